@@ -1,0 +1,1 @@
+"""Quadratic forms and their plug-in, homoscedastic and leave-out estimates."""

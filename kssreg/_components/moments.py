@@ -1,0 +1,104 @@
+"""PI, HO and KSS covariances of sides, over all rows or within groups of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base import Array, column_blocks, csr, group_sums, row_dots
+from .._linalg.forms import Form, Probe
+from .._linalg.regressors import Rows
+from .fit import Fit
+
+_CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
+
+
+class Averager:
+    """Weighted means of row-level values, within groups; `shares` sum to one in each."""
+
+    def __init__(self, n: int, weights: Array | None, groups: Array | None = None) -> None:
+        self.groups = groups
+        self.count = 1 if groups is None else int(groups.max()) + 1
+        weights = np.ones(n) if weights is None else weights
+        totals = np.array([weights.sum()]) if groups is None else np.bincount(groups, weights)
+        self.empty = totals == 0
+        totals[self.empty] = 1
+        self.shares = weights / self.spread(totals)
+
+    def spread(self, values: Array) -> Array:
+        return values if self.groups is None else values[self.groups]
+
+    def mean(self, values: Array, rows: slice = slice(None)) -> Array:
+        """The means, or the part of them that `rows` contribute."""
+        if self.groups is None:
+            return np.einsum("i,i", self.shares[rows], values)[None]
+        return np.bincount(self.groups[rows], self.shares[rows] * values, self.count)
+
+    def deviations(self, values: Array) -> Array:
+        return values - self.spread(self.mean(values))
+
+    def variance(self, values: Array) -> Array:
+        return self.mean(self.deviations(values) ** 2)
+
+
+def covariances(
+    fit: Fit,
+    sides: Sequence[Rows],
+    known: Sequence[Array | float],
+    pairs: Sequence[tuple[int, int]],
+    averager: Averager,
+) -> Array:
+    """An array of pairs x groups x (PI, HO, KSS). `known` is added to each side's values."""
+    values = [
+        averager.deviations(side.times(fit.coefficients) + offset)
+        for side, offset in zip(sides, known, strict=True)
+    ]
+    plug_in = np.array([averager.mean(values[a] * values[b]) for a, b in pairs])
+    del values
+    forms = (fit.hat.inverse, fit.covariance)
+    traces = _uncentered(forms, sides, pairs, averager) - _of_means(forms, sides, pairs, averager)
+    return np.stack([plug_in, plug_in - fit.scale * traces[0], plug_in - traces[1]], axis=-1)
+
+
+def _uncentered(
+    forms: Sequence[Form], sides: Sequence[Rows], pairs: Sequence[tuple[int, int]], by: Averager
+) -> Array:
+    """The mean of a_i' M b_i."""
+    system = forms[0].system
+    p, out = system.border.shape[1], np.zeros((len(forms), len(pairs), by.count))
+    low_rank = np.hstack([system.border, *(form.partner for form in forms[1:])])
+    for start in range(0, system.n, _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        parts = [side.span(rows.start, rows.stop) for side in sides]
+        images = [part.times(low_rank) for part in parts] if p else []
+        for position, (a, b) in enumerate(pairs):
+            first, second = parts[a].sparse, parts[b].sparse
+            for f, form in enumerate(forms):
+                values = system.pattern.row_forms(form.entries, first, second)
+                if p and f:
+                    own = slice(f * p, (f + 1) * p)
+                    values += row_dots(images[a][:, :p], images[b][:, own])
+                    values += row_dots(images[a][:, own], images[b][:, :p])
+                elif p:  # the first form is G, whose partner is half the border
+                    values += row_dots(images[a][:, :p], images[b][:, :p])
+                out[f, position] += by.mean(values, rows)
+    return out
+
+
+def _of_means(
+    forms: Sequence[Form], sides: Sequence[Rows], pairs: Sequence[tuple[int, int]], by: Averager
+) -> Array:
+    """mean(a)' M mean(b): what centring takes off."""
+    system = forms[0].system
+    if by.groups is None:
+        means = [side.transposed_times(by.shares)[None] for side in sides]
+    else:
+        sums = csr(group_sums(by.groups, by.count, by.shares))
+        means = [side.mixed(sums).joined() for side in sides]
+    out = np.empty((len(forms), len(pairs), by.count))
+    for block in column_blocks(by.count, system.pattern.upper.shape[0]):
+        probes = [Probe(system, mean[block]) for mean in means]
+        for f, form in enumerate(forms):
+            images = [form.image(probe) for probe in probes]
+            for position, (a, b) in enumerate(pairs):
+                out[f, position, block] = form.between(images[a], images[b])
+    return out

@@ -1,0 +1,130 @@
+"""Quadratic forms β'Aβ in the internal coefficients: moments of sides, or a caller's own A."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._base import Array, Sparse, column_blocks, csr, rademacher, scale_rows
+from .._linalg.forms import Form, sandwich, weighted_sandwich
+from .._linalg.hat import Hat
+from .._linalg.regressors import Rows
+from .._linalg.system import System
+
+
+class Quadratic(ABC):
+    """A symmetric A: a part on the pattern, plus the symmetric part of left' right."""
+
+    system: System
+
+    @abstractmethod
+    def times(self, coefficients: Array) -> Array:
+        """A times a vector or columns."""
+
+    @abstractmethod
+    def entries(self) -> Array:
+        """The sparse part's entries on the pattern."""
+
+    @abstractmethod
+    def _sandwich(self) -> Form:
+        """G A G, without the remainder."""
+
+    @abstractmethod
+    def _remainder(self) -> tuple[Sparse, Sparse]:
+        """left and right."""
+
+    @abstractmethod
+    def _draw(self, signs: Array) -> tuple[Array, Array]:
+        """u and v, from random signs on the rows, such that u v' has the mean G A G."""
+
+    def blocks(self, hat: Hat, seed: int) -> Array:
+        """B_ii, or the diagonal blocks of B = X G A G X' under clusters."""
+        system, units = self.system, hat.units
+        if hat.draws is not None:
+            rng, total = np.random.default_rng([seed, 3]), 0.0
+            for block in column_blocks(hat.draws, system.n, 32):
+                u, v = self._draw(rademacher(rng, system.n, block.stop - block.start))
+                total = total + units.outer(system.x.times(u), system.x.times(v))
+            return np.asarray(total) / hat.draws
+        out, remainder = units.blocks(self._sandwich()), self._remainder()
+        for block in column_blocks(remainder[0].shape[0], system.n):
+            out += units.outer(*(system.x.times(system.solve(m[block].toarray().T)) for m in remainder))
+        return out
+
+
+class Moment(Quadratic):
+    """The covariance of two sides over rows, with `shares` that sum to one."""
+
+    def __init__(self, system: System, a: Rows, b: Rows, shares: Array) -> None:
+        self.system, self.a, self.b, self.shares = system, a, b, shares
+
+    def _half(self, left: Rows, right: Rows, coefficients: Array) -> Array:
+        values = right.times(coefficients)
+        values -= self.shares @ values
+        return left.transposed_times(scale_rows(self.shares, values))
+
+    def times(self, coefficients: Array) -> Array:
+        out = self._half(self.a, self.b, coefficients)
+        return out if self.a is self.b else (out + self._half(self.b, self.a, coefficients)) / 2
+
+    def entries(self) -> Array:
+        return self.system.pattern.outer(self.a.sparse, self.b.sparse, self.shares)
+
+    def _sandwich(self) -> Form:
+        return weighted_sandwich(self.system, self.a, self.b, self.shares)
+
+    def _remainder(self) -> tuple[Sparse, Sparse]:
+        a, b = (csr(side.transposed_times(self.shares)[None]) for side in (self.a, self.b))
+        return -a, b
+
+    def _draw(self, signs: Array) -> tuple[Array, Array]:
+        values = scale_rows(np.sqrt(self.shares), signs)
+        values -= np.outer(self.shares, values.sum(axis=0))
+        u = self.system.solve(self.a.transposed_times(values))
+        return u, u if self.a is self.b else self.system.solve(self.b.transposed_times(values))
+
+
+class Matrix(Quadratic):
+    """Any sparse symmetric A. Its entries off the pattern cost a solve for each row they need."""
+
+    def __init__(self, system: System, matrix: Sparse) -> None:
+        self.system, self.matrix = system, csr(matrix)
+
+    def times(self, coefficients: Array) -> Array:
+        return self.matrix @ coefficients
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Sparse, Sparse, Sparse]:
+        upper, size = sparse.triu(self.matrix).tocoo(), self.system.width
+        place = self.system.pattern.locate(upper.row, upper.col)
+        entries, inside = np.zeros(self.system.pattern.size), place >= 0
+        entries[place[inside]] = upper.data[inside]
+        # Each other entry goes with its busier end, so that a base level's row takes all of its.
+        i, j, value = upper.row[~inside], upper.col[~inside], upper.data[~inside]
+        uses = np.bincount(np.append(i, j), minlength=size)
+        i, j = np.where(uses[i] >= uses[j], (i, j), (j, i))
+        hubs, number = np.unique(i, return_inverse=True)
+        left = csr((np.ones(len(hubs)), hubs, np.arange(len(hubs) + 1)), (len(hubs), size))
+        right = csr((np.where(i == j, value, 2 * value), (number, j)), left.shape)
+        return entries, left, right, csr(self.matrix - (left.T @ right + right.T @ left) / 2)
+
+    def entries(self) -> Array:
+        return self._parts[0]
+
+    def _sandwich(self) -> Form:
+        return sandwich(self.system, self.entries(), self._parts[3] @ self.system.border)
+
+    def _remainder(self) -> tuple[Sparse, Sparse]:
+        return self._parts[1:3]
+
+    def _draw(self, signs: Array) -> tuple[Array, Array]:
+        u = self.system.coefficients(signs)
+        return u, self.system.solve(self.matrix @ u)
+
+    def trace(self, form: Form) -> float:
+        """tr(A M)."""
+        entries, left, right, inside = self._parts
+        low_rank = 2 * np.vdot(inside @ self.system.border, form.partner)
+        on_pattern = self.system.pattern.trace(entries, form.entries)
+        return float(on_pattern + low_rank + form.paired(left, right).sum())

@@ -1,0 +1,162 @@
+"""statsmodels' coding of a formula: the labels, order and columns of `params`.
+
+An *atom* is a set of categorical factors in contrast form. A term with factors a and b covers
+the atoms {}, {a}, {b} and {a, b}, and has coefficients for those that no earlier term covered.
+"""
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from math import prod
+
+import numpy as np
+from scipy import sparse
+
+from .._base import Sparse, csr, require_memory
+from .formula import Specification, Term
+from .variables import Contrast
+
+Piece = dict[str, bool]  # categorical factors; True for every level, False for contrasts
+
+
+def subsets(items: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    for size in range(len(items) + 1):
+        yield from itertools.combinations(items, size)
+
+
+class Coding:
+    """Labels and columns are built term by term, and only when asked for."""
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+        self._contrasts: dict[str, Contrast] = {}
+        self._labels: dict[Term, list[str]] = {}
+        terms = list(spec.terms)
+        if spec.names is not None:
+            buckets = list(dict.fromkeys([frozenset(), *map(self._numbers, terms)]))
+            terms.sort(key=lambda t: (buckets.index(self._numbers(t)), len(t.factors)))
+        covered: set[tuple[frozenset[str], frozenset[str]]] = set()
+        self.pieces: dict[Term, list[Piece]] = {}
+        for term in sorted(terms, key=lambda term: not term.absorbed):
+            pieces = []
+            for atom in subsets(spec.categoricals(term)):
+                if (key := (self._numbers(term), frozenset(atom))) not in covered:
+                    covered.add(key)
+                    pieces.append(dict.fromkeys(atom, False))
+            if not term.absorbed:
+                self.pieces[term] = _merge(pieces)
+
+    def _numbers(self, term: Term) -> frozenset[str]:
+        return frozenset(self.spec.numerics(term))
+
+    def contrast(self, factor: str) -> Contrast:
+        if factor not in self._contrasts:
+            self._contrasts[factor] = self.spec.categorical(factor).contrast()
+        return self._contrasts[factor]
+
+    def widths(self, term: Term, piece: Piece) -> dict[str, int]:
+        """The factors that a piece multiplies, the first varying fastest, and their columns."""
+        spec = self.spec
+        return {
+            f: len(spec.categorical(f).levels) - (not piece[f])
+            if f in piece
+            else len(spec.numeric(f).labels)
+            for f in term.factors
+            if f in piece or f in spec.numerics(term)
+        }
+
+    @cached_property
+    def spans(self) -> dict[Term, range]:
+        """Each term's positions in `params`."""
+        spans, start = {}, 0
+        for term, pieces in self.pieces.items():
+            count = sum(prod(self.widths(term, piece).values()) for piece in pieces)
+            spans[term], start = range(start, start + count), start + count
+        return spans
+
+    @property
+    def count(self) -> int:
+        return sum(map(len, self.spans.values()))
+
+    def require_affordable(self, term: Term) -> None:
+        require_memory(
+            300.0 * len(self.spans[term]),
+            f"Listing the {len(self.spans[term]):,} coefficients of {term.label}",
+            "Put the term right of a bar, and read it with effects().",
+        )
+
+    def labels(self, term: Term) -> list[str]:
+        if term not in self._labels:
+            self.require_affordable(term)
+            self._labels[term] = []
+            for piece in self.pieces[term]:
+                parts = [self._factor_labels(f, piece.get(f)) for f in self.widths(term, piece)]
+                combined = itertools.product(*reversed(parts))
+                self._labels[term] += [":".join(c[::-1]) or term.label for c in combined]
+        return self._labels[term]
+
+    def _factor_labels(self, factor: str, full: bool | None) -> list[str]:
+        if full is None:
+            return self.spec.numeric(factor).labels
+        levels = self.spec.categorical(factor).levels
+        if full:
+            return [f"{factor}[{level}]" for level in levels]
+        contrast = self.contrast(factor)
+        if contrast.labels is not None:
+            return [factor + label for label in contrast.labels]
+        return [f"{factor}[T.{level}]" for level in levels.delete(contrast.base)]
+
+    def all_labels(self) -> list[str]:
+        return [label for term in self.pieces for label in self.labels(term)]
+
+    def contrast_matrix(self, factor: str) -> Sparse:
+        """Levels by contrasts."""
+        contrast, size = self.contrast(factor), len(self.spec.categorical(factor).levels)
+        if contrast.matrix is not None:
+            return csr(contrast.matrix)
+        return csr(sparse.identity(size))[:, np.delete(np.arange(size), contrast.base)]
+
+    def decomposition(self, factor: str) -> tuple[Sparse, Sparse]:
+        """What takes one value per level to its constant, and to its contrasts."""
+        contrast, size = self.contrast(factor), len(self.spec.categorical(factor).levels)
+        if contrast.matrix is not None:
+            inverse = np.linalg.inv(np.column_stack([np.ones(size), contrast.matrix]))
+            return csr(inverse[:1]), csr(inverse[1:])
+        base = csr(([1.0], ([0], [contrast.base])), (1, size))
+        return base, csr(self.contrast_matrix(factor).T - csr(np.ones((size - 1, 1))) @ base)
+
+    def matrix(self, n: int) -> Sparse:
+        """The design matrix whose coefficients are `params`."""
+        columns = [csr((n, 0))]
+        for term, pieces in self.pieces.items():
+            self.require_affordable(term)
+            for piece in pieces:
+                parts = (self._factor_columns(f, piece.get(f)) for f in self.widths(term, piece))
+                columns.append(reduce(_row_products, parts, csr(np.ones((n, 1)))))
+        return csr(sparse.hstack(columns, format="csr"))
+
+    def _factor_columns(self, factor: str, full: bool | None) -> Sparse:
+        if full is None:
+            return csr(self.spec.numeric(factor).values)
+        variable = self.spec.categorical(factor)
+        coding = csr(sparse.identity(len(variable.levels))) if full else self.contrast_matrix(factor)
+        return coding[variable.codes]
+
+
+def _merge(pieces: list[Piece]) -> list[Piece]:
+    """A piece, and that piece times the contrasts of one more factor, make all its levels."""
+    for (i, short), (j, long) in itertools.combinations(enumerate(pieces), 2):
+        if len(long) == len(short) + 1 and short.items() <= long.items():
+            merged = {factor: short.get(factor, True) for factor in long}
+            return _merge([*pieces[:i], *pieces[i + 1 : j], merged, *pieces[j + 1 :]])
+    return pieces
+
+
+def _row_products(fast: Sparse, slow: Sparse) -> Sparse:
+    """Every column of `fast` times every column of `slow`."""
+    slow = slow.tocoo()
+    repeated = fast[slow.row].tocoo()
+    source = repeated.row
+    columns = slow.col[source].astype(np.int64) * fast.shape[1] + repeated.col
+    shape = (fast.shape[0], fast.shape[1] * slow.shape[1])
+    return csr((repeated.data * slow.data[source], (slow.row[source], columns)), shape)

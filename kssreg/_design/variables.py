@@ -1,0 +1,288 @@
+"""The factors of a formula, evaluated on data with formulaic's transforms."""
+
+import ast
+import copy
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.transforms import TRANSFORMS, contrasts
+from formulaic.utils.code import sanitize_variable_names
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
+from pandas.api import types
+from scipy import sparse
+
+from .._base import Array, require_dense, suggest
+from ..errors import KSSError
+from .levels import (
+    drop_unused,
+    encode,
+    refuse_numbers_as_text,
+    warn_of_id_as_number,
+    warn_of_unsafe_ids,
+)
+from .table import Table, as_numbers
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """Columns of numbers, dense or sparse, with what `predict` must remember of a transform."""
+
+    values: Any
+    labels: list[str]
+    state: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def missing(self) -> Array:
+        return self._rows_where(np.isnan)
+
+    @property
+    def infinite(self) -> Array:
+        return self._rows_where(np.isinf)
+
+    def _rows_where(self, test: Any) -> Array:
+        if not sparse.issparse(self.values):
+            return test(self.values).any(axis=1)
+        out = np.zeros(self.values.shape[0], bool)
+        out[self.values.tocoo().row[test(self.values.data)]] = True
+        return out
+
+    def take(self, rows: Array) -> "Numeric":
+        dense = isinstance(self.values, np.ndarray)
+        return replace(self, values=self.values.take(rows, axis=0) if dense else self.values[rows])
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """How levels become coefficients: differences from `base`, or else by `matrix`."""
+
+    base: int = 0
+    matrix: Array | None = None
+    labels: list[str] | None = None
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """Codes, -1 where missing, and their levels. `flag` marks a bare true-or-false column."""
+
+    name: str
+    codes: Array
+    levels: pd.Index
+    coding: Any = None  # what the formula asked for, or the Contrast that this came to
+    flag: bool = False
+    state: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def missing(self) -> Array:
+        return self.codes < 0
+
+    def take(self, rows: Array) -> "Categorical":
+        codes, levels = drop_unused(self.codes.take(rows), self.levels)
+        return replace(self, codes=codes, levels=levels)
+
+    def contrast(self) -> Contrast:
+        coding = self.coding() if isinstance(self.coding, type) else self.coding
+        if coding is None or isinstance(coding, Contrast):
+            return coding or Contrast()
+        if isinstance(coding, contrasts.TreatmentContrasts):
+            return Contrast(self._base(coding))
+        size, levels = len(self.levels), list(self.levels)
+        require_dense(size, size, f"The contrasts of {self.name}", "Use the default coding.")
+        if not isinstance(coding, contrasts.Contrasts):
+            coding = contrasts.CustomContrasts(coding)
+        try:
+            matrix = np.asarray(coding.get_coding_matrix(levels), float)
+            names = list(coding.get_coding_column_names(levels))
+        except ValueError:
+            matrix = np.empty((0, 0))
+        if matrix.shape != (size, size - 1):
+            raise KSSError(
+                f"The contrasts of {self.name} must have {size} rows, one for each level in the "
+                f"sample, and {size - 1} columns. For fewer columns, build them as covariates."
+            )
+        style = coding.get_factor_format(levels)
+        labels = [style.format(name="", field=name) for name in names]
+        if isinstance(coding, contrasts.PolyContrasts):  # as statsmodels spells them
+            words = (".Linear", ".Quadratic", ".Cubic")
+            labels = [words[d] if d < 3 else f"^{d + 1}" for d in range(size - 1)]
+        return Contrast(matrix=matrix, labels=labels)
+
+    def _base(self, coding: Any) -> int:
+        if coding.base is contrasts.TreatmentContrasts().base:
+            return len(self.levels) - 1 if isinstance(coding, contrasts.SASContrasts) else 0
+        if coding.base in self.levels:
+            return int(self.levels.get_loc(coding.base))
+        raise KSSError(
+            f"The base level {coding.base!r} of {self.name} is not in the estimation sample, "
+            f"perhaps because it was pruned. {suggest(coding.base, self.levels[:5000])}"
+        )
+
+
+Variable = Numeric | Categorical
+
+
+@dataclass
+class _Marked:
+    """What C() returns here: formulaic's own would build a column for every level."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+class _Columns(Mapping[str, Any]):
+    """Columns as expressions see them: on NumPy types, and too wide to overflow.
+
+    `integers` become "float", or stay "exact" in 64 bits; "stored" converts nothing.
+    """
+
+    def __init__(self, table: Table, integers: str) -> None:
+        self._table, self._integers = table, integers
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.names)
+
+    def __len__(self) -> int:
+        return len(self._table.names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._table
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._table:
+            raise KeyError(name)
+        column = self._table.column(name)
+        if self._integers == "stored":
+            return column
+        column = column.copy()  # the caller's functions may work in place
+        numbers, whole = as_numbers(column), not column.hasnans
+        if whole and types.is_bool_dtype(column):
+            return column.astype(bool)
+        if whole and self._integers == "exact" and column.dtype.kind in "iu":
+            return column.astype("uint64" if str(column.dtype).lower() == "uint64" else "int64")
+        return column if numbers is None else pd.Series(numbers, name=name)
+
+
+class Evaluator:
+    """Evaluates factors on a table, then in the caller's scope, then among the transforms.
+
+    `checked` looks for misread columns, which is needless on rows that were seen before.
+    """
+
+    def __init__(self, table: Table, scope: Mapping[str, Any], checked: bool = True) -> None:
+        self.table, self.scope, self.checked = table, scope, checked
+
+    def factor(self, text: str, is_name: bool, state: Mapping[str, Any] | None = None) -> Variable:
+        """Evaluate one factor. `state` replays stateful transforms as they were fitted."""
+        memory = copy.deepcopy(dict(state or {}))
+        if is_name:
+            return self._variable(text, self._lookup(text), memory, bare=True)
+        aliases: dict[str, str] = {}
+        call = ast.parse(sanitize_variable_names(text, {}, aliases), mode="eval").body
+        if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
+            return self._variable(text, self._run(text, memory, "float"), memory)
+
+        first = call.args[0]
+        name = ast.unparse(first)
+        if isinstance(first, ast.Call) and ast.unparse(first.func) == "Q":
+            name = ast.literal_eval(first.args[0])
+        name = aliases.get(name, name)
+        # A bare column goes in as stored, so that large ids beside missing ones stay exact.
+        marked = self._run(text, memory, "stored" if name in self.table else "exact")
+        return self.categorical(name, marked, memory)
+
+    def categorical(self, name: str, marked: Any, state: dict[str, Any]) -> Categorical:
+        marked = marked if isinstance(marked, _Marked) else _Marked(marked)
+        codes, levels = encode(self._series(name, marked.data))
+        if self.checked:
+            warn_of_unsafe_ids(name, levels)
+        if marked.levels is not None:
+            wanted = pd.Index(list(marked.levels))
+            place = wanted.get_indexer(levels)
+            if (place < 0).any() and self.checked:
+                raise KSSError(
+                    f"{name} has the value {levels[place < 0][0]!r}, which levels= does not list. "
+                    "Add it, or leave its rows out with subset=."
+                )
+            codes, levels = drop_unused(np.append(place, -1).astype(np.int32)[codes], wanted)
+        return Categorical(name, codes, levels, marked.contrasts, state=state)
+
+    def _lookup(self, name: str) -> Any:
+        if name not in self.table and np.ndim(self.scope.get(name)) > 0:
+            return self.scope[name]
+        return self.table.column(name)
+
+    def _run(self, text: str, state: dict[str, Any], integers: str) -> Any:
+        columns = _Columns(self.table, integers)
+        # A variable of the caller's that is named C or I must not hide the transform.
+        reserved = {name: TRANSFORMS[name] for name in "IQ" if name not in self.table}
+        names = LayeredMapping(
+            LayeredMapping({**reserved, "C": _Marked}, name="reserved"),
+            LayeredMapping(columns, name="data"),
+            LayeredMapping(ChainMap({}, self.scope, TRANSFORMS), name="context"),  # type: ignore[arg-type]
+        )
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(text, names, {}, state, ModelSpec(formula=[], output="pandas"))
+        except KSSError:
+            raise
+        except (NameError, KeyError) as error:
+            name = getattr(error, "name", None) or error.args[0]
+            raise KSSError(
+                f"{text} uses {name!r}, which is neither a column nor a name in the caller's "
+                f"scope. {suggest(name, self.table.names)}"
+            ) from error
+        except Exception as error:
+            for name in self.table.names:
+                if isinstance(name, str) and name in text and as_numbers(columns[name]) is None:
+                    refuse_numbers_as_text(name, encode(columns[name])[1])
+            raise KSSError(
+                f"{text} cannot be evaluated ({type(error).__name__}: {error}). "
+                "Correct it, or compute it as a column first."
+            ) from error
+
+    def _series(self, text: str, value: Any) -> pd.Series:
+        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, pd.Categorical):
+            value = pd.Series(value)
+        if isinstance(value, pd.Series) and value.index.equals(pd.RangeIndex(len(self.table))):
+            return value
+        if np.ndim(value) != 1:
+            raise KSSError(f"{text} must have one value per row of the data.")
+        return self.table.aligned(value, text)
+
+    def _variable(self, text: str, value: Any, state: dict[str, Any], bare: bool = False) -> Variable:
+        keys = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
+        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, _Marked):
+            return self.categorical(text, value, state)
+        if isinstance(value, Mapping | pd.DataFrame):
+            keys = [key for key in value if not str(key).startswith("__")]
+            value = np.column_stack([np.asarray(value[key]) for key in keys])
+        if np.ndim(value) == 2:
+            parts = [as_numbers(self._series(text, part)) for part in np.asarray(value).T]
+            if any(part is None for part in parts):
+                raise KSSError(f"{text} has several columns, which must all be numbers.")
+            if keys is None or text.startswith(("bs(", "cr(", "cc(")):  # as statsmodels counts
+                keys = range(len(parts))
+            return Numeric(np.array(parts).T, [f"{text}[{key}]" for key in keys], state)
+        series = self._series(text, value)
+        if types.infer_dtype(series) == "boolean":
+            return replace(self.categorical(text, series, state), flag=True)
+        numbers = as_numbers(series)
+        if numbers is not None:
+            if bare and self.checked:
+                warn_of_id_as_number(text, numbers)
+            return Numeric(numbers[:, None], [text], state)
+        variable = self.categorical(text, series, state)
+        labelled = isinstance(series.dtype, pd.CategoricalDtype)
+        if self.checked and variable.levels.dtype.kind == "O":
+            # Stata's labels for a few values, such as "refused", leave a mix of text and numbers.
+            if not labelled or types.infer_dtype(variable.levels).startswith("mixed"):
+                refuse_numbers_as_text(text, variable.levels)
+        return variable

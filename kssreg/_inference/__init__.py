@@ -1,0 +1,1 @@
+"""Covariances, tests of restrictions, and intervals for variance components."""

@@ -1,0 +1,1 @@
+"""Solves, leverages and traces on a design, exact or by random projection."""

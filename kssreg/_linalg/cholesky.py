@@ -1,0 +1,88 @@
+"""Sparse Cholesky with solves, selected inversion and its exact derivative."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from .._base import Array
+from .._progress import Progress, bar
+from . import supernodal
+from .symbolic import Symbolic
+
+_STEP = 4e10  # flops between returns to Python, where Ctrl-C is heard
+
+
+class Cholesky:
+    """A generalised inverse Z of a positive semi-definite matrix.
+
+    A column whose pivot is under its `floor` depends on earlier ones. It is `skipped`: its
+    row and column of Z are zero. Entries go in and out on the pattern `symbolic.upper`.
+    """
+
+    def __init__(
+        self, symbolic: Symbolic, entries: Array, floor: Array, progress: Progress = False
+    ) -> None:
+        self.symbolic = symbolic
+        self.progress = progress
+        self._shape, self._position = symbolic.layout
+        self._factor = self._load(entries)
+        skipped = np.zeros(len(floor), bool)
+        arguments = (self._factor, floor[symbolic.order], skipped)
+        self._sweep("Factoring", supernodal.factor, arguments)
+        self.skipped = np.empty_like(skipped)
+        self.skipped[symbolic.order] = skipped
+
+    def __getstate__(self) -> dict[str, object]:
+        return {key: value for key, value in vars(self).items() if key != "_inverse"}
+
+    def solve(self, right: Array, tolerance: float = 0.0) -> Array:
+        """Z times the columns of `right`. A direct solve meets any `tolerance`."""
+        order = self.symbolic.order
+        x = np.ascontiguousarray(right[order], dtype=float)
+        if x.size:
+            work = np.empty(self.symbolic.height.max() * x.shape[1])
+            supernodal.solve(self._shape, self._factor, x.ravel(), x.shape[1], work)
+        out = np.empty_like(x)
+        out[order] = x
+        return out
+
+    def inverse(self) -> Array:
+        """Z on the pattern."""
+        return self._inverse[self._position]
+
+    def sandwich(self, entries: Array) -> Array:
+        """Z D Z on the pattern, for D on the pattern: minus the derivative of Z along D."""
+        inverse, d = self._inverse, self._load(entries)
+        self._sweep("Differentiating 1/2", supernodal.factor_derivative, (self._factor, d))
+        arguments = (self._factor, inverse, d)
+        self._sweep("Differentiating 2/2", supernodal.invert_derivative, arguments, True)
+        return -d[self._position]
+
+    @cached_property
+    def _inverse(self) -> Array:
+        z = np.zeros_like(self._factor)
+        self._sweep("Inverting", supernodal.invert, (self._factor, z), True)
+        return z
+
+    def _load(self, entries: Array) -> Array:
+        panels = np.zeros(self.symbolic.offset[-1])
+        panels[self._position] = entries
+        return panels
+
+    def _sweep(
+        self, label: str, step: Callable[..., None], data: tuple[Array, ...], back: bool = False
+    ) -> None:
+        symbolic = self.symbolic
+        if not len(symbolic.width):
+            return
+        tallest, widest = symbolic.height.max(), symbolic.width.max()
+        sizes = (widest**2, 2 * tallest * widest, 2 * tallest * widest, tallest * widest)
+        scratch = (*(np.empty(size) for size in sizes), np.empty(tallest, np.int64))
+        done = np.append(0, symbolic.work)
+        cuts = np.unique([*np.searchsorted(done, np.arange(0, done[-1], _STEP)), len(done) - 1])
+        spans = list(zip(cuts[:-1], cuts[1:], strict=True))
+        with bar(self.progress, done[-1], label) as meter:
+            for lo, hi in spans[::-1] if back else spans:
+                step(lo, hi, self._shape, *data, scratch)
+                meter.update(done[hi] - done[lo])

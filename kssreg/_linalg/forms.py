@@ -1,0 +1,196 @@
+"""The k x k matrices G and G D G, held without ever being formed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, Sparse, column_blocks, csr, row_dots, scale_rows
+from .cholesky import Cholesky
+from .elimination import block_diagonal
+from .regressors import Rows
+from .system import System
+
+Image = tuple[list[Any], list[Any]]
+
+
+class Probe:
+    """Linear functions of the internal coefficients, one per row, solved against R once."""
+
+    def __init__(self, system: System, functions: Sparse | Array) -> None:
+        elimination = system.elimination
+        self.functions: Any = functions
+        self.head = self.functions[:, : elimination.heads]
+        right = self.functions[:, elimination.heads : system.split]
+        self.solved = system.solver.solve(_dense(right - self.head @ elimination.coupling).T)
+
+
+@dataclass
+class Form:
+    """A symmetric matrix M = G0 D G0 + K Y' + Y K', where K is the system's border.
+
+    `head`, `cross` and `middle` are D after `Elimination.reduce`, and `partner` is Y. There are
+    two ways in. `entries` holds the first term on the pattern, and serves every row at once.
+    A `Probe` costs a solve, is exact also under random projections, and reaches anywhere.
+    """
+
+    system: System
+    head: Array
+    cross: Array | None
+    middle: Array
+    partner: Array
+    selected: Callable[["Form"], tuple[Array, Array]]
+
+    @cached_property
+    def entries(self) -> Array:
+        return self.system.elimination.expand(self.head, self.cross, *self.selected(self))
+
+    def diagonal(self, rows: Rows) -> Array:
+        """x_i' M x_i for each row."""
+        out = self.system.pattern.row_forms(self.entries, rows.sparse, rows.sparse)
+        if self.partner.size:
+            own = rows is self.system.x
+            border = self.system.border_rows if own else rows.times(self.system.border)
+            out += 2 * row_dots(border, rows.times(self.partner))
+        return out
+
+    @cached_property
+    def _matrices(self) -> tuple[Sparse, Sparse | None, Sparse]:
+        cross = None if self.cross is None else self.system.elimination.on_cross(self.cross)
+        return block_diagonal(self.head), cross, self.system.pattern.symmetric(self.middle)
+
+    def image(self, probe: Probe) -> Image:
+        """Factors `left` and `right` of a probe, such that a' M b = sum of left(a) right(b)'."""
+        head, cross, middle = self._matrices
+        solved = probe.solved.T
+        left, right = [probe.head @ head, solved], [probe.head, (middle @ probe.solved).T]
+        if cross is not None:
+            through = _dense(probe.head @ cross)
+            left, right = [*left, through], [right[0], right[1] + through, solved]
+        if self.partner.size:
+            border, partner = probe.functions @ self.system.border, probe.functions @ self.partner
+            left, right = [*left, border, partner], [*right, partner, border]
+        return left, right
+
+    @staticmethod
+    def between(a: Image, b: Image) -> Array:
+        """a_j' M b_j for each j."""
+        return np.sum([_paired(x, y) for x, y in zip(a[0], b[1], strict=True)], axis=0)
+
+    def paired(self, a: Sparse, b: Sparse | None = None) -> Array:
+        """a_j' M b_j for any number of rows, a block of solves at a time."""
+        out = np.empty(a.shape[0])
+        for block in column_blocks(len(out), self.system.pattern.upper.shape[0]):
+            first = self.image(Probe(self.system, a[block]))
+            second = first if b is None else self.image(Probe(self.system, b[block]))
+            out[block] = self.between(first, second)
+        return out
+
+    def full(self, functions: Sparse) -> Array:
+        """The dense matrix of f_j' M f_l."""
+        left, right = self.image(Probe(self.system, functions))
+        out = np.sum([_dense(x @ y.T) for x, y in zip(left, right, strict=True)], axis=0)
+        return (out + out.T) / 2
+
+    def variances(self, functions: Sparse) -> Array:
+        """f' M f for each of very many rows, with a solve only for each widely shared column.
+
+        A dummy's coefficient is a level less the base level: one entry of its own, and one that
+        all rows share. Rows whose own entries are not all on the pattern take a solve each.
+        """
+        system, count = self.system, functions.shape[0]
+        uses = np.bincount(functions.indices, minlength=system.width)
+        shared = uses > 16
+        shared[system.split :] = uses[system.split :] > 0
+        hubs = np.flatnonzero(shared)
+        if count <= 64 or len(hubs) > min(count // 2, 512):
+            return self.paired(functions)
+        own = functions.copy()
+        own.data[shared[own.indices]] = 0
+        own.eliminate_zeros()
+        own.sort_indices()
+        counts, filled = np.diff(own.indptr), np.flatnonzero(np.diff(own.indptr))
+        ends = own.indices[own.indptr[filled]], own.indices[own.indptr[filled + 1] - 1]
+        hard = np.zeros(count, bool)
+        within_head = (ends[1] < system.pattern.heads) | (counts[filled] <= 2)
+        hard[filled] = ~within_head | (system.pattern.locate(*ends) < 0)
+        out = np.empty(count)
+        out[hard] = self.paired(functions[hard])
+        own, weights = own[~hard], functions[~hard][:, hubs]
+        easy = self.diagonal(Rows(csr(own[:, : system.split]), None, system.width))
+        both = own + functions[~hard]
+        for block in column_blocks(len(hubs), max(system.width, count)):
+            units = np.zeros((system.width, block.stop - block.start))
+            units[hubs[block], np.arange(units.shape[1])] = 1
+            easy += row_dots(both @ self.times(units), weights[:, block].toarray())
+        out[~hard] = easy
+        return out
+
+    def times(self, columns: Array) -> Array:
+        """M times dense columns."""
+        system, (head, cross, middle) = self.system, self._matrices
+        heads, probe = system.pattern.heads, Probe(system, columns.T)
+        top, bottom = head @ columns[:heads], middle @ probe.solved
+        if cross is not None:
+            top, bottom = top + cross @ probe.solved, bottom + cross.T @ columns[:heads]
+        out = system.border @ (self.partner.T @ columns)
+        out += self.partner @ (system.border.T @ columns)
+        bottom = system.solver.solve(bottom)
+        out[:heads] += top - system.elimination.coupling @ bottom
+        out[heads : system.split] += bottom
+        return out
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _paired(x: Any, y: Any) -> Array:
+    if isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
+        return row_dots(x, y)
+    return np.asarray(csr(x).multiply(y).sum(axis=1)).ravel()
+
+
+def _exactly(form: Form) -> tuple[Array, Array]:
+    solver = form.system.solver
+    assert isinstance(solver, Cholesky), "selected entries need the factor"
+    inverse = solver.inverse()
+    return inverse, inverse if form.cross is None else solver.sandwich(form.middle)
+
+
+def inverse(system: System) -> Form:
+    """G itself."""
+    elimination = system.elimination
+    head, middle = elimination.identity, elimination.reduced
+    return Form(system, head, None, middle, system.border / 2, _exactly)
+
+
+def sandwich(system: System, entries: Array, times_border: Array) -> Form:
+    """G D G, from the entries of D's sparse by sparse part and the product D K."""
+    partner = times_border
+    if partner.size:
+        partner = system.solve(partner) - system.border @ (system.border.T @ partner) / 2
+    return Form(system, *system.elimination.reduce(entries), partner, _exactly)
+
+
+def weighted_sandwich(system: System, a: Rows, b: Rows, scale: Array) -> Form:
+    """G D G, where D is the symmetric part of a' diag(scale) b."""
+    product = system.border
+    if product.size and a is b:
+        rows = system.border_rows if a is system.x else a.times(product)
+        product = a.transposed_times(scale_rows(scale, rows))
+    elif product.size:
+        product = a.transposed_times(scale_rows(scale / 2, b.times(system.border)))
+        product += b.transposed_times(scale_rows(scale / 2, a.times(system.border)))
+    return sandwich(system, system.pattern.outer(a.sparse, b.sparse, scale), product)
+
+
+def with_entries(form: Form, inverse: Array, middle: Array) -> None:
+    """Give a form estimates of Z and Z dR Z in place of the factor's."""
+    form.selected = partial(_given, inverse, middle)
+
+
+def _given(inverse: Array, middle: Array, _: Form) -> tuple[Array, Array]:
+    return inverse, middle

@@ -1,0 +1,159 @@
+"""Symmetric matrices stored only where the sparse part of X'X can be nonzero."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._base import Array, Sparse, csr, kernel
+
+_NONE = np.empty(0)
+
+
+class Pattern:
+    """Positions in one flat array of entries: head by head, head by rest, rest by rest.
+
+    The head is block diagonal with m x m blocks, `cross` is the pattern of head by rest, and
+    `upper` is the upper triangle of the rest. Only entries (i, j) with i <= j are read.
+    """
+
+    def __init__(self, m: int, cross: Sparse, upper: Sparse) -> None:
+        self.m, self.cross, self.upper = m, cross, upper
+        self.heads = cross.shape[0]
+        self.cuts = (self.heads * m, self.heads * m + cross.nnz)
+        self.size = self.cuts[1] + upper.nnz
+        self.spec = (self.heads, m, cross.indptr, cross.indices, upper.indptr, upper.indices)
+
+    @cached_property
+    def rest(self) -> "Pattern":
+        """The rest by rest part alone."""
+        return Pattern(1, csr((0, self.upper.shape[0])), self.upper)
+
+    def split(self, entries: Array) -> tuple[Array, Array, Array]:
+        """The head's full blocks, and the entries of the other two parts."""
+        head, cross, rest = np.split(entries, self.cuts)
+        head = head.reshape(-1, self.m, self.m)
+        if self.m > 1:
+            head = np.triu(head) + np.triu(head, 1).transpose(0, 2, 1)
+        return head, cross, rest
+
+    def outer(self, a: Sparse, b: Sparse, scale: Array | None = None) -> Array:
+        """The entries of the symmetric part of a' diag(scale) b."""
+        entries = np.zeros(self.size)
+        scale = _NONE if scale is None else np.ascontiguousarray(scale)
+        _scatter(self.spec, _parts(a), _parts(b), scale, entries)
+        return entries
+
+    def row_forms(self, entries: Array, a: Sparse, b: Sparse) -> Array:
+        """a_i' M b_i for each row i."""
+        out = np.zeros(a.shape[0])
+        _gather(self.spec, _parts(a), _parts(b), entries, out, False)
+        return out
+
+    def masked_product(self, a: Sparse, entries: Array) -> Array:
+        """a M, only where `a` has entries."""
+        out = np.zeros(a.nnz)
+        _gather(self.spec, _parts(a), _parts(a), entries, out, True)
+        return out
+
+    def trace(self, first: Array, second: Array) -> float:
+        """The trace of the product of two symmetric matrices."""
+        head, cross, rest = self.split(first)
+        other_head, other_cross, other_rest = self.split(second)
+        diagonal = self.upper.indptr[:-1]
+        off = cross @ other_cross + rest @ other_rest
+        return float(np.vdot(head, other_head) + 2 * off - rest[diagonal] @ other_rest[diagonal])
+
+    def locate(self, rows: Array, columns: Array) -> Array:
+        """The position of each entry, or -1 where it lies outside the pattern."""
+        out = np.empty(len(rows), np.int64)
+        _locate(self.spec, rows.astype(np.int64), columns.astype(np.int64), out)
+        return out
+
+    def symmetric(self, entries: Array) -> Sparse:
+        """The rest by rest matrix with these entries."""
+        half = csr((entries, self.upper.indices, self.upper.indptr), self.upper.shape)
+        return csr(half + sparse.triu(half, 1).T)
+
+
+def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
+    return matrix.indptr, matrix.indices, matrix.data
+
+
+@kernel
+def find(spec: Any, i: int, j: int) -> int:
+    """The position of entry (i, j), which the pattern must hold."""
+    heads, m, cross_start, cross, upper_start, upper = spec
+    if i > j:
+        i, j = j, i
+    if j < heads:
+        return i if m == 1 else i * m + j % m
+    j -= heads
+    if i < heads:
+        lo, hi = np.int64(cross_start[i]), cross_start[i + 1] - 1
+        while lo < hi:
+            middle = (lo + hi) >> 1
+            if cross[middle] < j:
+                lo = middle + 1
+            else:
+                hi = middle
+        return heads * m + lo
+    i -= heads
+    lo, hi = np.int64(upper_start[i]), upper_start[i + 1] - 1
+    # Columns are distinct, which leaves little to search in a nearly full row.
+    near, far = hi - (len(upper_start) - 2 - j), lo + j - i
+    lo, hi = near if near > lo else lo, far if far < hi else hi
+    while lo < hi:
+        middle = (lo + hi) >> 1
+        if upper[middle] < j:
+            lo = middle + 1
+        else:
+            hi = middle
+    return heads * m + len(cross) + lo
+
+
+@kernel
+def _scatter(spec: Any, a: Any, b: Any, scale: Array, entries: Array) -> None:
+    a_start, a_column, a_value = a
+    b_start, b_column, b_value = b
+    for row in range(len(a_start) - 1):
+        factor = scale[row] if len(scale) else 1.0
+        for p in range(a_start[row], a_start[row + 1]):
+            i, value = np.int64(a_column[p]), factor * a_value[p]
+            for q in range(b_start[row], b_start[row + 1]):
+                j = np.int64(b_column[q])
+                entries[find(spec, i, j)] += value * b_value[q] * (1.0 if i == j else 0.5)
+
+
+@kernel
+def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array, by_entry: bool) -> None:
+    a_start, a_column, a_value = a
+    b_start, b_column, b_value = b
+    for row in range(len(a_start) - 1):
+        for q in range(b_start[row], b_start[row + 1]):
+            j, total = np.int64(b_column[q]), 0.0
+            for p in range(a_start[row], a_start[row + 1]):
+                total += a_value[p] * entries[find(spec, np.int64(a_column[p]), j)]
+            if by_entry:
+                out[q] = total
+            else:
+                out[row] += total * b_value[q]
+
+
+@kernel
+def _locate(spec: Any, rows: Array, columns: Array, out: Array) -> None:
+    heads, m, cross_start, cross, upper_start, upper = spec
+    for t in range(len(rows)):
+        i, j = min(rows[t], columns[t]), max(rows[t], columns[t])
+        if j >= heads + len(upper_start) - 1:
+            out[t] = -1
+            continue
+        at = find(spec, i, j)
+        if j < heads:
+            found = i // m == j // m
+        elif i < heads:
+            found = cross_start[i] < cross_start[i + 1] and cross[at - heads * m] == j - heads
+        else:
+            found = upper[at - heads * m - len(cross)] == j - heads
+        out[t] = at if found else -1

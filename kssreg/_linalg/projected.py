@@ -1,0 +1,179 @@
+"""The hat matrix and the leave-out covariance by random projections."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, csr, group_sums, renumber, row_dots
+from .._parallel import Workers
+from .._progress import Progress, bar
+from ..errors import KSSError
+from .forms import Form, with_entries
+from .hat import Hat, Replicates
+from .sketch import Sketch
+from .system import System
+from .units import SingleRows
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """How to draw. `top` is the number of directions that are taken exactly."""
+
+    draws: int
+    top: int
+    seed: int
+    executor: Any = None
+    progress: Progress = False
+
+    @property
+    def batches(self) -> list[int]:
+        """Draws per batch. The spread of the batches measures the simulation error."""
+        count = int(np.clip(self.draws // 8, min(8, self.draws // 2), 32))
+        return [len(part) for part in np.array_split(np.arange(self.draws), count)]
+
+
+class ProjectedHat(Hat):
+    """Only Z, the inverse of the reduced matrix, is estimated: the head and border stay exact.
+
+    A unit is a row, or a cluster whose rows share all their effects and so act as one row.
+    Stayers' units are orthogonal to the rest, and need no draws. Use it as a context, which
+    holds the workers.
+    """
+
+    def __init__(self, system: System, clusters: Array | None, drawing: Drawing) -> None:
+        super().__init__(system, clusters)
+        self.drawing, self.draws = replace(drawing, executor=None), drawing.draws
+        elimination = system.elimination
+        self._pick_units()
+        self._x = csr(self._gather @ elimination.x)
+        head = self._x[:, : elimination.heads]
+        rest = csr(self._x[:, elimination.heads :] - head @ elimination.coupling)
+        columns, used = renumber(head.indices, elimination.heads)
+        head = csr((head.data, columns, head.indptr), (head.shape[0], len(used)))
+        reduced = system.pattern.symmetric(elimination.reduced)
+        border = self._gather @ system.border_rows
+        self._sketch = Sketch(
+            system.solver, head, rest, border, reduced, system.pattern.upper, drawing.seed, border
+        )
+        self._sketch.find_top(drawing.top)
+        threads = 1 if system.factored else min(os.cpu_count() or 1, 8)
+        self._workers = Workers(self._sketch, drawing.executor, threads)
+
+    def __enter__(self) -> "ProjectedHat":
+        self._workers.__enter__()
+        try:
+            self._draw_leverages()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._workers.__exit__()
+        self._workers = Workers(self._sketch)
+
+    def _pick_units(self) -> None:
+        """Set `_gather`, whose rows are the unit vectors of the units that need draws."""
+        regressors, elimination = self.system.regressors, self.system.elimination
+        blocks, n = regressors.blocks, self.system.n
+        plain = [block.has_intercept and len(block.slots) == 1 for block in blocks]
+        moving = np.ones(n, bool)
+        if elimination.heads and blocks[0].has_intercept and regressors.extra is None:
+            if all(plain[1:]):
+                moving = (np.diff(elimination.links.indptr) >= len(blocks))[blocks[0].codes]
+        rows, codes = np.flatnonzero(moving), self.units.codes
+        if codes is None:
+            self._unit_numbers = rows
+            self._gather = csr((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), n))
+            return
+        member = np.empty(self.units.count, np.int64)
+        member[codes] = np.arange(n)
+        alike = all(np.array_equal(b.codes[member][codes], b.codes) for b in blocks)
+        if not (alike and all(plain) and regressors.extra is None):
+            raise KSSError(
+                "Random projections estimate one leverage per cluster, so the rows of a cluster "
+                "must share all their effects and have no slopes, as those of a match do. "
+                "Use method='exact', or leave out rows or matches."
+            )
+        root = regressors.weigh(np.ones(n))
+        root = root / np.sqrt(np.bincount(codes, root * root))[codes]
+        self._unit_numbers = np.flatnonzero(moving[member])
+        self._gather = csr(group_sums(codes, self.units.count, root))[self._unit_numbers]
+
+    def _draw_leverages(self) -> None:
+        sketch, batches = self._sketch, self.drawing.batches
+        moments, parts = np.zeros((5, sketch.rest.shape[0])), []
+        with bar(self.drawing.progress, len(batches), "Projecting leverages") as meter:
+            results = self._workers.map(Sketch.leverage_batch, enumerate(batches))
+            for size, result in zip(batches, results, strict=True):
+                moments += result * (size / self.drawing.draws)
+                parts.append(result[:2].copy())
+                meter.update()
+        uu, vv, u4, v4, uv = moments
+        if not (vv > 1e-14).all():
+            raise KSSError(f"draws={self.draws} left a leverage at 1 by chance. Use more draws.")
+        total = uu + vv
+        p, m = uu / total, vv / total
+        variance = (m * m * u4 + p * p * v4 - 2 * p * m * uv) / total**2
+        bias = (m * u4 - p * v4 + (m - p) * uv) / total**2
+        # To order 1/draws this is 1 - V/M² + b/M, and unlike that it is always positive.
+        correction = np.exp((bias / m - variance / m**2) / self.drawing.draws)
+        top = sketch.top_leverage()
+        known = np.asarray(sketch.head.power(2).sum(axis=1)).ravel()
+        room = 1 - known - row_dots(sketch.border, sketch.border) - top
+        self._drawn, self._corrected = top + room * p, top + room * (1 - m / correction)
+        # By how much, to first order, each batch alone would change 1 / (1 - leverage).
+        self.shifts = [(part[0] - uu * part[1] / vv) / total for part in parts]
+
+    @cached_property
+    def leverage(self) -> Array:
+        known = self._head_alone(True).diagonal(self.system.x)
+        return known + self._gather.power(2).T @ self._drawn
+
+    def blocks_in(self, units: SingleRows) -> Array:
+        """P_cc, set so that its leave-out residuals are free of the bias of order 1/draws."""
+        if units.codes is None:
+            return self.leverage + self._gather.T @ (self._corrected - self._drawn)
+        direction = self._gather.T @ np.ones(len(self._corrected))
+        drawn = units.outer(direction[:, None], (self._gather.T @ self._corrected)[:, None])
+        return units.blocks(self._head_alone(True)) + drawn
+
+    def shifted_totals(self, values: Array) -> Array:
+        """The sum of one value per unit, each times a batch's shift, for every batch."""
+        return np.array([shift @ values[self._unit_numbers] for shift in self.shifts])
+
+    def covariance(self, y: Array, leave_out_residual: Array) -> tuple[Form, Replicates]:
+        """Each batch of draws for the traces also takes the leverages of one batch alone.
+
+        The batches' mean is unbiased all the same, and their spread has both kinds of noise.
+        """
+        form = self.units.covariance(y, leave_out_residual)
+        pattern, elimination = self.system.pattern, self.system.elimination
+        variance = (self._gather @ y) * (self._gather @ leave_out_residual)
+        batches = self.drawing.batches
+
+        def direction(number: int) -> list[Array]:
+            change = pattern.outer(self._x, self._x, variance * self.shifts[number])
+            whole = (form.head, form.cross, form.middle)
+            return [a + b for a, b in zip(elimination.reduce(change), whole, strict=True)]
+
+        tasks = ((b, size, pattern.symmetric(direction(b)[2])) for b, size in enumerate(batches))
+        results = []
+        with bar(self.drawing.progress, len(batches), "Projecting traces") as meter:
+            for result in self._workers.map(Sketch.trace_batch, tasks):
+                results.append(result)
+                meter.update()
+        inverse, middle = np.average(results, axis=0, weights=batches)
+        with_entries(self.inverse, inverse, inverse)
+        with_entries(form, inverse, middle)
+
+        def replicates() -> Iterator[Array]:
+            for number, result in enumerate(results):
+                head, cross, _ = direction(number)
+                yield elimination.expand(head, cross, *result)
+
+        return form, replicates

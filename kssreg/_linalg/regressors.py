@@ -1,0 +1,160 @@
+"""The design matrix in parts: grouped blocks, other sparse columns, and dense columns."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._base import Array, Sparse, csr, regular_rows, scale_rows
+
+
+@dataclass(frozen=True)
+class Block:
+    """One coefficient per level and slot. A slot is a column of values; None is all ones."""
+
+    codes: Array
+    levels: int
+    slots: tuple[Array | None, ...] = (None,)
+
+    @property
+    def size(self) -> int:
+        return self.levels * len(self.slots)
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.slots[0] is None
+
+    def take(self, rows: Array) -> "Block":
+        slots = tuple(None if slot is None else slot[rows] for slot in self.slots)
+        return Block(self.codes[rows], self.levels, slots)
+
+
+@dataclass(frozen=True)
+class Side:
+    """One value per row, linear in the coefficients: a side of a covariance.
+
+    It is the sum of the fitted parts of `slots`, given as (block, slot), and of the ungrouped
+    columns if `rest`. With `bare`, a slot gives its coefficient, not that times its value.
+    """
+
+    slots: tuple[tuple[int, int], ...]
+    rest: bool = False
+    bare: bool = False
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A matrix [sparse, dense] with one column per coefficient. No `dense` means zeros."""
+
+    sparse: Sparse
+    dense: Array | None
+    width: int
+
+    def times(self, coefficients: Array) -> Array:
+        split = self.sparse.shape[1]
+        out = self.sparse @ coefficients[:split]
+        if self.dense is not None:
+            out += self.dense @ coefficients[split:]
+        return out
+
+    def transposed_times(self, values: Array) -> Array:
+        top = self.sparse.T @ values
+        if self.width == len(top):
+            return top
+        if self.dense is None:
+            return np.concatenate([top, np.zeros((self.width - len(top), *top.shape[1:]))])
+        return np.concatenate([top, self.dense.T @ values])
+
+    def mixed(self, left: Sparse) -> "Rows":
+        """`left` times this matrix."""
+        dense = None if self.dense is None else left @ self.dense
+        return Rows(csr(csr(left) @ self.sparse), dense, self.width)
+
+    def span(self, lo: int, hi: int) -> "Rows":
+        """Rows lo to hi."""
+        whole = self.sparse
+        if lo == 0 and hi >= whole.shape[0]:
+            return self
+        pointer = whole.indptr[lo : hi + 1]
+        part = slice(pointer[0], pointer[-1])
+        shape = (len(pointer) - 1, whole.shape[1])
+        block = csr((whole.data[part], whole.indices[part], pointer - pointer[0]), shape)
+        return Rows(block, None if self.dense is None else self.dense[lo:hi], self.width)
+
+    def joined(self) -> Sparse:
+        """As one sparse matrix."""
+        n, split = self.sparse.shape
+        dense = csr((n, self.width - split)) if self.dense is None else csr(self.dense)
+        return csr(sparse.hstack([self.sparse, dense], format="csr"))
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """X, unweighted, with every level of every block; `root` is the root of the weights.
+
+    Coefficients run block by block (level by level, then by slot), then `extra`, then
+    `dense`. With `eliminate`, the first block is taken out in closed form.
+    """
+
+    blocks: tuple[Block, ...]
+    extra: Sparse | None
+    dense: Array
+    root: Array | None
+    eliminate: bool = True
+
+    @property
+    def n(self) -> int:
+        return len(self.dense)
+
+    @cached_property
+    def offsets(self) -> list[int]:
+        """Where each block starts, then `extra`, `dense`, and the end."""
+        sizes = [block.size for block in self.blocks]
+        sizes += [0 if self.extra is None else self.extra.shape[1], self.dense.shape[1]]
+        return [0, *np.cumsum(sizes).tolist()]
+
+    @property
+    def width(self) -> int:
+        return self.offsets[-1]
+
+    @property
+    def everything(self) -> Side:
+        """The side whose values are the fitted values."""
+        blocks = enumerate(self.blocks)
+        return Side(tuple((b, s) for b, block in blocks for s in range(len(block.slots))), True)
+
+    def weigh(self, values: Array) -> Array:
+        return values if self.root is None else scale_rows(self.root, values)
+
+    def unweigh(self, values: Array) -> Array:
+        return values if self.root is None else scale_rows(1 / self.root, values)
+
+    def columns(self, block: int, slot: int) -> Array:
+        """The coefficients of one slot, level by level."""
+        step = len(self.blocks[block].slots)
+        return np.arange(self.offsets[block] + slot, self.offsets[block + 1], step)
+
+    def rows(self, side: Side) -> Rows:
+        """The matrix that takes coefficients to a side's values."""
+        columns = np.empty((self.n, len(side.slots)), np.int32)
+        values = np.ones(columns.shape)
+        for position, (b, s) in enumerate(sorted(side.slots)):
+            block = self.blocks[b]
+            columns[:, position] = block.codes * len(block.slots) + (self.offsets[b] + s)
+            if block.slots[s] is not None and not side.bare:
+                values[:, position] = block.slots[s]
+        matrix = regular_rows(columns, values, self.offsets[-2])
+        if side.rest and self.extra is not None:
+            matrix = csr(sparse.hstack([matrix[:, : self.offsets[-3]], self.extra], format="csr"))
+        return Rows(matrix, self.dense if side.rest and self.dense.size else None, self.width)
+
+    def take(self, rows: Array) -> "Regressors":
+        """The same coefficients on some of the rows."""
+        return replace(
+            self,
+            blocks=tuple(block.take(rows) for block in self.blocks),
+            extra=None if self.extra is None else self.extra[rows],
+            dense=self.dense[rows],
+            root=None if self.root is None else self.root[rows],
+        )

@@ -1,0 +1,110 @@
+"""Run numbered tasks on one shared object: here, on an executor, or on a Dask cluster."""
+
+import pickle
+import tempfile
+import uuid
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from .errors import KSSError
+
+Task = Callable[..., Any]
+_loaded: dict[str, Any] = {}  # in a worker process: the shared object of the latest run
+
+
+class _NotLoaded(Exception):
+    """The worker cannot see the file that holds the shared object."""
+
+
+def require_executor(executor: Any) -> None:
+    if not (executor is None or isinstance(executor, Executor) or hasattr(executor, "scatter")):
+        raise KSSError(
+            "executor= takes a concurrent.futures executor or a dask.distributed.Client, "
+            f"not {type(executor).__name__}."
+        )
+
+
+class Workers:
+    """Calls `task(shared, *arguments)`. `shared` travels to each worker once.
+
+    Results come back in the order of the arguments, so that sums over them do not depend on
+    who ran what. Without an executor, `threads` local threads do the work.
+    """
+
+    def __init__(self, shared: Any, executor: Any = None, threads: int = 1) -> None:
+        require_executor(executor)
+        self._shared = shared
+        self._own = ThreadPoolExecutor(threads) if executor is None and threads > 1 else None
+        self._executor = self._own or executor
+        self._window = 2 * threads if executor is None else 64
+        self._folder: tempfile.TemporaryDirectory[str] | None = None
+        self._handle: Any = None
+
+    def __enter__(self) -> "Workers":
+        if hasattr(self._executor, "scatter"):
+            self._scatter()
+        elif self._executor is not None and not isinstance(self._executor, ThreadPoolExecutor):
+            self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+            self._handle = Path(self._folder.name) / uuid.uuid4().hex
+            with self._handle.open("wb") as file:
+                pickle.dump(self._shared, file, pickle.HIGHEST_PROTOCOL)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._handle = None
+        if self._own is not None:
+            self._own.shutdown(wait=False, cancel_futures=True)
+        if self._folder is not None:
+            self._folder.cleanup()
+
+    def map(self, task: Task, arguments: Iterable[tuple[Any, ...]]) -> Iterator[Any]:
+        if self._executor is None:
+            yield from (task(self._shared, *item) for item in arguments)
+            return
+        running: deque[tuple[Any, ...]] = deque()
+        try:
+            for item in arguments:
+                running.append((self._submit(task, item), task, item))
+                if len(running) >= self._window:
+                    yield self._result(*running.popleft())
+            while running:
+                yield self._result(*running.popleft())
+        finally:
+            for future, *_ in running:
+                future.cancel()
+
+    def _scatter(self) -> None:
+        (self._handle,) = self._executor.scatter([self._shared], broadcast=True, hash=False)
+
+    def _submit(self, task: Task, item: tuple[Any, ...]) -> Any:
+        if self._folder is not None:
+            return self._executor.submit(_run_from_file, task, self._handle, None, item)
+        if self._handle is not None:
+            return self._executor.submit(task, self._handle, *item, pure=False)
+        return self._executor.submit(task, self._shared, *item)
+
+    def _result(self, future: Any, task: Task, item: tuple[Any, ...]) -> Any:
+        try:
+            return future.result()
+        except _NotLoaded:
+            content = self._handle.read_bytes()
+            return self._executor.submit(_run_from_file, task, self._handle, content, item).result()
+        except CancelledError:
+            # Dask reruns a dead worker's tasks, but cannot rebuild data that died with it.
+            if not hasattr(self._executor, "scatter"):
+                raise
+            if self._handle.status != "finished":
+                self._scatter()
+            return self._submit(task, item).result()
+
+
+def _run_from_file(task: Task, path: Path, content: bytes | None, item: tuple[Any, ...]) -> Any:
+    if path.name not in _loaded:
+        if content is None and not path.exists():
+            raise _NotLoaded
+        _loaded.clear()
+        _loaded[path.name] = pickle.loads(content or path.read_bytes())
+    return task(_loaded[path.name], *item)
