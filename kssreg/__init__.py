@@ -1,1 +1,36 @@
-__version__="0.1.0"
+"""Leave-out variance components, standard errors and tests (Kline, Saggio and Sølvsten)."""
+
+from . import plots, simulate
+from ._api.compare import Comparison, compare
+from ._api.component import Diagnostics, VarianceComponent
+from ._api.convert import from_statsmodels
+from ._api.groups import EffectComparison, compare_effects
+from ._api.model import KSSModel
+from ._api.projection import Projection
+from ._api.results import KSSResults
+from ._design.sample import leave_out_set
+from ._inference.distributions import critical_value
+from ._inference.wald import RestrictionTest
+from .errors import KSSError, KSSWarning
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "Diagnostics",
+    "EffectComparison",
+    "KSSError",
+    "KSSModel",
+    "KSSResults",
+    "KSSWarning",
+    "Projection",
+    "RestrictionTest",
+    "VarianceComponent",
+    "compare",
+    "compare_effects",
+    "critical_value",
+    "from_statsmodels",
+    "leave_out_set",
+    "plots",
+    "simulate",
+]

@@ -17,13 +17,22 @@ Sparse = Any  # scipy.sparse ships no types
 EPS = float(np.finfo(float).eps)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use. numba caches beside the source, or else in the user's cache."""
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
+    """Compile on first use. numba caches beside the source, or else in the user's cache.
+
+    Without reference counts, which only a kernel that makes arrays needs, a call between
+    kernels is several times faster and compilation is shorter.
+    """
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable
         return numba.njit(**options)(function)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes arrays of its own."""
+    return kernel(function, allocates=True)
 
 
 def csr(matrix: Any, shape: tuple[int, int] | None = None) -> Sparse:

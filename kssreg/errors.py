@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from types import FrameType
 
 
 class KSSError(ValueError):
@@ -13,13 +14,18 @@ class KSSWarning(UserWarning):
     """Something was dropped, is not identified, or looks like a mistake."""
 
 
-def _warn(message: str) -> None:
-    """Warn at the first line outside this package, however deep the call is."""
+def _caller() -> tuple[FrameType, int]:
+    """The first frame outside this package, and how many frames up from the caller it is."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = sys._getframe(), 1
+    frame, depth = sys._getframe(1), 0
     while frame.f_back is not None and (
         frame.f_code.co_filename.startswith(package)
         or frame.f_globals.get("__name__") == "functools"
     ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, KSSWarning, stacklevel=level)
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def _warn(message: str) -> None:
+    """Warn at the caller's own line, however deep the call is."""
+    warnings.warn(message, KSSWarning, stacklevel=_caller()[1] + 1)

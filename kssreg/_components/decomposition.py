@@ -96,7 +96,9 @@ class Decomposition:
     def _add_moments(self, pairs: list[Pair]) -> None:
         for a, b in pairs:
             first, second = a or "controls", b or "controls"
-            self.lines[f"var({first})" if a == b else f"cov({first}, {second})"] = self._moment(a, b)
+            self.lines[f"var({first})" if a == b else f"cov({first}, {second})"] = self._moment(
+                a, b
+            )
 
     def _moment(self, a: str, b: str) -> Line:
         line = Line(self._raw[a, b].copy(), {(a, b): 1.0})

@@ -141,6 +141,14 @@ class Estimation:
             return self.main
         return self._fit(self.system, self.design.y, None)
 
+    @cached_property
+    def residual(self) -> Array:
+        """Of the whole design, weighted. It needs no leverages, unlike `joint`."""
+        if self.main.system is self.system:
+            return self.main.residual
+        y = self.system.regressors.weigh(self.design.y)
+        return y - self.system.project(y)
+
     def _partial_out(self) -> tuple[Sides, System]:
         """Take the fitted controls as known. Slopes on the effects stay in the design."""
         design, system, regressors = self.design, self.system, self.system.regressors
@@ -178,6 +186,12 @@ class Estimation:
         method, clusters = self.settings.method, self.problem.clusters
         smaller = System.build(alone, method, self.progress, clusters, like=system)
         return Sides(effects, slopes, moved(design.controls), known), smaller
+
+    @property
+    def main_component(self) -> str:
+        """The variance of the firm effects, or of the nearest thing to them."""
+        effects = self.design.roles.effects[:2]
+        return f"var({self.design.spec.name(effects[-1]) if effects else 'fitted'})"
 
     def decompose(self, weights: Array | None, groups: Array | None = None) -> Decomposition:
         averager = Averager(self.system.n, weights, groups)

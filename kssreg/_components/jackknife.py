@@ -18,7 +18,9 @@ def by_observation(fit: Fit, quadratic: Quadratic, b_diagonal: Array) -> float:
     return float(fit.coefficients @ pushed - (n - 1) / n * change)
 
 
-def by_period(fit: Fit, quadratic: Quadratic, codes: Array, periods: pd.Index, split: bool) -> float:
+def by_period(
+    fit: Fit, quadratic: Quadratic, codes: Array, periods: pd.Index, split: bool
+) -> float:
     """Leave out a period at a time; or, with `split`, fit each half of the periods."""
     count = len(periods)
     if count < 2:

@@ -62,26 +62,34 @@ def covariances(
 def _uncentered(
     forms: Sequence[Form], sides: Sequence[Rows], pairs: Sequence[tuple[int, int]], by: Averager
 ) -> Array:
-    """The mean of a_i' M b_i."""
+    """The mean of a_i' M b_i, for M = G and M = V."""
     system = forms[0].system
     p, out = system.border.shape[1], np.zeros((len(forms), len(pairs), by.count))
-    low_rank = np.hstack([system.border, *(form.partner for form in forms[1:])])
+    low_rank = np.hstack([system.border, forms[1].partner])
     for start in range(0, system.n, _CHUNK):
         rows = slice(start, start + _CHUNK)
         parts = [side.span(rows.start, rows.stop) for side in sides]
-        images = [part.times(low_rank) for part in parts] if p else []
         for position, (a, b) in enumerate(pairs):
             first, second = parts[a].sparse, parts[b].sparse
-            for f, form in enumerate(forms):
+            for f, form in enumerate(forms if first.nnz and second.nnz else ()):
                 values = system.pattern.row_forms(form.entries, first, second)
-                if p and f:
-                    own = slice(f * p, (f + 1) * p)
-                    values += row_dots(images[a][:, :p], images[b][:, own])
-                    values += row_dots(images[a][:, own], images[b][:, :p])
-                elif p:  # the first form is G, whose partner is half the border
-                    values += row_dots(images[a][:, :p], images[b][:, :p])
                 out[f, position] += by.mean(values, rows)
+        images = [part.times(low_rank) for part in parts] if p else []
+        for position, (a, b) in enumerate(pairs if p else ()):
+            out[:, position] += _low_rank(images[a], images[b], p, by, rows)
     return out
+
+
+def _low_rank(a: Array, b: Array, p: int, by: Averager, rows: slice) -> Array:
+    """The border's part for G, which is K K', and for V, which is K Y' + Y K'.
+
+    `a` and `b` are sides times [K, Y].
+    """
+    if by.groups is None and p <= 32:
+        products = a.T @ (by.shares[rows, None] * b)
+        return np.array([[products[:p, :p].trace()], [products.trace(p) + products.trace(-p)]])
+    mixed = row_dots(a[:, :p], b[:, p:]) + row_dots(a[:, p:], b[:, :p])
+    return np.array([by.mean(row_dots(a[:, :p], b[:, :p]), rows), by.mean(mixed, rows)])
 
 
 def _of_means(

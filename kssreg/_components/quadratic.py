@@ -49,7 +49,9 @@ class Quadratic(ABC):
             return np.asarray(total) / hat.draws
         out, remainder = units.blocks(self._sandwich()), self._remainder()
         for block in column_blocks(remainder[0].shape[0], system.n):
-            out += units.outer(*(system.x.times(system.solve(m[block].toarray().T)) for m in remainder))
+            out += units.outer(
+                *(system.x.times(system.solve(m[block].toarray().T)) for m in remainder)
+            )
         return out
 
 

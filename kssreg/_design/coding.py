@@ -139,7 +139,9 @@ class Coding:
         if full is None:
             return csr(self.spec.numeric(factor).values)
         variable = self.spec.categorical(factor)
-        coding = csr(sparse.identity(len(variable.levels))) if full else self.contrast_matrix(factor)
+        coding = (
+            csr(sparse.identity(len(variable.levels))) if full else self.contrast_matrix(factor)
+        )
         return coding[variable.codes]
 
 

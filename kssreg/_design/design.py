@@ -203,19 +203,14 @@ class Builder:
 
     def _lay_out(self, families: tuple[Family, ...]) -> tuple[Design, Array, list[Column]]:
         """The design, its dense columns' rounding, and any that the earlier ones span."""
-        spec, extra = self.spec, None
+        spec, extra = self.spec, self.spec.sparse_columns
         constant_is_spanned = any(family.block.has_intercept for family in families)
         columns = [Column(Term(()))] if self.has_intercept and not constant_is_spanned else []
         for term in sorted(self._dummies, key=lambda term: self._levels(term) <= 2):
             columns += [Column(term, level=level) for level in range(1, self._levels(term))]
         for term in self.terms:
-            if spec.categoricals(term):
-                continue
-            values = spec.numeric(term.factors[0]).values
-            if isinstance(values, np.ndarray):
+            if extra is None and not spec.categoricals(term):
                 columns += [Column(term, slot) for slot in slots_of(spec, term)]
-            else:
-                extra = values
         columns = [column for column in columns if column not in self._absorbed]
 
         # Centred and orthonormal, a raw cubic in calendar year is as harmless as any column.

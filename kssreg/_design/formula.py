@@ -1,7 +1,9 @@
 """Parse a formula into terms, and evaluate them into a specification of the model."""
 
 import re
+from collections import ChainMap
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +14,7 @@ from formulaic.errors import FormulaicError
 from scipy import sparse
 
 from .._base import Array, csr, first_few
-from ..errors import KSSError
+from ..errors import KSSError, _caller
 from .levels import refuse_numbers_as_text
 from .table import Table, as_numbers
 from .variables import Categorical, Evaluator, Numeric, Variable
@@ -60,6 +62,12 @@ class Specification:
         assert isinstance(variable, Numeric)
         return variable
 
+    @property
+    def sparse_columns(self) -> Any:
+        """The caller's sparse `exog`, or None."""
+        values = getattr(self.variables.get("exog"), "values", None)
+        return values if sparse.issparse(values) else None
+
     def name(self, term: Term) -> str:
         """`firm:year` for C(firm):C(year), and `school:ses` for the slopes C(school):ses."""
         names = [self.categorical(factor).name for factor in self.categoricals(term)]
@@ -92,7 +100,9 @@ class Specification:
             return variable.take(rows)
 
         variables = {factor: part(factor, variable) for factor, variable in self.variables.items()}
-        return replace(self, outcome=part(self.outcome.labels[0], self.outcome), variables=variables)
+        return replace(
+            self, outcome=part(self.outcome.labels[0], self.outcome), variables=variables
+        )
 
 
 def parse(formula: str, with_outcome: bool = True) -> tuple[str | None, list[Term], list[str]]:
@@ -160,6 +170,24 @@ def evaluate_terms(
         if term.absorbed or frozenset(term.factors) not in unique:
             unique[frozenset(term.factors)] = term
     return tuple(unique.values()), variables
+
+
+def caller_scope(formula: Any, eval_env: Any = 0) -> dict[str, Any]:
+    """The names that a formula uses, from a mapping or the first frame outside this package.
+
+    `eval_env` counts further frames up; -1 takes none, as in statsmodels.
+    """
+    if isinstance(eval_env, int):
+        frame: Any = _caller()[0]
+        for _ in range(eval_env):
+            frame = frame.f_back or frame
+        eval_env = {} if eval_env < 0 else ChainMap(frame.f_locals, frame.f_globals)
+    visible = getattr(eval_env, "namespace", eval_env)
+    scope = {}
+    for name in re.findall(r"[^\W\d]\w*", str(formula)):
+        with suppress(KeyError):
+            scope[name] = visible[name]
+    return scope
 
 
 def from_formula(formula: str, table: Table, scope: Mapping[str, Any]) -> Specification:

@@ -11,7 +11,9 @@ from .._base import Array, renumber
 from ..errors import KSSError, _warn
 
 _MISSING_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a", "?"}
-_NUMBER_TEXT = re.compile(r"[(+\-−]?[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)(e[+-]?\d+)?\s*[%$€£)]?|\.[a-z]")
+_NUMBER_TEXT = re.compile(
+    r"[(+\-−]?[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)(e[+-]?\d+)?\s*[%$€£)]?|\.[a-z]"
+)
 
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:

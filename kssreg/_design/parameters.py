@@ -101,14 +101,20 @@ class Parameters:
                 step = self.coding.decomposition(factor)[factor in atom]
                 cell, grid = cell + grid * members[factors.index(factor)], grid * size
             if piece.get(factor):
-                spread = self.coding.contrast_matrix(factor) if factor in atom else np.ones((size, 1))
+                spread = (
+                    self.coding.contrast_matrix(factor) if factor in atom else np.ones((size, 1))
+                )
                 step = csr(spread) @ step
             maps.append(step)
-        whole = reduce(lambda fast, slow: sparse.kron(slow, fast, "coo"), maps, csr([[1.0]])).tocoo()
+        whole = reduce(
+            lambda fast, slow: sparse.kron(slow, fast, "coo"), maps, csr([[1.0]])
+        ).tocoo()
         order = np.argsort(cell)
         found = order[np.minimum(np.searchsorted(cell[order], whole.col), len(cell) - 1)]
         seen = cell[found] == whole.col
-        out = csr((whole.data * seen, (whole.row, found)), (whole.shape[0], len(cell))) @ coefficients
+        out = (
+            csr((whole.data * seen, (whole.row, found)), (whole.shape[0], len(cell))) @ coefficients
+        )
         noise = 2 + np.sin(1e3 * np.sqrt(whole.col[~seen] + 2.0))  # the same for a cell each time
         rows, last = whole.row[~seen], np.full(len(noise), self._width - 1)
         return out + csr((whole.data[~seen] * noise, (rows, last)), out.shape)
@@ -145,5 +151,7 @@ class Parameters:
         for (term, _), positions in self._dense_positions.items():
             if term is not None:  # dummies: the first level has no column, and is zero
                 levels = np.array([0, *(design.columns[j].level for j in positions)])
-                values = sparse.vstack([csr((1, self._width)), self._dense[positions]], format="csr")
+                values = sparse.vstack(
+                    [csr((1, self._width)), self._dense[positions]], format="csr"
+                )
                 yield term.factors, [levels], values

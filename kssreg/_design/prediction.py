@@ -1,7 +1,7 @@
-"""Lay new rows out as a fitted design laid out its own."""
+"""Fitted values for new rows."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,41 +11,84 @@ from scipy import sparse
 from .._base import Array, csr, first_few
 from .._linalg.regressors import Block, Regressors
 from ..errors import KSSError, _warn
-from .design import Design, raw_columns, slot_values
+from .design import Column, Design, Slot, raw_columns, slot_values
 from .formula import Specification
 from .table import Table
 from .variables import Categorical, Evaluator, Numeric, Variable
 
 
-def new_rows(design: Design, data: Any, scope: Mapping[str, Any]) -> tuple[Regressors, Array, Any]:
-    """Regressors for new data, which of its rows can be predicted, and its index if it has one."""
-    unseen: list[str] = []
-    if design.spec.names is None:
-        variables, n, index = _from_array(design.spec, data)
-    else:
-        table = Table(data.to_frame().T.infer_objects() if isinstance(data, pd.Series) else data)
-        variables, n, index = _from_table(design.spec, table, scope, unseen), len(table), table.index
-    spec = replace(design.spec, variables=variables)
-    gaps = {factor: variable.missing for factor, variable in variables.items()}
-    used = {f for term in spec.terms if term not in design.roles.dropped for f in term.factors}
-    known = ~np.any([np.zeros(n, bool), *(gaps[factor] for factor in used)], axis=0)
-    blocks = []
-    for family in design.families:
-        parts = [spec.categorical(factor).codes for factor in family.factors]
-        codes = parts[0]
-        if len(parts) > 1:
-            seen = pd.MultiIndex.from_arrays(family.members)
-            codes = seen.get_indexer(pd.MultiIndex.from_arrays(parts))
-            if (known & (codes < 0)).any():
-                unseen.append(f"combinations of {' and '.join(family.factors)}")
-        known &= codes >= 0
-        slots = tuple(slot_values(spec, slot) for slot in family.slots)
-        blocks.append(Block(np.maximum(codes, 0), family.block.levels, slots))
-    if unseen and not known.all():
-        _warn(f"Predictions are NaN for levels unseen in the estimation sample: {'; '.join(unseen)}.")
-    dense = (raw_columns(spec, design.columns, n) - design.means) @ design.transform
-    extra = None if design.regressors.extra is None else spec.numeric("exog").values
-    return Regressors(tuple(blocks), extra, dense, None), known, index
+@dataclass(frozen=True)
+class Predictor:
+    """What prediction needs of a fit, with no row of its data.
+
+    `coefficients` has the estimates, then null vectors. Each family is its factors, its cells'
+    levels and its slots.
+    """
+
+    spec: Specification
+    families: list[tuple[tuple[str, ...], list[Array], tuple[Slot, ...]]]
+    columns: list[Column]
+    means: Array
+    transform: Array
+    coefficients: Array
+
+    @classmethod
+    def of(cls, design: Design, coefficients: Array) -> "Predictor":
+        spec, none = design.spec, np.empty(0, int)
+        terms = tuple(term for term in spec.terms if term not in design.roles.dropped)
+        variables = {
+            name: v.take(none) if isinstance(v, Numeric) else replace(v, codes=v.codes[none])
+            for name, v in spec.variables.items()
+            if any(name in term.factors for term in terms)
+        }
+        spec = Specification(spec.outcome.take(none), terms, variables, spec.names)
+        families = [(family.factors, family.members, family.slots) for family in design.families]
+        return cls(spec, families, design.columns, design.means, design.transform, coefficients)
+
+    def predict(self, data: Any, scope: Mapping[str, Any]) -> pd.Series | Array:
+        unseen: list[str] = []
+        variables, n, index = read_rows(self.spec, data, scope, unseen)
+        spec = replace(self.spec, variables=variables)
+        known = ~np.any([np.zeros(n, bool), *(v.missing for v in variables.values())], axis=0)
+        blocks = []
+        for factors, members, slots in self.families:
+            parts = [spec.categorical(factor).codes for factor in factors]
+            codes = parts[0]
+            if len(parts) > 1:
+                seen = pd.MultiIndex.from_arrays(members)
+                codes = seen.get_indexer(pd.MultiIndex.from_arrays(parts))
+                if (known & (codes < 0)).any():
+                    unseen.append(f"combinations of {' and '.join(factors)}")
+            known &= codes >= 0
+            values = tuple(slot_values(spec, slot) for slot in slots)
+            blocks.append(Block(np.maximum(codes, 0), len(members[0]), values))
+        if unseen:
+            _warn(f"Predictions are NaN for levels unseen in the sample: {'; '.join(unseen)}.")
+        dense = (raw_columns(spec, self.columns, n) - self.means) @ self.transform
+        regressors = Regressors(tuple(blocks), spec.sparse_columns, dense, None)
+        out = regressors.rows(regressors.everything).times(self.coefficients)
+        loose = known & (np.abs(out[:, 1:]).max(axis=1) > 1e-6)
+        if loose.any():
+            _warn(
+                f"{loose.sum():,} predictions are NaN because the data do not identify them, as "
+                "for a worker and a firm from different connected sets."
+            )
+        fitted = np.where(known & ~loose, out[:, 0], np.nan)
+        return fitted if index is None else pd.Series(fitted, index)
+
+
+def read_rows(
+    spec: Specification, data: Any, scope: Mapping[str, Any], unseen: list[str]
+) -> tuple[dict[str, Variable], int, Any]:
+    """The factors on new data, in the fit's levels; the number of rows; their index, if any."""
+    if spec.names is None:
+        return _from_array(spec, data)
+    if isinstance(data, pd.Series):
+        data = data.to_frame().T.infer_objects()
+    elif isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
+        data = pd.DataFrame([data])
+    table = Table(data)
+    return _from_table(spec, table, scope, unseen), len(table), table.index
 
 
 def _from_table(
@@ -73,8 +116,7 @@ def _from_table(
 def _from_array(spec: Specification, exog: Any) -> tuple[dict[str, Variable], int, Any]:
     index = exog.index if isinstance(exog, pd.DataFrame) else None
     labels = [term.label for term in spec.terms]
-    whole = spec.variables.get("exog")
-    is_sparse = isinstance(whole, Numeric) and sparse.issparse(whole.values)
+    is_sparse = spec.sparse_columns is not None
     width = len(spec.numeric("exog").labels) if is_sparse else len(labels)
     if index is not None and set(labels) <= set(map(str, exog.columns)):
         exog = exog.rename(columns=str)[labels]

@@ -18,7 +18,7 @@ from .levels import cross, encode, is_constant_within
 from .roles import assign_roles, cells
 from .sample import Sample, movers
 from .table import Table, as_numbers
-from .variables import Evaluator, Numeric
+from .variables import Evaluator, Numeric, Variable
 
 _LEVEL = {"leave_one_out": 1, "leave_two_out": 2}
 
@@ -144,7 +144,7 @@ class Problem:
             self._require_rows()
         self.rows = self.sample.rows
         self.table = self._input_table.take(self.rows)
-        evaluator = None if self._input.names is None else self.evaluator(checked=False)
+        evaluator = Evaluator(self.table, self.scope, checked=False)
         whole = len(self.rows) == len(self.sample.fate)
         self.spec = self._input.take(self.rows, None if whole else evaluator)
         self.roles = assign_roles(self.spec, [term.label for term in self.roles.effects])
@@ -158,9 +158,9 @@ class Problem:
                 "data. model.sample shows each step, and model.dropped each row's reason."
             )
 
-    def evaluator(self, checked: bool = True) -> Evaluator:
+    def evaluator(self, scope: Mapping[str, Any], known: Mapping[str, Variable]) -> Evaluator:
         """Evaluates further formulas on the kept rows."""
-        return Evaluator(self.table, self.scope, checked)
+        return Evaluator(self.table, {**self.scope, **scope}, known=known)
 
     def _note(self, note: str) -> None:
         if note not in self.notes:
@@ -200,6 +200,12 @@ class Problem:
             and is_constant_within(self.clusters, roles[0])
         )
 
+    def cluster_column(self) -> pd.Categorical | None:
+        """The caller's clusters on the kept rows, if they came as a column."""
+        if self._cluster_codes is None:
+            return None
+        return pd.Categorical.from_codes(self._cluster_codes[self.rows], self.cluster_labels)
+
     def describe_units(self, units: Array) -> str:
         """Name rows or clusters, for an error message."""
         if self.clusters is None:
@@ -227,7 +233,9 @@ class Problem:
             design, system = builder.build(method, progress)
             if system.rank == 0:
                 raise KSSError("The model has no regressors. Add a term or an intercept.")
-            stuck = np.flatnonzero(system.saturated()) if self._may_saturate(design) else self.rows[:0]
+            stuck = (
+                np.flatnonzero(system.saturated()) if self._may_saturate(design) else self.rows[:0]
+            )
             if len(stuck) and self.prune is None:
                 raise KSSError(
                     f"Rows {first_few(self.table.index[stuck])} have a leverage of 1, so they "
@@ -283,6 +291,11 @@ class Problem:
             return line
 
         return self.sample.table(describe)
+
+    @cached_property
+    def losses(self) -> dict[str, int]:
+        self.settle()
+        return self.sample.losses()
 
     @cached_property
     def dropped(self) -> pd.Series:

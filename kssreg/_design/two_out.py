@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from .._base import Array, kernel
+from .._base import Array, allocating_kernel, kernel
 from .graph import MobilityGraph, depth_first
 
 _MOST_FIRMS = 10  # a worker with more has too many parts, and gets a search of its own
@@ -51,7 +51,7 @@ def _in_a_cutting_pair(graph: MobilityGraph, movers: Array) -> Array:
     return weak[: len(movers)]
 
 
-@kernel
+@allocating_kernel
 def _label_tree(
     worker: Array, firm: Array, child: Array, order: Array, parent: Array, label: Array
 ) -> None:
@@ -81,7 +81,7 @@ def _part_labels(start: Array, label: Array, counts: Array, parts: Array) -> Non
         at += made
 
 
-@kernel
+@allocating_kernel
 def _search_without(first: Array, links: Array, movers: Array, busy: Array, weak: Array) -> None:
     work, cut = np.empty((5, len(weak)), np.int32), np.empty(len(weak), np.bool_)
     for absent in busy:

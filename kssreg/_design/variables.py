@@ -2,7 +2,6 @@
 
 import ast
 import copy
-from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -172,13 +171,22 @@ class Evaluator:
     """Evaluates factors on a table, then in the caller's scope, then among the transforms.
 
     `checked` looks for misread columns, which is needless on rows that were seen before.
+    Factors that are `known` on these rows are not evaluated again.
     """
 
-    def __init__(self, table: Table, scope: Mapping[str, Any], checked: bool = True) -> None:
-        self.table, self.scope, self.checked = table, scope, checked
+    def __init__(
+        self,
+        table: Table,
+        scope: Mapping[str, Any],
+        checked: bool = True,
+        known: Mapping[str, Variable] | None = None,
+    ) -> None:
+        self.table, self.scope, self.checked, self.known = table, scope, checked, known or {}
 
     def factor(self, text: str, is_name: bool, state: Mapping[str, Any] | None = None) -> Variable:
         """Evaluate one factor. `state` replays stateful transforms as they were fitted."""
+        if text in self.known:
+            return self.known[text]
         memory = copy.deepcopy(dict(state or {}))
         if is_name:
             return self._variable(text, self._lookup(text), memory, bare=True)
@@ -224,7 +232,7 @@ class Evaluator:
         names = LayeredMapping(
             LayeredMapping({**reserved, "C": _Marked}, name="reserved"),
             LayeredMapping(columns, name="data"),
-            LayeredMapping(ChainMap({}, self.scope, TRANSFORMS), name="context"),  # type: ignore[arg-type]
+            LayeredMapping(self.scope, TRANSFORMS, name="context"),
         )
         try:
             with np.errstate(all="ignore"):
@@ -256,7 +264,9 @@ class Evaluator:
             raise KSSError(f"{text} must have one value per row of the data.")
         return self.table.aligned(value, text)
 
-    def _variable(self, text: str, value: Any, state: dict[str, Any], bare: bool = False) -> Variable:
+    def _variable(
+        self, text: str, value: Any, state: dict[str, Any], bare: bool = False
+    ) -> Variable:
         keys = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
         value = getattr(value, "__wrapped__", value)
         if isinstance(value, _Marked):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, csr, free_memory, require_memory, row_dots
+from .._base import Array, Sparse, csr, free_memory, require_memory
 from .._progress import Progress
 from .cholesky import Cholesky
 from .conjugate import ConjugateGradients
@@ -63,7 +63,8 @@ class System:
         self.kept, transform = np.ones(dense.shape[1], bool), np.eye(dense.shape[1])
         for _ in range(2 if dense.size else 0):
             step = self._solve_sparse(elimination.x.T @ left)
-            fit, left = fit + step, left - elimination.x @ step
+            fit += step
+            left = left - elimination.x @ step
             self.kept, transform = orthonormalizer(left, np.full(len(self.kept), ABSORBED) + noise)
             if self.kept.all() and np.abs(transform).max() < 100:
                 break  # otherwise much has cancelled, and a second pass restores the digits
@@ -189,13 +190,16 @@ class System:
 
     def saturated(self) -> Array:
         """The rows of leverage 1: those that fit any outcome exactly."""
-        noise = np.random.default_rng(0).standard_normal((self.n, 3))
-        for _ in range(2):
-            noise -= self.project(noise)
-            size = row_dots(noise, noise)
-            if size.min() > 1e-8:
+        rng = np.random.default_rng(0)
+        stuck = np.ones(self.n, bool)
+        for _ in range(3):  # one draw can leave a residual near zero by chance
+            residual = rng.random(self.n) - 0.5
+            for _ in range(1 if self.factored else 2):
+                residual -= self.project(residual)
+            stuck &= np.abs(residual) < 1e-8
+            if not stuck.any():
                 break
-        return size < 1e-13
+        return stuck
 
 
 def _same_sparse_columns(a: Regressors, b: Regressors) -> bool:

@@ -1,5 +1,6 @@
 """What is left out at a time, a row or a cluster, and the diagonal blocks that go with it."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,13 @@ class SingleRows:
     def __init__(self, system: System) -> None:
         self.system = system
         self.count = system.n
+
+    def on(self, system: System) -> "SingleRows":
+        """The same units and bases, for a model that is nested in this one."""
+        other = copy.copy(self)
+        other.system = system
+        vars(other).pop("_x", None)
+        return other
 
     def blocks(self, form: Form) -> Array:
         """The diagonal blocks of X M X'."""
@@ -198,7 +206,14 @@ def _cluster_bases(system: System, members: Sparse) -> tuple[Array, Sparse]:
 
 @kernel
 def _gram_schmidt(
-    x: Any, dense: Array, groups: Any, plain: Array, rank: Array, out: Any, local: Array, seen: Array
+    x: Any,
+    dense: Array,
+    groups: Any,
+    plain: Array,
+    rank: Array,
+    out: Any,
+    local: Array,
+    seen: Array,
 ) -> None:
     start, column, value = x
     first, member = groups

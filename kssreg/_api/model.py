@@ -1,0 +1,297 @@
+"""The model: a formula or arrays, and the sample that they leave."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.base.model import Model
+
+from .._base import Array, require_choice, require_dense
+from .._components.estimation import Estimation, Settings
+from .._design.coding import Coding
+from .._design.formula import caller_scope, from_arrays, from_formula
+from .._design.problem import Options, Problem
+from .._design.table import Table
+from .._inference.covariance import COV_TYPES
+from ..errors import KSSError
+from .results import KSSResults
+
+
+class KSSModel(Model):
+    """A linear model with many coefficients, for leave-out estimation.
+
+    Use `from_formula` for worker and firm effects. Arrays give a model with no effects:
+    KSS standard errors, tests, R² and `quadratic_form`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome.
+    exog : array_like or sparse
+        The regressors. No constant is added.
+    weights, leave_out, prune, missing
+        As in `from_formula`; `weights` and clusters are arrays.
+
+    Attributes
+    ----------
+    formula : str or None
+
+    Examples
+    --------
+    >>> from kssreg import KSSModel, simulate
+    >>> data = simulate.panel(workers=2000, firms=100)
+    >>> res = KSSModel.from_formula("y ~ C(worker) + C(firm) + x", data).fit()
+    >>> list(res.variance_components().columns)
+    ['PI', 'HO', 'KSS']
+    """
+
+    formula: str | None = None
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        weights: Any = None,
+        leave_out: Any = "observation",
+        prune: str | None = "leave_one_out",
+        missing: str = "drop",
+    ) -> None:
+        options = Options(None, weights, leave_out, prune, missing)
+        self._held: Problem | None = Problem(*from_arrays(endog, exog), {}, options)
+        self._scope: Mapping[str, Any] = {}
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        effects: Sequence[str] | None = None,
+        weights: Any = None,
+        leave_out: Any = "observation",
+        prune: str | None = "leave_one_out",
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> "KSSModel":
+        """Build a model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            Such as "y ~ C(worker) + C(firm) + x". Terms right of a bar, as in
+            "y ~ x | worker + firm", are categorical and left out of `params`.
+        data : DataFrame
+            From pandas or Polars, or a PyArrow Table. It is never changed.
+        subset : array_like, optional
+            A boolean mask, or labels of the index, of the rows to use.
+        effects : list of str, optional
+            The terms that get rows in the decomposition, the worker first. By default the two
+            categorical terms with the most levels.
+        weights : str or array_like, optional
+            WLS weights. They also weight the components.
+        leave_out : str or array_like
+            "observation", "match", or a column of clusters, within which errors may be
+            correlated.
+        prune : {"leave_one_out", "leave_two_out", "leverage", None}
+            Keep the largest set that stays connected without any one or two workers; or all
+            rows but those of leverage 1; or all rows.
+        missing : {"drop", "raise"}
+            What to do about rows with missing values.
+        eval_env : int or mapping
+            Where the formula's functions come from: so many frames above the caller, or a mapping.
+
+        Returns
+        -------
+        KSSModel
+        """
+        table = Table(data) if subset is None else Table(data).subset(subset)
+        scope = caller_scope(formula, eval_env)
+        options = Options(effects, weights, leave_out, prune, missing)
+        problem = Problem(from_formula(formula, table, scope), table, scope, options)
+        return cls._restore(problem, formula, scope)
+
+    @classmethod
+    def _restore(
+        cls,
+        problem: Problem | None,
+        formula: str | None,
+        scope: Mapping[str, Any],
+        sample: pd.DataFrame | None = None,
+    ) -> "KSSModel":
+        model = cls.__new__(cls)
+        model._held, model.formula, model._scope = problem, formula, scope
+        if sample is not None:
+            model._sample = sample
+        return model
+
+    def _without_data(self) -> "KSSModel":
+        model = self._restore(None, self.formula, self._scope, self._sample)
+        model._names = self._names
+        return model
+
+    @property
+    def _has_data(self) -> bool:
+        return self._held is not None
+
+    @property
+    def _problem(self) -> Problem:
+        if self._held is None:
+            raise KSSError("This needs the rows, which remove_data dropped. Fit the model again.")
+        return self._held
+
+    @property
+    def _settled(self) -> Problem:
+        self._problem.settle()
+        return self._problem
+
+    def fit(
+        self,
+        cov_type: str = "KSS",
+        *,
+        method: str = "auto",
+        controls: str = "joint",
+        center: bool = True,
+        draws: int | None = None,
+        seed: int = 0,
+        executor: Any = None,
+        progress: bool | str = "auto",
+        use_t: bool | None = None,
+    ) -> KSSResults:
+        """Fit the model and decompose the variance of y.
+
+        Parameters
+        ----------
+        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"}
+            The covariance of `bse` and the tests. It never affects the components.
+        method : {"auto", "exact", "jla"}
+            "jla" is random projections. "auto" is exact up to about a minute's work on two
+            cores, if memory allows.
+        controls : {"joint", "partial"}
+            "partial" subtracts the fitted controls from y first, as the MATLAB package does.
+        center : bool
+            Centre y in the error variances, so that a constant added to y changes nothing, at a
+            bias of order 1/n. False is the paper's exactly unbiased formula.
+        draws : int, optional
+            The number of random projections. By default, enough that the simulation error of
+            each effect's variance is under 0.15%.
+        seed : int
+            Of every random draw, here and in later tests and standard errors.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Spreads the random projections.
+        progress : bool or "auto"
+            Progress bars. "auto" shows them on long work, in a terminal or a notebook.
+        use_t : bool, optional
+            Use Student's distribution. By default for "nonrobust" only, as in statsmodels.
+
+        Returns
+        -------
+        KSSResults
+        """
+        require_choice("cov_type", cov_type, COV_TYPES)
+        settings = Settings(method, controls, center, draws, seed)
+        estimation = Estimation(self._problem, settings, executor, progress)
+        return KSSResults(self, estimation.settings, cov_type, use_t, estimation)
+
+    @cached_property
+    def _sample(self) -> pd.DataFrame:
+        return self._problem.sample_table
+
+    @property
+    def sample(self) -> pd.DataFrame:
+        """The rows, levels, movers, and mean and variance of y after each step of pruning."""
+        return self._sample.copy()
+
+    @property
+    def dropped(self) -> pd.Series:
+        """The reason for each dropped row, on the caller's index."""
+        return self._problem.dropped.copy()
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the estimation sample."""
+        return len(self._settled.rows) if self._has_data else int(self._sample["rows"].iloc[-1])
+
+    @property
+    def endog(self) -> Array | None:
+        """The outcome on the estimation sample; None after `remove_data`."""
+        return self._settled.spec.outcome.values[:, 0].copy() if self._has_data else None
+
+    @property
+    def weights(self) -> Array:
+        """The weights on the estimation sample."""
+        weights = self._settled.weights
+        return np.ones(self.nobs) if weights is None else weights.copy()
+
+    @property
+    def exog(self) -> Any:
+        """The columns of `params`, built on request: dense, unless they were given as sparse."""
+        if not self._has_data:
+            return None
+        spec = self._settled.spec
+        if spec.sparse_columns is not None:
+            return spec.sparse_columns.copy()
+        coding = Coding(spec)
+        require_dense(self.nobs, coding.count, "exog", "Use predict, leverage or effects instead.")
+        return coding.matrix(self.nobs).toarray()
+
+    @cached_property
+    def _names(self) -> tuple[str, list[str]]:
+        return self._settled.spec.outcome.labels[0], Coding(self._settled.spec).all_labels()
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the outcome."""
+        return self._problem.spec.outcome.labels[0] if self._has_data else self._names[0]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The labels of `params`."""
+        return list(self._names[1])
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' own tools look up."""
+        labels = self._settled.table.index if self._has_data else None
+        names = self.exog_names
+        return SimpleNamespace(
+            xnames=names, param_names=names, ynames=self.endog_names, row_labels=labels
+        )
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Multiply a design matrix by coefficients. `KSSResults.predict` takes new data.
+
+        Parameters
+        ----------
+        params : array_like
+            A value for each of `exog_names`. NaN, as for an absorbed covariate, counts as 0.
+        exog : array_like or sparse, optional
+            By default that of the estimation sample.
+
+        Returns
+        -------
+        ndarray
+        """
+        params = np.asarray(params, float)
+        if self._has_data:
+            spec = self._settled.spec
+            if any(term.absorbed for term in spec.terms):
+                raise KSSError(
+                    "params lacks the terms right of the bar. Use results.predict(data)."
+                )
+            if np.isnan(params).any() and not self._problem.resolve()[1].only_levels_are_free:
+                raise KSSError("Some params are not identified. Use results.predict(data).")
+        if exog is None:
+            exog = Coding(self._settled.spec).matrix(self.nobs)
+        exog = exog if sparse.issparse(exog) else np.atleast_2d(np.asarray(exog, float))
+        if exog.shape[1] != len(params):
+            raise KSSError(f"exog has {exog.shape[1]:,} columns. Give one for each of params.")
+        return exog @ np.where(np.isnan(params), 0, params)
+
+
+KSSResults._model_class = KSSModel

@@ -1,0 +1,87 @@
+"""Hypotheses given as terms to drop, or as a smaller formula."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._base import first_few, suggest
+from .._components.estimation import Estimation
+from .._design import formula
+from .._design.design import Builder
+from .._design.formula import Specification, Term
+from .._design.roles import assign_roles
+from .._inference.hypothesis import Hypothesis, from_nested
+from ..errors import KSSError
+
+
+def find_terms(spec: Specification, names: str | Sequence[str]) -> list[Term]:
+    terms = []
+    for name in [names] if isinstance(names, str) else names:
+        term = spec.find(name)
+        if term is None:
+            known = [term.label for term in spec.terms]
+            raise KSSError(f"The formula has no term {name!r}. {suggest(name, known)}")
+        terms.append(term)
+    if not terms:
+        raise KSSError("terms= is empty. Name a term of the formula, such as 'C(firm)'.")
+    return terms
+
+
+def owns_its_columns(spec: Specification, terms: list[Term], spanned: Sequence[Term]) -> bool:
+    """Whether setting the terms' params to zero is the same as taking them out of the formula.
+
+    It is not where a term that stays would take over their part, as C(a):C(b) does of C(a).
+    """
+    for term in terms:
+        for other in spec.terms:
+            if other in terms or set(spec.numerics(term)) != set(spec.numerics(other)):
+                continue
+            common = set(term.factors) & set(other.factors)
+            if common == set(term.factors) and term in spanned:
+                return False
+            if not any(set(t.factors) == common for t in spec.terms):
+                return False
+    return True
+
+
+def without_terms(estimation: Estimation, terms: list[Term]) -> Hypothesis:
+    spec = estimation.design.spec
+    return nested(estimation, replace(spec, terms=tuple(t for t in spec.terms if t not in terms)))
+
+
+def from_restricted(estimation: Estimation, text: str, scope: Mapping[str, Any]) -> Hypothesis:
+    problem, spec = estimation.problem, estimation.design.spec
+    if not isinstance(text, str) or spec.names is None:
+        raise KSSError(
+            "restricted= takes a formula, and needs a model from a formula. Use terms= or r_matrix=."
+        )
+    if not text.partition("~")[0].strip() or "~" not in text:
+        text = f"`{spec.outcome.labels[0]}` ~ {text.rpartition('~')[2]}"
+    outcome, terms, names = formula.parse(text)
+    if outcome != spec.outcome.labels[0]:
+        raise KSSError(
+            f"The restricted formula is not nested: its outcome is {outcome!r}, not "
+            f"{spec.outcome.labels[0]!r}. To impose values on coefficients, use r_matrix=."
+        )
+    evaluator = problem.evaluator(scope, spec.variables)
+    smaller = Specification(spec.outcome, *formula.evaluate_terms(terms, names, evaluator), names)
+    for name, variable in smaller.variables.items():
+        if variable.missing.any():
+            raise KSSError(
+                f"The restricted formula is not nested: {name} is missing in rows "
+                f"{first_few(problem.table.index[np.flatnonzero(variable.missing)])} of the sample."
+            )
+    return nested(estimation, smaller)
+
+
+def nested(estimation: Estimation, smaller: Specification) -> Hypothesis:
+    design = estimation.design
+    labels = [term.label for term in design.roles.effects if smaller.find(term.label)]
+    if not any(term.factors for term in smaller.terms):
+        smaller = replace(smaller, variables={})
+    roles = assign_roles(smaller, labels)
+    builder = Builder(smaller, roles, design.weights, design.clusters)
+    method = "auto" if estimation.settings.method == "jla" else "exact"
+    return from_nested(estimation.joint, builder.build(method, like=estimation.system)[1])

@@ -1,0 +1,561 @@
+"""The results of a fit: the statsmodels face, which delegates."""
+
+import io
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import IO, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.base.model import LikelihoodModelResults
+
+from .._base import Array, Sparse, csr, first_few, require_choice, require_level, suggest
+from .._components.decomposition import unidentified
+from .._components.estimation import Estimation, Settings
+from .._components.moments import Averager
+from .._design.formula import caller_scope
+from .._design.parameters import Parameters
+from .._design.prediction import Predictor
+from .._inference.covariance import COV_TYPES, Covariance, root
+from .._linalg.regressors import Side
+from .._report import summary as report
+from .._report.tables import Summary, Summary2
+from .._storage import archive, saved
+from ..errors import KSSError, _warn
+from . import reporting
+from .catalogue import Catalogue
+from .coefficients import NEGATIVE_VARIANCE
+from .component import VarianceComponent
+from .joint_tests import JointTests
+from .projection import Projection
+from .statistics import FitStatistics
+
+Path = str | os.PathLike[str] | IO[bytes]
+_KEPT = ("params", "bse", "_facts", "_report", "_predictor")  # by remove_data
+
+
+class KSSResults(FitStatistics, JointTests, LikelihoodModelResults):
+    """The results of `KSSModel.fit`.
+
+    Attributes
+    ----------
+    model : KSSModel
+    cov_type : str
+        The covariance behind `bse` and the tests. It never affects the components.
+    use_t : bool
+        Whether p-values and intervals use Student's distribution.
+    """
+
+    _model_class: ClassVar[Any]  # set by the model's module, which imports this one
+
+    def __init__(
+        self,
+        model: Any,
+        settings: Settings,
+        cov_type: str,
+        use_t: bool | None,
+        estimation: Estimation | None = None,
+    ) -> None:
+        require_choice("cov_type", cov_type, COV_TYPES)
+        self.model, self._settings, self.cov_type = model, settings, cov_type
+        self.use_t = cov_type == "nonrobust" if use_t is None else bool(use_t)
+        if estimation is not None:
+            self._estimation = estimation
+
+    @cached_property
+    def _estimation(self) -> Estimation:
+        """A loaded result factors its design again, when first it needs to."""
+        return Estimation(self.model._problem, self._settings)
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        return Covariance(self._estimation.joint, self.cov_type)
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        return Parameters(self._estimation.design)
+
+    @cached_property
+    def _catalogue(self) -> Catalogue:
+        return Catalogue(self._estimation, self._estimation.decomposition)
+
+    @cached_property
+    def _facts(self) -> dict[str, Any]:
+        return reporting.fit_facts(self._estimation)
+
+    @property
+    def _count(self) -> int:
+        return self._parameters.count
+
+    def _positions_in(self, text: str) -> Mapping[str, int]:
+        return self._parameters.positions_in(text)
+
+    def _combine(self, weights: Sparse) -> tuple[Sparse, Array]:
+        return self._parameters.combine(weights)
+
+    @property
+    def method(self) -> str:
+        """Which ran: "exact" or "jla"."""
+        return self._settings.method
+
+    @property
+    def backend(self) -> str:
+        """The solver that ran: "cholmod", "numba" (wheels alone), or "cg" (iterative)."""
+        return str(self._facts["backend"])
+
+    @property
+    def draws(self) -> int | None:
+        """The number of random projections, or None if the fit is exact."""
+        return self._settings.draws
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes under the summary: what was dropped, approximated or is NaN, and why."""
+        return list(self._report.notes)
+
+    def _term_functions(self, term: Any) -> tuple[Sparse, Array]:
+        functions, missing = self._parameters.functions(term)
+        return functions, (missing == 0) & self._estimation.system.identifies(functions)
+
+    @cached_property
+    def params(self) -> pd.Series:
+        """The coefficients, under statsmodels' labels; NaN where they are not identified."""
+        coding = self._parameters.coding
+        values = [self._values(*self._term_functions(term)) for term in coding.pieces]
+        return pd.Series(np.concatenate([[], *values]), coding.all_labels(), float)
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors under `cov_type`; NaN where a KSS variance is negative."""
+        terms = self._parameters.coding.pieces
+        if self._estimation.design.spec.names is None:  # a column each, so better all at once
+            found = self._functions(csr(sparse.identity(self._count)))
+            return pd.Series(self._errors(*found, "the coefficients"), self.params.index)
+        errors = [self._errors(*self._term_functions(term), term.label) for term in terms]
+        return pd.Series(np.concatenate([[], *errors]), self.params.index, float)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The inverse of X'X over params."""
+        return self.get_robustcov_results("nonrobust").cov_params(scale=1.0)
+
+    def _by_row(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self.model._problem.table.index, name=name, copy=True)
+
+    @property
+    def wresid(self) -> pd.Series:
+        """The residuals times the root of the weights."""
+        return self._by_row(self._estimation.residual, "wresid")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The residuals, on the caller's index."""
+        estimation = self._estimation
+        return self._by_row(estimation.system.regressors.unweigh(estimation.residual), "resid")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted values, on the caller's index."""
+        return self._by_row(self._estimation.design.y - self.resid.to_numpy(), "fittedvalues")
+
+    @property
+    def leverage(self) -> pd.Series:
+        """P_ii. Under `controls="partial"`, that of the effects alone."""
+        return self._by_row(self._estimation.main.hat.leverage, "leverage")
+
+    @property
+    def sigma2(self) -> pd.Series:
+        """The leave-out error variances, of errors times the root weight. Single ones are noisy."""
+        return self._by_row(self._estimation.main.error_variance, "sigma2")
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None
+    ) -> "KSSResults":
+        """Switch to another covariance, without a refit.
+
+        Parameters
+        ----------
+        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"}
+            For clusters, refit with `leave_out=`.
+        use_t : bool, optional
+            By default True for "nonrobust" only, as in `fit`.
+
+        Returns
+        -------
+        KSSResults
+        """
+        other = KSSResults(self.model, self._settings, cov_type, use_t, self._estimation)
+        other._parameters, other._catalogue = self._parameters, self._catalogue
+        return other
+
+    def variance_components(
+        self,
+        shares: bool = False,
+        se: bool = False,
+        alpha: float = 0.05,
+        *,
+        by: Any = None,
+        weights: Any = None,
+    ) -> pd.DataFrame:
+        """Decompose the variance of y.
+
+        Parameters
+        ----------
+        shares : bool
+            Divide by var(y).
+        se : bool
+            Add the columns `se`, `lower`, `upper` and `q` for the KSS estimates.
+        alpha : float
+            The significance level of the intervals.
+        by : str or array_like, optional
+            Give the effects' moments within each group, from the one pooled fit.
+        weights : str or array_like, optional
+            Weights of the moments alone, in place of the model's.
+
+        Returns
+        -------
+        DataFrame
+            Columns `PI`, `HO` and `KSS`. `attrs["notes"]` says why any entry is NaN.
+        """
+        require_level(alpha)
+        plain = by is None and weights is None
+        if plain and not se and "_report" in vars(self):
+            table = self._report.components.copy()
+            if shares:
+                table[~report.is_ratio(table.index)] /= self._facts["var_y"] or np.nan
+            return table
+        catalogue, labels = (
+            (self._catalogue, None) if plain else self._catalogue.regrouped(by, weights)
+        )
+        return catalogue.frame(shares, se, alpha, labels)
+
+    def component(self, name: str) -> VarianceComponent:
+        """Get one row of the decomposition, for its standard error, interval and diagnostics.
+
+        Parameters
+        ----------
+        name : str
+            Such as "var(firm)" or "cov(worker, firm)".
+
+        Returns
+        -------
+        VarianceComponent
+        """
+        return self._catalogue.component(name)
+
+    def quadratic_form(self, A: Any) -> VarianceComponent:
+        """Estimate params' A params for a matrix of your own.
+
+        Parameters
+        ----------
+        A : array_like, sparse, DataFrame or (A1, A2)
+            Square over `params`; a DataFrame may hold just some labels. A pair stands for the
+            symmetric part of A1' A2.
+
+        Returns
+        -------
+        VarianceComponent
+        """
+        return self._catalogue.quadratic_form(A, self._parameters)
+
+    def _side(self, name: str) -> tuple[str, Side]:
+        design = self._estimation.design
+        sides = dict(design.effects)
+        for slopes in design.slopes.values():
+            sides.update(slopes)
+        term = None if name in sides else design.spec.find(str(name))
+        name = name if term is None else design.spec.name(term)
+        if name not in sides:
+            raise KSSError(
+                f"{name!r} is not an effect; effects= names them. {suggest(name, sides)}"
+            )
+        return name, sides[name]
+
+    def effects(self, name: str) -> pd.DataFrame:
+        """Tabulate the estimated effects of one term.
+
+        Parameters
+        ----------
+        name : str
+            An effect, such as "firm", or its slopes, such as "school:ses".
+
+        Returns
+        -------
+        DataFrame
+            On the caller's labels: `effect`, with a row-weighted mean of zero; its `se` under
+            `cov_type`; and `nobs`.
+        """
+        return self._effects(name, with_errors=True)
+
+    def _effects(self, name: str, with_errors: bool) -> pd.DataFrame:
+        name, side = self._side(name)
+        design, covariance = self._estimation.design, self._covariance
+        family, fit = design.families[side.slots[0][0]], covariance.fit
+        parts = [design.spec.categorical(factor) for factor in family.factors]
+        labels = [v.levels[m].rename(v.name) for v, m in zip(parts, family.members, strict=True)]
+        index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
+        table = pd.DataFrame({"effect": np.nan, "se": np.nan}, index)
+        table["nobs"] = np.bincount(family.block.codes)
+        everyone = Averager(fit.system.n, fit.weights)
+        if unidentified(fit, side, everyone).any():
+            _warn(
+                f"The data do not identify the effects of {name} up to one constant: all are NaN."
+            )
+            return table
+        columns = design.regressors.columns(*side.slots[0])
+        shares = np.bincount(family.block.codes, everyone.shares)
+        table["effect"] = (
+            fit.design_coefficients[columns] - shares @ fit.design_coefficients[columns]
+        )
+        if with_errors:
+            levels = csr(sparse.identity(fit.system.width))[columns]
+            variances = covariance.of_deviations(levels, shares)
+            table["se"] = self._explained_roots(variances, levels, f"the effects of {name}")
+        return table
+
+    def project(self, name: str, formula: str) -> Projection:
+        """Regress an effect on observables, over rows, with valid standard errors.
+
+        Parameters
+        ----------
+        name : str
+            The effect, such as "firm".
+        formula : str
+            The right-hand side, such as "np.log(size) * older".
+
+        Returns
+        -------
+        Projection
+        """
+        estimation, scope = self._estimation, caller_scope(formula)
+        return Projection(
+            estimation, self._covariance, self.use_t, self._side(name), formula, scope
+        )
+
+    @cached_property
+    def _predictor(self) -> Predictor:
+        estimation = self._estimation
+        columns = [estimation.joint.design_coefficients, estimation.system.null]
+        return Predictor.of(estimation.design, np.column_stack(columns))
+
+    def predict(self, exog: Any = None, transform: bool = True) -> Any:
+        """Predict y.
+
+        Parameters
+        ----------
+        exog : DataFrame or array_like, optional
+            New rows; by default the estimation sample. A level that the sample lacks gives NaN
+            and a warning.
+        transform : bool
+            If False, `exog` is a design matrix with a column for each of `params`.
+
+        Returns
+        -------
+        Series or ndarray
+        """
+        if exog is None:
+            return self.fittedvalues
+        if not transform:
+            return self.model.predict(self.params, exog)
+        return self._predictor.predict(exog, self.model._scope)
+
+    @cached_property
+    def _report(self) -> report.Report:
+        estimation, coding = self._estimation, self._parameters.coding
+        design, notes = estimation.design, reporting.fit_notes(estimation, self.cov_type)
+        spec, effects = design.spec, [set(term.factors) for term in design.roles.effects]
+        room, hidden, labels, values, variances = report.MOST_COEFFICIENTS, 0, [], [], []
+        for term in sorted(coding.pieces, key=lambda term: bool(spec.categoricals(term))):
+            count, factors = len(coding.spans[term]), set(spec.categoricals(term))
+            of_an_effect = any(factors <= effect for effect in effects)
+            if of_an_effect and (factors or not term.factors):
+                continue
+            if count > room and (factors or not room):
+                hidden += count
+                continue
+            functions, identified = (part[:room] for part in self._term_functions(term))
+            labels += coding.labels(term)[:room]
+            values += list(self._values(functions, identified))
+            variances += list(self._variances(functions, identified))
+            hidden, room = hidden + count - len(identified), room - len(identified)
+        table = pd.DataFrame(
+            {"coef": values, "std err": root(np.array(variances))}, labels, dtype=float
+        )
+        negative = table.index[np.array(variances) < 0]
+        if len(negative):
+            notes.append(NEGATIVE_VARIANCE.format(first_few(negative)))
+        if table["coef"].isna().any():
+            notes.append("A coefficient that is NaN is not identified.")
+        if hidden:
+            notes.append(f"{hidden:,} more coefficients of controls are in params.")
+        components = self._catalogue.frame(False, False, 0.05, None)
+        return report.Report(self._facts, self.model.sample, table, components, notes)
+
+    def _to_print(self, se: bool, alpha: float, xname: Any) -> tuple[report.Report, dict[str, str]]:
+        facts = {**self._facts, "cov_type": self.cov_type, "use_t": self.use_t}
+        shown = replace(self._report, facts=facts)
+        if se:
+            table = self.variance_components(se=True, alpha=alpha)
+            notes = list(dict.fromkeys([*shown.notes, *table.attrs["notes"]]))
+            shown = replace(shown, components=table, notes=notes)
+        if xname is None:
+            return shown, {}
+        labels = shown.coefficients.index
+        if len(xname) != len(labels):
+            labels = self.params.index
+        if len(xname) != len(labels):
+            raise KSSError("xname must have a name for each of params, or for each one shown.")
+        return shown, dict(zip(labels, xname, strict=True))
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        se: bool = False,
+    ) -> Summary:
+        """Summarise the sample, the covariates' coefficients and the decomposition.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Replace the name of the outcome, the coefficients' labels, and the title.
+        alpha : float
+            The significance level of the intervals.
+        se : bool
+            Add standard errors and intervals of the components.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With `as_text`, `as_html`, `as_latex` and `as_csv`.
+        """
+        shown, names = self._to_print(se, alpha, xname)
+        return Summary(*report.parts(shown, yname, names, title, alpha)[1:])
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        se: bool = False,
+    ) -> Summary2:
+        """Summarise as `summary` does, with `tables` as DataFrames of numbers.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, se
+            As in `summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        shown, names = self._to_print(se, alpha, xname)
+        return Summary2(*report.parts(shown, yname, names, title, alpha))
+
+    def __repr__(self) -> str:
+        return f"<KSSResults of {self._facts['outcome']} on {self.nobs:,} rows; see summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def initialize(self, *args: Any, **kwargs: Any) -> None:
+        """Not available: results come from `KSSModel.fit`."""
+        raise KSSError("KSSResults cannot be initialised by hand. Use KSSModel.fit().")
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
+        """Not available: use `t_test` on the pairs of interest."""
+        raise KSSError(
+            "t_test_pairwise would test every pair of levels. Use t_test('C(a)[T.1] = C(a)[T.2]') "
+            "for the pairs of interest, or wald_test(terms=...) for all at once."
+        )
+
+    def remove_data(self) -> None:
+        """Drop everything that is as long as the data.
+
+        `params`, `bse`, the fit statistics, `predict`, `variance_components()` and `summary()`
+        remain. Tests, intervals of components and row-level series then raise an error.
+        """
+        if self.model._has_data:
+            kept = {
+                name: getattr(self, name) for name in (*_KEPT, "_settings", "cov_type", "use_t")
+            }
+            model = self.model._without_data()
+            vars(self).clear()
+            vars(self).update(kept, model=model)
+
+    def save(self, fname: Path, remove_data: bool = False) -> None:
+        """Save to a file of plain arrays, which later releases can open.
+
+        A save that fails leaves an existing file whole.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool
+            Leave the rows out of the file, as `remove_data` would. This object keeps them.
+        """
+        archive.write(self._state(remove_data), fname)
+
+    def _state(self, remove_data: bool = False) -> dict[str, Any]:
+        model, stripped = self.model, remove_data or not self.model._has_data
+        return {
+            "settings": asdict(self._settings),
+            "cov_type": self.cov_type,
+            "use_t": self.use_t,
+            "formula": model.formula,
+            "report": dict(
+                vars(self._report), component_notes=self._report.components.attrs["notes"]
+            ),
+            "problem": None if stripped else saved.problem_state(model._problem),
+            "predictor": saved.predictor_state(self._predictor) if stripped else None,
+            "params": self.params if stripped else None,
+            "bse": self.bse if stripped else None,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any], scope: Mapping[str, Any]) -> "KSSResults":
+        fields = dict(state["report"])
+        fields["components"].attrs["notes"] = fields.pop("component_notes")
+        shown = report.Report(**fields)
+        problem = state["problem"] and saved.restore_problem(state["problem"], shown.sample, scope)
+        model = cls._model_class._restore(problem, state["formula"], scope, shown.sample)
+        results = cls(model, Settings(**state["settings"]), state["cov_type"], state["use_t"])
+        results._report, results._facts = shown, shown.facts
+        if problem is None:
+            results._predictor = saved.restore_predictor(state["predictor"])
+            results.params, results.bse = state["params"], state["bse"]
+            model._names = (shown.facts["outcome"], list(results.params.index))
+        return results
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        file = io.BytesIO()
+        self.save(file)
+        return _from_bytes, (file.getvalue(),)
+
+    @classmethod
+    def load(cls, fname: Path) -> "KSSResults":
+        """Open a file that `save` wrote. No code in it is run.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+
+        Returns
+        -------
+        KSSResults
+        """
+        state = archive.read(fname)
+        return cls._from_state(state, caller_scope(state["formula"]))
+
+
+def _from_bytes(content: bytes) -> KSSResults:
+    return KSSResults.load(io.BytesIO(content))

@@ -1,0 +1,82 @@
+"""Covariances of linear functions of the coefficients, under each `cov_type`."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._base import Array, Sparse, csr, require_dense
+from .._components.fit import Fit
+from .._linalg.forms import Form, weighted_sandwich
+
+COV_TYPES = ("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3")
+IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the diagonal."
+MOST_SOLVES = 200  # under random projections, more variances than this are not given
+
+
+class Covariance:
+    """Functions are rows over the regressors' coefficients; those without a variance get NaN."""
+
+    def __init__(self, fit: Fit, cov_type: str) -> None:
+        self.fit, self.system, self.cov_type = fit, fit.system, cov_type
+        self.factor = fit.scale if cov_type == "nonrobust" else 1.0
+
+    @cached_property
+    def form(self) -> Form:
+        fit, system = self.fit, self.system
+        if self.cov_type == "KSS":
+            return fit.covariance
+        if self.cov_type == "nonrobust":
+            return fit.hat.inverse
+        squares = fit.residual**2
+        if self.cov_type == "HC1":
+            squares *= system.n / fit.df_resid
+        elif self.cov_type != "HC0":
+            squares /= (1 - fit.hat.leverage) ** (int(self.cov_type[-1]) - 1)
+        return weighted_sandwich(system, system.x, system.x, squares)
+
+    def internal(self, functions: Sparse) -> Sparse:
+        return csr(functions @ self.system.basis)
+
+    def involves_left_out_worker(self, functions: Sparse) -> Array:
+        """Which functions depend on an effect that is left out with its own rows."""
+        if self.cov_type != "KSS" or not self.fit.hat.demeaned:
+            return np.zeros(functions.shape[0], bool)
+        sizes, heads = abs(functions), self.system.pattern.heads
+        scale = self.system.scale
+        return sizes[:, :heads] @ scale[:heads] > 1e-12 * (sizes @ scale)
+
+    def too_many(self, count: int) -> bool:
+        """Whether so many variances would rest on simulated entries, each far too noisy."""
+        return self.fit.hat.draws is not None and count > MOST_SOLVES
+
+    def variances(self, functions: Sparse) -> Array:
+        if self.too_many(functions.shape[0]):
+            return np.full(functions.shape[0], np.nan)
+        compute = self.form.variances if self.fit.hat.draws is None else self.form.paired
+        out = self.factor * compute(self.internal(functions))
+        out[self.involves_left_out_worker(functions)] = np.nan
+        return out
+
+    def of_deviations(self, functions: Sparse, shares: Array) -> Array:
+        """The variance of each function less their mean under `shares`."""
+        internal = self.internal(functions)
+        mean = internal.T @ shares
+        image = self.factor * self.form.times(mean[:, None])[:, 0]
+        return self.variances(functions) - 2 * (internal @ image) + mean @ image
+
+    def matrix(self, functions: Sparse) -> Array:
+        count = functions.shape[0]
+        require_dense(count, self.system.pattern.upper.shape[0], "Solving for it", IN_PARTS)
+        out = self.factor * self.form.full(self.internal(functions))
+        return blank(out, self.involves_left_out_worker(functions))
+
+
+def blank(matrix: Array, which: Array) -> Array:
+    """Set some rows and columns to NaN."""
+    matrix[which], matrix[:, which] = np.nan, np.nan
+    return matrix
+
+
+def root(variances: Array) -> Array:
+    """Standard errors: NaN, never zero, where the variance is negative."""
+    return np.sqrt(np.where(variances >= 0, variances, np.nan))

@@ -1,0 +1,58 @@
+"""Two independent predictions of each row from other rows of its group (Examples 2 and 3)."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base import Array, Sparse, allocating_kernel, csr
+from .paths import MOST_WORKERS
+
+
+def group_predictions(codes: Array, basis: Array) -> list[Sparse]:
+    """P_1 and P_2, given each row's group and its regressors in the group's orthonormal basis.
+
+    With a group's rows on a circle, a row is predicted from the next quarter of them and from
+    the quarter after that. Of any two rows, one is then predicted without the other or their
+    first samples are apart, so no pair is conservative. Halves of the whole group would make
+    half of the pairs so. If a sample cannot predict, P_1 uses all other rows and P_2 is empty.
+    """
+    n = len(codes)
+    order = np.argsort(codes, kind="stable")
+    first = np.append(0, np.cumsum(np.bincount(codes)))
+    side, row, column, weight = _predict(order, first, np.ascontiguousarray(basis))
+    keep = [(side == s) & (np.abs(weight) > 1e-12) for s in (0, 1)]
+    return [csr((weight[k], (row[k], column[k])), (n, n)) for k in keep]
+
+
+@allocating_kernel
+def _weights(members: Array, i: int, lo: int, hi: int, basis: Array) -> tuple[Array, Array, bool]:
+    """Least squares on the rows lo to hi places after the i-th, and whether it predicts that."""
+    sample = members[(i + np.arange(lo, hi)) % len(members)]
+    x, own = basis[sample], basis[members[i]]
+    weights = own @ np.linalg.pinv(x, 1e-9)
+    return sample, weights, np.abs(weights @ x - own).max() <= 1e-8 * np.abs(own).max()
+
+
+@allocating_kernel
+def _predict(order: Array, first: Array, basis: Array) -> Any:
+    sides, rows, columns, weights = [0][:0], [0][:0], [0][:0], [0.0][:0]
+    for g in range(len(first) - 1):
+        members = order[first[g] : first[g + 1]]
+        size = len(members)
+        width = max(basis.shape[1], min(size // 4, MOST_WORKERS))
+        for i in range(size):
+            count = 1
+            if 2 * width < size:
+                one = _weights(members, i, 1, 1 + width, basis)
+                two = _weights(members, i, 1 + width, 1 + 2 * width, basis)
+                count += one[2] and two[2]
+            if count == 1:
+                one = _weights(members, i, 1, size, basis)
+            for s in range(count):
+                sample, values, _ = two if s else one
+                for t in range(len(sample)):
+                    sides.append(s)
+                    rows.append(members[i])
+                    columns.append(sample[t])
+                    weights.append(values[t])
+    return np.array(sides), np.array(rows), np.array(columns), np.array(weights)

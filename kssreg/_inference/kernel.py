@@ -1,0 +1,107 @@
+"""The kernel C of a leave-out estimate y'Cy, as an operator on the rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base import Array, column_blocks, rademacher, scale_rows
+from .._components.fit import Fit
+from .._components.quadratic import Quadratic
+from .._linalg.hat import Hat
+
+_EXACT_COLUMNS = 300
+
+
+@dataclass
+class Kernel:
+    """C = B - (L M + M L') / 2, where B = X G A G X' and L is block diagonal, B_cc M_cc^-1.
+
+    A is a sum of `parts`, each a coefficient and a quadratic. `removed` are eigenvalues and
+    eigenvectors of B that are taken out of it. `of_total` adds that multiple of var(y).
+    """
+
+    hat: Hat
+    parts: Sequence[tuple[float, Quadratic]]
+    blocks: Array
+    of_total: float = 0.0
+    removed: tuple[Array, Array] | None = field(default=None, repr=False)
+
+    @cached_property
+    def _ratio(self) -> Array:
+        return self.hat.units.product(self.blocks, self.hat.inflation)
+
+    def pushed(self, coefficients: Array) -> Array:
+        """A times coefficients."""
+        (first, *others) = (factor * part.times(coefficients) for factor, part in self.parts)
+        return sum(others, first)
+
+    def _less_removed(self, image: Array, values: Array) -> Array:
+        if self.removed is not None:
+            eigenvalues, vectors = self.removed
+            image -= vectors @ scale_rows(eigenvalues, vectors.T @ values)
+        return image
+
+    def plug_in_times(self, values: Array) -> Array:
+        """B times a vector or columns."""
+        system = self.hat.system
+        image = system.x.times(system.solve(self.pushed(system.coefficients(values))))
+        return self._less_removed(image, values)
+
+    def times(self, values: Array, outcome: Array | None = None) -> Array:
+        """C times a vector or columns. Given the uncentred `outcome` beside the centred
+        `values`, it is half the gradient of the estimate."""
+        system, units = self.hat.system, self.hat.units
+        outcome = values if outcome is None else outcome
+        coefficients = system.coefficients(outcome)
+        half = units.times(self._ratio, values, transposed=True) / 2
+        right = self.pushed(coefficients) + system.x.transposed_times(half)
+        half += units.times(self._ratio, outcome - system.x.times(coefficients)) / 2
+        out = self._less_removed(system.x.times(system.solve(right)) - half, outcome)
+        if self.of_total:
+            root = system.regressors.weigh(np.ones(system.n))
+            mean = np.multiply.outer(root, root @ outcome) / (root @ root)
+            out += self.of_total / (root @ root) * (outcome - mean)
+        return out
+
+    def estimates(self, fit: Fit) -> tuple[float, float, float]:
+        """PI, HO and KSS for another outcome on the design, with no further factorisation."""
+        plug_in, units = float(fit.coefficients @ self.pushed(fit.coefficients)), self.hat.units
+        correction = float(fit.centered @ units.times(self._ratio, fit.residual))
+        return plug_in, plug_in - fit.scale * units.traces(self.blocks).sum(), plug_in - correction
+
+    def without(self, eigenvalues: Array, vectors: Array) -> "Kernel":
+        """The kernel of what is left of the estimate after its leading directions."""
+        if not len(eigenvalues):
+            return self
+        blocks = self.blocks - self.hat.units.outer(vectors * eigenvalues, vectors)
+        return replace(self, blocks=blocks, removed=(eigenvalues, vectors))
+
+
+def mean_square(
+    squares: Callable[[Array], Array],
+    size: int,
+    rng: np.random.Generator,
+    beside: float = 0.0,
+    tolerance: float = 0.01,
+) -> float:
+    """The trace of a quadratic form, given as its value on each column of a matrix.
+
+    It is exact if the form is small. Otherwise random signs are drawn until the standard
+    error is within `tolerance` of the trace or of `beside`, whichever is larger.
+    """
+    if size <= _EXACT_COLUMNS:
+        return float(squares(np.eye(size)).sum())
+    values = np.empty(0)
+    while len(values) < 512:
+        for block in column_blocks(max(len(values), 8), 4 * size):
+            values = np.append(values, squares(rademacher(rng, size, block.stop - block.start)))
+        error = values.std(ddof=1) / np.sqrt(len(values))
+        if error <= tolerance * max(abs(values.mean()), beside):
+            break
+    return float(values.mean())
+
+
+def column_squares(columns: Array) -> Array:
+    return np.einsum("ij,ij->j", columns, columns)

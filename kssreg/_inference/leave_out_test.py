@@ -1,0 +1,142 @@
+"""The leave-out test of many restrictions: θ = y'Cy with B = P - P̃, against its null variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import Array, scale_rows
+from .._components.estimation import Estimation
+from .._linalg.hat import Hat
+from .._linalg.projected import ProjectedHat
+from .._components.decomposition import batch_error
+from ..errors import KSSError
+from .distributions import mixture_tail
+from .hypothesis import FEW, Hypothesis
+from .kernel import column_squares, mean_square
+from .three_out import ThreeOut
+
+SMALL = 300  # dense designs up to this many rows get the leave-three-out variance
+
+
+@dataclass
+class Outcome:
+    statistic: float
+    pvalue: float
+    variance: str
+    notes: list[str]
+
+
+class LeaveOutTest:
+    """What depends on the design and the restrictions alone, so that it serves any outcome."""
+
+    def __init__(self, estimation: Estimation, hypothesis: Hypothesis) -> None:
+        self.hat = hat = hypothesis.fit.hat
+        self.hypothesis, self.seed = hypothesis, estimation.settings.seed
+        system, units = hat.system, hat.units
+        self.directions: Array | None = None
+        self._restricted_hat: Hat | None = None
+        if hypothesis.rank <= FEW or hypothesis.restricted is None:
+            functions = hypothesis.with_functions().functions
+            assert functions is not None
+            self.directions = system.x.times(system.solve(functions.T))
+            self.blocks = units.outer(self.directions, self.directions)
+        else:
+            with estimation.hat(hypothesis.restricted, stream=1) as smaller:
+                self._restricted_hat = smaller
+                self.blocks = hat.blocks - smaller.blocks_in(units.on(hypothesis.restricted))
+        self.ratio = units.product(self.blocks, hat.inflation)
+        self._root = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
+        ones = system.regressors.weigh(np.ones(system.n))
+        spanned = np.abs(ones - system.project(ones)).max() < 1e-7 * ones.max()
+        self._constant = ones / np.linalg.norm(ones) * (spanned and hypothesis.fit.center)
+        self._three: ThreeOut | None = None
+        if system.n <= SMALL and not hat.clustered and hat.draws is None:
+            three = ThreeOut(hat)
+            if three.pairs_can_be_left_out and not estimation.design.effects:
+                self._three = three
+
+    def _removed(self, values: Array, fitted: Array) -> Array:
+        """B values, given P values."""
+        if self.directions is not None:
+            return self.directions @ (self.directions.T @ values)
+        assert self.hypothesis.restricted is not None
+        return fitted - self.hypothesis.restricted.project(values)
+
+    def kernels(self, values: Array) -> tuple[Array, Array]:
+        """C values and W values, where W = M L' - L M has C's mean part: W μ = -2 C μ."""
+        system, units = self.hat.system, self.hat.units
+        fitted = system.project(values)
+        after = units.times(self.ratio, values - fitted)
+        before = units.times(self.ratio, values, transposed=True)
+        before -= system.project(before)
+        return self._removed(values, fitted) - (before + after) / 2, before - after
+
+    def run(self, y: Array) -> Outcome:
+        hat, units, rank = self.hat, self.hat.units, self.hypothesis.rank
+        fitted = hat.system.project(y)
+        residual, removed = y - fitted, self._removed(y, fitted)
+        centered = hat.within(y - self._constant * (self._constant @ y))
+        corrections = centered * units.times(self.ratio, residual)
+        estimate = float(removed @ removed - corrections.sum())
+        # Under the null, unit c's errors have the covariance t_c t_c' on average.
+        roots = units.inflate(self._root, residual + removed)
+
+        notes, name, variance = [], "restricted residuals", 0.0
+        if self._three is not None:
+            c, w = self.kernels(np.eye(len(y)))
+            variance, lost = self._three.estimate(centered, residual, w, 2 * c * c - w * w)
+            if variance > 0 and not lost:
+                name = "leave-three-out"
+            else:
+                why = "Some triples of rows cannot be left out" if lost else "It was negative"
+                notes.append(f"{why}, so the leave-three-out variance was not used.")
+        if name != "leave-three-out":
+            variance = self._from_residuals(centered, roots, notes)
+        variance += self._simulation_variance(centered, residual, corrections)
+        if not variance > 0:
+            raise KSSError(
+                "The restricted model fits exactly, so there is nothing to test against."
+            )
+
+        weights = np.full(1, 1.0 / rank)
+        if self.directions is not None:
+            scores = units.sums(scale_rows(roots, self.directions))
+            weights = np.maximum(np.linalg.eigvalsh(scores.T @ scores), 0)
+            weights /= weights.sum()
+        return self._refer(estimate / np.sqrt(variance), weights, name, notes)
+
+    def _refer(self, statistic: float, weights: Array, name: str, notes: list[str]) -> Outcome:
+        df, rank = self.hypothesis.fit.df_resid, self.hypothesis.rank
+        weights = np.broadcast_to(weights, rank)
+        value = 1 + statistic * np.sqrt(2 * weights @ weights + 2 / df)
+        return Outcome(float(statistic), mixture_tail(value, weights, df), name, notes)
+
+    def _from_residuals(self, centered: Array, roots: Array, notes: list[str]) -> float:
+        units = self.hat.units
+
+        def scores(values: Array) -> Array:
+            return units.sums(scale_rows(roots, values))
+
+        def traces(of_w: float) -> float:
+            def squares(signs: Array) -> Array:
+                c, w = self.kernels(scale_rows(roots, units.spread(signs)))
+                return 2 * column_squares(scores(c)) - of_w * column_squares(scores(w))
+
+            rng = np.random.default_rng([self.seed, 4])
+            return mean_square(squares, units.count, rng, linear, 0.02)
+
+        linear = float(np.sum(scores(self.kernels(centered)[1]) ** 2))
+        variance = linear + traces(1)
+        if variance <= 0:
+            notes.append("The variance was negative, so its upward-biased form was used.")
+            variance = linear + traces(0)
+        return variance
+
+    def _simulation_variance(self, centered: Array, residual: Array, corrections: Array) -> float:
+        """What simulated leverages add. The correction is Σ y e (M̃ / M - 1), or Σ y e B / M."""
+        if not isinstance(self.hat, ProjectedHat):
+            return 0.0
+        sums = self.hat.units.sums
+        at_stake = corrections if self.directions is not None else corrections + centered * residual
+        hats = [hat for hat in (self.hat, self._restricted_hat) if isinstance(hat, ProjectedHat)]
+        return float(sum(batch_error(hat.shifted_totals(sums(at_stake))) ** 2 for hat in hats))

@@ -1,0 +1,119 @@
+"""The tables of a fit's summary, from plain figures."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._base import require_level
+from .tables import Table, number
+
+MOST_COEFFICIENTS = 16
+
+
+@dataclass
+class Report:
+    """All that `summary` prints. It outlives the data, and is saved as it is."""
+
+    facts: dict[str, Any]
+    sample: pd.DataFrame
+    coefficients: pd.DataFrame  # coef and std err, of the terms that are not effects
+    components: pd.DataFrame
+    notes: list[str]
+
+
+def distribution(use_t: bool, df_resid: float) -> Any:
+    return stats.t(df_resid) if use_t else stats.norm()
+
+
+def coefficient_table(
+    params: pd.Series, bse: pd.Series, reference: Any, use_t: bool, alpha: float
+) -> pd.DataFrame:
+    require_level(alpha)
+    letter, half = "t" if use_t else "z", reference.isf(alpha / 2) * bse
+    columns = {
+        "coef": params,
+        "std err": bse,
+        letter: params / bse,
+        f"P>|{letter}|": 2 * reference.sf(np.abs(params / bse)),
+        f"[{alpha / 2:g}": params - half,
+        f"{1 - alpha / 2:g}]": params + half,
+    }
+    return pd.DataFrame(columns)
+
+
+def format_coefficients(table: pd.DataFrame) -> pd.DataFrame:
+    cells = table.apply(lambda column: column.map(number)).astype(object)
+    for name in table.columns:
+        if name in ("t", "z") or name.startswith("P>"):
+            cells[name] = table[name].map("{:.3f}".format)
+    return cells
+
+
+def is_ratio(names: pd.Index) -> Any:
+    return names.str.startswith("corr(") | (names == "R2")
+
+
+def format_components(table: pd.DataFrame, total: float) -> pd.DataFrame:
+    """Enough decimals for five digits of var(y), so that a column lines up and adds up."""
+    digits = int(np.clip(4 - np.floor(np.log10(total)), 0, 9)) if total > 0 else 5
+    ratio = is_ratio(table.index)
+
+    def cell(value: float, is_ratio: bool) -> str:
+        if is_ratio or np.isnan(value):
+            return f"{value:.4f}"
+        return f"{round(value, digits) + 0.0:.{digits}f}" if 1e-6 < total < 1e12 else f"{value:.3e}"
+
+    cells = pd.DataFrame(index=table.index)
+    for name, column in table.items():
+        cells[name] = list(map(cell, column, ratio))
+    if "q" in table:
+        cells["q"] = table["q"].map("{:.0f}".format)
+    for name in ["KSS"] if "q" in table else table.columns:
+        shares = np.round(100 * table[name] / (total or np.nan), 1) + 0.0
+        cells[f"{name} %"] = np.where(ratio, "", shares.map("{:.1f}".format))
+    return cells
+
+
+def _head(facts: dict[str, Any], yname: str | None) -> list[list[str]]:
+    method = f"exact ({facts['backend']})"
+    if facts["method"] == "jla":
+        method = f"jla, {facts['draws']:,} draws ({facts['backend']})"
+    left = {
+        "Dep. Variable:": yname or facts["outcome"],
+        "Method:": method,
+        "Left out:": facts["leave_out"],
+        "Covariance Type:": facts["cov_type"],
+    }
+    right = {
+        "No. Observations:": f"{facts['nobs']:,}",
+        "Df Residuals:": f"{facts['df_resid']:,}",
+        "Largest leverage:": f"{facts['max_leverage']:.4f}",
+        "Variance of y:": f"{facts['var_y']:.6g}",
+    }
+    return [[*a, *b] for a, b in zip(left.items(), right.items(), strict=True)]
+
+
+def parts(
+    report: Report, yname: str | None, xname: Any, title: str | None, alpha: float
+) -> tuple[list[pd.DataFrame], list[Table], list[str]]:
+    """The tables as numbers, the same as text, and the notes."""
+    facts, notes = report.facts, list(report.notes)
+    head = _head(facts, yname)
+    frames = [pd.DataFrame(head)]
+    tables = [Table(head, None, title or "KSS Leave-Out Regression Results", pairs=True)]
+    if len(report.coefficients):
+        params, bse = report.coefficients["coef"], report.coefficients["std err"]
+        reference = distribution(facts["use_t"], facts["df_resid"])
+        table = coefficient_table(params, bse, reference, facts["use_t"], alpha)
+        frames.append(table.rename(index=xname or {}))
+        tables.append(Table.of(format_coefficients(frames[-1])))
+    frames.append(report.components)
+    tables.append(Table.of(format_components(report.components, facts["var_y"])))
+    sample = report.sample[report.sample["rows"].diff() != 0].rename_axis("Sample")
+    cells = sample.apply(lambda c: c.map(number if c.dtype.kind == "f" else "{:,}".format))
+    frames.append(sample)
+    tables.append(Table.of(cells))
+    return frames, tables, notes

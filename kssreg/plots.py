@@ -1,0 +1,175 @@
+"""Figures. Each takes `ax=` and returns the matplotlib figure; they need the extra `plot`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ._api.groups import EffectComparison
+from ._api.monte_carlo import MonteCarlo
+from ._api.results import KSSResults
+from ._base import Array, csr
+from ._design.sample import movers
+from ._inference.spectrum import THRESHOLD
+from ._report import figures
+from ._report.summary import is_ratio
+from .errors import KSSError
+
+__all__ = ["components", "effect_comparison", "eigenvalues", "leverages", "monte_carlo", "network"]
+_MOST_LINKS = 50_000
+
+
+def components(
+    results: KSSResults, se: bool = True, shares: bool = False, alpha: float = 0.05, ax: Any = None
+) -> Any:
+    """Draw PI, HO and KSS for each variance and covariance, with intervals for KSS.
+
+    Parameters
+    ----------
+    results : KSSResults
+    se, shares, alpha
+        As in `KSSResults.variance_components`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    table = results.variance_components(shares, se, alpha)
+    table = table[~is_ratio(table.index)]
+    if len(table) > 2:
+        table = table.drop("var(fitted)")
+    outcome = results.model.endog_names
+    return figures.components(table, f"share of var({outcome})" if shares else "estimate", ax)
+
+
+def leverages(results: KSSResults, ax: Any = None) -> Any:
+    """Draw the distribution of the leverages, movers apart from stayers.
+
+    Parameters
+    ----------
+    results : KSSResults
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    values, moving = results.leverage.to_numpy(), results._catalogue.shared.moving
+    if moving is None or moving.all():
+        return figures.leverages({"all rows": values}, ax)
+    return figures.leverages({"movers": values[moving], "stayers": values[~moving]}, ax)
+
+
+def eigenvalues(
+    results: KSSResults, name: str | None = None, count: int = 10, ax: Any = None
+) -> Any:
+    """Draw the leading eigenvalue shares of a component, against the one-in-ten rule.
+
+    Parameters
+    ----------
+    results : KSSResults
+    name : str, optional
+        The component; by default the variance of the firm effects.
+    count : int
+        How many to show.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    component = results.component(name or results._estimation.main_component)
+    shares = component._sampling.spectrum(count).shares[:count]
+    return figures.eigenvalues(shares, component.name, THRESHOLD, ax)
+
+
+def network(results: KSSResults, ax: Any = None) -> Any:
+    """Draw the firms, linked by movers, and colour the two sides of the tightest bottleneck.
+
+    Firms are placed by their rank in the two leading eigenvectors of the firm variance, and the
+    bottleneck is the split along the first that has the fewest links for its size.
+
+    Parameters
+    ----------
+    results : KSSResults
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    estimation = results._estimation
+    roles, name = estimation.problem.role_codes(), estimation.main_component
+    if len(roles) < 2:
+        raise KSSError("The mobility network needs two effects, a worker's and a firm's.")
+    worker, firm = roles
+    catalogue, sizes = results._catalogue, np.bincount(firm)
+    found = results.component(name)._sampling.spectrum()
+    rows = catalogue.table.rows[name.removeprefix("var(")[:-1]]
+    places = np.zeros((len(sizes), 2))
+    places[firm, : found.vectors[:, :2].shape[1]] = rows.times(
+        estimation.main.system.coefficients(found.vectors[:, :2])
+    )
+    moving = movers(worker, firm)[worker]
+    matches = csr((np.ones(moving.sum()), (worker[moving], firm[moving])))
+    edges = np.column_stack(sparse.triu(matches.T @ matches, 1).nonzero())
+    ranks = places.argsort(axis=0).argsort(axis=0)
+    side = ranks[:, 0] >= _best_cut(ranks[:, 0], edges, sizes)
+    # Each side gets a disc of its own, in which the order of the firms is kept.
+    for which, members in enumerate((~side, side)):
+        square = (ranks[members].argsort(axis=0).argsort(axis=0) + 0.5) / members.sum() * 2 - 1
+        radius = max(np.sqrt(members.mean()), 0.15)
+        places[members] = radius * square * np.sqrt(1 - square[:, ::-1] ** 2 / 2)
+        places[members, 0] += (2 * which - 1) * (radius + 0.2)
+    crossing = side[edges[:, 0]] != side[edges[:, 1]]
+    step = -(-len(edges) // _MOST_LINKS)
+    title = f"{name}: top eigenvalue share {found.shares[0]:.2f}"
+    title += f" (one link in {step} drawn)" * (step > 1)
+    edges = edges[crossing | (np.arange(len(edges)) % step == 0)]
+    return figures.network(places, sizes, side, edges, title, ax)
+
+
+def _best_cut(rank: Array, edges: Array, sizes: Array) -> int:
+    """The rank at which to split: where the rows on both sides weigh most per link across."""
+    count, ends = len(rank), np.sort(rank[edges], axis=1)
+    across = np.cumsum(
+        np.bincount(ends[:, 0], minlength=count) - np.bincount(ends[:, 1], minlength=count)
+    )
+    left = np.cumsum(sizes[np.argsort(rank)]) / sizes.sum()
+    return int(np.argmax((left * (1 - left))[:-1] / across[:-1])) + 1
+
+
+def effect_comparison(comparison: EffectComparison, bins: int = 50, ax: Any = None) -> Any:
+    """Draw the binned scatter of two groups' effects, with the PI and KSS slopes.
+
+    Parameters
+    ----------
+    comparison : EffectComparison
+        From `kssreg.compare_effects`.
+    bins : int
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    return comparison.plot(ax, bins)
+
+
+def monte_carlo(simulation: MonteCarlo, name: str | None = None, ax: Any = None) -> Any:
+    """Draw the histograms of PI, HO and KSS over Monte Carlo draws, with the truth.
+
+    Parameters
+    ----------
+    simulation : MonteCarlo
+        From `kssreg.simulate.monte_carlo`.
+    name : str, optional
+        The component; by default the first that was simulated.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    return simulation.histogram(name, ax)
