@@ -17,22 +17,28 @@ Sparse = Any  # scipy.sparse ships no types
 EPS = float(np.finfo(float).eps)
 
 
-def kernel(function: Callable[..., Any], allocates: bool = False) -> Any:
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
     """Compile on first use. numba caches beside the source, or else in the user's cache.
 
     Without reference counts, which only a kernel that makes arrays needs, a call between
     kernels is several times faster and compilation is shorter.
     """
-    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": allocates}
+    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+    settings.update(options)
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # no folder is writable
-        return numba.njit(**options)(function)
+        return numba.njit(**settings)(function)
 
 
 def allocating_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that makes arrays of its own."""
-    return kernel(function, allocates=True)
+    return kernel(function, _nrt=True)
+
+
+def inlined_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel so short that a call to it would cost more than its work."""
+    return kernel(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def csr(matrix: Any, shape: tuple[int, int] | None = None) -> Sparse:

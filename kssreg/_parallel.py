@@ -1,5 +1,6 @@
 """Run numbered tasks on one shared object: here, on an executor, or on a Dask cluster."""
 
+import os
 import pickle
 import tempfile
 import uuid
@@ -17,6 +18,12 @@ _loaded: dict[str, Any] = {}  # in a worker process: the shared object of the la
 
 class _NotLoaded(Exception):
     """The worker cannot see the file that holds the shared object."""
+
+
+def cores() -> int:
+    """The cores that this process may use, as far as more threads still help."""
+    allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
+    return min(len(allowed) or os.cpu_count() or 1, 4)
 
 
 def require_executor(executor: Any) -> None:

@@ -106,7 +106,7 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     worker, firm = roles
     catalogue, sizes = results._catalogue, np.bincount(firm)
     found = results.component(name)._sampling.spectrum()
-    rows = catalogue.table.rows[name.removeprefix("var(")[:-1]]
+    rows = catalogue.table.rows(name.removeprefix("var(")[:-1])
     places = np.zeros((len(sizes), 2))
     places[firm, : found.vectors[:, :2].shape[1]] = rows.times(
         estimation.main.system.coefficients(found.vectors[:, :2])

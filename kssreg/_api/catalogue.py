@@ -85,7 +85,7 @@ class Catalogue:
             self._components[name, shares, group] = VarianceComponent(
                 f"{name} / var(y)" if shares else name,
                 line.values[group],
-                self.table.simulation_error(line)[group],
+                self.table.simulation_error(line, group),
                 line.reasons,
                 self.estimation,
                 self.shared,
@@ -176,12 +176,10 @@ class Catalogue:
         elif Covariance(fit, "KSS").involves_left_out_worker(combined).any():
             values[2] = np.nan
             reasons.append("A involves worker effects, and the whole worker is left out.")
+        replicates = fit.leave_out[1]
         error = 0.0
-        if fit.hat.draws is not None:
-            entries = quadratic.entries()
-            error = float(
-                batch_error([system.pattern.trace(entries, e) for e in fit.leave_out[1]()])
-            )
+        if replicates is not None:
+            error = batch_error(replicates(quadratic.entries, *quadratic.remainder()))
         blocks = cache(partial(quadratic.blocks, fit.hat, self.shared.seed))
         definition = Definition([(1.0, quadratic, blocks)])
         return VarianceComponent(

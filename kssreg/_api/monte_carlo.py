@@ -223,7 +223,7 @@ def _shrunken_fit(res: KSSResults) -> Array:
     for name in estimation.design.effects or [""]:
         plug_in, _, corrected = table.lines[f"var({name or 'fitted'})"].values[0]
         if plug_in > 0 and corrected < plug_in:
-            values = table.averager.deviations(table.rows[name].times(fit.coefficients))
+            values = table.averager.deviations(table.rows(name).times(fit.coefficients))
             mean -= (1 - np.sqrt(max(corrected, 0) / plug_in)) * values
     return mean
 

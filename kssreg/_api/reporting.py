@@ -56,7 +56,7 @@ def fit_notes(estimation: Estimation, cov_type: str) -> list[str]:
         )
     if estimation.settings.method == "jla":
         names = [name for name in table.lines if name.startswith(("var(", "cov("))]
-        errors = [f"{n} {table.simulation_error(table.lines[n])[0]:.1e}" for n in names[:3]]
+        errors = [f"{n} {table.simulation_error(table.lines[n]):.1e}" for n in names[:3]]
         notes.append(f"Approximated by random projections. Simulation error: {', '.join(errors)}.")
     return notes
 

@@ -485,12 +485,10 @@ class KSSResults(FitStatistics, JointTests, LikelihoodModelResults):
         remain. Tests, intervals of components and row-level series then raise an error.
         """
         if self.model._has_data:
-            kept = {
-                name: getattr(self, name) for name in (*_KEPT, "_settings", "cov_type", "use_t")
-            }
-            model = self.model._without_data()
+            kept = {name: getattr(self, name) for name in _KEPT}
+            bare = KSSResults(self.model._without_data(), self._settings, self.cov_type, self.use_t)
             vars(self).clear()
-            vars(self).update(kept, model=model)
+            vars(self).update(vars(bare), **kept)
 
     def save(self, fname: Path, remove_data: bool = False) -> None:
         """Save to a file of plain arrays, which later releases can open.

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -73,13 +74,14 @@ class Decomposition:
         for name, slopes in sides.slopes.items():
             self.sides.update(slopes)
             self._pairs += list(itertools.combinations_with_replacement([name, *slopes], 2))[1:]
-        self.rows: dict[str, Rows] = {name: fit.system.side(s) for name, s in self.sides.items()}
+        self._rows: WeakValueDictionary[str, Rows] = WeakValueDictionary()
         names = list(self.sides)
         known = [0.0 if name or sides.known is None else sides.known for name in names]
         pairs = [(names.index(a), names.index(b)) for a, b in self._pairs]
-        values = covariances(fit, list(self.rows.values()), known, pairs, averager) if pairs else []
+        values = covariances(fit, [*map(self.rows, names)], known, pairs, averager) if pairs else []
         self._raw = dict(zip(self._pairs, values, strict=True))
 
+        self._batches: dict[tuple[Pair, int], Array] = {}
         self.lines: dict[str, Line] = {}
         couples = list(itertools.combinations(effects, 2))
         self._add_moments([(name, name) for name in effects] + couples)
@@ -152,34 +154,36 @@ class Decomposition:
         self.lines["var(residual)"] = residual
         self.lines["R2"] = fitted.share(self.total)
 
+    def rows(self, name: str) -> Rows:
+        """A side's matrix. It is as long as the data, so it is kept only while in use."""
+        rows = self._rows.get(name)
+        if rows is None:
+            rows = self._rows[name] = self.fit.system.side(self.sides[name])
+        return rows
+
     def shares(self, group: int) -> Array:
         """The rows' weights in one group's moments."""
         shares, groups = self.averager.shares, self.averager.groups
         return shares if groups is None else shares * (groups == group)
 
     def moment(self, pair: Pair, group: int) -> Moment:
-        return Moment(self.fit.system, self.rows[pair[0]], self.rows[pair[1]], self.shares(group))
+        return Moment(self.fit.system, self.rows(pair[0]), self.rows(pair[1]), self.shares(group))
 
     def involves_known(self, line: Line) -> bool:
         return self._known is not None and any("" in pair for pair in line.gradient)
 
-    @cached_property
-    def _replicates(self) -> dict[Pair, Array]:
-        """Each pair's correction, batches x groups, as far as it was simulated."""
-        pattern, out = self.fit.system.pattern, []
-        for entries in self.fit.leave_out[1]():
-            forms = (
-                pattern.row_forms(entries, self.rows[a].sparse, self.rows[b].sparse)
-                for a, b in self._pairs
-            )
-            out.append([self.averager.mean(values) for values in forms])
-        return dict(zip(self._pairs, np.swapaxes(out, 0, 1), strict=True))
-
-    def simulation_error(self, line: Line) -> Array:
+    def simulation_error(self, line: Line, group: int = 0) -> float:
         """The standard deviation of a row's KSS value over seeds; 0 if nothing was drawn."""
-        if self.fit.hat.draws is None:
-            return np.zeros(self.averager.count)
-        return batch_error(sum(g * self._replicates[pair] for pair, g in line.gradient.items()))
+        replicates, batches = self.fit.leave_out[1], []
+        if replicates is None:
+            return 0.0
+        for pair, factor in line.gradient.items():
+            if (pair, group) not in self._batches:
+                moment = self.moment(pair, group)
+                self._batches[pair, group] = replicates(moment.entries, *moment.remainder())
+            factor = np.broadcast_to(factor, self.averager.count)[group]
+            batches.append(factor * self._batches[pair, group])
+        return batch_error(np.sum(batches, axis=0))
 
     def notes(self) -> list[str]:
         notes = [reason for line in self.lines.values() for reason in line.reasons]
@@ -195,10 +199,9 @@ class Decomposition:
         return list(dict.fromkeys(notes))
 
 
-def batch_error(estimates: Array | float) -> Array:
-    """The standard error of the mean of independent batches, which run down the first axis."""
-    batches = np.asarray(estimates)
-    return np.std(batches, axis=0, ddof=1) / np.sqrt(len(batches))
+def batch_error(batches: Array) -> float:
+    """The standard error of the mean of independent batches."""
+    return float(np.std(batches, ddof=1) / np.sqrt(len(batches)))
 
 
 def unidentified(fit: Fit, side: Side, averager: Averager) -> Array:

@@ -88,7 +88,7 @@ class Estimation:
         for line in (table.lines[f"var({name})"] for name in self.design.effects):
             size = max(abs(line.values[0, 2]), 0.02 * table.total[0])
             if size > 0:
-                worst = max(worst, table.simulation_error(line)[0] / (_TOLERANCE * size))
+                worst = max(worst, table.simulation_error(line) / (_TOLERANCE * size))
         return worst
 
     def hat(self, system: System, executor: Any = None, stream: int = 0) -> Any:

@@ -24,7 +24,7 @@ class Fit:
         self.ssr = float(self.residual @ self.residual)
         self.scale = self.ssr / self.df_resid
 
-    @cached_property
+    @property
     def centered(self) -> Array:
         """The y that multiplies the leave-out residual."""
         y = self.system.regressors.weigh(self.y - self.mean) if self.center else self.outcome
@@ -41,7 +41,7 @@ class Fit:
         return self.centered * self.leave_out_residual
 
     @cached_property
-    def leave_out(self) -> tuple[Form, Replicates]:
+    def leave_out(self) -> tuple[Form, Replicates | None]:
         """The KSS covariance of the coefficients, and its replicates if it was simulated."""
         return self.hat.covariance(self.centered, self.leave_out_residual)
 

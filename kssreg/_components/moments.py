@@ -1,5 +1,6 @@
 """PI, HO and KSS covariances of sides, over all rows or within groups of them."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._base import Array, column_blocks, csr, group_sums, row_dots
 from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows
+from .._parallel import Workers, cores
 from .fit import Fit
 
 _CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
@@ -64,20 +66,24 @@ def _uncentered(
 ) -> Array:
     """The mean of a_i' M b_i, for M = G and M = V."""
     system = forms[0].system
-    p, out = system.border.shape[1], np.zeros((len(forms), len(pairs), by.count))
-    low_rank = np.hstack([system.border, forms[1].partner])
-    for start in range(0, system.n, _CHUNK):
-        rows = slice(start, start + _CHUNK)
+    p, low_rank = system.border.shape[1], np.hstack([system.border, forms[1].partner])
+
+    def chunk(entries: list[Array], rows: slice) -> Array:
+        out = np.zeros((len(forms), len(pairs), by.count))
         parts = [side.span(rows.start, rows.stop) for side in sides]
+        images = [part.times(low_rank) for part in parts] if p else []
         for position, (a, b) in enumerate(pairs):
             first, second = parts[a].sparse, parts[b].sparse
-            for f, form in enumerate(forms if first.nnz and second.nnz else ()):
-                values = system.pattern.row_forms(form.entries, first, second)
-                out[f, position] += by.mean(values, rows)
-        images = [part.times(low_rank) for part in parts] if p else []
-        for position, (a, b) in enumerate(pairs if p else ()):
-            out[:, position] += _low_rank(images[a], images[b], p, by, rows)
-    return out
+            for f in range(len(forms) if first.nnz and second.nnz else 0):
+                values = system.pattern.row_forms(entries[f], first, second)
+                out[f, position] = by.mean(values, rows)
+            if p:
+                out[:, position] += _low_rank(images[a], images[b], p, by, rows)
+        return out
+
+    chunks = [(slice(start, start + _CHUNK),) for start in range(0, system.n, _CHUNK)]
+    with Workers([form.entries for form in forms], None, min(cores(), len(chunks))) as pool:
+        return functools.reduce(np.add, pool.map(chunk, chunks))
 
 
 def _low_rank(a: Array, b: Array, p: int, by: Averager, rows: slice) -> Array:

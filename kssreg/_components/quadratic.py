@@ -31,7 +31,7 @@ class Quadratic(ABC):
         """G A G, without the remainder."""
 
     @abstractmethod
-    def _remainder(self) -> tuple[Sparse, Sparse]:
+    def remainder(self) -> tuple[Sparse, Sparse]:
         """left and right."""
 
     @abstractmethod
@@ -47,7 +47,7 @@ class Quadratic(ABC):
                 u, v = self._draw(rademacher(rng, system.n, block.stop - block.start))
                 total = total + units.outer(system.x.times(u), system.x.times(v))
             return np.asarray(total) / hat.draws
-        out, remainder = units.blocks(self._sandwich()), self._remainder()
+        out, remainder = units.blocks(self._sandwich()), self.remainder()
         for block in column_blocks(remainder[0].shape[0], system.n):
             out += units.outer(
                 *(system.x.times(system.solve(m[block].toarray().T)) for m in remainder)
@@ -76,7 +76,7 @@ class Moment(Quadratic):
     def _sandwich(self) -> Form:
         return weighted_sandwich(self.system, self.a, self.b, self.shares)
 
-    def _remainder(self) -> tuple[Sparse, Sparse]:
+    def remainder(self) -> tuple[Sparse, Sparse]:
         a, b = (csr(side.transposed_times(self.shares)[None]) for side in (self.a, self.b))
         return -a, b
 
@@ -117,7 +117,7 @@ class Matrix(Quadratic):
     def _sandwich(self) -> Form:
         return sandwich(self.system, self.entries(), self._parts[3] @ self.system.border)
 
-    def _remainder(self) -> tuple[Sparse, Sparse]:
+    def remainder(self) -> tuple[Sparse, Sparse]:
         return self._parts[1:3]
 
     def _draw(self, signs: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
+from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from scipy import sparse
 
@@ -118,7 +118,10 @@ def parse(formula: str, with_outcome: bool = True) -> tuple[str | None, list[Ter
             f"The formula {formula!r} does not parse: {cause} Write it like {example}."
         ) from error
     left = getattr(parsed, "lhs", None)
-    right = getattr(parsed, "rhs", None) if left is not None else getattr(parsed, "root", parsed)
+    if left is not None:
+        right = parsed.rhs
+    else:
+        right = parsed if isinstance(parsed, SimpleFormula) else parsed.root
     parts = right if isinstance(right, tuple) else (right,)
     if len(parts) > 2 or isinstance(left, tuple):
         raise KSSError(f"The formula {formula!r} has too many bars. Write 'y ~ x | worker + firm'.")

@@ -109,6 +109,8 @@ class Categorical:
         if isinstance(coding, contrasts.PolyContrasts):  # as statsmodels spells them
             words = (".Linear", ".Quadratic", ".Cubic")
             labels = [words[d] if d < 3 else f"^{d + 1}" for d in range(size - 1)]
+        elif isinstance(coding, contrasts.DiffContrasts):
+            labels = [f"[D.{level}]" for level in levels[:-1]]
         return Contrast(matrix=matrix, labels=labels)
 
     def _base(self, coding: Any) -> int:

@@ -1,6 +1,5 @@
 """The paper's split-sample variance, in its conservative form, streaming the columns of C."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ from .._base import Array, Sparse, allocating_kernel, column_blocks, csr, scale_
 from .._components.fit import Fit
 from .._components.quadratic import Moment
 from .._linalg.hat import Hat
-from .._parallel import Workers
+from .._parallel import Workers, cores
 from .._progress import Progress, bar
 from ..errors import KSSError
 from .halves import group_predictions
@@ -110,7 +109,7 @@ class Split:
             return
         height = self.size if self.samples.differenced else self.kernel.hat.system.n
         blocks = [(block,) for block in column_blocks(self.size, 4 * height, 64)]
-        threads = min(os.cpu_count() or 1, 4) if self.size > _KEPT else 1
+        threads = cores() if self.size > _KEPT else 1
         with bar(self.progress, len(blocks), label) as meter, Workers(self, None, threads) as pool:
             for result in pool.map(lambda own, block: task(block, own._rows(block)), blocks):
                 yield result

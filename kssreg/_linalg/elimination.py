@@ -4,6 +4,7 @@ Each block is made orthonormal within its levels, so X'X = [[I, C], [C', F'F]]: 
 the rest. What is left to factor is R = F'F - C'C, a Laplacian if there are two effects.
 """
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -120,6 +121,20 @@ class Elimination:
         """The head's blocks of X'X."""
         return np.broadcast_to(np.eye(self.m), (self.heads // self.m, self.m, self.m))
 
+    def part(self, groups: Array) -> "tuple[Elimination, Array]":
+        """The same with only some of the head's groups, and where its cross entries sit here."""
+        rows = (groups[:, None] * self.m + np.arange(self.m)).ravel()
+        positions = self.on_cross(np.arange(self.coupling.nnz, dtype=float))[rows]
+        other = copy.copy(self)
+        other.heads, other.links, other.coupling = (
+            len(rows),
+            self.links[groups],
+            self.coupling[rows],
+        )
+        other.pattern = Pattern(self.m, other.coupling, self.pattern.upper)
+        vars(other).pop("_layout", None)
+        return other, positions.data.astype(np.int64)
+
     def reduce(self, entries: Array) -> tuple[Array, Array, Array]:
         """A matrix on the pattern, in the basis in which the rest is orthogonal to the head."""
         head, cross, rest = self.pattern.split(entries)
@@ -155,6 +170,8 @@ class Elimination:
 
     def _head_times(self, head: Array, values: Array) -> Array:
         group, rows = self._layout
+        if self.m == 1:
+            return head.ravel()[group] * values
         out = np.zeros(len(values))
         for a, b in np.ndindex(self.m, self.m):
             out[rows[a]] += head[:, a, b][group] * values[rows[b]]

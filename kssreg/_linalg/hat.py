@@ -1,15 +1,19 @@
 """The diagonal blocks of the hat matrix, and the leave-out residuals that they give."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from .._base import Array
+from .._base import Array, Sparse
 from .forms import Form, inverse
 from .system import System
 from .units import Clusters, SingleRows
+
+# From A, as entries and a remainder left' right, to tr(A V) as each batch of draws alone would
+# have it, up to a constant.
+Replicates = Callable[[Callable[[], Array], Sparse, Sparse], Array]
 
 
 class Hat:
@@ -35,9 +39,13 @@ class Hat:
         """P_ii."""
         return self.inverse.diagonal(self.system.x)
 
-    @cached_property
+    @property
     def blocks(self) -> Array:
         """P_cc."""
+        return self._cluster_blocks if self.clustered else self.blocks_in(self.units)
+
+    @cached_property
+    def _cluster_blocks(self) -> Array:
         return self.blocks_in(self.units)
 
     def blocks_in(self, units: SingleRows) -> Array:
@@ -69,10 +77,6 @@ class Hat:
         head = self.system.elimination.head_basis
         return y - head @ (head.T @ y)
 
-    def covariance(self, y: Array, leave_out_residual: Array) -> "tuple[Form, Replicates]":
+    def covariance(self, y: Array, leave_out_residual: Array) -> tuple[Form, Replicates | None]:
         """The leave-out covariance of the coefficients, and no replicates: nothing is drawn."""
-        return self.units.covariance(y, leave_out_residual), lambda: iter(())
-
-
-# Yields the entries of the covariance, as each independent batch of draws alone would have them.
-Replicates = Callable[[], Iterator[Array]]
+        return self.units.covariance(y, leave_out_residual), None

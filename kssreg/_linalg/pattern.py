@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, csr, kernel
+from .._base import Array, Sparse, csr, inlined_kernel, kernel
 
 _NONE = np.empty(0)
 
@@ -81,7 +81,7 @@ def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
     return matrix.indptr, matrix.indices, matrix.data
 
 
-@kernel
+@inlined_kernel
 def find(spec: Any, i: int, j: int) -> int:
     """The position of entry (i, j), which the pattern must hold."""
     heads, m, cross_start, cross, upper_start, upper = spec

@@ -1,15 +1,15 @@
 """The hat matrix and the leave-out covariance by random projections."""
 
-import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from .._base import Array, csr, group_sums, renumber, row_dots
-from .._parallel import Workers
+from .._base import Array, Sparse, column_blocks, csr, group_sums, renumber, row_dots
+from .._parallel import Workers, cores
 from .._progress import Progress, bar
 from ..errors import KSSError
 from .forms import Form, with_entries
@@ -49,18 +49,23 @@ class ProjectedHat(Hat):
         self.drawing, self.draws = replace(drawing, executor=None), drawing.draws
         elimination = system.elimination
         self._pick_units()
-        self._x = csr(self._gather @ elimination.x)
-        head = self._x[:, : elimination.heads]
-        rest = csr(self._x[:, elimination.heads :] - head @ elimination.coupling)
-        columns, used = renumber(head.indices, elimination.heads)
-        head = csr((head.data, columns, head.indptr), (head.shape[0], len(used)))
+        x, m = csr(self._gather @ elimination.x), elimination.m
+        head, rest = x[:, : elimination.heads], x[:, elimination.heads :]
+        # The batches differ only where there are draws, so they work on those groups alone.
+        groups, self._groups = renumber(head.indices // m, elimination.heads // m)
+        self._part, self._positions = elimination.part(self._groups)
+        head = csr(
+            (head.data, groups * m + head.indices % m, head.indptr), (x.shape[0], self._part.heads)
+        )
+        self._x = csr(sparse.hstack([head, rest], format="csr"))
+        rest = csr(rest - head @ self._part.coupling)
         reduced = system.pattern.symmetric(elimination.reduced)
         border = self._gather @ system.border_rows
         self._sketch = Sketch(
             system.solver, head, rest, border, reduced, system.pattern.upper, drawing.seed, border
         )
         self._sketch.find_top(drawing.top)
-        threads = 1 if system.factored else min(os.cpu_count() or 1, 8)
+        threads = 1 if system.factored else cores()
         self._workers = Workers(self._sketch, drawing.executor, threads)
 
     def __enter__(self) -> "ProjectedHat":
@@ -152,28 +157,45 @@ class ProjectedHat(Hat):
         The batches' mean is unbiased all the same, and their spread has both kinds of noise.
         """
         form = self.units.covariance(y, leave_out_residual)
-        pattern, elimination = self.system.pattern, self.system.elimination
+        part, batches = self._part, self.drawing.batches
         variance = (self._gather @ y) * (self._gather @ leave_out_residual)
-        batches = self.drawing.batches
+        assert form.cross is not None
+        pooled, changes = form.cross[self._positions], []
 
-        def direction(number: int) -> list[Array]:
-            change = pattern.outer(self._x, self._x, variance * self.shifts[number])
-            whole = (form.head, form.cross, form.middle)
-            return [a + b for a, b in zip(elimination.reduce(change), whole, strict=True)]
+        def tasks() -> Iterator[tuple[Any, ...]]:
+            for number, size in enumerate(batches):
+                change = part.pattern.outer(self._x, self._x, variance * self.shifts[number])
+                head, cross, middle = part.reduce(change)
+                changes.append((head, pooled + cross))
+                yield number, size, part.pattern.symmetric(form.middle + middle)
 
-        tasks = ((b, size, pattern.symmetric(direction(b)[2])) for b, size in enumerate(batches))
-        results = []
+        inverse, middle, parts = 0.0, 0.0, []
         with bar(self.drawing.progress, len(batches), "Projecting traces") as meter:
-            for result in self._workers.map(Sketch.trace_batch, tasks):
-                results.append(result)
+            results = self._workers.map(Sketch.trace_batch, tasks())
+            for size, (own_inverse, own_middle) in zip(batches, results, strict=True):
+                inverse = inverse + own_inverse * (size / self.drawing.draws)
+                middle = middle + own_middle * (size / self.drawing.draws)
+                head, cross = changes.pop(0)
+                through = part.pattern.rest.masked_product(part.on_cross(cross), own_inverse)
+                parts.append(np.concatenate([head.ravel(), through, own_middle]))
                 meter.update()
-        inverse, middle = np.average(results, axis=0, weights=batches)
-        with_entries(self.inverse, inverse, inverse)
-        with_entries(form, inverse, middle)
+        with_entries(self.inverse, np.asarray(inverse), np.asarray(inverse))
+        with_entries(form, np.asarray(inverse), np.asarray(middle))
 
-        def replicates() -> Iterator[Array]:
-            for number, result in enumerate(results):
-                head, cross, _ = direction(number)
-                yield elimination.expand(head, cross, *result)
+        def on_pattern(entries: Array) -> Array:
+            head, cross, rest = self.system.elimination.reduce(entries)
+            own = np.concatenate([head[self._groups].ravel(), cross[self._positions], rest])
+            return np.array([part.pattern.trace(own, batch) for batch in parts])
+
+        def image(functions: Sparse) -> Array:
+            return self._gather @ self.system.x.times(self.system.solve(functions.toarray().T))
+
+        def replicates(entries: Callable[[], Array], left: Sparse, right: Sparse) -> Array:
+            out = on_pattern(entries())
+            # The remainder is solved for, not drawn, but it has the leverages' noise too.
+            for block in column_blocks(left.shape[0], self.system.n):
+                products = variance * row_dots(image(left[block]), image(right[block]))
+                out += [shift @ products for shift in self.shifts]
+            return out
 
         return form, replicates

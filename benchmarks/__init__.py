@@ -1,0 +1,1 @@
+"""Benchmarks of speed, memory, size and coverage. Run each with python -m."""

@@ -1,0 +1,221 @@
+"""Random projections against the exact method, on the factor and by conjugate gradients."""
+
+import multiprocessing
+import os
+import signal
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from kssreg import KSSError, KSSWarning, _base, _parallel, simulate
+from kssreg._linalg import conjugate, system
+from kssreg._linalg.sketch import Sketch
+
+from ..designs import AKM, fit
+
+
+@pytest.fixture(scope="module")
+def panel():
+    data = simulate.panel(3000, 300, periods=3, blocks=4, between=0.02, seed=2)
+    return data.assign(job=(data.worker * data.year) % 7, age=data.year - data.worker % 5)
+
+
+@pytest.fixture
+def iterative(monkeypatch):
+    """A factor too costly for any method but "exact"."""
+    monkeypatch.setattr(system.Symbolic, "cost", np.inf)
+
+
+@pytest.fixture(params=["factor", "cg"])
+def solver(request):
+    if request.param == "cg":
+        request.getfixturevalue("iterative")
+    return request.param
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (AKM, {}),
+        (AKM + " + x + C(year)", {"weights": "size", "leave_out": "match"}),
+        (AKM + " + C(job) + x", {"effects": ["worker", "firm", "job"]}),
+        (AKM + " + x", {"controls": "partial"}),
+        ("y ~ C(firm) + C(firm):x + C(job)", {}),
+        (AKM + " + C(year) + C(age)", {}),
+        ("y ~ C(firm) + x", {}),
+        ("y ~ x", {}),
+    ],
+)
+def test_projections_agree_with_exact_within_their_error(panel, solver, formula, options):
+    exact = fit(formula, panel, method="exact", **options)
+    res = fit(formula, panel, method="jla", draws=256, **options)
+    assert (res.method, res.draws, res.df_resid) == ("jla", 256, exact.df_resid)
+    assert (res.backend == "cg") == (solver == "cg")
+    found, expected = res.variance_components(), exact.variance_components()
+    assert_allclose(found.PI, expected.PI, 1e-6, 1e-9)
+    assert found.isna().equals(expected.isna())
+    for name in expected.dropna().index:
+        assert abs(found.KSS[name] - expected.KSS[name]) < 5 * res.component(name).mc_error + 2e-5
+        assert exact.component(name).mc_error == 0
+    assert res.leverage.between(0, 1).all() and np.abs(res.leverage - exact.leverage).mean() < 0.005
+    assert "Simulation error" in " ".join(res.notes)
+
+
+def test_the_reported_error_matches_the_spread_over_seeds(panel):
+    found = [
+        fit(AKM, panel, method="jla", draws=64, seed=s).component("var(firm)") for s in range(40)
+    ]
+    values, errors = np.array([(c.kss, c.mc_error) for c in found]).T
+    assert 1 / 1.5 < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.5
+    exact = fit(AKM, panel).component("var(firm)").kss
+    assert abs(values.mean() - exact) < 3.5 * values.std() / np.sqrt(40)
+
+
+def test_default_draws_make_the_error_negligible(panel, solver):
+    res = fit(AKM, panel.assign(y=panel.y + panel.psi), method="jla")
+    component = res.component("var(firm)")
+    assert res.draws > 64
+    assert 0 < component.mc_error <= 0.0015 * component.kss
+
+
+@pytest.mark.parametrize("leave_out", ["observation", "match"])
+def test_inference_follows_on_the_projected_path(panel, solver, leave_out):
+    data = panel.assign(y=panel.y - panel.psi * 0.9)
+    exact = fit(AKM + " + x", data, method="exact", leave_out=leave_out)
+    res = fit(AKM + " + x", data, method="jla", draws=256, leave_out=leave_out)
+
+    def figures(res):
+        firm = res.component("var(firm)")
+        a = np.diag(res.params.index.str.startswith("C(firm)")) / 300
+        return [
+            res.t_test("x").sd.item(),
+            res.project("firm", "np.log(size)").bse.iloc[1],
+            res.variance_components(by="older").PI.iloc[1],
+            res.quadratic_form(a).pi,
+            firm.se(),
+            np.diff(firm.conf_int()).item(),
+            firm.diagnostics().eigenvalues[0],
+        ]
+
+    assert_allclose(figures(res), figures(exact), rtol=0.15)
+    statistics = [r.wald_test(terms="C(firm)").statistic for r in (res, exact)]
+    assert_allclose(*statistics, atol=0.5)
+    with pytest.warns(KSSWarning, match="too noisy for single effects"):
+        assert res.effects("firm").se.isna().all()
+    with pytest.raises(KSSError, match="exact"):
+        res.component("var(firm)").se("split")
+
+
+def test_clusters_that_projections_cannot_serve_say_why(panel):
+    for leave_out in ("worker", "job"):
+        with pytest.raises(KSSError, match="one leverage per cluster.*method='exact'"):
+            fit(AKM, panel[:900], method="jla", leave_out=leave_out)
+
+
+def test_auto_follows_the_cost(panel, iterative):
+    res = fit(AKM, panel)
+    assert res.method == "jla" and res.model.fit(method="exact").method == "exact"
+
+
+def test_exact_beyond_the_memory_is_refused_and_auto_projects(panel, monkeypatch):
+    monkeypatch.setattr(system.Symbolic, "memory", 900e9)
+    monkeypatch.setattr(_base, "free_memory", lambda: 8e9)
+    with pytest.raises(KSSError, match="needs 900.00 GB.*8.00 GB.*method='jla'"):
+        fit(AKM, panel, method="exact")
+    assert fit(AKM, panel, draws=16).method == "jla"
+
+
+def test_a_solver_that_has_not_converged_is_an_error(panel, iterative, monkeypatch):
+    monkeypatch.setattr(conjugate, "MAX_ITERATIONS", 2)
+    with pytest.raises(KSSError, match="did not converge"):
+        fit(AKM, panel)
+
+
+def table(panel, executor=None):
+    res = fit(AKM + " + x", panel, method="jla", draws=64, seed=3, executor=executor)
+    drawn = simulate.monte_carlo(res, draws=30, method=None, executor=executor)
+    return np.append(res.variance_components(), drawn)
+
+
+def test_one_seed_gives_one_answer_on_any_executor(panel, solver):
+    expected = table(panel)
+    with ThreadPoolExecutor(3) as pool:
+        assert_allclose(table(panel, pool), expected, 1e-9)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        assert_allclose(table(panel, pool), expected, 1e-9)
+
+
+class Counted:
+    """Counts, in each process, how often it was unpickled there."""
+
+    arrivals = 0
+
+    def __reduce__(self):
+        return arrive, ()
+
+
+def arrive():
+    Counted.arrivals += 1
+    return Counted()
+
+
+def arrivals(shared):
+    return Counted.arrivals
+
+
+def test_the_design_travels_once_per_worker():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with _parallel.Workers(Counted(), pool) as workers:
+            assert list(workers.map(arrivals, [()] * 6)) == [1] * 6
+
+
+class DiesOnce:
+    """Stands in for a batch of draws, and kills the first worker that gets to the fourth."""
+
+    def __init__(self, marker):
+        self.marker, self.task = marker, Sketch.leverage_batch
+
+    def __reduce__(self):
+        return DiesOnce, (self.marker,)
+
+    def __call__(self, sketch, number, draws):
+        if number == 3 and not self.marker.exists():
+            self.marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL if hasattr(signal, "SIGKILL") else signal.SIGTERM)
+        return self.task(sketch, number, draws)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_dask_survives_a_killed_worker(panel, tmp_path, monkeypatch, workers):
+    distributed = pytest.importorskip("distributed")
+    expected = table(panel)
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=workers, **options) as cluster:
+        with distributed.Client(cluster) as client:
+            monkeypatch.setattr(Sketch, "leverage_batch", DiesOnce(tmp_path / "killed"))
+            assert_allclose(table(panel, client), expected, 1e-9)
+    assert (tmp_path / "killed").exists()
+
+
+def test_an_interrupt_cancels_the_waiting_batches():
+    started = []
+
+    def task(_, number):
+        started.append(number)
+        if number == 0:
+            raise KeyboardInterrupt
+        time.sleep(0.05)
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
+        list(_parallel.Workers(None, pool).map(task, [(n,) for n in range(60)]))
+    assert len(started) < 30
+
+
+def test_progress_is_silent_when_redirected_unless_asked_for(panel, capsys):
+    fit(AKM, panel, method="jla", draws=16)
+    assert capsys.readouterr() == ("", "")
+    fit(AKM, panel, method="jla", draws=16, progress=True)
+    assert "Projecting leverages" in capsys.readouterr().err
