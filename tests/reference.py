@@ -8,7 +8,7 @@ import pandas as pd
 
 
 def dummies(data, *columns):
-    key = data[columns[0]] if len(columns) == 1 else pd.Series(zip(*(data[c] for c in columns)))
+    key = data.groupby(list(columns)).ngroup()
     return pd.get_dummies(key).to_numpy(float)
 
 

@@ -105,6 +105,8 @@ class Catalogue:
             obstacle = "under by= or weights=, only those that do not involve var(y) have one."
         elif own(line.of_total) and self.estimation.sides.known is not None:
             obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
+        elif all(part.vanishes() for _, part, _ in parts):
+            obstacle = "it is zero by design, whatever the outcome."
         return Definition(parts, own(line.of_total), line.is_ratio, obstacle)
 
     def _part(self, pair: Pair, group: int) -> Any:
@@ -142,10 +144,13 @@ class Catalogue:
             return [np.nan] * 4
         obstacle = component._definition.obstacle
         if obstacle:
-            notes.append(f"Some rows have no standard error: {obstacle}")
+            notes.append(f"{name} has no standard error: {obstacle}")
             return [np.nan] * 4
         row = [component.se(), *component.conf_int(alpha), component._choose_q("auto")]
         notes += component.notes
+        if shares:  # a share is as weakly identified as its numerator
+            self.component(name, False, group)._choose_q("auto")
+            notes += self.component(name, False, group).notes
         return row
 
     def quadratic_form(self, given: Any, parameters: Parameters) -> VarianceComponent:

@@ -110,7 +110,9 @@ def compare(
         pd.concat({m: t.reindex(names)[estimators] for m, t in tables.items()}, axis=1)
     )
     out.attrs = {
-        "absent": {model: set(names) - set(table.index) for model, table in tables.items()},
+        "absent": {
+            model: [n for n in names if n not in table.index] for model, table in tables.items()
+        },
         "notes": [f"{m}: {note}" for m, table in tables.items() for note in table.attrs["notes"]],
         "facts": {
             "var(y)": [number(fit._facts["var_y"], 5) for fit in fits],

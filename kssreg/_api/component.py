@@ -239,7 +239,7 @@ class VarianceComponent:
         )
 
     def jackknife(self, kind: str = "observation", time: Any = None) -> float:
-        """Compute a jackknife of the plug-in estimate. All three are biased; they are for comparison.
+        """Compute a jackknife of the plug-in estimate. Each is biased, and is for comparison.
 
         Parameters
         ----------

@@ -47,8 +47,9 @@ def from_statsmodels(
     """
     source = getattr(results, "model", None)
     if not isinstance(source, WLS):
+        kind = type(source or results).__name__
         raise KSSError(
-            f"from_statsmodels takes the results of OLS or WLS, not of {type(source or results).__name__}. "
+            f"from_statsmodels takes the results of OLS or WLS, not of {kind}. "
             "Fit a linear model, or use KSSModel.from_formula."
         )
     if source.exog is None:

@@ -14,7 +14,8 @@ from .._design.table import Table
 from .._design.variables import Evaluator
 from .._inference.wald import RestrictionTest, run_test
 from .._report import figures
-from .._report.tables import Summary, Table as TextTable, number
+from .._report.tables import Summary, number
+from .._report.tables import Table as TextTable
 from ..errors import KSSError
 from .model import KSSModel
 from .restricted import nested
@@ -151,7 +152,7 @@ def compare_effects(
     """
     table, scope = Table(data), caller_scope(formula)
     spec = from_formula(formula, table, scope)
-    group = Evaluator(table, scope).categorical(by, table.column(by), {})
+    group = Evaluator(table, scope).categorical(by, table.indexed(by), {})
     if len(group.levels) != 2:
         raise KSSError(
             f"by={by!r} must have two values, and has {first_few(group.levels) or 'none'}. "

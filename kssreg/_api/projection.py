@@ -55,7 +55,7 @@ class Projection(Coefficients):
         everyone = Averager(fit.system.n, fit.weights)
         if unidentified(fit, side, everyone).any():
             raise KSSError(
-                f"The data do not identify the effects of {self.name}, so they cannot be projected. "
+                f"The data do not identify the effects of {self.name}, so there is no projection. "
                 "Use prune='leave_one_out', or drop the collinear term."
             )
         rows, labels, z = self._observables(text, scope)

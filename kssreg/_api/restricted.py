@@ -55,7 +55,7 @@ def from_restricted(estimation: Estimation, text: str, scope: Mapping[str, Any])
     problem, spec = estimation.problem, estimation.design.spec
     if not isinstance(text, str) or spec.names is None:
         raise KSSError(
-            "restricted= takes a formula, and needs a model from a formula. Use terms= or r_matrix=."
+            "restricted= takes a formula, and a model that came from one. Use terms= or r_matrix=."
         )
     if not text.partition("~")[0].strip() or "~" not in text:
         text = f"`{spec.outcome.labels[0]}` ~ {text.rpartition('~')[2]}"

@@ -1,43 +1,36 @@
 """The results of a fit: the statsmodels face, which delegates."""
 
-import io
-import os
 from collections.abc import Mapping
-from dataclasses import asdict, replace
 from functools import cached_property
-from typing import IO, Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._base import Array, Sparse, csr, first_few, require_choice, require_level, suggest
+from .._base import Array, Sparse, csr, require_choice, require_level, suggest
 from .._components.decomposition import unidentified
 from .._components.estimation import Estimation, Settings
 from .._components.moments import Averager
 from .._design.formula import caller_scope
 from .._design.parameters import Parameters
 from .._design.prediction import Predictor
-from .._inference.covariance import COV_TYPES, Covariance, root
+from .._inference.covariance import COV_TYPES, Covariance
 from .._linalg.regressors import Side
 from .._report import summary as report
-from .._report.tables import Summary, Summary2
-from .._storage import archive, saved
 from ..errors import KSSError, _warn
 from . import reporting
 from .catalogue import Catalogue
-from .coefficients import NEGATIVE_VARIANCE
 from .component import VarianceComponent
 from .joint_tests import JointTests
+from .persistence import Persistence
 from .projection import Projection
 from .statistics import FitStatistics
-
-Path = str | os.PathLike[str] | IO[bytes]
-_KEPT = ("params", "bse", "_facts", "_report", "_predictor")  # by remove_data
+from .summaries import Summaries
 
 
-class KSSResults(FitStatistics, JointTests, LikelihoodModelResults):
+class KSSResults(FitStatistics, JointTests, Summaries, Persistence, LikelihoodModelResults):
     """The results of `KSSModel.fit`.
 
     Attributes
@@ -48,8 +41,6 @@ class KSSResults(FitStatistics, JointTests, LikelihoodModelResults):
     use_t : bool
         Whether p-values and intervals use Student's distribution.
     """
-
-    _model_class: ClassVar[Any]  # set by the model's module, which imports this one
 
     def __init__(
         self,
@@ -362,105 +353,6 @@ class KSSResults(FitStatistics, JointTests, LikelihoodModelResults):
             return self.model.predict(self.params, exog)
         return self._predictor.predict(exog, self.model._scope)
 
-    @cached_property
-    def _report(self) -> report.Report:
-        estimation, coding = self._estimation, self._parameters.coding
-        design, notes = estimation.design, reporting.fit_notes(estimation, self.cov_type)
-        spec, effects = design.spec, [set(term.factors) for term in design.roles.effects]
-        room, hidden, labels, values, variances = report.MOST_COEFFICIENTS, 0, [], [], []
-        for term in sorted(coding.pieces, key=lambda term: bool(spec.categoricals(term))):
-            count, factors = len(coding.spans[term]), set(spec.categoricals(term))
-            of_an_effect = any(factors <= effect for effect in effects)
-            if of_an_effect and (factors or not term.factors):
-                continue
-            if count > room and (factors or not room):
-                hidden += count
-                continue
-            functions, identified = (part[:room] for part in self._term_functions(term))
-            labels += coding.labels(term)[:room]
-            values += list(self._values(functions, identified))
-            variances += list(self._variances(functions, identified))
-            hidden, room = hidden + count - len(identified), room - len(identified)
-        table = pd.DataFrame(
-            {"coef": values, "std err": root(np.array(variances))}, labels, dtype=float
-        )
-        negative = table.index[np.array(variances) < 0]
-        if len(negative):
-            notes.append(NEGATIVE_VARIANCE.format(first_few(negative)))
-        if table["coef"].isna().any():
-            notes.append("A coefficient that is NaN is not identified.")
-        if hidden:
-            notes.append(f"{hidden:,} more coefficients of controls are in params.")
-        components = self._catalogue.frame(False, False, 0.05, None)
-        return report.Report(self._facts, self.model.sample, table, components, notes)
-
-    def _to_print(self, se: bool, alpha: float, xname: Any) -> tuple[report.Report, dict[str, str]]:
-        facts = {**self._facts, "cov_type": self.cov_type, "use_t": self.use_t}
-        shown = replace(self._report, facts=facts)
-        if se:
-            table = self.variance_components(se=True, alpha=alpha)
-            notes = list(dict.fromkeys([*shown.notes, *table.attrs["notes"]]))
-            shown = replace(shown, components=table, notes=notes)
-        if xname is None:
-            return shown, {}
-        labels = shown.coefficients.index
-        if len(xname) != len(labels):
-            labels = self.params.index
-        if len(xname) != len(labels):
-            raise KSSError("xname must have a name for each of params, or for each one shown.")
-        return shown, dict(zip(labels, xname, strict=True))
-
-    def summary(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        *,
-        se: bool = False,
-    ) -> Summary:
-        """Summarise the sample, the covariates' coefficients and the decomposition.
-
-        Parameters
-        ----------
-        yname, xname, title : optional
-            Replace the name of the outcome, the coefficients' labels, and the title.
-        alpha : float
-            The significance level of the intervals.
-        se : bool
-            Add standard errors and intervals of the components.
-
-        Returns
-        -------
-        statsmodels.iolib.summary.Summary
-            With `as_text`, `as_html`, `as_latex` and `as_csv`.
-        """
-        shown, names = self._to_print(se, alpha, xname)
-        return Summary(*report.parts(shown, yname, names, title, alpha)[1:])
-
-    def summary2(
-        self,
-        yname: str | None = None,
-        xname: list[str] | None = None,
-        title: str | None = None,
-        alpha: float = 0.05,
-        *,
-        se: bool = False,
-    ) -> Summary2:
-        """Summarise as `summary` does, with `tables` as DataFrames of numbers.
-
-        Parameters
-        ----------
-        yname, xname, title, alpha, se
-            As in `summary`.
-
-        Returns
-        -------
-        statsmodels.iolib.summary2.Summary
-        """
-        shown, names = self._to_print(se, alpha, xname)
-        return Summary2(*report.parts(shown, yname, names, title, alpha))
-
     def __repr__(self) -> str:
         return f"<KSSResults of {self._facts['outcome']} on {self.nobs:,} rows; see summary()>"
 
@@ -477,83 +369,3 @@ class KSSResults(FitStatistics, JointTests, LikelihoodModelResults):
             "t_test_pairwise would test every pair of levels. Use t_test('C(a)[T.1] = C(a)[T.2]') "
             "for the pairs of interest, or wald_test(terms=...) for all at once."
         )
-
-    def remove_data(self) -> None:
-        """Drop everything that is as long as the data.
-
-        `params`, `bse`, the fit statistics, `predict`, `variance_components()` and `summary()`
-        remain. Tests, intervals of components and row-level series then raise an error.
-        """
-        if self.model._has_data:
-            kept = {name: getattr(self, name) for name in _KEPT}
-            bare = KSSResults(self.model._without_data(), self._settings, self.cov_type, self.use_t)
-            vars(self).clear()
-            vars(self).update(vars(bare), **kept)
-
-    def save(self, fname: Path, remove_data: bool = False) -> None:
-        """Save to a file of plain arrays, which later releases can open.
-
-        A save that fails leaves an existing file whole.
-
-        Parameters
-        ----------
-        fname : str, path or binary file
-        remove_data : bool
-            Leave the rows out of the file, as `remove_data` would. This object keeps them.
-        """
-        archive.write(self._state(remove_data), fname)
-
-    def _state(self, remove_data: bool = False) -> dict[str, Any]:
-        model, stripped = self.model, remove_data or not self.model._has_data
-        return {
-            "settings": asdict(self._settings),
-            "cov_type": self.cov_type,
-            "use_t": self.use_t,
-            "formula": model.formula,
-            "report": dict(
-                vars(self._report), component_notes=self._report.components.attrs["notes"]
-            ),
-            "problem": None if stripped else saved.problem_state(model._problem),
-            "predictor": saved.predictor_state(self._predictor) if stripped else None,
-            "params": self.params if stripped else None,
-            "bse": self.bse if stripped else None,
-        }
-
-    @classmethod
-    def _from_state(cls, state: dict[str, Any], scope: Mapping[str, Any]) -> "KSSResults":
-        fields = dict(state["report"])
-        fields["components"].attrs["notes"] = fields.pop("component_notes")
-        shown = report.Report(**fields)
-        problem = state["problem"] and saved.restore_problem(state["problem"], shown.sample, scope)
-        model = cls._model_class._restore(problem, state["formula"], scope, shown.sample)
-        results = cls(model, Settings(**state["settings"]), state["cov_type"], state["use_t"])
-        results._report, results._facts = shown, shown.facts
-        if problem is None:
-            results._predictor = saved.restore_predictor(state["predictor"])
-            results.params, results.bse = state["params"], state["bse"]
-            model._names = (shown.facts["outcome"], list(results.params.index))
-        return results
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        file = io.BytesIO()
-        self.save(file)
-        return _from_bytes, (file.getvalue(),)
-
-    @classmethod
-    def load(cls, fname: Path) -> "KSSResults":
-        """Open a file that `save` wrote. No code in it is run.
-
-        Parameters
-        ----------
-        fname : str, path or binary file
-
-        Returns
-        -------
-        KSSResults
-        """
-        state = archive.read(fname)
-        return cls._from_state(state, caller_scope(state["formula"]))
-
-
-def _from_bytes(content: bytes) -> KSSResults:
-    return KSSResults.load(io.BytesIO(content))

@@ -62,6 +62,7 @@ class Decomposition:
     def __init__(self, fit: Fit, sides: Sides, y: Array, averager: Averager) -> None:
         self.fit, self.averager, self._known = fit, averager, sides.known
         self.total = np.where(averager.empty, np.nan, averager.variance(y))
+        self._rounding = 1e-13 * np.nanmax(self.total)  # what is left of an exact zero
         effects = list(sides.effects)
         whole = averager.groups is None
         self.sides = dict(sides.effects)
@@ -130,7 +131,7 @@ class Decomposition:
 
     def _correlation(self, a: str, b: str) -> Line:
         first, second, both = self._moment(a, a), self._moment(b, b), self._moment(a, b)
-        positive = (first.values > 0) & (second.values > 0)
+        positive = np.minimum(first.values, second.values) > self._rounding
         x, y = (np.where(positive, line.values, np.nan) for line in (first, second))
         values = both.values / np.sqrt(x * y)
         gradient: dict[Pair, Array | float] = {
@@ -139,8 +140,8 @@ class Decomposition:
             (b, b): -(values / y)[:, 2] / 2,
         }
         line = Line(values, gradient, is_ratio=True, reasons=both.reasons)
-        if ((first.values < 0) | (second.values < 0)).any():
-            line.reasons.append("A correlation is NaN where one of its variances is negative.")
+        if (np.minimum(first.values, second.values) <= self._rounding).any():
+            line.reasons.append("A correlation is NaN where one of its variances is not positive.")
         return line
 
     def _add_fit(self) -> None:
@@ -188,9 +189,9 @@ class Decomposition:
     def notes(self) -> list[str]:
         notes = [reason for line in self.lines.values() for reason in line.reasons]
         variances = {n: line for n, line in self.lines.items() if n.startswith("var(")}
-        # Rounding can leave an exact zero just below it.
-        floor = -1e-12 * np.nanmax(self.total)
-        negative = [name for name, line in variances.items() if (line.values < floor).any()]
+        negative = [
+            name for name, line in variances.items() if (line.values < -self._rounding).any()
+        ]
         if negative:
             notes.append(
                 f"Negative estimate of {', '.join(negative)}: the correction is unbiased, so it "

@@ -70,6 +70,13 @@ class Moment(Quadratic):
         out = self._half(self.a, self.b, coefficients)
         return out if self.a is self.b else (out + self._half(self.b, self.a, coefficients)) / 2
 
+    def vanishes(self) -> bool:
+        """Whether it is zero for any coefficients, as that of workers and years is if balanced."""
+        trial = np.random.default_rng(0).standard_normal(self.system.width)
+        a, b = self.a.times(trial), self.b.times(trial)
+        covariance = self.shares @ ((a - self.shares @ a) * (b - self.shares @ b))
+        return bool(covariance**2 <= 1e-24 * (self.shares @ a**2) * (self.shares @ b**2))
+
     def entries(self) -> Array:
         return self.system.pattern.outer(self.a.sparse, self.b.sparse, self.shares)
 

@@ -173,8 +173,8 @@ class Builder:
             self.has_intercept
             and len(term.factors) == 1
             and term not in self.roles.effects
-            and [spec.categoricals(other) for other in self.terms].count(term.factors) == 1
             and bool(spec.categoricals(term))
+            and [spec.categoricals(other) for other in self.terms].count(term.factors) == 1
             and self._levels(term) <= min(_FEW_LEVELS, _MOST_DENSE / self.n)
         )
 

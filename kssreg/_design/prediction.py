@@ -98,7 +98,7 @@ def _from_table(
     for factor, old in spec.variables.items():
         is_name = factor in (spec.names or ())
         if is_name and isinstance(old, Categorical):
-            new: Variable = evaluator.categorical(factor, table.column(factor), {})
+            new: Variable = evaluator.categorical(factor, table.indexed(factor), {})
         else:
             new = evaluator.factor(factor, is_name, old.state)
         if type(new) is not type(old):

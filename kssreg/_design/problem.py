@@ -264,13 +264,11 @@ class Problem:
 
     def settle(self) -> None:
         """Make the sample final, without a factorisation where the graph is enough."""
-        terms = [term for term in self.spec.terms if term.factors]
-        if self.prune in _LEVEL and len(terms) <= 2 and set(terms) == set(self.roles.effects):
-            if terms:
-                self.sample.drop(self.rows[:0], "leverage")
-                return
-        if self._resolved is None:
-            self.resolve()
+        terms = {term for term in self.spec.terms if term.factors}
+        if self.prune in _LEVEL and 0 < len(terms) <= 2 and terms == set(self.roles.effects):
+            self.sample.drop(self.rows[:0], "leverage")
+        elif self._resolved is None:
+            self.resolve(progress="auto")
 
     @cached_property
     def sample_table(self) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """The caller's data frame, of any library, read one column at a time and never changed."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import narwhals as nw
@@ -43,13 +44,14 @@ class Table:
     def __contains__(self, name: object) -> bool:
         return name in self.names
 
-    @property
+    @cached_property
     def index(self) -> pd.Index:
         return self._index if self._rows is None else self._index[self._rows]
 
     def take(self, rows: Array) -> "Table":
         table = Table.__new__(Table)
         vars(table).update(vars(self), _rows=rows if self._rows is None else self._rows[rows])
+        vars(table).pop("index", None)
         return table
 
     def subset(self, subset: Any) -> "Table":
@@ -82,18 +84,22 @@ class Table:
         array = values.array if self._rows is None else values.array.take(self._rows)
         return pd.Series(array, name=name, copy=False)
 
+    def indexed(self, name: Any) -> pd.Series:
+        """A column on the caller's index."""
+        return pd.Series(self.column(name).array, self.index, name=name, copy=False)
+
     def aligned(self, given: Any, role: str) -> pd.Series:
         """A column name, or one value per row of the frame or of this table, as a column."""
         if isinstance(given, str):
             return self.column(given)
-        if isinstance(given, pd.Series) and isinstance(self._frame, pd.DataFrame):
-            if not any(given.index.equals(index) for index in (self._index, self.index)):
-                if not (given.index.is_unique and self.index.isin(given.index).all()):
-                    raise KSSError(
-                        f"The index of {role} does not match the data's. "
-                        "Give a column name, or .to_numpy() to match rows by position."
-                    )
-                given = given.reindex(self.index)
+        labelled = isinstance(given, pd.Series) and isinstance(self._frame, pd.DataFrame)
+        if labelled and not any(given.index.equals(index) for index in (self._index, self.index)):
+            if not (given.index.is_unique and self.index.isin(given.index).all()):
+                raise KSSError(
+                    f"The index of {role} does not match the data's. "
+                    "Give a column name, or .to_numpy() to match rows by position."
+                )
+            given = given.reindex(self.index)
         if not isinstance(given, pd.Series):
             if np.ndim(given) != 1:
                 raise KSSError(f"{role} must be a column name or have one value per row.")

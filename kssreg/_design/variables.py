@@ -157,7 +157,7 @@ class _Columns(Mapping[str, Any]):
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self._table:
             raise KeyError(name)
-        column = self._table.column(name)
+        column = self._table.indexed(name)
         if self._integers == "stored":
             return column
         column = column.copy()  # the caller's functions may work in place
@@ -166,7 +166,7 @@ class _Columns(Mapping[str, Any]):
             return column.astype(bool)
         if whole and self._integers == "exact" and column.dtype.kind in "iu":
             return column.astype("uint64" if str(column.dtype).lower() == "uint64" else "int64")
-        return column if numbers is None else pd.Series(numbers, name=name)
+        return column if numbers is None else pd.Series(numbers, column.index, name=name)
 
 
 class Evaluator:
@@ -195,7 +195,10 @@ class Evaluator:
         aliases: dict[str, str] = {}
         call = ast.parse(sanitize_variable_names(text, {}, aliases), mode="eval").body
         if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
-            return self._variable(text, self._run(text, memory, "float"), memory)
+            variable = self._variable(text, self._run(text, memory, "float"), memory)
+            if state is None and any(memory.values()) and variable.missing.all():
+                return self._around_gaps(text, call, aliases) or variable
+            return variable
 
         first = call.args[0]
         name = ast.unparse(first)
@@ -205,6 +208,20 @@ class Evaluator:
         # A bare column goes in as stored, so that large ids beside missing ones stay exact.
         marked = self._run(text, memory, "stored" if name in self.table else "exact")
         return self.categorical(name, marked, memory)
+
+    def _around_gaps(self, text: str, call: ast.expr, aliases: dict[str, str]) -> Numeric | None:
+        """One missing value makes center(x) missing throughout, so fit it on the other rows."""
+        names = {aliases.get(n.id, n.id) for n in ast.walk(call) if isinstance(n, ast.Name)}
+        gaps = [self.table.column(name).isna() for name in names if name in self.table]
+        rows = np.flatnonzero(~np.any(gaps, axis=0)) if gaps else np.empty(0, int)
+        if not 0 < len(rows) < len(self.table):
+            return None
+        part = Evaluator(self.table.take(rows), self.scope, checked=False).factor(text, False)
+        if not isinstance(part, Numeric):
+            return None
+        values = np.full((len(self.table), len(part.labels)), np.nan)
+        values[rows] = part.values
+        return replace(part, values=values)
 
     def categorical(self, name: str, marked: Any, state: dict[str, Any]) -> Categorical:
         marked = marked if isinstance(marked, _Marked) else _Marked(marked)
@@ -224,8 +241,8 @@ class Evaluator:
 
     def _lookup(self, name: str) -> Any:
         if name not in self.table and np.ndim(self.scope.get(name)) > 0:
-            return self.scope[name]
-        return self.table.column(name)
+            return self.table.aligned(self.scope[name], name).array
+        return self.table.column(name).array
 
     def _run(self, text: str, state: dict[str, Any], integers: str) -> Any:
         columns = _Columns(self.table, integers)
@@ -258,12 +275,18 @@ class Evaluator:
 
     def _series(self, text: str, value: Any) -> pd.Series:
         value = getattr(value, "__wrapped__", value)
-        if isinstance(value, pd.Categorical):
-            value = pd.Series(value)
-        if isinstance(value, pd.Series) and value.index.equals(pd.RangeIndex(len(self.table))):
-            return value
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return pd.Series(value, copy=False)
         if np.ndim(value) != 1:
             raise KSSError(f"{text} must have one value per row of the data.")
+        index, plain = self.table.index, pd.RangeIndex(len(self.table))
+        if isinstance(value, pd.Series) and value.index.equals(plain) and not index.equals(plain):
+            if index.isin(plain).all():
+                raise KSSError(
+                    f"{text} comes back on another index than the data's, so its rows could match "
+                    "by label or by position. Compute it as a column first."
+                )
+            return value
         return self.table.aligned(value, text)
 
     def _variable(
@@ -293,8 +316,8 @@ class Evaluator:
             return Numeric(numbers[:, None], [text], state)
         variable = self.categorical(text, series, state)
         labelled = isinstance(series.dtype, pd.CategoricalDtype)
-        if self.checked and variable.levels.dtype.kind == "O":
-            # Stata's labels for a few values, such as "refused", leave a mix of text and numbers.
-            if not labelled or types.infer_dtype(variable.levels).startswith("mixed"):
-                refuse_numbers_as_text(text, variable.levels)
+        # Stata's labels for a few values, such as "refused", leave a mix of text and numbers.
+        declared = labelled and not types.infer_dtype(variable.levels).startswith("mixed")
+        if self.checked and variable.levels.dtype.kind == "O" and not declared:
+            refuse_numbers_as_text(text, variable.levels)
         return variable

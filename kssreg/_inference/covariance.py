@@ -41,9 +41,9 @@ class Covariance:
         """Which functions depend on an effect that is left out with its own rows."""
         if self.cov_type != "KSS" or not self.fit.hat.demeaned:
             return np.zeros(functions.shape[0], bool)
-        sizes, heads = abs(functions), self.system.pattern.heads
-        scale = self.system.scale
-        return sizes[:, :heads] @ scale[:heads] > 1e-12 * (sizes @ scale)
+        sizes, heads, split = abs(functions), self.system.pattern.heads, self.system.split
+        own, whole = (sizes[:, :end] @ self.system.scale[:end] for end in (heads, split))
+        return own > 1e-12 * whole
 
     def too_many(self, count: int) -> bool:
         """Whether so many variances would rest on simulated entries, each far too noisy."""

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base import Array, scale_rows
+from .._components.decomposition import batch_error
 from .._components.estimation import Estimation
 from .._linalg.hat import Hat
 from .._linalg.projected import ProjectedHat
-from .._components.decomposition import batch_error
 from ..errors import KSSError
 from .distributions import mixture_tail
 from .hypothesis import FEW, Hypothesis

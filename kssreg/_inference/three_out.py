@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, kernel
+from .._base import Array, inlined_kernel, kernel
 from .._linalg.hat import Hat
 from ..errors import KSSError
 
@@ -39,7 +39,7 @@ class ThreeOut:
         n = len(y)
         out = np.zeros((3, n))
         weights = np.ascontiguousarray(linear * y), np.ascontiguousarray(quadratic)
-        _sums(self.m, y, residual, *weights, out, np.empty((2, n)))
+        _sums(self.m, y, residual, *weights, out, np.empty((3, n)))
         return float(out[0].sum() + np.maximum(out[1], 0) @ y**2), float(out[2].mean())
 
     def without_each(self, y: Array, residual: Array) -> Array:
@@ -51,37 +51,46 @@ class ThreeOut:
         return y[:, None] * np.where(able, top / np.where(able, determinants, 1), y[:, None])
 
 
+@inlined_kernel
+def _triple(m: Array, e: Array, i: int, j: int, k: int) -> tuple[float, float, float]:
+    """Row i's residual without i, j and k, as a numerator and a determinant; and det M[jk]."""
+    both = m[j, j] * m[k, k] - m[j, k] * m[j, k]
+    on_j = m[i, j] * m[k, k] - m[i, k] * m[j, k]
+    on_k = m[i, k] * m[j, j] - m[i, j] * m[j, k]
+    determinant = m[i, i] * both - m[i, j] * on_j - m[i, k] * on_k
+    return e[i] * both - e[j] * on_j - e[k] * on_k, determinant, both
+
+
 @kernel
 def _sums(m: Array, y: Array, e: Array, u: Array, v: Array, out: Array, work: Array) -> None:
     """out[0]: each row's unbiased terms. out[1]: its weight on y_i². out[2]: whether it has any."""
     n = len(y)
-    pair, left = work[0], work[1]
+    pair, residual, determinant = work[0], work[1], work[2]
     for i in range(n):
-        for j in range(n):  # M with row i swept out, and its residual without i and j
+        for j in range(n):
             pair[j] = m[i, i] * m[j, j] - m[i, j] * m[i, j]
-            left[j] = (m[j, j] * e[i] - m[i, j] * e[j]) / pair[j] if pair[j] > _PAIR else 0.0
         for j in range(n):
             if j == i:
                 continue
+            for k in range(n):  # apart from the rest, so that the divisions are vectorised
+                top, determinant[k], _ = _triple(m, e, i, j, k)
+                residual[k] = top / determinant[k]
             product, unbiased, total, fallback = 0.0, pair[j] > _PAIR, 0.0, 0.0
             for k in range(n):
-                if k == i:
-                    continue
-                both = m[j, j] * m[k, k] - m[j, k] * m[j, k]
-                on_j = m[i, j] * m[k, k] - m[i, k] * m[j, k]
-                on_k = m[i, k] * m[j, j] - m[i, j] * m[j, k]
-                determinant = m[i, i] * both - m[i, j] * on_j - m[i, k] * on_k
-                if determinant > _TRIPLE:
-                    residual = (e[i] * both - e[j] * on_j - e[k] * on_k) / determinant
-                elif both <= _PAIR < pair[j] and pair[k] > _PAIR:
-                    residual = left[j]  # j and k are lost together, and i needs neither
-                else:
-                    fallback += u[i, k]
-                    unbiased &= pair[k] <= _PAIR  # then k has no weight in the product
-                    out[2, i] = 1.0
-                    continue
-                total += u[i, k] * residual
-                product += (m[i, i] * m[j, k] - m[i, j] * m[i, k]) * y[k] * residual
+                value = residual[k]
+                if determinant[k] <= _TRIPLE:
+                    if k == i:
+                        continue
+                    if _triple(m, e, i, j, k)[2] <= _PAIR < pair[j] and pair[k] > _PAIR:
+                        # j and k are lost together, and i needs neither
+                        value = (m[j, j] * e[i] - m[i, j] * e[j]) / pair[j]
+                    else:
+                        fallback += u[i, k]
+                        unbiased &= pair[k] <= _PAIR  # then k has no weight in the product
+                        out[2, i] = 1.0
+                        continue
+                total += u[i, k] * value
+                product += (m[i, i] * m[j, k] - m[i, j] * m[i, k]) * y[k] * value
             out[0, i] += u[i, j] * total * y[i]
             out[1, i] += u[i, j] * fallback
             if unbiased:

@@ -87,9 +87,9 @@ class ProjectedHat(Hat):
         blocks, n = regressors.blocks, self.system.n
         plain = [block.has_intercept and len(block.slots) == 1 for block in blocks]
         moving = np.ones(n, bool)
-        if elimination.heads and blocks[0].has_intercept and regressors.extra is None:
-            if all(plain[1:]):
-                moving = (np.diff(elimination.links.indptr) >= len(blocks))[blocks[0].codes]
+        only_effects = regressors.extra is None and all(plain[1:])
+        if elimination.heads and blocks[0].has_intercept and only_effects:
+            moving = (np.diff(elimination.links.indptr) >= len(blocks))[blocks[0].codes]
         rows, codes = np.flatnonzero(moving), self.units.codes
         if codes is None:
             self._unit_numbers = rows

@@ -186,7 +186,9 @@ class System:
 
     def identifies(self, functions: Sparse) -> Array:
         """Whether each row, a linear function of the regressors' coefficients, is identified."""
-        return np.abs(functions @ self.null).max(axis=1) <= 1e-6 * (abs(functions) @ self.scale)
+        # Dense columns are never free, and their entries can be huge, as those of a raw cubic are.
+        size = abs(functions[:, : self.split]) @ self.scale[: self.split]
+        return np.abs(functions @ self.null).max(axis=1) <= 1e-6 * size
 
     def saturated(self) -> Array:
         """The rows of leverage 1: those that fit any outcome exactly."""

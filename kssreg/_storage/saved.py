@@ -1,4 +1,4 @@
-"""What a saved file holds of a model. Keys are spelled out: they are the format, classes are not."""
+"""What a saved file holds of a model. The keys here are the format; the classes may change."""
 
 from collections.abc import Mapping
 from typing import Any

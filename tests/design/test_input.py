@@ -170,3 +170,17 @@ def test_huge_dense_requests_are_refused_at_once():
     with pytest.raises(KSSError, match="GB.*method='leave_out'"):
         res.wald_test(terms="C(g)", method="wald")
     assert len(str(res.summary()).splitlines()) < 45
+
+
+def test_a_series_of_the_callers_matches_by_label(data, res):
+    shuffled = data.sample(frac=1, random_state=0).drop(columns="x")
+    outside = data.x  # noqa: F841  # the formulas use it
+    assert_allclose(fit(AKM + " + outside", shuffled).params["outside"], res.params["x"])
+    with pytest.raises(KSSError, match="by label or by position"):
+        fit(AKM + " + I(year * outside)", shuffled)
+
+
+def test_a_fitted_transform_works_around_missing_values(data):
+    data = data.assign(x=data.x.where(data.index != 4))
+    expected = fit(AKM + " + center(x)", data.dropna()).params
+    assert_allclose(fit(AKM + " + center(x)", data).params, expected)

@@ -216,3 +216,12 @@ def test_a_method_that_does_not_apply_says_why(formula, periods, options, name, 
 def test_a_perfect_fit_has_no_standard_error(data):
     with pytest.raises(KSSError, match="fits the outcome exactly"):
         fit(AKM, data.assign(y=data.alpha + data.psi)).component("var(firm)").se()
+
+
+def test_what_is_zero_by_design_has_no_error_and_no_correlation(data):
+    res = fit(AKM + " + C(year)", data)
+    table = res.variance_components(se=True)
+    assert list(table.index[table.se.isna()]) == ["cov(worker, controls)"]
+    assert "zero by design" in " ".join(table.attrs["notes"])
+    within = res.variance_components(by="firm")
+    assert within.xs("corr(worker, firm)", level=1).isna().all(axis=None)

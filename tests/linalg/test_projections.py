@@ -167,9 +167,9 @@ def arrivals(shared):
 
 
 def test_the_design_travels_once_per_worker():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        with _parallel.Workers(Counted(), pool) as workers:
-            assert list(workers.map(arrivals, [()] * 6)) == [1] * 6
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+    with pool, _parallel.Workers(Counted(), pool) as workers:
+        assert list(workers.map(arrivals, [()] * 6)) == [1] * 6
 
 
 class DiesOnce:
@@ -193,10 +193,10 @@ def test_dask_survives_a_killed_worker(panel, tmp_path, monkeypatch, workers):
     distributed = pytest.importorskip("distributed")
     expected = table(panel)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with distributed.LocalCluster(n_workers=workers, **options) as cluster:
-        with distributed.Client(cluster) as client:
-            monkeypatch.setattr(Sketch, "leverage_batch", DiesOnce(tmp_path / "killed"))
-            assert_allclose(table(panel, client), expected, 1e-9)
+    cluster = distributed.LocalCluster(n_workers=workers, **options)
+    with cluster, distributed.Client(cluster) as client:
+        monkeypatch.setattr(Sketch, "leverage_batch", DiesOnce(tmp_path / "killed"))
+        assert_allclose(table(panel, client), expected, 1e-9)
     assert (tmp_path / "killed").exists()
 
 

@@ -1,0 +1,159 @@
+"""What each feature costs, as a ratio to the plain fit in the same run.
+
+    python -m benchmarks.features [parts]
+
+The part "split" takes long, so it runs only when named.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from kssreg import KSSModel, leave_out_set
+from kssreg._linalg.cholesky import Cholesky
+
+from .experiments import AKM
+from .panels import panel
+from .runner import peak_memory
+from .speed import Bench
+
+
+def fit(data, formula=AKM, leave_out="observation", **options):
+    return KSSModel.from_formula(formula, data, leave_out=leave_out).fit(**options)
+
+
+def timed(work, repeats=3):
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return np.median(times)
+
+
+def show(label, seconds, base):
+    print(f"{label:<52}{seconds:8.2f} s {seconds / base:6.2f} x", flush=True)
+
+
+def three_errors(data):
+    res, start = fit(data), time.perf_counter()
+    for name in res.variance_components().index[:3]:
+        res.component(name).se()
+        res.component(name).conf_int()
+        res.component(name).diagnostics()
+    return time.perf_counter() - start
+
+
+def region():
+    data, rng = panel("region"), np.random.default_rng(0)
+    data["group"] = data.firm // 900
+    res, base = fit(data), timed(lambda: fit(data))
+    show("region: the fit", base, base)
+    show(
+        "  by= with 100 groups, after the fit",
+        timed(lambda: res.variance_components(by="group")),
+        base,
+    )
+    show(
+        "  wald_test(terms='C(firm)'), after the fit",
+        timed(lambda: res.wald_test(terms="firm")),
+        base,
+    )
+    show("  three errors with diagnostics, after the fit", three_errors(data), base)
+    show("  leave-two-out set", timed(lambda: leave_out_set(data, "worker", "firm", 2)), base)
+    schools = pd.DataFrame({"school": np.arange(1_200_000) // 12})
+    schools["ses"], schools["y"] = rng.standard_normal((2, len(schools)))
+    slopes = timed(lambda: fit(schools, "y ~ C(school) + C(school):ses"))
+    show("  slopes for 100,000 groups of 12", slopes, base)
+
+
+def long():
+    data = panel("long")
+    fit(data[:60_000], leave_out="match")
+    base = timed(lambda: fit(data), 2)
+    show("long: rows left out", base, base)
+    show("  matches left out", timed(lambda: fit(data, leave_out="match"), 2), base)
+
+
+def seeds():
+    data = panel("islands")
+    exact = fit(data).component("var(firm)").kss
+    fits = (fit(data, method="jla", seed=seed) for seed in range(10))
+    found = [
+        (r.component("var(firm)").kss, r.component("var(firm)").mc_error, r.draws) for r in fits
+    ]
+    values, errors, draws = np.transpose(found)
+    print(
+        f"islands, ten seeds: largest miss {np.abs(values / exact - 1).max():.2%}; spread "
+        f"{values.std(ddof=1):.2e}; mean mc_error {errors.mean():.2e}; "
+        f"{draws.min():.0f} to {draws.max():.0f} draws"
+    )
+
+
+def scaling():
+    with tempfile.TemporaryDirectory() as folder:
+        bench, found = Bench(folder), []
+        for scale in (0.1, 1):
+            bench.use(panel("nation", scale=scale)[["worker", "firm", "y"]])
+            found.append(bench.run("kssreg", method="jla"))
+            print(f"nation x {scale}: {found[-1]}", flush=True)
+    ratios = [f"{key} {found[1][key] / found[0][key]:.1f} x" for key in ("rows", "seconds", "peak")]
+    print("projections, larger over smaller:", ", ".join(ratios))
+
+
+def anatomy():
+    """Where an exact fit's time goes, against this machine's matrix-multiply rate."""
+    square, sweep, spent = np.random.default_rng(0).random((3000, 3000)), Cholesky._sweep, []
+    rate = 54e9 / timed(lambda: square @ square)
+    print(f"matrix multiplication: {rate / 1e9:.0f} Gflop/s")
+    Cholesky._sweep = lambda *arguments: spent.append(timed(lambda: sweep(*arguments), 1))
+    for name in ("region", "long"):
+        data, spent[:] = panel(name), []
+        start = time.perf_counter()
+        symbolic = fit(data)._estimation.system.solver.symbolic
+        print(
+            f"{name}: {time.perf_counter() - start:.2f} s, of which factor, inverse and derivative "
+            f"{sum(spent):.2f} s; dense block {symbolic.dense_block:,} of {len(symbolic.order):,}; "
+            f"{symbolic.flops / 1e9:.0f} Gflop, or {symbolic.flops / rate:.2f} s at that rate"
+        )
+    Cholesky._sweep = sweep
+
+
+def first_fit():
+    model = f"kssreg.KSSModel.from_formula('{AKM} + x', kssreg.simulate.panel())"
+    command = [sys.executable, "-c", f"import kssreg; {model}.fit().summary()"]
+    with tempfile.TemporaryDirectory() as cache:
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        for label in ("first process, compiling", "next process"):
+            seconds = timed(lambda: subprocess.run(command, env=environment, check=True), 1)
+            print(f"import, fit and summary, {label}: {seconds:.1f} s")
+
+
+def split():
+    component = fit(panel("region"), progress=True).component("var(firm)")
+    seconds = timed(lambda: component.se("split"), 1)
+    print(
+        f"region, split: {seconds:.0f} s, {peak_memory() / 1e9:.2f} GB; standard error "
+        f"{component.se('split'):.2e}, by smooth {component.se('smooth'):.2e}"
+    )
+
+
+def main():
+    parts = {f.__name__: f for f in (first_fit, region, long, anatomy, seeds, scaling, split)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts)[:-1], help=", ".join(parts))
+    warnings.simplefilter("ignore")
+    three_errors(panel("town", scale=0.2))
+    for name in parser.parse_args().parts:
+        parts[name]()
+
+
+if __name__ == "__main__":
+    main()
