@@ -118,4 +118,4 @@ def experiment(name, draws):
 
 if __name__ == "__main__":
     columns = "design | component | bias: PI | HO | KSS | se/sd | coverage: q=0 | q=1"
-    run_all(__doc__, experiment, DESIGNS, f"| {columns} |\n|{' --- |' * 8}")
+    run_all(__doc__, experiment, DESIGNS, f"| {columns} |\n|{' --- |' * 8}", 1000)

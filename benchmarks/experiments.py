@@ -69,10 +69,10 @@ def _quietly(task, *arguments):
         return task(*arguments)
 
 
-def run_all(description, task, designs, header):
+def run_all(description, task, designs, header, draws):
     """Print `task(name, draws)` for each design whose name matches --only."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--draws", type=int, default=2000)
+    parser.add_argument("--draws", type=int, default=draws)
     parser.add_argument("--only", default="", help="a pattern for the designs' names")
     given = parser.parse_args()
     error = 100 * np.sqrt(0.05 * 0.95 / given.draws)

@@ -6,7 +6,6 @@
 "Oracle" is our statistic with the true variance. The alternative is set for a power near 50%.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,9 +14,8 @@ from scipy import stats
 from kssreg import KSSModel
 from kssreg._api import restricted
 from kssreg._components.fit import Fit
-from kssreg._inference.covariance import Covariance
 from kssreg._inference.leave_out_test import LeaveOutTest
-from kssreg._inference.wald import WALD_RANK, run_test
+from kssreg._inference.wald import suits_wald
 
 from .experiments import AKM, dense, panel, run_all, worker_firm
 
@@ -51,7 +49,7 @@ def equal_effects(variance):
 DESIGNS = {
     **{
         f"dense n={n} k={k} r={r}": partial(dense_case, n, k, r)
-        for n, ks, ranks in ((160, (80, 128), (1, 3, 5, 20)), (500, (250, 400), (1, 5, 20, 200)))
+        for n, ks, ranks in ((160, (80, 128), (1, 3, 5, 20)), (500, (250, 400), (1, 3, 5, 20, 200)))
         for k in ks
         for r in ranks
     },
@@ -71,35 +69,35 @@ def experiment(name, draws):
     mean, sigma = np.asarray(mean), errors.covariance()
     test, system = LeaveOutTest(estimation, hypothesis), hat.system
     directions = system.x.times(system.solve(hypothesis.with_functions().functions.T))
-    if rank <= 50:
-        hypothesis = replace(hypothesis.with_functions(), restricted=None)
     c, w = test.kernels(np.eye(system.n))
     true = directions.T @ sigma @ directions
     variance = (w @ mean) @ sigma @ (w @ mean) + 2 * np.sum((c @ sigma) * (sigma @ c))
     weights = np.linalg.eigvalsh(true) / true.trace() if rank <= 50 else np.full(1, 1 / rank)
-    critical = stats.chi2.isf(0.05, rank)
+    critical, critical_f = stats.chi2.isf(0.05, rank), stats.f.isf(0.05, rank, res.df_resid)
     shift = directions @ np.random.default_rng(3).standard_normal(rank)
     shift *= np.sqrt(2 * np.sqrt(variance)) / np.linalg.norm(shift)
 
-    def wald(gap, rows):
-        covariance = rows(directions)
-        if np.linalg.eigvalsh(covariance)[0] <= 0:
+    by_wald = suits_wald(rank, system.n, res.df_resid)
+    if system.n <= 500:  # the same operators, but quicker to apply
+        test.kernels = lambda values: (c @ values, w @ values)
+
+    def wald(gap, variances):
+        covariance = (directions.T * variances) @ directions
+        if rank <= 20 and np.linalg.eigvalsh(covariance)[0] <= 0:
             return np.nan
         return gap @ np.linalg.solve(covariance, gap) > critical
 
     def rejections(y):
         fit, gap = Fit(hat, y, True), directions.T @ y
-        own = replace(hypothesis, fit=fit, y=y)
-        ours = run_test(estimation, Covariance(fit, "KSS"), own, "", "auto", False)
-        robust = (directions.T * fit.residual**2) @ directions * system.n / fit.df_resid
-        if rank <= WALD_RANK:
+        kss = wald(gap, fit.error_variance) if rank <= 20 else np.nan
+        ours = kss if by_wald and not np.isnan(kss) else test.run(y).pvalue < 0.05
+        if by_wald:
             oracle = gap @ np.linalg.solve(true, gap) > critical
         else:
             statistic = fit.centered @ c @ fit.centered / np.sqrt(variance)
             oracle = test._refer(statistic, weights, "", []).pvalue < 0.05
-        kss = wald(gap, lambda u: (u.T * fit.error_variance) @ u) if rank <= 20 else np.nan
-        hc1 = gap @ np.linalg.solve(robust, gap) > critical
-        return ours.pvalue < 0.05, ours.classical_pvalue < 0.05, hc1, kss, oracle
+        classical = gap @ gap / rank / fit.scale > critical_f
+        return ours, classical, wald(gap, fit.residual**2 * system.n / fit.df_resid), kss, oracle
 
     rng = np.random.default_rng(4)
     size, power = (
@@ -112,4 +110,4 @@ def experiment(name, draws):
 
 if __name__ == "__main__":
     columns = "design | r | size: ours | F | HC1 | KSS Wald | power: ours | oracle | F | HC1"
-    run_all(__doc__, experiment, DESIGNS, f"| {columns} |\n|{' --- |' * 10}")
+    run_all(__doc__, experiment, DESIGNS, f"| {columns} |\n|{' --- |' * 10}", 2000)

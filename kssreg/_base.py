@@ -23,8 +23,8 @@ def kernel(function: Callable[..., Any], **options: bool) -> Any:
     Without reference counts, which only a kernel that makes arrays needs, a call between
     kernels is several times faster and compilation is shorter.
     """
-    settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
-    settings.update(options)
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    settings.update(no_cfunc_wrapper=True, **options)
     try:
         return numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # no folder is writable

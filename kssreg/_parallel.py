@@ -45,7 +45,7 @@ class Workers:
         require_executor(executor)
         self._shared = shared
         self._own = ThreadPoolExecutor(threads) if executor is None and threads > 1 else None
-        self._executor = self._own or executor
+        self._executor: Any = self._own or executor
         self._window = 2 * threads if executor is None else 64
         self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._handle: Any = None

@@ -79,7 +79,7 @@ def panel(
     def draw(market: Array) -> Array:
         return np.searchsorted(edges, rng.uniform(bounds[market], bounds[market + 1]), "right") - 1
 
-    firm = np.empty((workers, periods), np.int64)
+    firm: Array = np.empty((workers, periods), np.int64)
     firm[:, 0] = draw(rng.integers(blocks, size=workers))
     for t in range(1, periods):
         jump = (rng.random(workers) < between) * rng.integers(1, max(blocks, 2), workers)

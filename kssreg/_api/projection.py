@@ -51,7 +51,8 @@ class Projection(Coefficients):
     ) -> None:
         self._estimation, self._covariance, self.use_t = estimation, covariance, use_t
         (self.name, side), fit = effect, covariance.fit
-        self.df_resid, self.notes = fit.df_resid, []
+        self.df_resid = fit.df_resid
+        self.notes: list[str] = []
         everyone = Averager(fit.system.n, fit.weights)
         if unidentified(fit, side, everyone).any():
             raise KSSError(

@@ -79,7 +79,7 @@ class Decomposition:
         names = list(self.sides)
         known = [0.0 if name or sides.known is None else sides.known for name in names]
         pairs = [(names.index(a), names.index(b)) for a, b in self._pairs]
-        values = covariances(fit, [*map(self.rows, names)], known, pairs, averager) if pairs else []
+        values = covariances(fit, map(self.rows, names), known, pairs, averager)
         self._raw = dict(zip(self._pairs, values, strict=True))
 
         self._batches: dict[tuple[Pair, int], Array] = {}

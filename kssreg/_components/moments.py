@@ -1,7 +1,7 @@
 """PI, HO and KSS covariances of sides, over all rows or within groups of them."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -35,6 +35,11 @@ class Averager:
             return np.einsum("i,i", self.shares[rows], values)[None]
         return np.bincount(self.groups[rows], self.shares[rows] * values, self.count)
 
+    def product(self, first: Array, second: Array) -> Array:
+        if self.groups is None:
+            return np.einsum("i,i,i", self.shares, first, second)[None]
+        return self.mean(first * second)
+
     def deviations(self, values: Array) -> Array:
         return values - self.spread(self.mean(values))
 
@@ -44,19 +49,22 @@ class Averager:
 
 def covariances(
     fit: Fit,
-    sides: Sequence[Rows],
+    lazy_sides: Iterable[Rows],
     known: Sequence[Array | float],
     pairs: Sequence[tuple[int, int]],
     averager: Averager,
 ) -> Array:
     """An array of pairs x groups x (PI, HO, KSS). `known` is added to each side's values."""
-    values = [
-        averager.deviations(side.times(fit.coefficients) + offset)
-        for side, offset in zip(sides, known, strict=True)
-    ]
-    plug_in = np.array([averager.mean(values[a] * values[b]) for a, b in pairs])
-    del values
     forms = (fit.hat.inverse, fit.covariance)
+    for form in forms:  # first, so that their peak of memory passes before the sides come
+        form.entries  # noqa: B018
+    sides = list(lazy_sides)
+    values = [side.times(fit.coefficients) for side in sides]
+    for own, offset in zip(values, known, strict=True):
+        own += offset
+        own -= averager.spread(averager.mean(own))
+    plug_in = np.array([averager.product(values[a], values[b]) for a, b in pairs])
+    del values, own
     traces = _uncentered(forms, sides, pairs, averager) - _of_means(forms, sides, pairs, averager)
     return np.stack([plug_in, plug_in - fit.scale * traces[0], plug_in - traces[1]], axis=-1)
 

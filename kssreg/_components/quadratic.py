@@ -42,11 +42,11 @@ class Quadratic(ABC):
         """B_ii, or the diagonal blocks of B = X G A G X' under clusters."""
         system, units = self.system, hat.units
         if hat.draws is not None:
-            rng, total = np.random.default_rng([seed, 3]), 0.0
+            rng, total = np.random.default_rng([seed, 3]), np.zeros(1)
             for block in column_blocks(hat.draws, system.n, 32):
                 u, v = self._draw(rademacher(rng, system.n, block.stop - block.start))
                 total = total + units.outer(system.x.times(u), system.x.times(v))
-            return np.asarray(total) / hat.draws
+            return total / hat.draws
         out, remainder = units.blocks(self._sandwich()), self.remainder()
         for block in column_blocks(remainder[0].shape[0], system.n):
             out += units.outer(

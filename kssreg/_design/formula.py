@@ -248,7 +248,8 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Table]:
 
     named = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
     frame = pd.DataFrame(exog if named else np.asarray(exog)).set_axis(index)
-    terms, variables = [], {}
+    terms: list[Term] = []
+    variables = {}
     for given, column in frame.items():
         label = str(given) if named else f"x{len(variables) + 1}"
         values = _numbers(label, column)

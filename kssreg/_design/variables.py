@@ -240,7 +240,7 @@ class Evaluator:
         return Categorical(name, codes, levels, marked.contrasts, state=state)
 
     def _lookup(self, name: str) -> Any:
-        if name not in self.table and np.ndim(self.scope.get(name)) > 0:
+        if name not in self.table and np.ndim(self.scope.get(name, 0)) > 0:
             return self.table.aligned(self.scope[name], name).array
         return self.table.column(name).array
 

@@ -59,7 +59,7 @@ def _from_text(
             if any(side.count("(") != side.count(")") for side in sides):
                 sides = re.split("==?", part)
             try:
-                values = [_linear(ast.parse(s.strip(), mode="eval").body) for s in sides]
+                parsed = [_linear(ast.parse(s.strip(), mode="eval").body) for s in sides]
             except NameError as error:
                 raise KSSError(
                     f"{text!r} uses {error.args[0]!r}, which is not in params. "
@@ -71,9 +71,9 @@ def _from_text(
                     f"Write it like 'a = 0, b - 2 * c = 1', with {first_few(list(positions), 3)}."
                 ) from error
             shown = re.sub(r"__(\d+)__", lambda m: labels[int(m[1])], part).strip()  # noqa: B023
-            for left, right in zip(values, values[1:] or [{}], strict=False):
+            for left, right in zip(parsed, parsed[1:] or [{}], strict=False):
                 rows.append(_sum(left, right, -1))
-                names.append(shown if len(values) > 1 else f"{shown} = 0")
+                names.append(shown if len(parsed) > 1 else f"{shown} = 0")
     if not rows:
         raise KSSError("The restriction is empty. Write it like 'x = 0'.")
     target = np.array([-row.pop(-1, 0.0) for row in rows])

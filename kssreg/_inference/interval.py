@@ -62,7 +62,7 @@ def by_trust_region(
 def _least(bend: Array, slope: Array, radius: float) -> float:
     """The minimum of Σ bend u² + slope u on a ball. Its dual is concave and has no gap."""
     gaps = bend - min(bend.min(), 0.0)
-    top = np.linalg.norm(slope) / (2 * radius)
+    top = float(np.linalg.norm(slope)) / (2 * radius)
 
     def excess(shift: float) -> float:
         return float(np.linalg.norm(slope / (2 * (gaps + shift))) - radius)

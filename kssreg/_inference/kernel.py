@@ -84,12 +84,11 @@ def mean_square(
     size: int,
     rng: np.random.Generator,
     beside: float = 0.0,
-    tolerance: float = 0.01,
 ) -> float:
     """The trace of a quadratic form, given as its value on each column of a matrix.
 
     It is exact if the form is small. Otherwise random signs are drawn until the standard
-    error is within `tolerance` of the trace or of `beside`, whichever is larger.
+    error is within 2% of the trace or of `beside`, whichever is larger.
     """
     if size <= _EXACT_COLUMNS:
         return float(squares(np.eye(size)).sum())
@@ -97,10 +96,35 @@ def mean_square(
     while len(values) < 512:
         for block in column_blocks(max(len(values), 8), 4 * size):
             values = np.append(values, squares(rademacher(rng, size, block.stop - block.start)))
-        error = values.std(ddof=1) / np.sqrt(len(values))
-        if error <= tolerance * max(abs(values.mean()), beside):
+        if _is_precise(values, beside):
             break
     return float(values.mean())
+
+
+def _is_precise(values: Array, beside: float) -> bool:
+    error = values.std(ddof=1) / np.sqrt(len(values))
+    return bool(error <= 0.02 * max(abs(values.mean()), beside))
+
+
+def squared_norm(
+    times: Callable[[Array], Array], size: int, rng: np.random.Generator, beside: float
+) -> float:
+    """The sum of the squared entries of a symmetric operator, as in `mean_square`.
+
+    A few dominant directions would make the draws slow to settle, so they are taken exactly.
+    """
+    known, top = 0.0, np.empty((size, 0))
+    if size > _EXACT_COLUMNS:
+        images = times(rademacher(rng, size, 8))
+        if _is_precise(column_squares(images), beside):
+            return float(column_squares(images).mean())
+        top = np.linalg.qr(times(images))[0]
+        known = float(column_squares(times(top)).sum())
+
+    def squares(signs: Array) -> Array:
+        return column_squares(times(signs - top @ (top.T @ signs)))
+
+    return known + mean_square(squares, size, rng, max(beside, known))
 
 
 def column_squares(columns: Array) -> Array:

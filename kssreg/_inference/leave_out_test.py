@@ -16,6 +16,7 @@ from .kernel import column_squares, mean_square
 from .three_out import ThreeOut
 
 SMALL = 300  # dense designs up to this many rows get the leave-three-out variance
+_TOO_NOISY = 5  # but not up to this rank, where its noise makes the test over-reject
 
 
 @dataclass
@@ -50,9 +51,10 @@ class LeaveOutTest:
         spanned = np.abs(ones - system.project(ones)).max() < 1e-7 * ones.max()
         self._constant = ones / np.linalg.norm(ones) * (spanned and hypothesis.fit.center)
         self._three: ThreeOut | None = None
-        if system.n <= SMALL and not hat.clustered and hat.draws is None:
+        small = system.n <= SMALL and hypothesis.rank > _TOO_NOISY and not estimation.design.effects
+        if small and not hat.clustered and hat.draws is None:
             three = ThreeOut(hat)
-            if three.pairs_can_be_left_out and not estimation.design.effects:
+            if three.pairs_can_be_left_out:
                 self._three = three
 
     def _removed(self, values: Array, fitted: Array) -> Array:
@@ -79,7 +81,11 @@ class LeaveOutTest:
         corrections = centered * units.times(self.ratio, residual)
         estimate = float(removed @ removed - corrections.sum())
         # Under the null, unit c's errors have the covariance t_c t_c' on average.
-        roots = units.inflate(self._root, residual + removed)
+        # Otherwise the restricted residuals also hold the signal, of which `estimate` is the
+        # sum of squares. Scaling it out keeps the power, and gives the F test if balanced.
+        explained = removed @ removed
+        noise = 1 - min(estimate, explained) / (explained + residual @ residual or 1)
+        roots = np.sqrt(noise) * units.inflate(self._root, residual + removed)
 
         notes, name, variance = [], "restricted residuals", 0.0
         if self._three is not None:
@@ -108,7 +114,7 @@ class LeaveOutTest:
     def _refer(self, statistic: float, weights: Array, name: str, notes: list[str]) -> Outcome:
         df, rank = self.hypothesis.fit.df_resid, self.hypothesis.rank
         weights = np.broadcast_to(weights, rank)
-        value = 1 + statistic * np.sqrt(2 * weights @ weights + 2 / df)
+        value = float(1 + statistic * np.sqrt(2 * weights @ weights + 2 / df))
         return Outcome(float(statistic), mixture_tail(value, weights, df), name, notes)
 
     def _from_residuals(self, centered: Array, roots: Array, notes: list[str]) -> float:
@@ -123,7 +129,7 @@ class LeaveOutTest:
                 return 2 * column_squares(scores(c)) - of_w * column_squares(scores(w))
 
             rng = np.random.default_rng([self.seed, 4])
-            return mean_square(squares, units.count, rng, linear, 0.02)
+            return mean_square(squares, units.count, rng, linear)
 
         linear = float(np.sum(scores(self.kernels(centered)[1]) ** 2))
         variance = linear + traces(1)

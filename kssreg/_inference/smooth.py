@@ -8,7 +8,7 @@ from .._base import Array, scale_rows
 from .._components.fit import Fit
 from .._linalg.units import SingleRows
 from .interval import unexplained
-from .kernel import Kernel, column_squares, mean_square
+from .kernel import Kernel, squared_norm
 
 _BINS, _PER_BIN = 6, 50
 
@@ -86,11 +86,11 @@ def estimate(fit: Fit, kernel: Kernel, vectors: Array, cells: Array, seed: int) 
     scores = errors.root_times(np.column_stack([vectors, gradient]))
     result = Estimate(scores.T @ scores)
 
-    def squares(signs: Array) -> Array:
-        return 2 * column_squares(errors.root_times(kernel.times(errors.root_times(signs))))
+    def scaled(values: Array) -> Array:
+        return errors.root_times(kernel.times(errors.root_times(values)))
 
-    linear = unexplained(result.covariance)
-    noise = mean_square(squares, fit.system.n, np.random.default_rng([seed, 6]), linear / 2, 0.02)
+    linear, rng = unexplained(result.covariance), np.random.default_rng([seed, 6])
+    noise = 2 * squared_norm(scaled, fit.system.n, rng, linear / 4)
     result.covariance[-1, -1] += max(linear - noise, noise) - linear
     if kernel.of_total:
         result.covariance[-1, -1] += _heavy_tails(fit, kernel.of_total, errors.across)

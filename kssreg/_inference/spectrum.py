@@ -9,7 +9,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .._base import Array
 from ..errors import KSSError
-from .kernel import Kernel, column_squares, mean_square
+from .kernel import Kernel, squared_norm
 
 THRESHOLD = 0.1  # the paper's one-in-ten rule
 _DENSE = 300
@@ -42,9 +42,7 @@ def spectrum(kernel: Kernel, count: int, seed: int) -> Spectrum:
     values, vectors = _lanczos(kernel, min(count, system.rank - 1), rng)
     found = _leading(values, vectors, count, float(values @ values), kernel)
     rest = kernel.without(found.values, found.vectors)
-    found.total += mean_square(
-        lambda signs: column_squares(rest.plug_in_times(signs)), system.n, rng, found.total, 0.02
-    )
+    found.total += squared_norm(rest.plug_in_times, system.n, rng, found.total)
     if found.q == count < 11:
         return spectrum(kernel, 11, seed)
     return found

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._base import Array, Sparse, allocating_kernel, column_blocks, csr, scale_rows
 from .._components.fit import Fit
@@ -68,8 +69,7 @@ def samples(hat: Hat, progress: Progress) -> Samples:
     head, *others = system.regressors.blocks
     if not others:
         basis = system.x.sparse.data.reshape(system.n, -1)
-        rows = np.arange(system.n + 1)
-        identity = csr((np.ones(system.n), rows[:-1], rows))
+        identity = csr(sparse.identity(system.n))
         return Samples(identity, group_predictions(head.codes, basis), False)
     rows = np.argsort(head.codes, kind="stable").reshape(-1, 2)
     firms = others[0].codes[rows]

@@ -13,7 +13,10 @@ from .covariance import Covariance
 from .hypothesis import Hypothesis
 from .leave_out_test import LeaveOutTest
 
-WALD_RANK = 3  # beyond it the chi-squared test over-rejects; see docs/tests.md
+
+def suits_wald(rank: int, n: int, df_resid: int) -> bool:
+    """Whether the chi-squared test on the KSS covariance holds its size; see docs/tests.md."""
+    return rank <= 3 and (df_resid >= 100 * rank or (rank == 1 and 3 * df_resid >= n))
 
 
 class RestrictionTest(ContrastResults):
@@ -44,6 +47,7 @@ class RestrictionTest(ContrastResults):
         self.classical_pvalue = float(stats.f.sf(classical_f, rank, df_resid))
         self.method, self.variance, self.distribution = "wald", "", "leave-out"
         self.statistic = self.fvalue = self.pvalue = np.nan
+        self.dist_args: tuple[int, ...] = ()
         self.notes: list[str] = []
 
     def _set_wald(self, chi2: float, variance: str, use_f: bool) -> "RestrictionTest":
@@ -109,7 +113,8 @@ def run_test(
                 "The hypothesis involves the worker effects or the intercept, which cannot be "
                 "estimated with the whole worker left out. Refit with leave_out='match'."
             )
-    if method == "wald" or (method == "auto" and (rank <= WALD_RANK or kind != "KSS")):
+    few = suits_wald(rank, fit.system.n, fit.df_resid)
+    if method == "wald" or (method == "auto" and (few or kind != "KSS")):
         hypothesis = hypothesis.with_functions()
         assert hypothesis.functions is not None
         matrix = covariance.form.full(hypothesis.functions)

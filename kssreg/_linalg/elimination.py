@@ -162,7 +162,7 @@ class Elimination:
     def _layout(self) -> tuple[Array, list[Any]]:
         """The group of each link, and the link's position in each of the group's m rows."""
         counts = np.diff(self.links.indptr)
-        group = np.repeat(np.arange(len(counts)), counts)
+        group = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         if self.m == 1:
             return group, [slice(None)]
         first = np.arange(len(group)) + (self.m - 1) * self.links.indptr[group]

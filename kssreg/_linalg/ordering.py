@@ -178,7 +178,7 @@ def _eliminate(first: Array, links: Array, pool: Array, wide: Array, work: Array
                     for b in range(first[i], first[i] + length[i]):
                         mark[links[b]] = tag
                     while j >= 0:
-                        b, stop = np.int64(first[j]), first[j] + length[j]
+                        b, stop = first[j], first[j] + length[j]
                         if state[j] == _VARIABLE and length[j] == length[i]:
                             while b < stop and mark[links[b]] == tag:
                                 b += 1

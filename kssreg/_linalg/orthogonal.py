@@ -25,7 +25,7 @@ def orthonormalizer(columns: Array, floor: Array) -> tuple[Array, Array]:
                 return np.ones(p, bool), inverse
     except np.linalg.LinAlgError:
         pass
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     keep, basis, transform = np.zeros(p, bool), np.zeros_like(triangle), np.zeros((p, p))
     for j in range(p):
         left, mix = triangle[:, j].copy(), np.eye(1, p, j)[0]

@@ -165,7 +165,7 @@ class _Rendered:
     def as_text(self) -> str:
         tables = self._tables()
         width = max(getattr(table, "width", WIDTH) for table in tables)
-        lines = []
+        lines: list[str] = []
         for table in tables:
             lines += table.lines(width) if isinstance(table, Table) else [table.as_text()]
         notes = [textwrap.fill(note, width, subsequent_indent="    ") for note in self._notes()]

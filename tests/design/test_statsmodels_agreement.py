@@ -62,16 +62,8 @@ def test_every_covariance(formula, seed, weighted):
     assert_allclose(ours.cov_params(), theirs.cov_params(), 1e-8, 1e-9)
     assert_allclose(res.model.exog, model.exog, atol=1e-10)
     assert_allclose(res.predict(data[:9]), theirs.fittedvalues[:9], 1e-9, 1e-10)
-    names = "nobs df_model df_resid ssr scale rsquared rsquared_adj resid wresid fittedvalues llf"
-    for name in [
-        *names.split(),
-        "aic",
-        "bic",
-        "ess",
-        "mse_total",
-        "mse_resid",
-        "normalized_cov_params",
-    ]:
+    names = "nobs df_model df_resid ssr scale rsquared rsquared_adj resid wresid fittedvalues llf "
+    for name in (names + "aic bic ess mse_total mse_resid normalized_cov_params").split():
         assert_allclose(getattr(res, name), getattr(theirs, name), 1e-8, 1e-9, err_msg=name)
 
 

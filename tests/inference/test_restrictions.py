@@ -38,7 +38,13 @@ def test_the_statistic_from_restricted_residuals(term, stays, leave_out, seed):
     )
     c, w, m = kernels(dense, np.hstack([groups[stays], groups["x"]]))
     roots = linalg.fractional_matrix_power(m * dense.same, -0.5).real @ m @ dense.wy
-    s, y = np.outer(roots, roots) * dense.same, dense.centered
+    y, rss = dense.centered, dense.wy @ m @ dense.wy
+    s = (
+        np.outer(roots, roots)
+        * dense.same
+        * max(rss - y @ c @ y, dense.residual @ dense.residual)
+        / rss
+    )
     variance = (w @ y) @ s @ (w @ y) + 2 * np.trace(c @ s @ c @ s) - np.trace(w @ s @ w.T @ s)
     test = res.wald_test(terms=term)
     assert (test.method, test.rank) == ("leave_out", round(np.trace(m)) - dense.df)
@@ -48,9 +54,9 @@ def test_the_statistic_from_restricted_residuals(term, stays, leave_out, seed):
 def test_the_leave_three_out_statistic():
     x, y = dense_design(1, 22, 8)
     dense = Dense({"x": x}, y)
-    c, w, _ = kernels(dense, x[:, :3])
+    c, w, _ = kernels(dense, x[:, :2])
     variance = three_out_variance(x, y, dense.centered, w, 2 * c * c - w * w)
-    test = KSSModel(y, x).fit().wald_test(np.eye(8)[3:])
+    test = KSSModel(y, x).fit().wald_test(np.eye(8)[2:])
     assert test.variance == "leave-three-out"
     assert_allclose(test.statistic, dense.centered @ c @ dense.centered / np.sqrt(variance), 1e-8)
 
