@@ -36,8 +36,8 @@ def six_periods(variance, leave_out):
 def bottleneck(variance):
     data = panel(variance, 2500, 40, move_rate=1, blocks=2, between=0.008, noise=0.3, seed=1)
     res, data, errors = worker_firm(data, variance, prune="leave_two_out")
-    # The blocks pay alike, and firms differ little, which is when the bottleneck matters.
-    psi = 0.3 * (data.psi - data.groupby("block").psi.transform("mean"))
+    # The blocks differ by about two standard errors, which is when the bottleneck matters.
+    psi = 0.3 * (data.psi - data.groupby("block").psi.transform("mean")) + 0.2 * data.block
     return res, data.alpha + psi, errors
 
 
@@ -63,6 +63,7 @@ DESIGNS = {
         for prune in ("leave_two_out", "leave_one_out")
         for v in KINDS
         for label, names, m in (("", THREE, "smooth"), (", split", THREE[:1], "split"))
+        if m == "smooth" or v == "firm"
     },
     **{
         f"6 periods, matches, by {v}": (partial(six_periods, v, "match"), THREE, "smooth", [0])

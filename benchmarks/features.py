@@ -77,9 +77,9 @@ def region():
 def long():
     data = panel("long")
     fit(data[:60_000], leave_out="match")
-    base = timed(lambda: fit(data), 2)
+    base = timed(lambda: fit(data), 1)
     show("long: rows left out", base, base)
-    show("  matches left out", timed(lambda: fit(data, leave_out="match"), 2), base)
+    show("  matches left out", timed(lambda: fit(data, leave_out="match"), 1), base)
 
 
 def seeds():
@@ -101,8 +101,8 @@ def scaling():
     with tempfile.TemporaryDirectory() as folder:
         bench, found = Bench(folder), []
         for scale in (0.1, 1):
-            bench.use(panel("nation", scale=scale)[["worker", "firm", "y"]])
-            found.append(bench.run("kssreg", method="jla"))
+            bench.use(panel("nation", scale=scale)[["worker", "firm", "year", "x", "y"]])
+            found.append(bench.run("kssreg", extra=" + x", method="jla"))
             print(f"nation x {scale}: {found[-1]}", flush=True)
     ratios = [f"{key} {found[1][key] / found[0][key]:.1f} x" for key in ("rows", "seconds", "peak")]
     print("projections, larger over smaller:", ", ".join(ratios))

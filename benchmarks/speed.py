@@ -50,7 +50,7 @@ class Bench:
         np.savez(self.path, **data)
 
     def run(self, program, python=sys.executable, backend="numba", **options):
-        arguments = [program, self.path, self.small, json.dumps(options), "20"]
+        arguments = [program, self.path, self.small, json.dumps(options), "6"]
         environment = {**os.environ, "KSSREG_BACKEND": backend, "PYTHONPATH": str(HERE.parent)}
         done = subprocess.run(
             [python, HERE / "runner.py", *arguments],

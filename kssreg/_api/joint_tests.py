@@ -58,8 +58,9 @@ class JointTests(Coefficients):
         restricted : str
             The hypothesis that this nested formula suffices, on the same rows.
         method : {"auto", "wald", "leave_out"}
-            Under `cov_type="KSS"`, "auto" is the Wald test for up to 3 restrictions whose
-            covariance is positive definite, and the leave-out test otherwise. Under any other
+            Under `cov_type="KSS"`, "auto" is the Wald test for up to 3 restrictions, if their
+            covariance is positive definite and rests on enough residual degrees of freedom, and
+            the leave-out test otherwise. Under any other
             `cov_type` it is the Wald test, as in statsmodels.
 
         Returns

@@ -94,7 +94,8 @@ class Table:
             return self.column(given)
         labelled = isinstance(given, pd.Series) and isinstance(self._frame, pd.DataFrame)
         if labelled and not any(given.index.equals(index) for index in (self._index, self.index)):
-            if not (given.index.is_unique and self.index.isin(given.index).all()):
+            alike = given.index.nlevels == self.index.nlevels and given.index.is_unique
+            if not (alike and self.index.isin(given.index).all()):
                 raise KSSError(
                     f"The index of {role} does not match the data's. "
                     "Give a column name, or .to_numpy() to match rows by position."

@@ -281,7 +281,7 @@ class Evaluator:
             raise KSSError(f"{text} must have one value per row of the data.")
         index, plain = self.table.index, pd.RangeIndex(len(self.table))
         if isinstance(value, pd.Series) and value.index.equals(plain) and not index.equals(plain):
-            if index.isin(plain).all():
+            if index.nlevels == 1 and index.isin(plain).all():
                 raise KSSError(
                     f"{text} comes back on another index than the data's, so its rows could match "
                     "by label or by position. Compute it as a column first."
@@ -308,13 +308,13 @@ class Evaluator:
             return Numeric(np.array(parts).T, [f"{text}[{key}]" for key in keys], state)
         series = self._series(text, value)
         if types.infer_dtype(series) == "boolean":
-            return replace(self.categorical(text, series, state), flag=True)
+            return replace(self.categorical(text, series.array, state), flag=True)
         numbers = as_numbers(series)
         if numbers is not None:
             if bare and self.checked:
                 warn_of_id_as_number(text, numbers)
             return Numeric(numbers[:, None], [text], state)
-        variable = self.categorical(text, series, state)
+        variable = self.categorical(text, series.array, state)
         labelled = isinstance(series.dtype, pd.CategoricalDtype)
         # Stata's labels for a few values, such as "refused", leave a mix of text and numbers.
         declared = labelled and not types.infer_dtype(variable.levels).startswith("mixed")

@@ -83,19 +83,22 @@ def mean_square(
     squares: Callable[[Array], Array],
     size: int,
     rng: np.random.Generator,
-    beside: float = 0.0,
+    beside: float,
+    top: Array,
 ) -> float:
     """The trace of a quadratic form, given as its value on each column of a matrix.
 
     It is exact if the form is small. Otherwise random signs are drawn until the standard
-    error is within 2% of the trace or of `beside`, whichever is larger.
+    error is within 2% of the trace or of `beside`, whichever is larger. The part along the
+    orthonormal columns `top` is taken exactly: dominant directions would slow the draws down.
     """
     if size <= _EXACT_COLUMNS:
         return float(squares(np.eye(size)).sum())
-    values = np.empty(0)
+    values, known = np.empty(0), float(squares(top).sum()) if top.size else 0.0
     while len(values) < 512:
         for block in column_blocks(max(len(values), 8), 4 * size):
-            values = np.append(values, squares(rademacher(rng, size, block.stop - block.start)))
+            signs = rademacher(rng, size, block.stop - block.start)
+            values = np.append(values, known + squares(signs - top @ (top.T @ signs)))
         if _is_precise(values, beside):
             break
     return float(values.mean())
@@ -109,22 +112,14 @@ def _is_precise(values: Array, beside: float) -> bool:
 def squared_norm(
     times: Callable[[Array], Array], size: int, rng: np.random.Generator, beside: float
 ) -> float:
-    """The sum of the squared entries of a symmetric operator, as in `mean_square`.
-
-    A few dominant directions would make the draws slow to settle, so they are taken exactly.
-    """
-    known, top = 0.0, np.empty((size, 0))
+    """The sum of the squared entries of a symmetric operator, by `mean_square` if need be."""
+    top = np.empty((size, 0))
     if size > _EXACT_COLUMNS:
         images = times(rademacher(rng, size, 8))
         if _is_precise(column_squares(images), beside):
             return float(column_squares(images).mean())
         top = np.linalg.qr(times(images))[0]
-        known = float(column_squares(times(top)).sum())
-
-    def squares(signs: Array) -> Array:
-        return column_squares(times(signs - top @ (top.T @ signs)))
-
-    return known + mean_square(squares, size, rng, max(beside, known))
+    return mean_square(lambda signs: column_squares(times(signs)), size, rng, beside, top)
 
 
 def column_squares(columns: Array) -> Array:

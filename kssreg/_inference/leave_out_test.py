@@ -129,8 +129,11 @@ class LeaveOutTest:
                 return 2 * column_squares(scores(c)) - of_w * column_squares(scores(w))
 
             rng = np.random.default_rng([self.seed, 4])
-            return mean_square(squares, units.count, rng, linear)
+            return mean_square(squares, units.count, rng, linear, top)
 
+        top = np.empty((units.count, 0))
+        if self.directions is not None and self.hypothesis.rank <= FEW:
+            top = np.linalg.qr(scores(self.directions))[0]
         linear = float(np.sum(scores(self.kernels(centered)[1]) ** 2))
         variance = linear + traces(1)
         if variance <= 0:

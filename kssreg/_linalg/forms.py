@@ -53,7 +53,8 @@ class Form:
         if self.partner.size:
             own = rows is self.system.x
             border = self.system.border_rows if own else rows.times(self.system.border)
-            out += 2 * row_dots(border, rows.times(self.partner))
+            is_inverse = self.cross is None  # whose partner is half the border
+            out += row_dots(border, border if is_inverse else rows.times(2 * self.partner))
         return out
 
     @cached_property

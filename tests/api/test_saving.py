@@ -128,5 +128,5 @@ def test_format_version_1_still_opens():
         loaded.component("var(firm)").conf_int(), res.component("var(firm)").conf_int(), 1e-7
     )
     assert_allclose(loaded.predict(data[1:]), res.predict(data[1:]))
-    assert loaded.model.dropped.to_dict() == {0: "missing value"}
+    assert loaded.model.dropped.to_dict() == {0: "missing value", 76: "seen once"}
     assert "var(firm)" in str(loaded.summary())

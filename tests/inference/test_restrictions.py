@@ -122,7 +122,7 @@ def test_few_restrictions_use_the_kss_covariance(res):
 
 
 def test_a_negative_variance_gives_nan_and_another_test():
-    x, y = dense_design(0, 30, 22)
+    x, y = dense_design(0, 33, 22)
     res = KSSModel(y + 5 * x[:, 2], x).fit()
     with pytest.warns(KSSWarning, match="negative.*HC3"):
         label = res.bse.index[res.bse.isna()][0]
