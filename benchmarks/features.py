@@ -12,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -72,6 +73,15 @@ def region():
     schools["ses"], schools["y"] = rng.standard_normal((2, len(schools)))
     slopes = timed(lambda: fit(schools, "y ~ C(school) + C(school):ses"))
     show("  slopes for 100,000 groups of 12", slopes, base)
+
+
+def covariates():
+    """The two formulas take turns, so that a drift in the machine's speed hits both."""
+    for name, repeats in (("town", 9), ("islands", 3), ("region", 2)):
+        data, formulas = panel(name), (AKM, AKM + " + x + C(year)")
+        turns = [[timed(partial(fit, data, f), 1) for f in formulas] for _ in range(repeats)]
+        base, larger = np.median(turns, axis=0)
+        show(f"{name}: with + x + C(year)", larger, base)
 
 
 def long():
@@ -146,11 +156,14 @@ def split():
 
 
 def main():
-    parts = {f.__name__: f for f in (first_fit, region, long, anatomy, seeds, scaling, split)}
+    parts = {
+        f.__name__: f for f in (first_fit, covariates, region, long, anatomy, seeds, scaling, split)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:-1], help=", ".join(parts))
     warnings.simplefilter("ignore")
     three_errors(panel("town", scale=0.2))
+    fit(panel("town", scale=0.2), AKM + " + x")
     for name in parser.parse_args().parts:
         parts[name]()
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._base import Array, column_blocks, csr, group_sums, row_dots
+from .._base import Array, column_blocks, csr, group_sums, kernel
 from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows
 from .._parallel import Workers, cores
@@ -79,14 +79,13 @@ def _uncentered(
     def chunk(entries: list[Array], rows: slice) -> Array:
         out = np.zeros((len(forms), len(pairs), by.count))
         parts = [side.span(rows.start, rows.stop) for side in sides]
-        images = [part.times(low_rank) for part in parts] if p else []
         for position, (a, b) in enumerate(pairs):
             first, second = parts[a].sparse, parts[b].sparse
             for f in range(len(forms) if first.nnz and second.nnz else 0):
                 values = system.pattern.row_forms(entries[f], first, second)
                 out[f, position] = by.mean(values, rows)
-            if p:
-                out[:, position] += _low_rank(images[a], images[b], p, by, rows)
+        if p:
+            out += _low_rank([part.times(low_rank) for part in parts], pairs, by, rows)
         return out
 
     chunks = [(slice(start, start + _CHUNK),) for start in range(0, system.n, _CHUNK)]
@@ -94,16 +93,30 @@ def _uncentered(
         return functools.reduce(np.add, pool.map(chunk, chunks))
 
 
-def _low_rank(a: Array, b: Array, p: int, by: Averager, rows: slice) -> Array:
+def _low_rank(
+    images: list[Array], pairs: Sequence[tuple[int, int]], by: Averager, rows: slice
+) -> Array:
     """The border's part for G, which is K K', and for V, which is K Y' + Y K'.
 
-    `a` and `b` are sides times [K, Y].
+    `images` are the sides times [K, Y].
     """
-    if by.groups is None and p <= 32:
-        products = a.T @ (by.shares[rows, None] * b)
-        return np.array([[products[:p, :p].trace()], [products.trace(p) + products.trace(-p)]])
-    mixed = row_dots(a[:, :p], b[:, p:]) + row_dots(a[:, p:], b[:, :p])
-    return np.array([by.mean(row_dots(a[:, :p], b[:, :p]), rows), by.mean(mixed, rows)])
+    out = np.zeros((2, len(pairs), by.count))
+    groups = np.zeros(len(images[0]), np.int32) if by.groups is None else by.groups[rows]
+    for position, (a, b) in enumerate(pairs):
+        _add_products(images[a], images[b], by.shares[rows], groups, out, position)
+    return out
+
+
+@kernel
+def _add_products(a: Array, b: Array, shares: Array, groups: Array, out: Array, at: int) -> None:
+    p = a.shape[1] // 2
+    for i in range(len(shares)):
+        plain, mixed = 0.0, 0.0
+        for c in range(p):
+            plain += a[i, c] * b[i, c]
+            mixed += a[i, c] * b[i, p + c] + a[i, p + c] * b[i, c]
+        out[0, at, groups[i]] += shares[i] * plain
+        out[1, at, groups[i]] += shares[i] * mixed
 
 
 def _of_means(

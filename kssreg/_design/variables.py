@@ -206,6 +206,8 @@ class Evaluator:
             name = ast.literal_eval(first.args[0])
         name = aliases.get(name, name)
         # A bare column goes in as stored, so that large ids beside missing ones stay exact.
+        if name in self.table and len(call.args) == 1 and not call.keywords:
+            return self.categorical(name, self.table.column(name).array, memory)
         marked = self._run(text, memory, "stored" if name in self.table else "exact")
         return self.categorical(name, marked, memory)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base import Array, Sparse, csr, regular_rows, scale_rows
+from .products import times
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,13 @@ class Rows:
 
     def times(self, coefficients: Array) -> Array:
         split = self.sparse.shape[1]
-        out = self.sparse @ coefficients[:split]
+        out = times(self.sparse, coefficients[:split])
         if self.dense is not None:
             out += self.dense @ coefficients[split:]
         return out
 
     def transposed_times(self, values: Array) -> Array:
-        top = self.sparse.T @ values
+        top = times(self.sparse, values, transposed=True)
         if self.width == len(top):
             return top
         if self.dense is None:

@@ -12,6 +12,7 @@ from .cholesky import Cholesky
 from .conjugate import ConjugateGradients
 from .elimination import Elimination, stack_diagonal
 from .orthogonal import orthonormalizer
+from .products import times
 from .regressors import Regressors, Rows, Side
 from .symbolic import Symbolic
 
@@ -62,9 +63,10 @@ class System:
         fit, left = np.zeros((self.split, dense.shape[1])), dense
         self.kept, transform = np.ones(dense.shape[1], bool), np.eye(dense.shape[1])
         for _ in range(2 if dense.size else 0):
-            step = self._solve_sparse(elimination.x.T @ left)
+            step = self._solve_sparse(times(elimination.x, left, transposed=True))
             fit += step
-            left = left - elimination.x @ step
+            fitted = times(elimination.x, step)
+            left = np.subtract(left, fitted, out=fitted)
             self.kept, transform = orthonormalizer(left, np.full(len(self.kept), ABSORBED) + noise)
             if self.kept.all() and np.abs(transform).max() < 100:
                 break  # otherwise much has cancelled, and a second pass restores the digits
@@ -105,8 +107,8 @@ class System:
     def _solve_sparse(self, right: Array) -> Array:
         heads, coupling = self.elimination.heads, self.elimination.coupling
         out = np.empty(right.shape)
-        out[heads:] = self.solver.solve(right[heads:] - coupling.T @ right[:heads])
-        np.subtract(right[:heads], coupling @ out[heads:], out=out[:heads])
+        out[heads:] = self.solver.solve(right[heads:] - times(coupling, right[:heads], True))
+        np.subtract(right[:heads], times(coupling, out[heads:]), out=out[:heads])
         return out
 
     def solve(self, right: Array) -> Array:
