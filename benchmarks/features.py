@@ -137,13 +137,16 @@ def anatomy():
 
 
 def first_fit():
-    model = f"kssreg.KSSModel.from_formula('{AKM} + x', kssreg.simulate.panel())"
-    command = [sys.executable, "-c", f"import kssreg; {model}.fit().summary()"]
+    code = f"""
+import time, kssreg
+data, start = kssreg.simulate.panel(), time.perf_counter()
+kssreg.KSSModel.from_formula("{AKM} + x", data).fit().summary()
+print(f"fit and summary in a new process: {{time.perf_counter() - start:.1f}} s")
+"""
     with tempfile.TemporaryDirectory() as cache:
-        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        for label in ("first process, compiling", "next process"):
-            seconds = timed(lambda: subprocess.run(command, env=environment, check=True), 1)
-            print(f"import, fit and summary, {label}: {seconds:.1f} s")
+        for _ in ("compiling", "from the cache"):
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 
 
 def split():

@@ -94,7 +94,7 @@ class KSSResults(FitStatistics, JointTests, Summaries, Persistence, LikelihoodMo
 
     @property
     def backend(self) -> str:
-        """The solver that ran: "cholmod", "numba" (wheels alone), or "cg" (iterative)."""
+        """What ordered the factor, "cholmod" or "numba"; or "cg" if there was no factor."""
         return str(self._facts["backend"])
 
     @property

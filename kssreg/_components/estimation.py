@@ -98,6 +98,8 @@ class Estimation:
         """
         settings, problem = self.settings, self.problem
         if settings.method == "exact" or (stream and system.factored):
+            if problem.exact_hat is not None and problem.exact_hat.system is system:
+                return nullcontext(problem.exact_hat)
             return nullcontext(Hat(system, problem.clusters, problem.by_worker))
         if problem.by_worker:
             raise KSSError(

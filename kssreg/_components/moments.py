@@ -61,7 +61,8 @@ def covariances(
     sides = list(lazy_sides)
     values = [side.times(fit.coefficients) for side in sides]
     for own, offset in zip(values, known, strict=True):
-        own += offset
+        if np.ndim(offset):
+            own += offset
         own -= averager.spread(averager.mean(own))
     plug_in = np.array([averager.product(values[a], values[b]) for a, b in pairs])
     del values, own

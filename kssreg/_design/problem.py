@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._base import Array, first_few, renumber, require_choice
+from .._linalg.hat import Hat
 from .._linalg.system import System
 from .._progress import Progress
 from ..errors import KSSError, _warn
@@ -68,6 +69,7 @@ class Problem:
         self.notes: list[str] = []
         self._resolved: tuple[Design, System] | None = None
         self._method = "auto"
+        self.exact_hat: Hat | None = None
         self.sample = Sample.of(len(table))
         self._weights = None if options.weights is None else read_weights(table, options.weights)
         self._read_clusters(options.leave_out)
@@ -233,9 +235,7 @@ class Problem:
             design, system = builder.build(method, progress)
             if system.rank == 0:
                 raise KSSError("The model has no regressors. Add a term or an intercept.")
-            stuck = (
-                np.flatnonzero(system.saturated()) if self._may_saturate(design) else self.rows[:0]
-            )
+            stuck = self._saturated(design, system, method)
             if len(stuck) and self.prune is None:
                 raise KSSError(
                     f"Rows {first_few(self.table.index[stuck])} have a leverage of 1, so they "
@@ -257,10 +257,17 @@ class Problem:
         self._resolved, self._method = (design, system), method
         return design, system
 
-    def _may_saturate(self, design: Design) -> bool:
-        """The pruned graph rules a leverage of 1 out if the two effects are all there is."""
-        pruned = self.prune in _LEVEL and len(design.effects) <= 2
-        return not (pruned and design.controls is None)
+    def _saturated(self, design: Design, system: System, method: str) -> Array:
+        """The rows of leverage 1. The pruned graph rules them out if two effects are all."""
+        self.exact_hat = None
+        if self.prune in _LEVEL and len(design.effects) <= 2 and design.controls is None:
+            return self.rows[:0]
+        # Further blocks often bring such rows, and a solve finds them for less than an inverse.
+        likely_final = len(design.families) <= 2
+        if system.factored and method != "jla" and self.clusters is None and likely_final:
+            self.exact_hat = Hat(system, None)  # the fit needs these leverages anyway
+            return np.flatnonzero(self.exact_hat.leverage > 1 - 1e-9)
+        return np.flatnonzero(system.saturated())
 
     def settle(self) -> None:
         """Make the sample final, without a factorisation where the graph is enough."""

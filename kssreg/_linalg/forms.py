@@ -172,7 +172,8 @@ def sandwich(system: System, entries: Array, times_border: Array) -> Form:
     """G D G, from the entries of D's sparse by sparse part and the product D K."""
     partner = times_border
     if partner.size:
-        partner = system.solve(partner) - system.border @ (system.border.T @ partner) / 2
+        partner = system.border @ (system.border.T @ partner / 2)
+        partner[: system.split] += system.solve_sparse(times_border[: system.split])
     return Form(system, *system.elimination.reduce(entries), partner, _exactly)
 
 

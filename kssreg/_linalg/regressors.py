@@ -54,6 +54,8 @@ class Rows:
 
     def times(self, coefficients: Array) -> Array:
         split = self.sparse.shape[1]
+        if self.dense is not None and not self.sparse.nnz:
+            return self.dense @ coefficients[split:]
         out = times(self.sparse, coefficients[:split])
         if self.dense is not None:
             out += self.dense @ coefficients[split:]

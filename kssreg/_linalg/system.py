@@ -63,7 +63,7 @@ class System:
         fit, left = np.zeros((self.split, dense.shape[1])), dense
         self.kept, transform = np.ones(dense.shape[1], bool), np.eye(dense.shape[1])
         for _ in range(2 if dense.size else 0):
-            step = self._solve_sparse(times(elimination.x, left, transposed=True))
+            step = self.solve_sparse(times(elimination.x, left, transposed=True))
             fit += step
             fitted = times(elimination.x, step)
             left = np.subtract(left, fitted, out=fitted)
@@ -104,7 +104,8 @@ class System:
     def factored(self) -> bool:
         return isinstance(self.solver, Cholesky)
 
-    def _solve_sparse(self, right: Array) -> Array:
+    def solve_sparse(self, right: Array) -> Array:
+        """G0 times the columns of `right`."""
         heads, coupling = self.elimination.heads, self.elimination.coupling
         out = np.empty(right.shape)
         out[heads:] = self.solver.solve(right[heads:] - times(coupling, right[:heads], True))
@@ -116,9 +117,9 @@ class System:
         if right.ndim == 1:
             return self.solve(right[:, None])[:, 0]
         if self.split == self.width:
-            return self._solve_sparse(right)
+            return self.solve_sparse(right)
         out = self.border @ (self.border.T @ right)
-        out[: self.split] += self._solve_sparse(right[: self.split])
+        out[: self.split] += self.solve_sparse(right[: self.split])
         return out
 
     def coefficients(self, y: Array) -> Array:
@@ -176,7 +177,7 @@ class System:
         values = regressors.weigh(regressors.rows(regressors.everything).times(null))
         if not self.kept.all():
             return null - self.basis @ self.coefficients(values)
-        fit = self._solve_sparse(self.elimination.x.T @ values)
+        fit = self.solve_sparse(self.elimination.x.T @ values)
         null[: self.split] -= self.elimination.basis @ fit
         return null
 
