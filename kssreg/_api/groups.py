@@ -164,7 +164,9 @@ def compare_effects(
     def fit(part: Specification, rows: Array, options: Options, quiet: bool) -> KSSResults:
         options = replace(options, weights=None if weights is None else weights[rows])
         problem = Problem(part, table.take(rows), scope, options, quiet)
-        return KSSModel._restore(problem, formula, scope).fit(**fit_options)
+        # The quiet fit is that of both groups, for a test, and tests are on the whole design.
+        chosen = {**fit_options, "controls": "joint"} if quiet else fit_options
+        return KSSModel._restore(problem, formula, scope).fit(**chosen)
 
     results, kept = {}, []
     for code, label in enumerate(group.levels):

@@ -83,8 +83,8 @@ class LeaveOutTest:
         # Under the null, unit c's errors have the covariance t_c t_c' on average.
         # Otherwise the restricted residuals also hold the signal, of which `estimate` is the
         # sum of squares. Scaling it out keeps the power, and gives the F test if balanced.
-        explained = removed @ removed
-        noise = 1 - min(estimate, explained) / (explained + residual @ residual or 1)
+        explained = float(removed @ removed)
+        noise = 1 - min(estimate, explained) / (explained + float(residual @ residual) or 1)
         roots = np.sqrt(noise) * units.inflate(self._root, residual + removed)
 
         notes, name, variance = [], "restricted residuals", 0.0
