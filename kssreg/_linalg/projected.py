@@ -155,7 +155,6 @@ class ProjectedHat(Hat):
         """Each batch of draws for the traces also takes the leverages of one batch alone.
 
         The batches' mean is unbiased all the same, and their spread has both kinds of noise.
-        A draw here costs two solves, so there are half as many as for the leverages.
         """
         form = self.units.covariance(y, leave_out_residual)
         part, batches = self._part, self.drawing.batches
@@ -168,7 +167,7 @@ class ProjectedHat(Hat):
                 change = part.pattern.outer(self._x, self._x, variance * self.shifts[number])
                 head, cross, middle = part.reduce(change)
                 changes.append((head, pooled + cross))
-                yield number, -(-size // 2), part.pattern.symmetric(form.middle + middle)
+                yield number, size, part.pattern.symmetric(form.middle + middle)
 
         inverse, middle, parts = 0.0, 0.0, []
         with bar(self.drawing.progress, len(batches), "Projecting traces") as meter:

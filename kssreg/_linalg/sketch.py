@@ -8,7 +8,7 @@ from scipy import linalg
 from .._base import Array, Sparse, column_blocks, kernel, rademacher
 from .system import Solver
 
-_TOLERANCE = 1e-4  # of a draw's solve: far below the noise of the draw itself
+_TOLERANCE = 1e-5  # of a draw's solve: far below the noise of the draw itself
 
 
 @dataclass
