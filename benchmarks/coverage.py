@@ -55,7 +55,7 @@ def small_dense():
     return KSSModel(mean + errors(np.random.default_rng(2)), x).fit(), mean, errors
 
 
-KINDS = ("leverage", "firm")
+KINDS = ("leverage³", "firm")
 # Each design: how to make it, the components, the method, and the values of q.
 DESIGNS = {
     **{

@@ -12,6 +12,7 @@ import numpy as np
 from kssreg import KSSModel, simulate
 
 AKM = "y ~ C(worker) + C(firm)"
+POWERS = {"leverage²": 2, "leverage³": 3}
 
 
 def shocks(rng, count):
@@ -43,14 +44,15 @@ def worker_firm(data, variance, share=0.0, formula=AKM, **options):
     res = KSSModel.from_formula(formula, data, **options).fit()
     data = data.loc[res.resid.index]
     spread = data["variance"]
-    if variance == "leverage":
-        spread = res.leverage**3 * spread.mean() / np.mean(res.leverage**3)
+    if variance in POWERS:
+        shape = res.leverage ** POWERS[variance]
+        spread = shape * spread.mean() / shape.mean()
     return res, data, Errors(spread, data.groupby(["worker", "firm"]).ngroup(), share)
 
 
 def panel(variance, *arguments, **options):
-    """simulate.panel, with "leverage" as one more kind of variance for `worker_firm`."""
-    kind = "constant" if variance == "leverage" else variance
+    """simulate.panel, with the POWERS as more kinds of variance for `worker_firm`."""
+    kind = "constant" if variance in POWERS else variance
     return simulate.panel(*arguments, variance=kind, **options)
 
 

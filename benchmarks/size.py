@@ -17,7 +17,7 @@ from kssreg._components.fit import Fit
 from kssreg._inference.leave_out_test import LeaveOutTest
 from kssreg._inference.wald import suits_wald
 
-from .experiments import AKM, dense, panel, run_all, worker_firm
+from .experiments import AKM, POWERS, dense, panel, run_all, worker_firm
 
 
 def dense_case(n, k, r):
@@ -56,9 +56,9 @@ DESIGNS = {
     **{
         f"{periods} periods, variance by {variance}": partial(no_firm_effects, periods, variance)
         for periods in (2, 6)
-        for variance in ("leverage", "firm")
+        for variance in (*POWERS, "firm")
     },
-    **{f"two groups, variance by {v}": partial(equal_effects, v) for v in ("leverage", "firm")},
+    **{f"two groups, variance by {v}": partial(equal_effects, v) for v in (*POWERS, "firm")},
     "6 periods, correlated matches": partial(no_firm_effects, 6, "firm", 0.6),
 }
 

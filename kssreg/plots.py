@@ -8,15 +8,14 @@ from scipy import sparse
 from ._api.groups import EffectComparison
 from ._api.monte_carlo import MonteCarlo
 from ._api.results import KSSResults
-from ._base import Array, csr
-from ._design.sample import movers
+from ._arrays import csr
 from ._inference.spectrum import THRESHOLD
 from ._report import figures
+from ._report.network import lay_out, thin_out
 from ._report.summary import is_ratio
 from .errors import KSSError
 
 __all__ = ["components", "effect_comparison", "eigenvalues", "leverages", "monte_carlo", "network"]
-_MOST_LINKS = 50_000
 
 
 def components(
@@ -55,7 +54,7 @@ def leverages(results: KSSResults, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    values, moving = results.leverage.to_numpy(), results._catalogue.shared.moving
+    values, moving = results.leverage.to_numpy(), results._estimation.problem.moving
     if moving is None or moving.all():
         return figures.leverages({"all rows": values}, ax)
     return figures.leverages({"movers": values[moving], "stayers": values[~moving]}, ax)
@@ -100,44 +99,21 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     matplotlib.figure.Figure
     """
     estimation = results._estimation
-    roles, name = estimation.problem.role_codes(), estimation.main_component
-    if len(roles) < 2:
+    moving, name = estimation.problem.moving, estimation.main_component
+    if moving is None:
         raise KSSError("The mobility network needs two effects, a worker's and a firm's.")
-    worker, firm = roles
-    catalogue, sizes = results._catalogue, np.bincount(firm)
-    found = results.component(name)._sampling.spectrum()
-    rows = catalogue.table.rows(name.removeprefix("var(")[:-1])
-    places = np.zeros((len(sizes), 2))
-    places[firm, : found.vectors[:, :2].shape[1]] = rows.times(
-        estimation.main.system.coefficients(found.vectors[:, :2])
-    )
-    moving = movers(worker, firm)[worker]
+    worker, firm = estimation.problem.role_codes()
+    found, sizes = results.component(name)._sampling.spectrum(), np.bincount(firm)
+    leading, vectors = found.vectors[:, :2], np.zeros((len(sizes), 2))
+    rows = estimation.decomposition.rows(name.removeprefix("var(")[:-1])
+    vectors[firm, : leading.shape[1]] = rows.times(estimation.main.system.coefficients(leading))
     matches = csr((np.ones(moving.sum()), (worker[moving], firm[moving])))
     edges = np.column_stack(sparse.triu(matches.T @ matches, 1).nonzero())
-    ranks = places.argsort(axis=0).argsort(axis=0)
-    side = ranks[:, 0] >= _best_cut(ranks[:, 0], edges, sizes)
-    # Each side gets a disc of its own, in which the order of the firms is kept.
-    for which, members in enumerate((~side, side)):
-        square = (ranks[members].argsort(axis=0).argsort(axis=0) + 0.5) / members.sum() * 2 - 1
-        radius = max(np.sqrt(members.mean()), 0.15)
-        places[members] = radius * square * np.sqrt(1 - square[:, ::-1] ** 2 / 2)
-        places[members, 0] += (2 * which - 1) * (radius + 0.2)
-    crossing = side[edges[:, 0]] != side[edges[:, 1]]
-    step = -(-len(edges) // _MOST_LINKS)
+    places, side = lay_out(vectors, edges, sizes)
+    edges, step = thin_out(edges, side)
     title = f"{name}: top eigenvalue share {found.shares[0]:.2f}"
     title += f" (one link in {step} drawn)" * (step > 1)
-    edges = edges[crossing | (np.arange(len(edges)) % step == 0)]
     return figures.network(places, sizes, side, edges, title, ax)
-
-
-def _best_cut(rank: Array, edges: Array, sizes: Array) -> int:
-    """The rank at which to split: where the rows on both sides weigh most per link across."""
-    count, ends = len(rank), np.sort(rank[edges], axis=1)
-    across = np.cumsum(
-        np.bincount(ends[:, 0], minlength=count) - np.bincount(ends[:, 1], minlength=count)
-    )
-    left = np.cumsum(sizes[np.argsort(rank)]) / sizes.sum()
-    return int(np.argmax((left * (1 - left))[:-1] / across[:-1])) + 1
 
 
 def effect_comparison(comparison: EffectComparison, bins: int = 50, ax: Any = None) -> Any:

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from ._api.monte_carlo import MonteCarlo, monte_carlo
-from ._base import Array, require_choice
+from ._arrays import Array
+from ._checks import require_choice
 from .errors import KSSError
 
 __all__ = ["MonteCarlo", "monte_carlo", "panel", "stochastic_blocks", "truth"]

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base import Array, Sparse, csr, first_few, require_memory, suggest
+from .._arrays import Sparse, csr, selection
+from .._checks import first_few, require_memory, suggest
 from .._components.decomposition import ESTIMATORS, Decomposition, Line, Pair, batch_error
 from .._components.estimation import Estimation
 from .._components.quadratic import Matrix
 from .._design.levels import encode
 from .._design.parameters import Parameters
 from .._design.problem import read_weights
-from .._design.sample import movers
 from .._inference.covariance import Covariance
 from .._inference.sampling import Shared
 from ..errors import KSSError
@@ -36,8 +36,7 @@ class Catalogue:
     def shared(self) -> Shared:
         if self._shared is not None:
             return self._shared
-        estimation, roles = self.estimation, self.estimation.problem.role_codes()
-        moving = movers(*roles)[roles[0]] if len(roles) == 2 else None
+        estimation, moving = self.estimation, self.estimation.problem.moving
         return Shared(estimation.main.hat, moving, estimation.settings.seed, estimation.progress)
 
     def regrouped(self, by: Any, weights: Any) -> tuple["Catalogue", pd.Index | None]:
@@ -94,20 +93,18 @@ class Catalogue:
         return self._components[name, shares, group]
 
     def _define(self, line: Line, group: int) -> Definition:
-        def own(value: Array | float) -> float:
-            return float(np.broadcast_to(value, self.table.averager.count)[group])
-
-        parts = [(own(factor), *self._part(pair, group)) for pair, factor in line.gradient.items()]
+        gradient, of_total = line.derivatives(group)
+        parts = [(factor, *self._part(pair, group)) for pair, factor in gradient.items()]
         obstacle = ""
         if self.table.involves_known(line):
             obstacle = "controls='partial' takes the controls as known. Use controls='joint'."
-        elif own(line.of_total) and self.table is not self.estimation.decomposition:
+        elif of_total and self.table is not self.estimation.decomposition:
             obstacle = "under by= or weights=, only those that do not involve var(y) have one."
-        elif own(line.of_total) and self.estimation.sides.known is not None:
+        elif of_total and self.estimation.sides.known is not None:
             obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
         elif all(part.vanishes() for _, part, _ in parts):
             obstacle = "it is zero by design, whatever the outcome."
-        return Definition(parts, own(line.of_total), line.is_ratio, obstacle)
+        return Definition(parts, of_total, line.is_ratio, obstacle)
 
     def _part(self, pair: Pair, group: int) -> Any:
         if (pair, group) not in self._parts:
@@ -161,9 +158,7 @@ class Catalogue:
         over_params = _read_matrix(given, parameters)
         used = np.flatnonzero(np.diff(over_params.indptr))
         over_params = over_params[used][:, used]
-        picks = csr(
-            (np.ones(len(used)), used, np.arange(len(used) + 1)), (len(used), parameters.count)
-        )
+        picks = selection(used, parameters.count)
         functions = parameters.combine(picks)[0]
         quadratic = Matrix(
             system, (functions @ system.basis).T @ over_params @ functions @ system.basis
@@ -204,7 +199,7 @@ def _read_matrix(given: Any, parameters: Parameters) -> Sparse:
                 raise KSSError(
                     f"A has {first_few(unknown)}, not in params. {suggest(unknown[0], known)}"
                 )
-            place = sparse.identity(count, format="csr")[[known[label] for label in matrix.columns]]
+            place = selection([known[label] for label in matrix.columns], count)
             values = csr(matrix.loc[matrix.columns] if square else matrix) @ place
             matrix = place.T @ values if square else values
         matrix = csr(

@@ -9,16 +9,8 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults
 
-from .._base import (
-    Array,
-    Sparse,
-    csr,
-    first_few,
-    require_choice,
-    require_dense,
-    require_level,
-    suggest,
-)
+from .._arrays import Array, Sparse, csr, selection
+from .._checks import first_few, require_choice, require_dense, require_level, suggest
 from .._inference.constraints import read_restrictions
 from .._inference.covariance import IN_PARTS, MOST_SOLVES, blank, root
 from .._inference.hypothesis import from_functions
@@ -136,8 +128,7 @@ class Coefficients:
                 raise KSSError(f"{column!r} is not in params. {suggest(column, known)}")
         places = [known[c] if isinstance(c, str) else c % self._count for c in columns]
         labels = [c if isinstance(c, str) else self.params.index[c] for c in columns]
-        rows = np.arange(len(places) + 1)
-        return csr((np.ones(len(places)), places, rows), (len(places), self._count)), labels
+        return selection(places, self._count), labels
 
     def _covariance_of(self, weights: Sparse) -> Array:
         require_dense(weights.shape[0], weights.shape[0], "The covariance matrix", IN_PARTS)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import require_choice
+from .._checks import require_choice
 from .._report.tables import Summary, Table, number
 from ..errors import KSSError
 from .results import KSSResults

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, require_choice, require_level
+from .._arrays import Array
+from .._checks import require_choice, require_level
 from .._components import jackknife
 from .._components.estimation import Estimation
 from .._components.quadratic import Quadratic

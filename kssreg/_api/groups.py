@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import Array, first_few, suggest
+from .._arrays import Array
+from .._checks import first_few, suggest
 from .._design.formula import Specification, Term, caller_scope, from_formula
 from .._design.problem import Options, Problem, read_weights
 from .._design.roles import cells
@@ -14,7 +15,7 @@ from .._design.table import Table
 from .._design.variables import Evaluator
 from .._inference.wald import RestrictionTest, run_test
 from .._report import figures
-from .._report.tables import Summary, number
+from .._report.tables import ShownAsSummary, Summary, number
 from .._report.tables import Table as TextTable
 from ..errors import KSSError
 from .model import KSSModel
@@ -22,7 +23,7 @@ from .restricted import nested
 from .results import KSSResults
 
 
-class EffectComparison:
+class EffectComparison(ShownAsSummary):
     """The outcome of `compare_effects`.
 
     Attributes
@@ -108,12 +109,6 @@ class EffectComparison:
         matplotlib.figure.Figure
         """
         return figures.binned_effects(self.effects, self.slope, self._effect, bins, ax)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def compare_effects(

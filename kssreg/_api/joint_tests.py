@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from statsmodels.stats.contrast import WaldTestResults
 
-from .._base import Sparse, csr, require_choice
+from .._arrays import Sparse, selection
+from .._checks import require_choice
 from .._design.formula import Term, caller_scope
 from .._inference.wald import RestrictionTest, run_test
 from ..errors import KSSError
@@ -95,7 +95,7 @@ class JointTests(Coefficients):
         if any(term.absorbed for term in terms):
             raise KSSError("Another term spans this one. Test them together, or use restricted=.")
         places = np.concatenate([np.asarray(spans[term], int) for term in terms])
-        return csr(sparse.identity(self._count))[places]
+        return selection(places, self._count)
 
     def _test_terms(self, terms: list[Term], method: str, use_f: bool) -> RestrictionTest:
         estimation = self._estimation

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.base.model import Model
 
-from .._base import Array, require_choice, require_dense
+from .._arrays import Array
+from .._checks import require_choice, require_dense
 from .._components.estimation import Estimation, Settings
 from .._design.coding import Coding
 from .._design.formula import caller_scope, from_arrays, from_formula

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import Array, require_level, suggest
+from .._arrays import Array
+from .._checks import require_level, suggest
 from .._components.fit import Fit
 from .._design.table import as_numbers
 from .._inference.sampling import Sampling

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import EPS, Array, Sparse, csr, first_few, group_sums, require_dense
+from .._arrays import EPS, Array, Sparse, csr, group_sums, selection
+from .._checks import first_few, require_dense
 from .._components.decomposition import unidentified
 from .._components.estimation import Estimation
 from .._components.moments import Averager
@@ -17,12 +18,12 @@ from .._inference.wald import RestrictionTest
 from .._linalg.orthogonal import orthonormalizer
 from .._linalg.regressors import Side
 from .._report.summary import coefficient_table, format_coefficients
-from .._report.tables import Summary, Table
+from .._report.tables import ShownAsSummary, Summary, Table
 from ..errors import KSSError, _warn
 from .coefficients import Coefficients
 
 
-class Projection(Coefficients):
+class Projection(Coefficients, ShownAsSummary):
     """The regression of an effect on observables, over rows (the paper's Table 4).
 
     Get one from `KSSResults.project`. The effect has a row-weighted mean of zero.
@@ -78,12 +79,11 @@ class Projection(Coefficients):
         regressors = fit.system.regressors
         block, columns = regressors.blocks[side.slots[0][0]], regressors.columns(*side.slots[0])
         level_shares = np.bincount(block.codes, everyone.shares)
-        by_level = group_sums(block.codes[rows], block.levels) @ influence
-        size = group_sums(block.codes[rows], block.levels) @ np.abs(influence)
+        sums = group_sums(block.codes[rows], block.levels)
+        by_level, size = sums @ influence, sums @ np.abs(influence)
         by_level -= np.outer(level_shares, influence.sum(axis=0))
         by_level[:, np.abs(by_level).sum(axis=0) < 1e-10 * size.sum(axis=0)] = 0  # zero by design
-        places = csr(group_sums(columns.astype(np.int32), regressors.width).T)
-        self._rows = csr(by_level.T) @ places
+        self._rows = csr(by_level.T) @ selection(columns, regressors.width)
 
         values = fit.design_coefficients[columns]
         self.params = pd.Series(by_level.T @ values, labels)
@@ -163,9 +163,3 @@ class Projection(Coefficients):
         title = f"Projection of {self.name} effects, {self.nobs:,} rows"
         note = "The naive standard errors take the estimated effects for independent data."
         return Summary([Table.of(format_coefficients(table), title)], [note, *self.notes])
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

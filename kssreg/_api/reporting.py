@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from .._components.estimation import Estimation
-from .._design.sample import movers
 from .._linalg.cholesky import Cholesky
 
 
@@ -15,15 +14,12 @@ def fit_facts(estimation: Estimation) -> dict[str, Any]:
     regressors, solver = system.regressors, system.solver
     y, ones = regressors.weigh(design.y), regressors.weigh(np.ones(system.n))
     residual = estimation.residual
-    constant = any(block.has_intercept for block in regressors.blocks) or bool(
-        np.abs(ones - system.project(ones)).max() < 1e-7 * ones.max()
-    )
     total = float(estimation.decomposition.total[0])
     return {
         "outcome": design.spec.outcome.labels[0],
         "nobs": system.n,
         "df_resid": system.n - system.rank,
-        "k_constant": int(constant),
+        "k_constant": int(system.spans_constant),
         "ssr": float(residual @ residual),
         "var_y": total,
         "centered_tss": total * float(ones @ ones),
@@ -62,11 +58,10 @@ def fit_notes(estimation: Estimation, cov_type: str) -> list[str]:
 
 
 def _leave_out_notes(estimation: Estimation) -> list[str]:
-    problem, roles = estimation.problem, estimation.problem.role_codes()
-    if len(roles) < 2:
+    problem, moving = estimation.problem, estimation.problem.moving
+    if moving is None:
         return []
-    worker, firm = roles
-    moving = movers(worker, firm)[worker]
+    worker, firm = problem.role_codes()
     if problem.leave_out == "match" and not moving.all():
         return [
             "A stayer's match cannot be left out, so stayers' rows go one at a time. Errors "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import first_few, suggest
+from .._checks import first_few, suggest
 from .._components.estimation import Estimation
 from .._design import formula
 from .._design.design import Builder

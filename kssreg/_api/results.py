@@ -9,7 +9,8 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._base import Array, Sparse, csr, require_choice, require_level, suggest
+from .._arrays import Array, Sparse, csr, selection
+from .._checks import require_choice, require_level, suggest
 from .._components.decomposition import unidentified
 from .._components.estimation import Estimation, Settings
 from .._components.moments import Averager
@@ -302,7 +303,7 @@ class KSSResults(FitStatistics, JointTests, Summaries, Persistence, LikelihoodMo
             fit.design_coefficients[columns] - shares @ fit.design_coefficients[columns]
         )
         if with_errors:
-            levels = csr(sparse.identity(fit.system.width))[columns]
+            levels = selection(columns, fit.system.width)
             variances = covariance.of_deviations(levels, shares)
             table["se"] = self._explained_roots(variances, levels, f"the effects of {name}")
         return table

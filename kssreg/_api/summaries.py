@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import first_few
+from .._checks import first_few
 from .._inference.covariance import root
 from .._report import summary as report
 from .._report.tables import Summary, Summary2

@@ -7,7 +7,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from .._base import Array
+from .._arrays import Array
 from .._design.design import Design
 from .._linalg.regressors import Rows, Side
 from .fit import Fit
@@ -45,6 +45,14 @@ class Line:
     of_total: Array | float = 0.0
     is_ratio: bool = False
     reasons: list[str] = field(default_factory=list)
+
+    def derivatives(self, group: int) -> tuple[dict[Pair, float], float]:
+        """`gradient` and `of_total` in one group."""
+
+        def own(value: Array | float) -> float:
+            return float(np.broadcast_to(value, len(self.values))[group])
+
+        return {pair: own(factor) for pair, factor in self.gradient.items()}, own(self.of_total)
 
     def share(self, total: Array) -> "Line":
         """This row over var(y)."""
@@ -178,11 +186,10 @@ class Decomposition:
         replicates, batches = self.fit.leave_out[1], []
         if replicates is None:
             return 0.0
-        for pair, factor in line.gradient.items():
+        for pair, factor in line.derivatives(group)[0].items():
             if (pair, group) not in self._batches:
                 moment = self.moment(pair, group)
                 self._batches[pair, group] = replicates(moment.entries, *moment.remainder())
-            factor = np.broadcast_to(factor, self.averager.count)[group]
             batches.append(factor * self._batches[pair, group])
         return batch_error(np.sum(batches, axis=0))
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, require_choice
+from .._arrays import Array
+from .._checks import require_choice
 from .._design.problem import Problem
 from .._linalg.hat import Hat
 from .._linalg.projected import Drawing, ProjectedHat

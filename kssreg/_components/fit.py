@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array
+from .._arrays import Array
 from .._linalg.forms import Form
 from .._linalg.hat import Hat, Replicates
 

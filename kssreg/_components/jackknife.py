@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._base import Array
+from .._arrays import Array
 from .._linalg.system import System
 from ..errors import KSSError
 from .fit import Fit

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._base import Array, column_blocks, csr, group_sums, kernel
+from .._arrays import Array, Sparse, column_blocks, csr, group_sums
+from .._compile import kernel
 from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows
 from .._parallel import Workers, cores
@@ -34,6 +35,12 @@ class Averager:
         if self.groups is None:
             return np.einsum("i,i", self.shares[rows], values)[None]
         return np.bincount(self.groups[rows], self.shares[rows] * values, self.count)
+
+    def of_rows(self, side: Rows) -> Sparse | Array:
+        """The mean row of a matrix in each group."""
+        if self.groups is None:
+            return side.transposed_times(self.shares)[None]
+        return side.mixed(csr(group_sums(self.groups, self.count, self.shares))).joined()
 
     def product(self, first: Array, second: Array) -> Array:
         if self.groups is None:
@@ -66,7 +73,10 @@ def covariances(
         own -= averager.spread(averager.mean(own))
     plug_in = np.array([averager.product(values[a], values[b]) for a, b in pairs])
     del values, own
-    traces = _uncentered(forms, sides, pairs, averager) - _of_means(forms, sides, pairs, averager)
+    traces = _uncentered(forms, sides, pairs, averager)
+    means = [averager.of_rows(side) for side in sides]
+    del sides  # they are as long as the data, and the peak of memory comes next
+    traces -= _of_means(forms, means, pairs)
     return np.stack([plug_in, plug_in - fit.scale * traces[0], plug_in - traces[1]], axis=-1)
 
 
@@ -121,20 +131,15 @@ def _add_products(a: Array, b: Array, shares: Array, groups: Array, out: Array, 
 
 
 def _of_means(
-    forms: Sequence[Form], sides: Sequence[Rows], pairs: Sequence[tuple[int, int]], by: Averager
+    forms: Sequence[Form], means: Sequence[Sparse | Array], pairs: Sequence[tuple[int, int]]
 ) -> Array:
     """mean(a)' M mean(b): what centring takes off."""
-    system = forms[0].system
-    if by.groups is None:
-        means = [side.transposed_times(by.shares)[None] for side in sides]
-    else:
-        sums = csr(group_sums(by.groups, by.count, by.shares))
-        means = [side.mixed(sums).joined() for side in sides]
-    out = np.empty((len(forms), len(pairs), by.count))
-    for block in column_blocks(by.count, system.pattern.upper.shape[0]):
+    system, groups = forms[0].system, means[0].shape[0]
+    out = np.empty((len(forms), len(pairs), groups))
+    for block in column_blocks(groups, system.pattern.upper.shape[0]):
         probes = [Probe(system, mean[block]) for mean in means]
         for f, form in enumerate(forms):
             images = [form.image(probe) for probe in probes]
-            for position, (a, b) in enumerate(pairs):
-                out[f, position, block] = form.between(images[a], images[b])
+            out[f, :, block] = [form.between(images[a], images[b]) for a, b in pairs]
+            del images
     return out

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, column_blocks, csr, rademacher, scale_rows
+from .._arrays import Array, Sparse, column_blocks, csr, rademacher, scale_rows, selection
 from .._linalg.forms import Form, sandwich, weighted_sandwich
 from .._linalg.hat import Hat
-from .._linalg.regressors import Rows
+from .._linalg.regressors import Product, Rows
 from .._linalg.system import System
 
 
@@ -61,14 +61,21 @@ class Moment(Quadratic):
     def __init__(self, system: System, a: Rows, b: Rows, shares: Array) -> None:
         self.system, self.a, self.b, self.shares = system, a, b, shares
 
-    def _half(self, left: Rows, right: Rows, coefficients: Array) -> Array:
-        values = right.times(coefficients)
-        values -= self.shares @ values
-        return left.transposed_times(scale_rows(self.shares, values))
+    @cached_property
+    def _product(self) -> Product:
+        return Product(self.a, self.b, self.shares)
+
+    @cached_property
+    def _means(self) -> tuple[Array, Array]:
+        return self.a.transposed_times(self.shares), self.b.transposed_times(self.shares)
 
     def times(self, coefficients: Array) -> Array:
-        out = self._half(self.a, self.b, coefficients)
-        return out if self.a is self.b else (out + self._half(self.b, self.a, coefficients)) / 2
+        (a, b), out = self._means, self._product.times(coefficients)
+        if self.a is self.b:
+            out -= np.multiply.outer(a, a @ coefficients)
+        else:
+            out -= np.column_stack([a, b]) @ (np.array([b @ coefficients, a @ coefficients]) / 2)
+        return out
 
     def vanishes(self) -> bool:
         """Whether it is zero for any coefficients, as that of workers and years is if balanced."""
@@ -114,7 +121,7 @@ class Matrix(Quadratic):
         uses = np.bincount(np.append(i, j), minlength=size)
         i, j = np.where(uses[i] >= uses[j], (i, j), (j, i))
         hubs, number = np.unique(i, return_inverse=True)
-        left = csr((np.ones(len(hubs)), hubs, np.arange(len(hubs) + 1)), (len(hubs), size))
+        left = selection(hubs, size)
         right = csr((np.where(i == j, value, 2 * value), (number, j)), left.shape)
         return entries, left, right, csr(self.matrix - (left.T @ right + right.T @ left) / 2)
 

@@ -12,7 +12,8 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from .._base import Sparse, csr, require_memory
+from .._arrays import Sparse, csr, selection
+from .._checks import require_memory
 from .formula import Specification, Term
 from .variables import Contrast
 
@@ -122,7 +123,7 @@ class Coding:
         if contrast.matrix is not None:
             inverse = np.linalg.inv(np.column_stack([np.ones(size), contrast.matrix]))
             return csr(inverse[:1]), csr(inverse[1:])
-        base = csr(([1.0], ([0], [contrast.base])), (1, size))
+        base = selection([contrast.base], size)
         return base, csr(self.contrast_matrix(factor).T - csr(np.ones((size - 1, 1))) @ base)
 
     def matrix(self, n: int) -> Sparse:
@@ -139,10 +140,9 @@ class Coding:
         if full is None:
             return csr(self.spec.numeric(factor).values)
         variable = self.spec.categorical(factor)
-        coding = (
-            csr(sparse.identity(len(variable.levels))) if full else self.contrast_matrix(factor)
-        )
-        return coding[variable.codes]
+        if full:
+            return selection(variable.codes, len(variable.levels))
+        return self.contrast_matrix(factor)[variable.codes]
 
 
 def _merge(pieces: list[Piece]) -> list[Piece]:

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import EPS, Array, require_memory
+from .._arrays import EPS, Array
+from .._checks import require_memory
 from .._linalg.orthogonal import orthonormalizer
 from .._linalg.regressors import Block, Regressors, Side
 from .._linalg.system import System

@@ -13,7 +13,8 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from scipy import sparse
 
-from .._base import Array, csr, first_few
+from .._arrays import Array, csr
+from .._checks import first_few
 from ..errors import KSSError, _caller
 from .levels import refuse_numbers_as_text
 from .table import Table, as_numbers

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, kernel
+from .._arrays import Array
+from .._compile import kernel
 
 
 class MobilityGraph:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._base import Array, renumber
+from .._arrays import Array, renumber
 from ..errors import KSSError, _warn
 
 _MISSING_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a", "?"}

@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, csr
+from .._arrays import Array, Sparse, csr, selection
 from .coding import Coding, Piece, subsets
 from .design import Design, Slot
 from .formula import Term
@@ -140,9 +140,7 @@ class Parameters:
         for b, family in enumerate(design.families):
             if slot in family.slots:
                 columns = design.regressors.columns(b, family.slots.index(slot))
-                rows = np.arange(len(columns) + 1)
-                picks = csr((np.ones(len(columns)), columns, rows), (len(columns), self._width))
-                yield family.factors, family.members, picks
+                yield family.factors, family.members, selection(columns, self._width)
         for j in self._dense_positions.get((None, slot), ()):
             yield (), [], self._dense[[j]]
         if slot:

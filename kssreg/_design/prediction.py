@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base import Array, csr, first_few
+from .._arrays import Array, csr
+from .._checks import first_few
 from .._linalg.regressors import Block, Regressors
 from ..errors import KSSError, _warn
 from .design import Column, Design, Slot, raw_columns, slot_values

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import Array, first_few, renumber, require_choice
+from .._arrays import Array, renumber
+from .._checks import first_few, require_choice
 from .._linalg.hat import Hat
 from .._linalg.system import System
 from .._progress import Progress
@@ -151,6 +152,7 @@ class Problem:
         self.spec = self._input.take(self.rows, None if whole else evaluator)
         self.roles = assign_roles(self.spec, [term.label for term in self.roles.effects])
         self.weights = None if self._weights is None else self._weights[self.rows]
+        vars(self).pop("moving", None)
         self._set_clusters()
         for note in self.roles.notes:
             self._note(note)
@@ -174,6 +176,12 @@ class Problem:
         """The codes of the worker and the firm on the kept rows, as far as there are any."""
         return [cells(self.spec, term.factors)[0] for term in self.roles.effects[:2]]
 
+    @cached_property
+    def moving(self) -> Array | None:
+        """Which kept rows are movers', if there is a worker and a firm."""
+        roles = self.role_codes()
+        return movers(*roles)[roles[0]] if len(roles) == 2 else None
+
     def _set_clusters(self) -> None:
         self.clusters: Array | None = None
         self.by_worker = False
@@ -189,8 +197,8 @@ class Problem:
                 f"{len(roles)}. Add them, or name a column of clusters."
             )
         elif self.leave_out == "match":
-            worker, firm = roles
-            moving = movers(worker, firm)[worker]
+            (worker, firm), moving = roles, self.moving
+            assert moving is not None
             matches = cross([(worker[moving], worker.max() + 1), (firm[moving], firm.max() + 1)])
             self.clusters = np.cumsum(~moving, dtype=np.int32) + np.int32(len(matches[1][0]) - 1)
             self.clusters[moving] = matches[0]

@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._base import Array, suggest
+from .._arrays import Array
+from .._checks import suggest
 from ..errors import KSSError
 from .formula import Specification, Term
 from .levels import are_workers_and_firms, cross, is_constant_within

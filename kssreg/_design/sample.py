@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._base import Array, require_choice
+from .._arrays import Array
+from .._checks import require_choice
 from ..errors import KSSError
 from .graph import MobilityGraph
 from .levels import encode

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._base import Array, suggest
+from .._arrays import Array
+from .._checks import suggest
 from ..errors import KSSError
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from .._base import Array, allocating_kernel, kernel
+from .._arrays import Array
+from .._compile import allocating_kernel, kernel
 from .graph import MobilityGraph, depth_first
 
 _MOST_FIRMS = 10  # a worker with more has too many parts, and gets a search of its own

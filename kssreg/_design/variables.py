@@ -16,7 +16,8 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from pandas.api import types
 from scipy import sparse
 
-from .._base import Array, require_dense, suggest
+from .._arrays import Array
+from .._checks import require_dense, suggest
 from ..errors import KSSError
 from .levels import (
     drop_unused,

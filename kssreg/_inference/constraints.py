@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, csr, first_few, suggest
+from .._arrays import Array, Sparse, csr
+from .._checks import first_few, suggest
 from ..errors import KSSError
 
 Linear = dict[int, float]  # coefficients by position; the constant is at -1

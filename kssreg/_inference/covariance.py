@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, Sparse, csr, require_dense
+from .._arrays import Array, Sparse, csr
+from .._checks import require_dense
 from .._components.fit import Fit
 from .._linalg.forms import Form, weighted_sandwich
 

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import integrate, optimize, special, stats
 
-from .._base import Array, require_level
+from .._arrays import Array
+from .._checks import require_level
 from ..errors import KSSError
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, Sparse, allocating_kernel, csr
-from .paths import MOST_WORKERS
+from .._arrays import Array, Sparse
+from .._compile import allocating_kernel
+from .paths import MOST_WORKERS, two_matrices
 
 
 def group_predictions(codes: Array, basis: Array) -> list[Sparse]:
@@ -19,9 +20,7 @@ def group_predictions(codes: Array, basis: Array) -> list[Sparse]:
     n = len(codes)
     order = np.argsort(codes, kind="stable")
     first = np.append(0, np.cumsum(np.bincount(codes)))
-    side, row, column, weight = _predict(order, first, np.ascontiguousarray(basis))
-    keep = [(side == s) & (np.abs(weight) > 1e-12) for s in (0, 1)]
-    return [csr((weight[k], (row[k], column[k])), (n, n)) for k in keep]
+    return two_matrices(_predict(order, first, np.ascontiguousarray(basis)), (n, n))
 
 
 @allocating_kernel

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, sparse
 
-from .._base import Array, Sparse, column_blocks, csr, require_dense, require_memory
+from .._arrays import Array, Sparse, column_blocks, csr
+from .._checks import require_dense, require_memory
 from .._components.fit import Fit
 from .._linalg.cholesky import Cholesky
 from .._linalg.regressors import Regressors

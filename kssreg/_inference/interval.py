@@ -4,7 +4,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import optimize
 
-from .._base import Array
+from .._arrays import Array
 from .distributions import critical_value
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, column_blocks, rademacher, scale_rows
+from .._arrays import Array, column_blocks, rademacher, scale_rows
 from .._components.fit import Fit
 from .._components.quadratic import Quadratic
 from .._linalg.hat import Hat

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array, scale_rows
+from .._arrays import Array, scale_rows
 from .._components.decomposition import batch_error
 from .._components.estimation import Estimation
 from .._linalg.hat import Hat
@@ -48,8 +48,8 @@ class LeaveOutTest:
         self.ratio = units.product(self.blocks, hat.inflation)
         self._root = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
         ones = system.regressors.weigh(np.ones(system.n))
-        spanned = np.abs(ones - system.project(ones)).max() < 1e-7 * ones.max()
-        self._constant = ones / np.linalg.norm(ones) * (spanned and hypothesis.fit.center)
+        centered = system.spans_constant and hypothesis.fit.center
+        self._constant = ones / np.linalg.norm(ones) * centered
         self._three: ThreeOut | None = None
         small = system.n <= SMALL and hypothesis.rank > _TOO_NOISY and not estimation.design.effects
         if small and not hat.clustered and hat.draws is None:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, allocating_kernel, csr, kernel
+from .._arrays import Array, Sparse, csr
+from .._compile import allocating_kernel, kernel
 from .._progress import Progress, bar
 
 MOST_WORKERS = 100
@@ -30,11 +31,16 @@ def path_predictions(origin: Array, destination: Array, progress: Progress) -> l
     with bar(progress, count, "Finding paths") as meter:
         for lo in range(0, count, 2000):
             hi = min(lo + 2000, count)
-            side, row, column, weight = _predict(lo, hi, graph, movers)
-            keep = [(side == s) & (np.abs(weight) > 1e-12) for s in (0, 1)]
-            parts.append([csr((weight[k], (row[k], column[k])), (hi - lo, count)) for k in keep])
+            parts.append(two_matrices(_predict(lo, hi, graph, movers), (hi - lo, count)))
             meter.update(hi - lo)
     return [csr(sparse.vstack(side, format="csr")) for side in zip(*parts, strict=True)]
+
+
+def two_matrices(entries: tuple[Array, ...], shape: tuple[int, int]) -> list[Sparse]:
+    """P_1 and P_2 from the side, row, column and weight of each entry."""
+    side, row, column, weight = entries
+    keep = [(side == s) & (np.abs(weight) > 1e-12) for s in (0, 1)]
+    return [csr((weight[k], (row[k], column[k])), shape) for k in keep]
 
 
 @kernel

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, require_choice, scale_rows
+from .._arrays import Array, scale_rows
+from .._checks import require_choice
 from .._components.fit import Fit
 from .._linalg.hat import Hat
 from .._progress import Progress

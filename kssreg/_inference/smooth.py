@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._base import Array, scale_rows
+from .._arrays import Array, scale_rows
 from .._components.fit import Fit
 from .._linalg.units import SingleRows
 from .interval import unexplained

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from .._base import Array
+from .._arrays import Array
 from ..errors import KSSError
 from .kernel import Kernel, squared_norm
 
@@ -58,7 +58,7 @@ def _all_pairs(kernel: Kernel) -> tuple[Array, Array]:
     system = kernel.hat.system
     units = np.zeros((system.width, system.rank))
     units[system.live, np.arange(system.rank)] = 1
-    gram = system.x.transposed_times(system.x.times(units))
+    gram = system.gram.times(units)
     values, vectors = linalg.eigh(kernel.pushed(units)[system.live], gram[system.live])
     return values, units @ vectors
 
@@ -86,7 +86,7 @@ def _lanczos(kernel: Kernel, count: int, rng: np.random.Generator) -> tuple[Arra
         values, vectors = eigsh(
             operator(lambda v: kernel.pushed(v) / size),
             count,
-            M=operator(lambda v: system.x.transposed_times(system.x.times(v))),
+            M=operator(system.gram.times),
             Minv=operator(system.solve),
             v0=start[live] / size,
             ncv=min(len(live), max(2 * count + 6, 14)),

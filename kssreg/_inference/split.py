@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, allocating_kernel, column_blocks, csr, scale_rows
+from .._arrays import Array, Sparse, column_blocks, csr, scale_rows
+from .._compile import allocating_kernel
 from .._components.fit import Fit
 from .._components.quadratic import Moment
 from .._linalg.hat import Hat

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, inlined_kernel, kernel
+from .._arrays import Array
+from .._compile import inlined_kernel, kernel
 from .._linalg.hat import Hat
 from ..errors import KSSError
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from .._base import Array
+from .._arrays import Array
 from .._components.estimation import Estimation
 from ..errors import KSSError
 from .covariance import Covariance

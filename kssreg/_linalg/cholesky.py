@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array
+from .._arrays import Array
 from .._progress import Progress, bar
 from . import supernodal
 from .symbolic import Symbolic

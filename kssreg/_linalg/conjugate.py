@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._base import Array, column_blocks, csr
+from .._arrays import Array, column_blocks, csr
 from ..errors import KSSError
 from .elimination import Elimination
 

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._base import EPS, Array, Sparse, csr, group_sums, regular_rows, require_memory
+from .._arrays import EPS, Array, Sparse, csr, group_sums, regular_rows
+from .._checks import require_memory
 from .orthogonal import within_levels
 from .pattern import Pattern
 from .regressors import Regressors

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, Sparse, column_blocks, csr, row_dots, scale_rows
+from .._arrays import Array, Sparse, column_blocks, csr, row_dots, scale_rows
 from .cholesky import Cholesky
 from .elimination import block_diagonal
 from .regressors import Rows

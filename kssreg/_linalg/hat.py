@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, Sparse
+from .._arrays import Array, Sparse
 from .forms import Form, inverse
 from .system import System
 from .units import Clusters, SingleRows

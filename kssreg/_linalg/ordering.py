@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, kernel, require_choice
+from .._arrays import Array, Sparse
+from .._checks import require_choice
+from .._compile import kernel
 from ..errors import KSSError
 
 _VARIABLE, _ELEMENT, _GONE = 0, 1, 2

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from .._base import EPS, Array
+from .._arrays import EPS, Array
 from .regressors import Block
 
 

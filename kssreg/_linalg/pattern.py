@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, csr, inlined_kernel, kernel
+from .._arrays import Array, Sparse, csr
+from .._compile import inlined_kernel, kernel
 
 _NONE = np.empty(0)
 

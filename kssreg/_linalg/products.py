@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._base import Array, Sparse, kernel
+from .._arrays import Array, Sparse
+from .._compile import kernel
 
 _NARROW = range(2, 9)
 _unsigned = np.uint64

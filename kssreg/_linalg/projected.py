@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, column_blocks, csr, group_sums, renumber, row_dots
+from .._arrays import Array, Sparse, column_blocks, csr, group_sums, renumber, row_dots, selection
 from .._parallel import Workers, cores
 from .._progress import Progress, bar
 from ..errors import KSSError
@@ -93,7 +93,7 @@ class ProjectedHat(Hat):
         rows, codes = np.flatnonzero(moving), self.units.codes
         if codes is None:
             self._unit_numbers = rows
-            self._gather = csr((np.ones(len(rows)), rows, np.arange(len(rows) + 1)), (len(rows), n))
+            self._gather = selection(rows, n)
             return
         member = np.empty(self.units.count, np.int64)
         member[codes] = np.arange(n)

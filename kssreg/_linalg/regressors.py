@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, csr, regular_rows, scale_rows
+from .._arrays import Array, Sparse, csr, regular_rows, scale_rows
 from .products import times
 
 
@@ -90,6 +90,26 @@ class Rows:
         n, split = self.sparse.shape
         dense = csr((n, self.width - split)) if self.dense is None else csr(self.dense)
         return csr(sparse.hstack([self.sparse, dense], format="csr"))
+
+
+class Product:
+    """The symmetric part of a' diag(scale) b, summed over the rows once for many uses."""
+
+    def __init__(self, a: Rows, b: Rows, scale: Array) -> None:
+        top = csr(csr(a.sparse.T) @ (sparse.diags(scale) @ b.sparse))
+        self._top = top if a is b else csr((top + top.T) / 2)
+        self._columns = np.zeros((a.width, a.width - top.shape[0]))  # those of the dense part
+        for first, second in ((a, b), (b, a)):
+            if second.dense is not None:
+                self._columns += first.transposed_times(scale_rows(scale / 2, second.dense))
+
+    def times(self, coefficients: Array) -> Array:
+        split = self._top.shape[0]
+        top = times(self._top, coefficients[:split])
+        if split == len(coefficients):
+            return top
+        top += self._columns[:split] @ coefficients[split:]
+        return np.concatenate([top, self._columns.T @ coefficients])
 
 
 @dataclass(frozen=True)

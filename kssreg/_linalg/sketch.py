@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._base import Array, Sparse, column_blocks, kernel, rademacher
+from .._arrays import Array, Sparse, column_blocks, rademacher
+from .._compile import kernel
 from .system import Solver
 
 _TOLERANCE = 1e-5  # of a draw's solve: far below the noise of the draw itself

@@ -6,7 +6,8 @@ inverse of the pivot block, K, and the multipliers U. `shape` comes from `Symbol
 
 import numpy as np
 
-from .._base import Array, kernel
+from .._arrays import Array
+from .._compile import kernel
 from .blas import gemm
 
 Shape = tuple[Array, ...]

@@ -4,7 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import Array, Sparse, kernel
+from .._arrays import Array, Sparse
+from .._compile import kernel
 from .ordering import backend, fill_reducing_order
 
 PANEL = 256  # widest block of columns: enough for dgemm's full speed

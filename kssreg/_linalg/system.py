@@ -6,14 +6,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._base import Array, Sparse, csr, free_memory, require_memory
+from .._arrays import Array, Sparse, csr
+from .._checks import free_memory, require_memory
 from .._progress import Progress
 from .cholesky import Cholesky
 from .conjugate import ConjugateGradients
 from .elimination import Elimination, stack_diagonal
 from .orthogonal import orthonormalizer
 from .products import times
-from .regressors import Regressors, Rows, Side
+from .regressors import Product, Regressors, Rows, Side
 from .symbolic import Symbolic
 
 Solver = Cholesky | ConjugateGradients
@@ -129,6 +130,18 @@ class System:
     def project(self, y: Array) -> Array:
         """P y."""
         return self.x.times(self.coefficients(y))
+
+    @cached_property
+    def gram(self) -> Product:
+        """X'X."""
+        return Product(self.x, self.x, np.ones(self.n))
+
+    @cached_property
+    def spans_constant(self) -> bool:
+        if any(block.has_intercept for block in self.regressors.blocks):
+            return True
+        ones = self.regressors.weigh(np.ones(self.n))
+        return bool(np.abs(ones - self.project(ones)).max() < 1e-7 * ones.max())
 
     @cached_property
     def basis(self) -> Sparse:

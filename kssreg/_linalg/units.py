@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base import Array, Sparse, csr, group_sums, kernel, require_memory, row_dots, scale_rows
+from .._arrays import Array, Sparse, csr, group_sums, row_dots, scale_rows
+from .._checks import require_memory
+from .._compile import kernel
 from .forms import Form, weighted_sandwich
 from .pattern import find
 from .regressors import Rows

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._base import Array
+from .._arrays import Array
 from ..errors import KSSError
 
 COLORS = {"PI": "#999999", "HO": "#E69F00", "KSS": "#0072B2"}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._base import require_level
+from .._checks import require_level
 from .tables import Table, number
 
 MOST_COEFFICIENTS = 16

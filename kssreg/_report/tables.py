@@ -210,6 +210,18 @@ class Summary(_Rendered, summary.Summary):
         self.extra_txt = "\n".join(_numbered(notes)) or None
 
 
+class ShownAsSummary:
+    """For a result that a console or a notebook should display as its `summary()`."""
+
+    summary: Any
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
 class Summary2(_Rendered, summary2.Summary):
     """The same text as `Summary`, with `tables` as DataFrames of numbers."""
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._base import Array, csr
+from .._arrays import Array, csr
 from ..errors import KSSError
 
 FORMAT_VERSION = 1

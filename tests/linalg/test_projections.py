@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kssreg import KSSError, KSSWarning, _base, _parallel, simulate
+from kssreg import KSSError, KSSWarning, _checks, _parallel, simulate
 from kssreg._linalg import conjugate, system
 from kssreg._linalg.sketch import Sketch
 
@@ -122,7 +122,7 @@ def test_auto_follows_the_cost(panel, iterative):
 
 def test_exact_beyond_the_memory_is_refused_and_auto_projects(panel, monkeypatch):
     monkeypatch.setattr(system.Symbolic, "memory", 900e9)
-    monkeypatch.setattr(_base, "free_memory", lambda: 8e9)
+    monkeypatch.setattr(_checks, "free_memory", lambda: 8e9)
     with pytest.raises(KSSError, match="needs 900.00 GB.*8.00 GB.*method='jla'"):
         fit(AKM, panel, method="exact")
     assert fit(AKM, panel, draws=16).method == "jla"

@@ -1,0 +1,68 @@
+"""Refuse bad arguments and oversized requests, with messages that give the way out."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import psutil
+
+from .errors import KSSError
+
+
+def free_memory() -> float:
+    """Bytes that can be allocated now, within a container's limit if there is one."""
+    free = float(psutil.virtual_memory().available)
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        try:
+            with open(path) as file:
+                free = min(free, int(file.read()) - psutil.Process().memory_info().rss)
+        except (OSError, ValueError):
+            continue
+    return free
+
+
+def require_memory(size: float, what: str, way_out: str, limit: float = np.inf) -> None:
+    """Refuse an allocation of `size` bytes beyond the free memory or `limit`."""
+    if size < 1e7:
+        return
+    room = min(free_memory(), limit)
+    if size > room:
+        raise KSSError(
+            f"{what} needs {size / 1e9:,.2f} GB, and the limit is {room / 1e9:,.2f} GB. {way_out}"
+        )
+
+
+def require_dense(rows: int, columns: int, what: str, way_out: str) -> None:
+    """Refuse a dense matrix of more than 2 GB."""
+    require_memory(8.0 * rows * columns, f"{what} ({rows:,} x {columns:,})", way_out, 2e9)
+
+
+def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse an argument that is not one of `choices`."""
+    options = list(choices)
+    if not isinstance(value, str | int | np.integer | None) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise KSSError(f"{name}={value!r} is not known. Choose one of {listed}.")
+
+
+def require_level(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise KSSError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives a 95% interval.")
+
+
+def suggest(name: object, known: Iterable[object]) -> str:
+    """The end of an error message: the nearest known name, or else the first few."""
+    names = [str(item) for item in known]
+    lowered = {item.lower(): item for item in names}
+    near = get_close_matches(str(name).lower(), list(lowered)[:5000], n=1)
+    if near:
+        return f"Did you mean {lowered[near[0]]!r}?"
+    return f"Choose from: {first_few(names, 12)}." if names else "There are none."
+
+
+def first_few(items: Any, most: int = 5) -> str:
+    """The first items of a sequence, and how many more there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(str(item) for item in items[:most]) + more

@@ -1,0 +1,30 @@
+"""Decorators that compile a function with numba."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any], **options: bool) -> Any:
+    """Compile on first use. numba caches beside the source, or else in the user's cache.
+
+    Without reference counts, which only a kernel that makes arrays needs, a call between
+    kernels is several times faster and compilation is shorter.
+    """
+    settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
+    settings.update(no_cfunc_wrapper=True, **options)
+    try:
+        return numba.njit(cache=True, **settings)(function)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(**settings)(function)
+
+
+def allocating_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel that makes arrays of its own."""
+    return kernel(function, _nrt=True)
+
+
+def inlined_kernel(function: Callable[..., Any]) -> Any:
+    """A kernel so short that a call to it would cost more than its work."""
+    return kernel(function, forceinline=True, no_cpython_wrapper=True)
