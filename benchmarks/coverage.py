@@ -41,11 +41,11 @@ def bottleneck(variance):
     return res, data.alpha + psi, errors
 
 
-def groups():
-    rng, group = np.random.default_rng(0), np.arange(720) // 6
-    data = pd.DataFrame({"group": group, "y": rng.random(720)})
+def groups(count):
+    rng, group = np.random.default_rng(0), np.arange(6 * count) // 6
+    data = pd.DataFrame({"group": group, "y": rng.random(len(group))})
     res = KSSModel.from_formula("y ~ C(group)", data).fit()
-    return res, rng.standard_normal(120)[group], Errors(rng.lognormal(0, 0.8, 720))
+    return res, rng.standard_normal(count)[group], Errors(rng.lognormal(0, 0.8, len(group)))
 
 
 def small_dense():
@@ -76,8 +76,9 @@ DESIGNS = {
         [0],
     ),
     **{f"bottleneck, by {v}": (partial(bottleneck, v), THREE[:1], "smooth", [0, 1]) for v in KINDS},
-    "groups of 6": (groups, ["var(group)"], "smooth", [0]),
-    "groups of 6, split": (groups, ["var(group)"], "split", [0]),
+    "120 groups of 6": (partial(groups, 120), ["var(group)"], "smooth", [0]),
+    "120 groups of 6, split": (partial(groups, 120), ["var(group)"], "split", [0]),
+    "40 groups of 6, three-out": (partial(groups, 40), ["var(group)"], "leave_three_out", [0]),
     "dense n=160 k=80": (small_dense, ["var(fitted)"], "smooth", [0]),
     "dense n=160 k=80, three-out": (small_dense, ["var(fitted)"], "leave_three_out", [0]),
     **{f"projection, by {v}": None for v in KINDS},

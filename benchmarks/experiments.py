@@ -12,7 +12,7 @@ import numpy as np
 from kssreg import KSSModel, simulate
 
 AKM = "y ~ C(worker) + C(firm)"
-POWERS = {"leverage²": 2, "leverage³": 3}
+POWERS = {"leverage": 1, "leverage²": 2, "leverage³": 3}
 
 
 def shocks(rng, count):

@@ -6,6 +6,7 @@ The part "split" takes long, so it runs only when named.
 """
 
 import argparse
+import importlib.util
 import os
 import subprocess
 import sys
@@ -13,17 +14,20 @@ import tempfile
 import time
 import warnings
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from kssreg import KSSModel, leave_out_set
 from kssreg._linalg.cholesky import Cholesky
+from kssreg._linalg.symbolic import Symbolic
 
 from .experiments import AKM
 from .panels import panel
 from .runner import peak_memory
-from .speed import Bench
+from .speed import Bench, data_for
 
 
 def fit(data, formula=AKM, leave_out="observation", **options):
@@ -92,16 +96,38 @@ def long():
     show("  matches left out", timed(lambda: fit(data, leave_out="match"), 1), base)
 
 
+def backends():
+    """The two take turns. CHOLMOD changes only the order, so that is timed apart too."""
+    if not importlib.util.find_spec("sksparse"):
+        print("backends: scikit-sparse is not installed")
+        return
+    for name, repeats in {"InstEval": 9, "town": 41, "islands": 15, "region": 9, "long": 5}.items():
+        data, turns = data_for(name), []
+        upper = fit(data)._estimation.system.pattern.upper
+        for turn in range(2 * repeats):
+            with mock.patch.dict(os.environ, KSSREG_BACKEND=("numba", "cholmod")[turn % 2]):
+                work = partial(fit, data), partial(Symbolic, upper)
+                turns.append([*(timed(step, 1) for step in work), Symbolic(upper).cost])
+        ratios = np.array(turns[1::2]) / turns[::2]
+        whole, order, cost = ratios.mean(axis=0)
+        print(
+            f"{name}, CHOLMOD over wheels only: fit {whole:.2f} +- {stats.sem(ratios[:, 0]):.2f}, "
+            f"ordering and symbolic factor {order:.2f}, counted work {cost:.2f}",
+            flush=True,
+        )
+
+
 def seeds():
+    """The spread of 40 seeds has a relative error of 11%; that of ten would have 24%."""
     data = panel("islands")
     exact = fit(data).component("var(firm)").kss
-    fits = (fit(data, method="jla", seed=seed) for seed in range(10))
+    fits = (fit(data, method="jla", seed=seed) for seed in range(40))
     found = [
         (r.component("var(firm)").kss, r.component("var(firm)").mc_error, r.draws) for r in fits
     ]
     values, errors, draws = np.transpose(found)
     print(
-        f"islands, ten seeds: largest miss {np.abs(values / exact - 1).max():.2%}; spread "
+        f"islands, 40 seeds: largest miss {np.abs(values / exact - 1).max():.2%}; spread "
         f"{values.std(ddof=1):.2e}; mean mc_error {errors.mean():.2e}; "
         f"{draws.min():.0f} to {draws.max():.0f} draws"
     )
@@ -159,9 +185,8 @@ def split():
 
 
 def main():
-    parts = {
-        f.__name__: f for f in (first_fit, covariates, region, long, anatomy, seeds, scaling, split)
-    }
+    every = (first_fit, covariates, region, long, anatomy, backends, seeds, scaling, split)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:-1], help=", ".join(parts))
     warnings.simplefilter("ignore")

@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._checks import require_choice
 from .._design.problem import Problem
 from .._linalg.hat import Hat
-from .._linalg.projected import Drawing, ProjectedHat
+from .._linalg.projected import FEW_DIRECTIONS, Drawing, ProjectedHat
 from .._linalg.regressors import Side
 from .._linalg.system import System
 from .._parallel import require_executor
@@ -66,7 +66,7 @@ class Estimation:
             self._estimate(None)
             return
         size = self.system.pattern.upper.shape[0]
-        top = min(256 if self.system.factored else 16, size // 8)
+        top = min(256 if self.system.factored else FEW_DIRECTIONS, size // 8)
         top = top if settings.top is None else settings.top
         draws = int(settings.draws or _FIRST_DRAWS)
         while True:

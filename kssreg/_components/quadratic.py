@@ -66,15 +66,16 @@ class Moment(Quadratic):
         return Product(self.a, self.b, self.shares)
 
     @cached_property
-    def _means(self) -> tuple[Array, Array]:
-        return self.a.transposed_times(self.shares), self.b.transposed_times(self.shares)
+    def _means(self) -> Array:
+        """The mean row of each distinct side."""
+        sides = (self.a,) if self.a is self.b else (self.a, self.b)
+        return np.array([side.transposed_times(self.shares) for side in sides])
 
     def times(self, coefficients: Array) -> Array:
-        (a, b), out = self._means, self._product.times(coefficients)
-        if self.a is self.b:
-            out -= np.multiply.outer(a, a @ coefficients)
-        else:
-            out -= np.column_stack([a, b]) @ (np.array([b @ coefficients, a @ coefficients]) / 2)
+        out, means = self._product.times(coefficients), self._means
+        # Not by BLAS: in Lanczos, NumPy's idle threads would spin against SciPy's.
+        levels = np.einsum("si,i...->s...", means, coefficients)[::-1] / len(means)
+        out -= np.einsum("si,s...->i...", means, levels)
         return out
 
     def vanishes(self) -> bool:

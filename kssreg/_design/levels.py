@@ -11,8 +11,9 @@ from .._arrays import Array, renumber
 from ..errors import KSSError, _warn
 
 _MISSING_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a", "?"}
+_INVISIBLE = re.compile("[\x00-\x1f\u200b\ufeff]")
 _NUMBER_TEXT = re.compile(
-    r"[(+\-−]?[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)(e[+-]?\d+)?\s*[%$€£)]?|\.[a-z]"
+    r"[(+\-−]?[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)(e[+-]?\d+)?\s*[%$€£)\-]?|\.[a-z]"
 )
 
 
@@ -84,11 +85,12 @@ def is_constant_within(values: Array, groups: Array) -> bool:
 
 
 def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
-    """Text that is nearly all numbers was misread, and would become a dummy for each value."""
+    """Text that is largely numbers was misread, and would become a dummy for each value."""
     sample = [str(level).strip() for level in levels[:: max(len(levels) // 500, 1)]]
     words = [text for text in sample if text.lower() not in _MISSING_TEXT]
     numbers = [text for text in words if _NUMBER_TEXT.fullmatch(text.lower())]
-    if not numbers or len(numbers) < 0.8 * len(words):
+    # A few real categories may be mostly digits, as in 1, 2 and "other".
+    if not numbers or len(numbers) < (0.8 if len(words) <= 20 else 0.25) * len(words):
         return
     unread = levels[pd.to_numeric(pd.Series(levels.astype(str)), errors="coerce").isna().to_numpy()]
     shown = f"{numbers[0]!r}" + (f" and {unread[0]!r}" if len(unread) else "")
@@ -111,14 +113,23 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
                 f"{limit:,.0f} up, so different ids may have merged. Read it as text or as Int64."
             )
     elif types.infer_dtype(levels) in ("string", "mixed", "mixed-integer"):
-        folded = levels.astype(str).str.strip().str.lower()
+        folded = _as_it_reads(levels.astype(str))
         if not folded.is_unique:
             first, second = levels[folded == folded[folded.duplicated()][0]][:2]
             _warn(
-                f"Column {name!r} has ids that differ only in case, spaces or type, such as "
-                f"{first!r} and {second!r}, and they count as different. If they are the same, "
-                "clean the column with .astype(str).str.strip().str.lower()."
+                f"Column {name!r} has ids that differ only in case, spaces, type or encoding, such "
+                f"as {first!a} and {second!a}, and they count as different. If they are the same, "
+                "clean the column with .astype(str).str.normalize('NFKC').str.strip().str.lower()."
             )
+
+
+def _as_it_reads(ids: pd.Index) -> pd.Index:
+    """Without what a reader would not see: outer spaces, case, and how an accent is encoded."""
+    unusual = np.asarray(ids.str.contains("[^ -~]"))
+    if unusual.any():
+        plain = ids[unusual].str.normalize("NFKC").str.replace(_INVISIBLE, "", regex=True)
+        ids = ids[~unusual].append(plain)[np.argsort(np.argsort(unusual, kind="stable"))]
+    return ids.str.strip().str.lower()
 
 
 _WORKER = r"worker|person|employee|individual|pers|pid"

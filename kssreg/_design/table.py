@@ -73,7 +73,7 @@ class Table:
 
     def column(self, name: Any) -> pd.Series:
         if name not in self.names:
-            raise KSSError(f"The data has no column {name!r}. {suggest(name, self.names)}")
+            raise KSSError(f"The data has no column {name!r}. {self.advice(name)}")
         if not isinstance(self._frame, pd.DataFrame):
             values = _from_narwhals(self._frame[name])
         elif name in self._frame.columns:
@@ -84,6 +84,13 @@ class Table:
             values = self._index.get_level_values(name).to_series()
         array = values.array if self._rows is None else values.array.take(self._rows)
         return pd.Series(array, name=name, copy=False)
+
+    def advice(self, name: Any) -> str:
+        """The end of the message about a column that is not there."""
+        for separator in ";\t":
+            if any(name in str(known).split(separator) for known in self.names):
+                return f"The file was not split into columns: read it with sep={separator!r}."
+        return suggest(name, self.names)
 
     def indexed(self, name: Any) -> pd.Series:
         """A column on the caller's index."""

@@ -265,7 +265,7 @@ class Evaluator:
             name = getattr(error, "name", None) or error.args[0]
             raise KSSError(
                 f"{text} uses {name!r}, which is neither a column nor a name in the caller's "
-                f"scope. {suggest(name, self.table.names)}"
+                f"scope. {self.table.advice(name)}"
             ) from error
         except Exception as error:
             for name in self.table.names:

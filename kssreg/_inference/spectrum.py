@@ -64,18 +64,20 @@ def _all_pairs(kernel: Kernel) -> tuple[Array, Array]:
 
 
 def _lanczos(kernel: Kernel, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-    """ARPACK, on the coefficients that the solver does not fix at zero, where S is definite."""
+    """ARPACK needs a definite S, so each coefficient that the solver fixes at zero gets a 1 on
+    the diagonal of S, and a 0 on that of A."""
     system = kernel.hat.system
-    live = np.flatnonzero(system.live)
+    fixed = np.flatnonzero(~system.live)
 
-    def padded(values: Array) -> Array:
-        out = np.zeros((system.width, *values.shape[1:]))
-        out[live] = values
-        return out
+    def operator(function: Any, diagonal: float) -> LinearOperator:
+        def times(vector: Array) -> Array:
+            free = vector.copy()
+            free[fixed] = 0
+            out = function(free)
+            out[fixed] = diagonal * vector[fixed]
+            return out
 
-    def operator(function: Any) -> LinearOperator:
-        shape = (len(live), len(live))
-        return LinearOperator(shape, lambda v: function(padded(v))[live], dtype=float)
+        return LinearOperator((system.width, system.width), times, dtype=float)
 
     # ARPACK's test of convergence is absolute for tiny eigenvalues, and these are of order 1/n.
     start = system.solve(kernel.pushed(system.coefficients(rng.standard_normal(system.n))))
@@ -84,15 +86,15 @@ def _lanczos(kernel: Kernel, count: int, rng: np.random.Generator) -> tuple[Arra
         raise KSSError("This quadratic form is zero whatever the data, so it has no variance.")
     try:
         values, vectors = eigsh(
-            operator(lambda v: kernel.pushed(v) / size),
+            operator(lambda v: kernel.pushed(v) / size, 0),
             count,
-            M=operator(system.gram.times),
-            Minv=operator(system.solve),
-            v0=start[live] / size,
-            ncv=min(len(live), max(2 * count + 6, 14)),
+            M=operator(system.gram.times, 1),
+            Minv=operator(system.solve, 1),
+            v0=start / size,
+            ncv=min(system.rank, max(2 * count + 6, 14)),
             tol=1e-3,
             maxiter=300,
         )
     except ArpackError as error:
         raise KSSError(f"The eigenvalues did not converge ({error}). Pass q=0.") from error
-    return values * size, padded(vectors)
+    return values * size, vectors

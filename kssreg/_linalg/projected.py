@@ -18,6 +18,8 @@ from .sketch import Sketch
 from .system import System
 from .units import SingleRows
 
+FEW_DIRECTIONS = 16
+
 
 @dataclass(frozen=True)
 class Drawing:
@@ -28,6 +30,12 @@ class Drawing:
     seed: int
     executor: Any = None
     progress: Progress = False
+
+    @property
+    def solved(self) -> int:
+        """How many units get an exact leverage. Behind bottlenecks, the few that cross them carry
+        nearly all the noise; with few directions there is no sign of one."""
+        return 4 * self.top if self.top > FEW_DIRECTIONS else 0
 
     @property
     def batches(self) -> list[int]:
@@ -127,12 +135,22 @@ class ProjectedHat(Hat):
         bias = (m * u4 - p * v4 + (m - p) * uv) / total**2
         # To order 1/draws this is 1 - V/M² + b/M, and unlike that it is always positive.
         correction = np.exp((bias / m - variance / m**2) / self.drawing.draws)
-        top = sketch.top_leverage()
+        top, influence = sketch.along_top()
         known = np.asarray(sketch.head.power(2).sum(axis=1)).ravel()
         room = 1 - known - row_dots(sketch.border, sketch.border) - top
         self._drawn, self._corrected = top + room * p, top + room * (1 - m / correction)
         # By how much, to first order, each batch alone would change 1 / (1 - leverage).
         self.shifts = [(part[0] - uu * part[1] / vv) / total for part in parts]
+        self._solve_for(_largest(influence, self.drawing.solved))
+
+    def _solve_for(self, units: Array) -> None:
+        """Replace some drawn leverages by exact ones."""
+        blocks = [(units[b],) for b in column_blocks(len(units), self._sketch.rest.shape[1], 32)]
+        results = self._workers.map(Sketch.solved_leverage, blocks)
+        for (block,), leverage in zip(blocks, results, strict=True):
+            self._drawn[block] = self._corrected[block] = leverage
+        for shift in self.shifts:
+            shift[units] = 0
 
     @cached_property
     def leverage(self) -> Array:
@@ -201,3 +219,10 @@ class ProjectedHat(Hat):
             return out
 
         return form, replicates
+
+
+def _largest(values: Array, count: int) -> Array:
+    """Where the largest values are: up to `count`, so that rounding never breaks a tie."""
+    if not 0 < count < len(values):
+        return np.arange(min(count, len(values)))
+    return np.flatnonzero(values > (1 + 1e-6) * np.partition(values, -count - 1)[-count - 1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from .._arrays import Array, Sparse, column_blocks, rademacher
+from .._arrays import Array, Sparse, column_blocks, rademacher, row_dots
 from .._compile import kernel
 from .system import Solver
 
@@ -42,14 +42,20 @@ class Sketch:
             values, vectors = linalg.eigh(top.T @ (self.reduced @ top))
             keep = values > 1e-9 * values[-1]
             top = top @ (vectors[:, keep] / np.sqrt(values[keep]))
-        self.top = np.ascontiguousarray(top)
+        self.top = np.ascontiguousarray(top @ np.linalg.eigh(top.T @ top)[1])
 
-    def top_leverage(self) -> Array:
-        """Each unit's leverage in the directions of `top`."""
-        out = np.zeros(self.rest.shape[0])
-        for block in column_blocks(self.top.shape[1], len(out)):
-            out += np.square(self.rest @ self.top[:, block]).sum(axis=1)
-        return out
+    def along_top(self) -> tuple[Array, Array]:
+        """In the directions of `top`: each unit's leverage, and its B_ii for a variance."""
+        out = np.zeros((self.rest.shape[0], 2))
+        weights = np.column_stack([np.ones(self.top.shape[1]), row_dots(self.top.T, self.top.T)])
+        for block in column_blocks(len(weights), len(out)):
+            out += np.square(self.rest @ self.top[:, block]) @ weights[block]
+        return out[:, 0], out[:, 1]
+
+    def solved_leverage(self, units: Array) -> Array:
+        """The leverage of some units in the reduced system, at a solve each."""
+        right = self.rest[units].toarray()
+        return row_dots(right, self.solver.solve(right.T, _TOLERANCE / 100).T)
 
     def _draw(self, signs: Array) -> tuple[Array, Array]:
         """Z rest' signs, and its part in Z*."""

@@ -119,6 +119,8 @@ def test_quoted_names(data, res):
         lambda v: f"{1e4 * v:,.0f}",
         lambda v: "." if v > 1 else f"{v:.3f}",
         lambda v: "NA" if v > 1 else f"{v:.3f}",
+        lambda v: f"{abs(v):.3f}" + "-" * (v < 0),
+        lambda v: f"{v:.3f}" if v > 0 else f"minus {-v:.3f}",
     ],
 )
 def test_numbers_read_as_text_are_an_error(data, spell):
@@ -126,6 +128,12 @@ def test_numbers_read_as_text_are_an_error(data, spell):
     for formula in (AKM + " + pay", AKM + " + np.log(pay)", "pay ~ C(worker)"):
         with pytest.raises(KSSError, match=r"Column 'pay' is text.*such as '.*\d.*pd.to_numeric"):
             fit(formula, data)
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_a_file_read_with_the_wrong_separator_says_so(data, separator):
+    with pytest.raises(KSSError, match="no column 'y'.*read it with sep="):
+        fit(AKM, pd.read_csv(io.StringIO(data.to_csv(sep=separator))))
 
 
 def test_digits_as_text_are_fine_as_declared_categories(data, res):
@@ -138,6 +146,8 @@ def test_digits_as_text_are_fine_as_declared_categories(data, res):
     ("formula", "change", "message"),
     [
         (AKM, {"firm": lambda d: np.where(d.year > 2000, "A", "a ")}, "differ only in case"),
+        (AKM, {"firm": lambda d: np.array(["é", "b", "e\u0301"])[d.firm % 3]}, r"u0301' and '.xe9"),
+        (AKM, {"firm": lambda d: np.where(d.year > 2000, "a", "a\u200b")}, "or encoding"),
         (AKM, {"worker": lambda d: d.worker * 4.0 + 2.0**53}, "'worker' holds ids as float64"),
         (AKM, {"worker": lambda d: (d.worker * 4 + 2**24).astype("float32")}, "as float32"),
         ("y ~ worker + x", {}, r"'worker' looks like an id.*C\(worker\)"),

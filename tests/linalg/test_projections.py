@@ -11,10 +11,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kssreg import KSSError, KSSWarning, _checks, _parallel, simulate
+from kssreg._components import estimation
 from kssreg._linalg import conjugate, system
 from kssreg._linalg.sketch import Sketch
 
-from ..designs import AKM, fit
+from ..designs import AKM, fit, kept
 
 
 @pytest.fixture(scope="module")
@@ -72,6 +73,16 @@ def test_the_reported_error_matches_the_spread_over_seeds(panel):
     assert 1 / 1.5 < values.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.5
     exact = fit(AKM, panel).component("var(firm)").kss
     assert abs(values.mean() - exact) < 3.5 * values.std() / np.sqrt(40)
+
+
+def test_the_rows_across_a_bottleneck_get_exact_leverages(solver, monkeypatch):
+    monkeypatch.setattr(estimation, "FEW_DIRECTIONS", 32)
+    data = simulate.panel(20_000, 400, move_rate=0.8, blocks=8, between=0.002, seed=1)
+    exact, res = fit(AKM, data, method="exact"), fit(AKM, data, method="jla")
+    crossing = kept(res, data).groupby("worker").block.transform("nunique") > 1
+    assert crossing.sum() > 40 and res.draws <= 256
+    assert_allclose(res.leverage[crossing], exact.leverage[crossing], 1e-6)
+    assert_allclose(res.component("var(firm)").kss, exact.component("var(firm)").kss, 0.005)
 
 
 def test_default_draws_make_the_error_negligible(panel, solver):
