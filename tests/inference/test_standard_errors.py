@@ -44,7 +44,7 @@ def test_split_in_first_differences(stored, seed):
     top = dense.x.T @ vectors[:, -1]
     for q, own in ((0, a), (1, a - values[-1] * np.outer(top, top))):
         variance, biased = split_variance(units @ dense.kernel(own) @ units.T, y, predictions, y**2)
-        assert found[q].conservative_pairs == biased / len(y) / (len(y) - 1)
+        assert round(found[q].conservative_pairs * len(y) * (len(y) - 1)) == biased
         if not found[q].notes:
             assert_allclose(found[q].covariance[-1, -1], variance, 1e-7)
         elif not q:
