@@ -1,4 +1,4 @@
-"""Find a fit's variance components by name, tabulate them, and make new ones from a matrix."""
+"""Find a fit's variance components by name, and tabulate them."""
 
 import re
 from functools import cache, cached_property, partial
@@ -6,17 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from .._arrays import Sparse, csr, selection
-from .._checks import first_few, require_memory, suggest
-from .._components.decomposition import ESTIMATORS, Decomposition, Line, Pair, batch_error
+from .._checks import suggest
+from .._components.decomposition import ESTIMATORS, Decomposition, Line, Pair
 from .._components.estimation import Estimation
-from .._components.quadratic import Matrix
 from .._design.levels import encode
-from .._design.parameters import Parameters
 from .._design.problem import read_weights
-from .._inference.covariance import Covariance
 from .._inference.sampling import Shared
 from ..errors import KSSError
 from .component import SMOOTH_NOTE, Definition, VarianceComponent
@@ -149,82 +144,3 @@ class Catalogue:
             self.component(name, False, group)._choose_q("auto")
             notes += self.component(name, False, group).notes
         return row
-
-    def quadratic_form(self, given: Any, parameters: Parameters) -> VarianceComponent:
-        estimation, fit = self.estimation, self.estimation.main
-        system = fit.system
-        if system is not estimation.system:
-            raise KSSError("quadratic_form works on params, so it needs controls='joint'.")
-        over_params = _read_matrix(given, parameters)
-        used = np.flatnonzero(np.diff(over_params.indptr))
-        over_params = over_params[used][:, used]
-        picks = selection(used, parameters.count)
-        functions = parameters.combine(picks)[0]
-        quadratic = Matrix(
-            system, (functions @ system.basis).T @ over_params @ functions @ system.basis
-        )
-
-        plug_in = float(fit.coefficients @ quadratic.times(fit.coefficients))
-        traces = [fit.scale * quadratic.trace(fit.hat.inverse), quadratic.trace(fit.covariance)]
-        values, reasons = plug_in - np.array([0.0, *traces]), []
-        # A is identified if A b is; one random combination of its rows tells.
-        trial = csr((over_params @ np.random.default_rng(0).uniform(1, 2, len(used)))[None])
-        combined = csr(trial @ functions)
-        if not (parameters.combine(trial @ picks)[1].all() and system.identifies(combined).all()):
-            values[:] = np.nan
-            reasons.append("A involves coefficients that the data do not identify.")
-        elif Covariance(fit, "KSS").involves_left_out_worker(combined).any():
-            values[2] = np.nan
-            reasons.append("A involves worker effects, and the whole worker is left out.")
-        replicates = fit.leave_out[1]
-        error = 0.0
-        if replicates is not None:
-            error = batch_error(replicates(quadratic.entries, *quadratic.remainder()))
-        blocks = cache(partial(quadratic.blocks, fit.hat, self.shared.seed))
-        definition = Definition([(1.0, quadratic, blocks)])
-        return VarianceComponent(
-            "quadratic form", values, error, reasons, estimation, self.shared, lambda: definition
-        )
-
-
-def _read_matrix(given: Any, parameters: Parameters) -> Sparse:
-    """The symmetric A over params, from A or from (A1, A2)."""
-    count = parameters.count
-
-    def read(matrix: Any, square: bool) -> Sparse:
-        if isinstance(matrix, pd.DataFrame) and not pd.api.types.is_integer_dtype(matrix.columns):
-            known = parameters.positions_in(" ".join(map(str, matrix.columns)))
-            unknown = [label for label in matrix.columns if label not in known]
-            if unknown:
-                raise KSSError(
-                    f"A has {first_few(unknown)}, not in params. {suggest(unknown[0], known)}"
-                )
-            place = selection([known[label] for label in matrix.columns], count)
-            values = csr(matrix.loc[matrix.columns] if square else matrix) @ place
-            matrix = place.T @ values if square else values
-        matrix = csr(
-            matrix if sparse.issparse(matrix) else np.atleast_2d(np.asarray(matrix, float))
-        )
-        if matrix.shape[1] != count or (square and matrix.shape[0] != count):
-            raise KSSError(
-                f"A is {matrix.shape[0]:,} x {matrix.shape[1]:,}, but there are {count:,} params. "
-                "Give a square A over params, or a pair (A1, A2) with a column for each."
-            )
-        if not np.isfinite(matrix.data).all():
-            raise KSSError("A has missing or infinite entries. Replace them with numbers.")
-        return matrix
-
-    if isinstance(given, tuple) and len(given) == 2:
-        first, second = (read(matrix, False) for matrix in given)
-        if first.shape != second.shape:
-            raise KSSError("A1 and A2 have different numbers of rows. A is A1' A2, so match them.")
-        size = min(np.diff(first.indptr) @ np.diff(second.indptr).astype(float), float(count) ** 2)
-        require_memory(48 * size, "Multiplying A1' by A2", "Use component(), or sparser factors.")
-        matrix = first.T @ second
-    else:
-        matrix = read(given, True)
-    matrix = csr((matrix + matrix.T) / 2)
-    matrix.eliminate_zeros()
-    if not matrix.nnz:
-        raise KSSError("A is zero, so the quadratic form is zero whatever the data. Check A.")
-    return matrix

@@ -8,11 +8,12 @@ import pandas as pd
 
 from .._arrays import Array
 from .._checks import first_few, suggest
-from .._design.formula import Specification, Term, caller_scope, from_formula
+from .._design.evaluator import Evaluator
+from .._design.formula import caller_scope, from_formula
 from .._design.problem import Options, Problem, read_weights
 from .._design.roles import cells
+from .._design.specification import Specification, Term
 from .._design.table import Table
-from .._design.variables import Evaluator
 from .._inference.wald import RestrictionTest, run_test
 from .._report import figures
 from .._report.tables import ShownAsSummary, Summary, number

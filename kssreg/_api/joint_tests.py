@@ -11,7 +11,8 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from .._arrays import Sparse, selection
 from .._checks import require_choice
-from .._design.formula import Term, caller_scope
+from .._design.formula import caller_scope
+from .._design.specification import Term
 from .._inference.wald import RestrictionTest, run_test
 from ..errors import KSSError
 from . import restricted as smaller
@@ -60,8 +61,8 @@ class JointTests(Coefficients):
         method : {"auto", "wald", "leave_out"}
             Under `cov_type="KSS"`, "auto" is the Wald test for up to 3 restrictions, if their
             covariance is positive definite and rests on enough residual degrees of freedom, and
-            the leave-out test otherwise. Under any other
-            `cov_type` it is the Wald test, as in statsmodels.
+            the leave-out test otherwise. Under any other `cov_type` it is the Wald test, as in
+            statsmodels.
 
         Returns
         -------

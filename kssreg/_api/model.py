@@ -13,8 +13,9 @@ from statsmodels.base.model import Model
 from .._arrays import Array
 from .._checks import require_choice, require_dense
 from .._components.estimation import Estimation, Settings
+from .._design.arrays import from_arrays
 from .._design.coding import Coding
-from .._design.formula import caller_scope, from_arrays, from_formula
+from .._design.formula import caller_scope, from_formula
 from .._design.problem import Options, Problem
 from .._design.table import Table
 from .._inference.covariance import COV_TYPES

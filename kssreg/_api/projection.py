@@ -13,6 +13,7 @@ from .._components.estimation import Estimation
 from .._components.moments import Averager
 from .._design import formula
 from .._design.coding import Coding
+from .._design.specification import Specification
 from .._inference.covariance import Covariance
 from .._inference.wald import RestrictionTest
 from .._linalg.orthogonal import orthonormalizer
@@ -101,7 +102,7 @@ class Projection(Coefficients, ShownAsSummary):
         if any(term.absorbed for term in terms):
             raise KSSError("A projection's formula takes no bar. Write its categories as C(name).")
         evaluated = formula.evaluate_terms(terms, names, estimation.problem.evaluator(scope, {}))
-        spec = formula.Specification(estimation.design.spec.outcome, *evaluated, names)
+        spec = Specification(estimation.design.spec.outcome, *evaluated, names)
         complete = np.ones(estimation.system.n, bool)
         for name, variable in spec.variables.items():
             complete &= ~variable.missing

@@ -10,8 +10,8 @@ from .._checks import first_few, suggest
 from .._components.estimation import Estimation
 from .._design import formula
 from .._design.design import Builder
-from .._design.formula import Specification, Term
 from .._design.roles import assign_roles
+from .._design.specification import Specification, Term
 from .._inference.hypothesis import Hypothesis, from_nested
 from ..errors import KSSError
 

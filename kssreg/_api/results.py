@@ -9,29 +9,27 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.base.model import LikelihoodModelResults
 
-from .._arrays import Array, Sparse, csr, selection
-from .._checks import require_choice, require_level, suggest
-from .._components.decomposition import unidentified
+from .._arrays import Array, Sparse, csr
+from .._checks import require_choice, require_level
 from .._components.estimation import Estimation, Settings
-from .._components.moments import Averager
-from .._design.formula import caller_scope
 from .._design.parameters import Parameters
 from .._design.prediction import Predictor
 from .._inference.covariance import COV_TYPES, Covariance
-from .._linalg.regressors import Side
 from .._report import summary as report
-from ..errors import KSSError, _warn
-from . import reporting
+from ..errors import KSSError
+from . import own_form, reporting
 from .catalogue import Catalogue
 from .component import VarianceComponent
+from .effects import Effects
 from .joint_tests import JointTests
 from .persistence import Persistence
-from .projection import Projection
 from .statistics import FitStatistics
 from .summaries import Summaries
 
 
-class KSSResults(FitStatistics, JointTests, Summaries, Persistence, LikelihoodModelResults):
+class KSSResults(
+    FitStatistics, Effects, JointTests, Summaries, Persistence, LikelihoodModelResults
+):
     """The results of `KSSModel.fit`.
 
     Attributes
@@ -251,81 +249,7 @@ class KSSResults(FitStatistics, JointTests, Summaries, Persistence, LikelihoodMo
         -------
         VarianceComponent
         """
-        return self._catalogue.quadratic_form(A, self._parameters)
-
-    def _side(self, name: str) -> tuple[str, Side]:
-        design = self._estimation.design
-        sides = dict(design.effects)
-        for slopes in design.slopes.values():
-            sides.update(slopes)
-        term = None if name in sides else design.spec.find(str(name))
-        name = name if term is None else design.spec.name(term)
-        if name not in sides:
-            raise KSSError(
-                f"{name!r} is not an effect; effects= names them. {suggest(name, sides)}"
-            )
-        return name, sides[name]
-
-    def effects(self, name: str) -> pd.DataFrame:
-        """Tabulate the estimated effects of one term.
-
-        Parameters
-        ----------
-        name : str
-            An effect, such as "firm", or its slopes, such as "school:ses".
-
-        Returns
-        -------
-        DataFrame
-            On the caller's labels: `effect`, with a row-weighted mean of zero; its `se` under
-            `cov_type`; and `nobs`.
-        """
-        return self._effects(name, with_errors=True)
-
-    def _effects(self, name: str, with_errors: bool) -> pd.DataFrame:
-        name, side = self._side(name)
-        design, covariance = self._estimation.design, self._covariance
-        family, fit = design.families[side.slots[0][0]], covariance.fit
-        parts = [design.spec.categorical(factor) for factor in family.factors]
-        labels = [v.levels[m].rename(v.name) for v, m in zip(parts, family.members, strict=True)]
-        index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
-        table = pd.DataFrame({"effect": np.nan, "se": np.nan}, index)
-        table["nobs"] = np.bincount(family.block.codes)
-        everyone = Averager(fit.system.n, fit.weights)
-        if unidentified(fit, side, everyone).any():
-            _warn(
-                f"The data do not identify the effects of {name} up to one constant: all are NaN."
-            )
-            return table
-        columns = design.regressors.columns(*side.slots[0])
-        shares = np.bincount(family.block.codes, everyone.shares)
-        table["effect"] = (
-            fit.design_coefficients[columns] - shares @ fit.design_coefficients[columns]
-        )
-        if with_errors:
-            levels = selection(columns, fit.system.width)
-            variances = covariance.of_deviations(levels, shares)
-            table["se"] = self._explained_roots(variances, levels, f"the effects of {name}")
-        return table
-
-    def project(self, name: str, formula: str) -> Projection:
-        """Regress an effect on observables, over rows, with valid standard errors.
-
-        Parameters
-        ----------
-        name : str
-            The effect, such as "firm".
-        formula : str
-            The right-hand side, such as "np.log(size) * older".
-
-        Returns
-        -------
-        Projection
-        """
-        estimation, scope = self._estimation, caller_scope(formula)
-        return Projection(
-            estimation, self._covariance, self.use_t, self._side(name), formula, scope
-        )
+        return own_form.quadratic_form(self._catalogue, A, self._parameters)
 
     @cached_property
     def _predictor(self) -> Predictor:

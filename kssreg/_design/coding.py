@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._arrays import Sparse, csr, selection
 from .._checks import require_memory
-from .formula import Specification, Term
+from .specification import Specification, Term
 from .variables import Contrast
 
 Piece = dict[str, bool]  # categorical factors; True for every level, False for contrasts

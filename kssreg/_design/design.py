@@ -12,9 +12,9 @@ from .._linalg.orthogonal import orthonormalizer
 from .._linalg.regressors import Block, Regressors, Side
 from .._linalg.system import System
 from .._progress import Progress
-from .formula import Specification, Term
 from .levels import is_constant_within
 from .roles import Roles, cells
+from .specification import Specification, Term
 
 Slot = tuple[tuple[str, int], ...]  # a product of (numeric factor, its column); () is ones
 _FEW_LEVELS, _MOST_DENSE = 50, 4e8  # dummies of a control are dense columns within these

@@ -4,106 +4,20 @@ import re
 from collections import ChainMap
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
-from scipy import sparse
 
-from .._arrays import Array, csr
 from .._checks import first_few
 from ..errors import KSSError, _caller
-from .levels import refuse_numbers_as_text
-from .table import Table, as_numbers
-from .variables import Categorical, Evaluator, Numeric, Variable
-
-
-@dataclass(frozen=True)
-class Term:
-    """A product of factors; none is the intercept. An `absorbed` term has no `params`."""
-
-    factors: tuple[str, ...]
-    absorbed: bool = False
-    constant_label: str = "Intercept"
-
-    @property
-    def label(self) -> str:
-        return ":".join(self.factors) or self.constant_label
-
-
-@dataclass(frozen=True)
-class Specification:
-    """The outcome, the terms in formula order, and their factors' values.
-
-    `names` lists the factors that are bare column names, as opposed to expressions. It is
-    None for a model that came from arrays.
-    """
-
-    outcome: Numeric
-    terms: tuple[Term, ...]
-    variables: dict[str, Variable]
-    names: list[str] | None
-
-    def categoricals(self, term: Term) -> tuple[str, ...]:
-        return tuple(f for f in term.factors if isinstance(self.variables[f], Categorical))
-
-    def numerics(self, term: Term) -> tuple[str, ...]:
-        return tuple(f for f in term.factors if isinstance(self.variables[f], Numeric))
-
-    def categorical(self, factor: str) -> Categorical:
-        variable = self.variables[factor]
-        assert isinstance(variable, Categorical)
-        return variable
-
-    def numeric(self, factor: str) -> Numeric:
-        variable = self.variables[factor]
-        assert isinstance(variable, Numeric)
-        return variable
-
-    @property
-    def sparse_columns(self) -> Any:
-        """The caller's sparse `exog`, or None."""
-        values = getattr(self.variables.get("exog"), "values", None)
-        return values if sparse.issparse(values) else None
-
-    def name(self, term: Term) -> str:
-        """`firm:year` for C(firm):C(year), and `school:ses` for the slopes C(school):ses."""
-        names = [self.categorical(factor).name for factor in self.categoricals(term)]
-        return ":".join([*names, *self.numerics(term)]) or term.label
-
-    def find(self, text: str) -> Term | None:
-        """The term with this label or name, whatever its spacing and the order of its factors."""
-
-        def key(words: str) -> list[str]:
-            return sorted(re.sub(r"[\s`]", "", words).replace('"', "'").split(":"))
-
-        for spell in (lambda term: term.label, self.name):
-            for term in self.terms:
-                if key(spell(term)) == key(text):
-                    return term
-        wrapped = re.fullmatch(r"\s*C\(([^(),]+)\)\s*", text)
-        return self.find(wrapped[1]) if wrapped else None
-
-    def take(self, rows: Array, evaluator: Evaluator | None = None) -> "Specification":
-        """On some rows. With an evaluator on those rows, splines and scalings are fitted anew."""
-
-        def part(factor: str, variable: Any) -> Any:
-            if evaluator is not None and any(variable.state.values()):
-                try:
-                    fresh = evaluator.factor(factor, False)
-                    if not fresh.missing.any():
-                        return fresh
-                except KSSError:
-                    pass  # it needs the other rows, as a lag does
-            return variable.take(rows)
-
-        variables = {factor: part(factor, variable) for factor, variable in self.variables.items()}
-        return replace(
-            self, outcome=part(self.outcome.labels[0], self.outcome), variables=variables
-        )
+from .evaluator import Evaluator
+from .misread import refuse_numbers_as_text
+from .specification import Specification, Term
+from .table import Table
+from .variables import Categorical, Numeric, Variable
 
 
 def parse(formula: str, with_outcome: bool = True) -> tuple[str | None, list[Term], list[str]]:
@@ -218,57 +132,3 @@ def _outcome(text: str, variable: Variable) -> Numeric:
     raise KSSError(
         f"The outcome {text!r} is not numeric: it has {first_few(variable.levels, 3)}. {advice}"
     )
-
-
-def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Table]:
-    """Each column of a dense `exog` is a term; a sparse one is a single term."""
-    if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
-        endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.asarray(endog)[:, 0]
-    if np.ndim(endog) != 1:
-        raise KSSError("endog must have one value per row. Fit one outcome at a time.")
-    name = str(getattr(endog, "name", None) or "y")
-    outcome = Numeric(_numbers(name, pd.Series(endog)), [name])
-    if exog is None:
-        exog = np.ones(len(endog))
-    if np.shape(exog)[:1] != (len(endog),) or len(np.shape(exog)) > 2:
-        raise KSSError(
-            f"endog has {len(endog):,} rows, but exog has the shape {np.shape(exog)}. "
-            "Give exog one row per observation."
-        )
-    indexes = [x.index for x in (endog, exog) if isinstance(x, pd.Series | pd.DataFrame)]
-    if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
-        raise KSSError("endog and exog have different indexes. Align them first.")
-    index = indexes[0] if indexes else pd.RangeIndex(len(endog))
-    if sparse.issparse(exog):
-        matrix = csr(exog).copy()
-        matrix.sum_duplicates()
-        labels = [f"x{j + 1}" for j in range(matrix.shape[1])]
-        variables: dict[str, Variable] = {"exog": Numeric(matrix, labels)}
-        empty = Table(pd.DataFrame(index=index))
-        return Specification(outcome, (Term(("exog",)),), variables, None), empty
-
-    named = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
-    frame = pd.DataFrame(exog if named else np.asarray(exog)).set_axis(index)
-    terms: list[Term] = []
-    variables = {}
-    for given, column in frame.items():
-        label = str(given) if named else f"x{len(variables) + 1}"
-        values = _numbers(label, column)
-        if (values == 1).all() and all(term.factors for term in terms):
-            terms.append(Term((), constant_label=label if named else "const"))
-        elif label in variables:
-            raise KSSError(f"exog has several columns named {label!r}. Rename all but one.")
-        else:
-            terms.append(Term((label,)))
-            variables[label] = Numeric(values, [label])
-    return Specification(outcome, tuple(terms), variables, None), Table(frame)
-
-
-def _numbers(name: str, column: pd.Series) -> Array:
-    values = as_numbers(column)
-    if values is None:
-        raise KSSError(
-            f"Column {name!r} is not numeric: it has {column.iloc[0]!r}. Convert it to numbers, "
-            "or use KSSModel.from_formula, which takes categories."
-        )
-    return values[:, None]

@@ -1,6 +1,5 @@
-"""Integer codes for ids, and the checks that catch ids and numbers which were misread."""
+"""Integer codes for ids."""
 
-import re
 from typing import Any
 
 import numpy as np
@@ -8,13 +7,6 @@ import pandas as pd
 from pandas.api import types
 
 from .._arrays import Array, renumber
-from ..errors import KSSError, _warn
-
-_MISSING_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a", "?"}
-_INVISIBLE = re.compile("[\x00-\x1f\u200b\ufeff]")
-_NUMBER_TEXT = re.compile(
-    r"[(+\-−]?[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)(e[+-]?\d+)?\s*[%$€£)\-]?|\.[a-z]"
-)
 
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -82,78 +74,3 @@ def is_constant_within(values: Array, groups: Array) -> bool:
         if not np.array_equal(seen[groups[rows]], values[rows]):
             return False
     return True
-
-
-def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
-    """Text that is largely numbers was misread, and would become a dummy for each value."""
-    sample = [str(level).strip() for level in levels[:: max(len(levels) // 500, 1)]]
-    words = [text for text in sample if text.lower() not in _MISSING_TEXT]
-    numbers = [text for text in words if _NUMBER_TEXT.fullmatch(text.lower())]
-    # A few real categories may be mostly digits, as in 1, 2 and "other".
-    if not numbers or len(numbers) < (0.8 if len(words) <= 20 else 0.25) * len(words):
-        return
-    unread = levels[pd.to_numeric(pd.Series(levels.astype(str)), errors="coerce").isna().to_numpy()]
-    shown = f"{numbers[0]!r}" + (f" and {unread[0]!r}" if len(unread) else "")
-    if len(unread) and unread[0] == numbers[0]:
-        shown = repr(numbers[0])
-    raise KSSError(
-        f"Column {name!r} is text that looks like numbers, such as {shown}. If it is a number, "
-        "convert it: pd.read_csv takes decimal=',', thousands= and na_values=['.'], or use "
-        f"pd.to_numeric. If it is a category, write C({name})."
-    )
-
-
-def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
-    """Ids that may split one unit in two, or merge two into one."""
-    if levels.dtype.kind == "f" and len(levels):
-        limit = 2.0 ** (np.finfo(levels.dtype).nmant + 1)
-        if np.abs(levels.to_numpy()).max() >= limit:
-            _warn(
-                f"Column {name!r} holds ids as {levels.dtype}, which is not exact from "
-                f"{limit:,.0f} up, so different ids may have merged. Read it as text or as Int64."
-            )
-    elif types.infer_dtype(levels) in ("string", "mixed", "mixed-integer"):
-        folded = _as_it_reads(levels.astype(str))
-        if not folded.is_unique:
-            first, second = levels[folded == folded[folded.duplicated()][0]][:2]
-            _warn(
-                f"Column {name!r} has ids that differ only in case, spaces, type or encoding, such "
-                f"as {first!a} and {second!a}, and they count as different. If they are the same, "
-                "clean the column with .astype(str).str.normalize('NFKC').str.strip().str.lower()."
-            )
-
-
-def _as_it_reads(ids: pd.Index) -> pd.Index:
-    """Without what a reader would not see: outer spaces, case, and how an accent is encoded."""
-    unusual = np.asarray(ids.str.contains("[^ -~]"))
-    if unusual.any():
-        plain = ids[unusual].str.normalize("NFKC").str.replace(_INVISIBLE, "", regex=True)
-        ids = ids[~unusual].append(plain)[np.argsort(np.argsort(unusual, kind="stable"))]
-    return ids.str.strip().str.lower()
-
-
-_WORKER = r"worker|person|employee|individual|pers|pid"
-_FIRM = r"firm|employer|establishment|estab|plant|company|fid"
-_OTHER = r"id|school|teacher|student|class|classroom|household|county|zip|code|nr"
-
-
-def _named(name: str, words: str) -> bool:
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
-    return re.fullmatch(rf"(.*[_\W])?({words})s?_?(id|no|nr|code)?", spaced) is not None
-
-
-def are_workers_and_firms(first: str, second: str) -> bool:
-    """Whether two columns' names say that they are a worker's id and an employer's."""
-    return _named(first, _WORKER + "|id|i") and _named(second, _FIRM + "|j")
-
-
-def warn_of_id_as_number(name: str, values: Array) -> None:
-    """A bare numeric column gets one slope, which is never what is wanted of an id."""
-    if _named(name, "|".join([_WORKER, _FIRM, _OTHER])):
-        sample = values[:: max(len(values) // 10_000, 1)]
-        sample = sample[np.isfinite(sample)]
-        if (sample == np.round(sample)).all() and len(np.unique(sample)) > 2:
-            _warn(
-                f"Column {name!r} looks like an id, but enters as a number with one slope. "
-                f"Write C({name}) for an effect of each, or I({name}) if the slope is meant."
-            )

@@ -10,7 +10,7 @@ from scipy import sparse
 from .._arrays import Array, Sparse, csr, selection
 from .coding import Coding, Piece, subsets
 from .design import Design, Slot
-from .formula import Term
+from .specification import Term
 
 # Values over the cells of some factors: the factors, each cell's levels, cells x coefficients.
 Source = tuple[tuple[str, ...], list[Array], Sparse]

@@ -13,9 +13,10 @@ from .._checks import first_few
 from .._linalg.regressors import Block, Regressors
 from ..errors import KSSError, _warn
 from .design import Column, Design, Slot, raw_columns, slot_values
-from .formula import Specification
+from .evaluator import Evaluator
+from .specification import Specification
 from .table import Table
-from .variables import Categorical, Evaluator, Numeric, Variable
+from .variables import Categorical, Numeric, Variable
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,13 @@ from .._linalg.system import System
 from .._progress import Progress
 from ..errors import KSSError, _warn
 from .design import Builder, Design
-from .formula import Specification
+from .evaluator import Evaluator
 from .levels import cross, encode, is_constant_within
 from .roles import assign_roles, cells
 from .sample import Sample, movers
+from .specification import Specification
 from .table import Table, as_numbers
-from .variables import Evaluator, Numeric, Variable
+from .variables import Numeric, Variable
 
 _LEVEL = {"leave_one_out": 1, "leave_two_out": 2}
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from .._arrays import Array
 from .._checks import suggest
 from ..errors import KSSError
-from .formula import Specification, Term
-from .levels import are_workers_and_firms, cross, is_constant_within
+from .levels import cross, is_constant_within
+from .misread import are_workers_and_firms
+from .specification import Specification, Term
 
 
 @dataclass(frozen=True)

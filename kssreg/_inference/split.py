@@ -109,7 +109,7 @@ class Split:
             yield task(slice(0, self.size), self._stored)
             return
         height = self.size if self.samples.differenced else self.kernel.hat.system.n
-        blocks = [(block,) for block in column_blocks(self.size, 4 * height, 64)]
+        blocks = [(block,) for block in column_blocks(self.size, height)]
         threads = cores() if self.size > _KEPT else 1
         with bar(self.progress, len(blocks), label) as meter, Workers(self, None, threads) as pool:
             for result in pool.map(lambda own, block: task(block, own._rows(block)), blocks):

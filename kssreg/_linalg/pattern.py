@@ -83,6 +83,18 @@ def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
 
 
 @inlined_kernel
+def search(values: Array, wanted: int, lo: int, hi: int) -> int:
+    """The first place from lo to hi at which sorted `values` reach `wanted`."""
+    while lo < hi:
+        middle = (lo + hi) >> 1
+        if values[middle] < wanted:
+            lo = middle + 1
+        else:
+            hi = middle
+    return lo
+
+
+@inlined_kernel
 def find(spec: Any, i: int, j: int) -> int:
     """The position of entry (i, j), which the pattern must hold."""
     heads, m, cross_start, cross, upper_start, upper = spec
@@ -93,25 +105,13 @@ def find(spec: Any, i: int, j: int) -> int:
     j -= heads
     if i < heads:
         lo, hi = np.int64(cross_start[i]), cross_start[i + 1] - 1
-        while lo < hi:
-            middle = (lo + hi) >> 1
-            if cross[middle] < j:
-                lo = middle + 1
-            else:
-                hi = middle
-        return heads * m + lo
+        return heads * m + search(cross, j, lo, hi)
     i -= heads
     lo, hi = np.int64(upper_start[i]), upper_start[i + 1] - 1
     # Columns are distinct, which leaves little to search in a nearly full row.
     near, far = hi - (len(upper_start) - 2 - j), lo + j - i
     lo, hi = near if near > lo else lo, far if far < hi else hi
-    while lo < hi:
-        middle = (lo + hi) >> 1
-        if upper[middle] < j:
-            lo = middle + 1
-        else:
-            hi = middle
-    return heads * m + len(cross) + lo
+    return heads * m + len(cross) + search(upper, j, lo, hi)
 
 
 @kernel

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array
 from .._compile import kernel
 from .blas import gemm
+from .pattern import search
 
 Shape = tuple[Array, ...]
 _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
@@ -51,13 +52,7 @@ def _exchange(
                 wanted = rows[base + a + i]
                 high = at + wanted - rows[at]  # right at once where the rows have no gaps
                 if high >= end or rows[high] != wanted:
-                    high = end - 1 if high >= end else high
-                    while at < high:
-                        middle = (at + high) >> 1
-                        if rows[middle] < wanted:
-                            at = middle + 1
-                        else:
-                            high = middle
+                    high = search(rows, wanted, at, end - 1 if high >= end else high)
                 at = high
                 where[i] = offset[target] + (at - top) * width - low
         store, s0 = (data, offset[target]) if in_place else (block, 0)

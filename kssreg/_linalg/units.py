@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array, Sparse, csr, group_sums, row_dots, scale_rows
 from .._checks import require_memory
 from .._compile import kernel
+from .cluster_bases import cluster_bases
 from .forms import Form, weighted_sandwich
 from .pattern import find
 from .regressors import Rows
@@ -84,7 +85,7 @@ class Clusters(SingleRows):
         self.system, self.codes = system, codes
         self.count = int(codes.max()) + 1
         self._sums = csr(group_sums(codes, self.count))
-        self.rank, self.basis = _cluster_bases(system, self._sums)
+        self.rank, self.basis = cluster_bases(system, self._sums)
         self._first = np.append(0, np.cumsum(self.rank))
         self._offset = np.append(0, np.cumsum(self.rank**2))
         require_memory(48.0 * self._offset[-1], "The clusters' blocks", "Use smaller clusters.")
@@ -182,86 +183,6 @@ class Clusters(SingleRows):
             for values in (first, second)
         )
         return weighted_sandwich(self.system, a, b, np.ones(self.count))
-
-
-def _cluster_bases(system: System, members: Sparse) -> tuple[Array, Sparse]:
-    """The dimension of each cluster's basis, and all basis vectors as the rows of one matrix."""
-    x, dense = system.x.sparse, system.border_rows
-    ones = csr((np.ones(x.nnz), x.indices, x.indptr), x.shape)
-    sizes = np.diff(members.indptr).astype(np.int64)
-    touched = np.diff((members @ ones).indptr) + dense.shape[1]
-    room = sizes * np.minimum(sizes, touched)
-    plain = (sizes == 1) | ((sizes > 16) & (sizes <= touched))  # the rows are basis enough
-    total = int(np.where(plain, sizes, room).sum())
-    scratch = int((sizes * touched)[~plain].max(initial=0))
-    require_memory(12.0 * total + 8.0 * scratch, "The clusters' bases", "Use smaller clusters.")
-    rank = np.zeros(len(sizes), np.int64)
-    pointer = np.zeros(int(np.where(plain, sizes, np.minimum(sizes, touched)).sum()) + 1, np.int64)
-    out = (pointer, np.empty(total, np.int32), np.empty(total))
-    work = (np.empty(scratch), np.full((2, x.shape[1]), -1))
-    parts, groups = (x.indptr, x.indices, x.data), (members.indptr, members.indices)
-    _gram_schmidt(parts, np.ascontiguousarray(dense), groups, plain, rank, out, *work)
-    pointer = pointer[: rank.sum() + 1]
-    basis = (out[2][: pointer[-1]], out[1][: pointer[-1]], pointer)
-    return rank, csr(basis, (len(pointer) - 1, system.n))
-
-
-@kernel
-def _gram_schmidt(
-    x: Any,
-    dense: Array,
-    groups: Any,
-    plain: Array,
-    rank: Array,
-    out: Any,
-    local: Array,
-    seen: Array,
-) -> None:
-    start, column, value = x
-    first, member = groups
-    pointer, out_row, out_value = out
-    made = 0
-    for c in range(len(plain)):
-        rows = member[first[c] : first[c + 1]]
-        size, columns = len(rows), dense.shape[1]
-        if plain[c]:
-            for row in rows:
-                out_row[pointer[made]], out_value[pointer[made]] = row, 1.0
-                pointer[made + 1] = pointer[made] + 1
-                made += 1
-            rank[c] = size
-            continue
-        for i in range(size):
-            for j in range(dense.shape[1]):
-                local[j * size + i] = dense[rows[i], j]
-            for a in range(start[rows[i]], start[rows[i] + 1]):
-                if seen[0, column[a]] != c:
-                    seen[0, column[a]], seen[1, column[a]] = c, columns
-                    for t in range(size):
-                        local[columns * size + t] = 0.0
-                    columns += 1
-                local[seen[1, column[a]] * size + i] = value[a]
-        for j in range(columns):
-            v = local[j * size : (j + 1) * size]
-            before, after = 0.0, 0.0
-            for i in range(size):
-                before += v[i] * v[i]
-            for turn in range(2 * rank[c]):
-                q = out_value[pointer[made - 1 - turn % rank[c]] :]
-                share = 0.0
-                for i in range(size):
-                    share += q[i] * v[i]
-                for i in range(size):
-                    v[i] -= share * q[i]
-            for i in range(size):
-                after += v[i] * v[i]
-            if after > 1e-22 * before and rank[c] < size:
-                for i in range(size):
-                    out_row[pointer[made] + i] = rows[i]
-                    out_value[pointer[made] + i] = v[i] * after**-0.5
-                pointer[made + 1] = pointer[made] + size
-                made += 1
-                rank[c] += 1
 
 
 @kernel

@@ -84,9 +84,8 @@ def network(places: Array, sizes: Array, side: Array, edges: Array, title: str, 
 def binned_effects(effects: pd.DataFrame, slope: pd.Series, name: str, bins: int, ax: Any) -> Any:
     ax, (first, second, _) = axes(ax), effects.columns
     y, x, weight = effects.sort_values(second).to_numpy().T
-    cell = np.unique((np.cumsum(weight) - weight / 2) * bins // weight.sum(), return_inverse=True)[
-        1
-    ]
+    middles = np.cumsum(weight) - weight / 2
+    cell = np.unique(middles * bins // weight.sum(), return_inverse=True)[1]
     x, y = (np.bincount(cell, weight * v) / np.bincount(cell, weight) for v in (x, y))
     ax.scatter(x, y, s=16, color="black", zorder=3)
     ends = np.array([x.min(), x.max()])

@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from .._design.design import Column
-from .._design.formula import Specification, Term
 from .._design.prediction import Predictor
 from .._design.problem import Options, Problem
+from .._design.specification import Specification, Term
 from .._design.table import Table
 from .._design.variables import Categorical, Contrast, Numeric, Variable
 from ..errors import _warn

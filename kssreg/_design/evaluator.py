@@ -1,0 +1,220 @@
+"""Evaluate the factors of a formula on data, with formulaic's transforms."""
+
+import ast
+import copy
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.transforms import TRANSFORMS
+from formulaic.utils.code import sanitize_variable_names
+from formulaic.utils.layered_mapping import LayeredMapping
+from formulaic.utils.stateful_transforms import stateful_eval
+from pandas.api import types
+
+from ..errors import KSSError
+from .levels import drop_unused, encode
+from .misread import refuse_numbers_as_text, warn_of_id_as_number, warn_of_unsafe_ids
+from .table import Table, as_numbers
+from .variables import Categorical, Numeric, Variable
+
+
+@dataclass
+class _Marked:
+    """What C() returns here: formulaic's own would build a column for every level."""
+
+    data: Any
+    contrasts: Any = None
+    levels: Any = None
+
+
+class _Columns(Mapping[str, Any]):
+    """Columns as expressions see them: on NumPy types, and too wide to overflow.
+
+    `integers` become "float", or stay "exact" in 64 bits; "stored" converts nothing.
+    """
+
+    def __init__(self, table: Table, integers: str) -> None:
+        self._table, self._integers = table, integers
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._table.names)
+
+    def __len__(self) -> int:
+        return len(self._table.names)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._table
+
+    def __getitem__(self, name: str) -> pd.Series:
+        if name not in self._table:
+            raise KeyError(name)
+        column = self._table.indexed(name)
+        if self._integers == "stored":
+            return column
+        column = column.copy()  # the caller's functions may work in place
+        numbers, whole = as_numbers(column), not column.hasnans
+        if whole and types.is_bool_dtype(column):
+            return column.astype(bool)
+        if whole and self._integers == "exact" and column.dtype.kind in "iu":
+            return column.astype("uint64" if str(column.dtype).lower() == "uint64" else "int64")
+        return column if numbers is None else pd.Series(numbers, column.index, name=name)
+
+
+class Evaluator:
+    """Evaluates factors on a table, then in the caller's scope, then among the transforms.
+
+    `checked` looks for misread columns, which is needless on rows that were seen before.
+    Factors that are `known` on these rows are not evaluated again.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        scope: Mapping[str, Any],
+        checked: bool = True,
+        known: Mapping[str, Variable] | None = None,
+    ) -> None:
+        self.table, self.scope, self.checked, self.known = table, scope, checked, known or {}
+
+    def factor(self, text: str, is_name: bool, state: Mapping[str, Any] | None = None) -> Variable:
+        """Evaluate one factor. `state` replays stateful transforms as they were fitted."""
+        if text in self.known:
+            return self.known[text]
+        memory = copy.deepcopy(dict(state or {}))
+        if is_name:
+            return self._variable(text, self._lookup(text), memory, bare=True)
+        aliases: dict[str, str] = {}
+        call = ast.parse(sanitize_variable_names(text, {}, aliases), mode="eval").body
+        if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
+            variable = self._variable(text, self._run(text, memory, "float"), memory)
+            if state is None and any(memory.values()) and variable.missing.all():
+                return self._around_gaps(text, call, aliases) or variable
+            return variable
+
+        first = call.args[0]
+        name = ast.unparse(first)
+        if isinstance(first, ast.Call) and ast.unparse(first.func) == "Q":
+            name = ast.literal_eval(first.args[0])
+        name = aliases.get(name, name)
+        # A bare column goes in as stored, so that large ids beside missing ones stay exact.
+        if name in self.table and len(call.args) == 1 and not call.keywords:
+            return self.categorical(name, self.table.column(name).array, memory)
+        marked = self._run(text, memory, "stored" if name in self.table else "exact")
+        return self.categorical(name, marked, memory)
+
+    def _around_gaps(self, text: str, call: ast.expr, aliases: dict[str, str]) -> Numeric | None:
+        """One missing value makes center(x) missing throughout, so fit it on the other rows."""
+        names = {aliases.get(n.id, n.id) for n in ast.walk(call) if isinstance(n, ast.Name)}
+        gaps = [self.table.column(name).isna() for name in names if name in self.table]
+        rows = np.flatnonzero(~np.any(gaps, axis=0)) if gaps else np.empty(0, int)
+        if not 0 < len(rows) < len(self.table):
+            return None
+        part = Evaluator(self.table.take(rows), self.scope, checked=False).factor(text, False)
+        if not isinstance(part, Numeric):
+            return None
+        values = np.full((len(self.table), len(part.labels)), np.nan)
+        values[rows] = part.values
+        return replace(part, values=values)
+
+    def categorical(self, name: str, marked: Any, state: dict[str, Any]) -> Categorical:
+        marked = marked if isinstance(marked, _Marked) else _Marked(marked)
+        codes, levels = encode(self._series(name, marked.data))
+        if self.checked:
+            warn_of_unsafe_ids(name, levels)
+        if marked.levels is not None:
+            wanted = pd.Index(list(marked.levels))
+            place = wanted.get_indexer(levels)
+            if (place < 0).any() and self.checked:
+                raise KSSError(
+                    f"{name} has the value {levels[place < 0][0]!r}, which levels= does not list. "
+                    "Add it, or leave its rows out with subset=."
+                )
+            codes, levels = drop_unused(np.append(place, -1).astype(np.int32)[codes], wanted)
+        return Categorical(name, codes, levels, marked.contrasts, state=state)
+
+    def _lookup(self, name: str) -> Any:
+        if name not in self.table and np.ndim(self.scope.get(name, 0)) > 0:
+            return self.table.aligned(self.scope[name], name).array
+        return self.table.column(name).array
+
+    def _run(self, text: str, state: dict[str, Any], integers: str) -> Any:
+        columns = _Columns(self.table, integers)
+        # A variable of the caller's that is named C or I must not hide the transform.
+        reserved = {name: TRANSFORMS[name] for name in "IQ" if name not in self.table}
+        names = LayeredMapping(
+            LayeredMapping({**reserved, "C": _Marked}, name="reserved"),
+            LayeredMapping(columns, name="data"),
+            LayeredMapping(self.scope, TRANSFORMS, name="context"),
+        )
+        try:
+            with np.errstate(all="ignore"):
+                return stateful_eval(text, names, {}, state, ModelSpec(formula=[], output="pandas"))
+        except KSSError:
+            raise
+        except (NameError, KeyError) as error:
+            name = getattr(error, "name", None) or error.args[0]
+            raise KSSError(
+                f"{text} uses {name!r}, which is neither a column nor a name in the caller's "
+                f"scope. {self.table.advice(name)}"
+            ) from error
+        except Exception as error:
+            for name in self.table.names:
+                if isinstance(name, str) and name in text and as_numbers(columns[name]) is None:
+                    refuse_numbers_as_text(name, encode(columns[name])[1])
+            raise KSSError(
+                f"{text} cannot be evaluated ({type(error).__name__}: {error}). "
+                "Correct it, or compute it as a column first."
+            ) from error
+
+    def _series(self, text: str, value: Any) -> pd.Series:
+        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return pd.Series(value, copy=False)
+        if np.ndim(value) != 1:
+            raise KSSError(f"{text} must have one value per row of the data.")
+        index, plain = self.table.index, pd.RangeIndex(len(self.table))
+        if isinstance(value, pd.Series) and value.index.equals(plain) and not index.equals(plain):
+            if index.nlevels == 1 and index.isin(plain).all():
+                raise KSSError(
+                    f"{text} comes back on another index than the data's, so its rows could match "
+                    "by label or by position. Compute it as a column first."
+                )
+            return value
+        return self.table.aligned(value, text)
+
+    def _variable(
+        self, text: str, value: Any, state: dict[str, Any], bare: bool = False
+    ) -> Variable:
+        keys = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
+        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, _Marked):
+            return self.categorical(text, value, state)
+        if isinstance(value, Mapping | pd.DataFrame):
+            keys = [key for key in value if not str(key).startswith("__")]
+            value = np.column_stack([np.asarray(value[key]) for key in keys])
+        if np.ndim(value) == 2:
+            parts = [as_numbers(self._series(text, part)) for part in np.asarray(value).T]
+            if any(part is None for part in parts):
+                raise KSSError(f"{text} has several columns, which must all be numbers.")
+            if keys is None or text.startswith(("bs(", "cr(", "cc(")):  # as statsmodels counts
+                keys = range(len(parts))
+            return Numeric(np.array(parts).T, [f"{text}[{key}]" for key in keys], state)
+        series = self._series(text, value)
+        if types.infer_dtype(series) == "boolean":
+            return replace(self.categorical(text, series.array, state), flag=True)
+        numbers = as_numbers(series)
+        if numbers is not None:
+            if bare and self.checked:
+                warn_of_id_as_number(text, numbers)
+            return Numeric(numbers[:, None], [text], state)
+        variable = self.categorical(text, series.array, state)
+        labelled = isinstance(series.dtype, pd.CategoricalDtype)
+        # Stata's labels for a few values, such as "refused", leave a mix of text and numbers.
+        declared = labelled and not types.infer_dtype(variable.levels).startswith("mixed")
+        if self.checked and variable.levels.dtype.kind == "O" and not declared:
+            refuse_numbers_as_text(text, variable.levels)
+        return variable
