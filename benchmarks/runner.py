@@ -87,12 +87,12 @@ def peak_memory():
 
 
 def main(program, path, warm_up, options, budget):
-    """Warm up on a small panel, then give the median of up to five runs within the budget."""
+    """Warm up on a small panel, then give the median of up to 25 runs within the budget."""
     warnings.simplefilter("ignore")
     run, options = globals()[program], json.loads(options)
     run(load(warm_up), **options)
     data, times = load(path), []
-    while not times or (len(times) < 5 and sum(times) < float(budget)):
+    while not times or (len(times) < 25 and sum(times) < float(budget)):
         describe = None  # so that the last run's result is freed
         start = time.perf_counter()
         describe = run(data, **options)
