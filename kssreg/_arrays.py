@@ -55,6 +55,11 @@ def scale_rows(scale: Array, values: Array) -> Array:
     return scale * values if values.ndim == 1 else scale[:, None] * values
 
 
+def dot(a: Array, b: Array) -> float:
+    """The inner product of two long vectors, without waking NumPy's BLAS threads."""
+    return float((a * b).sum())
+
+
 def row_dots(a: Array, b: Array) -> Array:
     """The inner product of each row of `a` with that row of `b`."""
     return np.einsum("ij,ij->i", a, b)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, dot
 from .._linalg.forms import Form
 from .._linalg.hat import Hat, Replicates
 
@@ -21,7 +21,7 @@ class Fit:
         self.coefficients = self.system.coefficients(self.outcome)
         self.residual = self.outcome - self.system.x.times(self.coefficients)
         self.df_resid = self.system.n - self.system.rank
-        self.ssr = float(self.residual @ self.residual)
+        self.ssr = dot(self.residual, self.residual)
         self.scale = self.ssr / self.df_resid
 
     @property

@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import EPS, Array
 from .._checks import require_memory
 from .._linalg.orthogonal import orthonormalizer
+from .._linalg.products import dense_times
 from .._linalg.regressors import Block, Regressors, Side
 from .._linalg.system import System
 from .._progress import Progress
@@ -226,7 +227,7 @@ class Builder:
             means[[not column.term.factors for column in columns]] = 0
             raw -= means
         keep, transform = orthonormalizer(regressors.weigh(raw), rounding)
-        regressors = replace(regressors, dense=raw @ transform)
+        regressors = replace(regressors, dense=dense_times(raw, transform))
         design = Design(
             *(spec, self.roles, self.weights, self.clusters, families, columns, means, transform),
             absorbed=tuple(self._absorbed),

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import EPS, Array, Sparse, csr, group_sums, regular_rows
+from .._arrays import EPS, Array, Sparse, csr, dot, group_sums, regular_rows
 from .._checks import require_memory
 from .orthogonal import within_levels
 from .pattern import Pattern
@@ -90,7 +90,7 @@ class Elimination:
     def _pivot_floor(self, regressors: Regressors) -> Array:
         """Pivots under this count as zero. It is infinite at one level of each connected set."""
         floor = np.full(self.pattern.upper.shape[0], 1e-14 if self.is_laplacian else 1e-10)
-        total = regressors.n if regressors.root is None else regressors.root @ regressors.root
+        total = regressors.n if regressors.root is None else dot(regressors.root, regressors.root)
         diagonal = self.basis.diagonal()
         for b, block in enumerate(regressors.blocks):
             if not block.has_intercept or (b == 0 and self.heads):
@@ -208,7 +208,7 @@ def _cliques(links: Sparse) -> Sparse:
     """The upper triangle of the pattern that joins every two columns that share a row."""
     size, counts = links.shape[1], np.diff(links.indptr)
     require_memory(
-        min(float(counts.astype(float) @ counts), float(size) ** 2) * 40,
+        min(dot(counts.astype(float), counts), float(size) ** 2) * 40,
         f"Linking the {counts.max(initial=0):,} coefficients that one level or cluster touches",
         "Use smaller clusters, or fewer interacted effects.",
     )

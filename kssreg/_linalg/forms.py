@@ -10,6 +10,7 @@ import numpy as np
 from .._arrays import Array, Sparse, column_blocks, csr, row_dots, scale_rows
 from .cholesky import Cholesky
 from .elimination import block_diagonal
+from .products import dense_times
 from .regressors import Rows
 from .system import System
 
@@ -25,6 +26,11 @@ class Probe:
         self.head = self.functions[:, : elimination.heads]
         right = self.functions[:, elimination.heads : system.split]
         self.solved = system.solver.solve(_dense(right - self.head @ elimination.coupling).T)
+
+    def times(self, columns: Array) -> Array:
+        if isinstance(self.functions, np.ndarray):
+            return dense_times(self.functions.T, columns, True)
+        return self.functions @ columns
 
 
 @dataclass
@@ -71,7 +77,7 @@ class Form:
             through = _dense(probe.head @ cross)
             left, right = [*left, through], [right[0], right[1] + through, solved]
         if self.partner.size:
-            border, partner = probe.functions @ self.system.border, probe.functions @ self.partner
+            border, partner = probe.times(self.system.border), probe.times(self.partner)
             left, right = [*left, border, partner], [*right, partner, border]
         return left, right
 
@@ -172,7 +178,7 @@ def sandwich(system: System, entries: Array, times_border: Array) -> Form:
     """G D G, from the entries of D's sparse by sparse part and the product D K."""
     partner = times_border
     if partner.size:
-        partner = system.border @ (system.border.T @ partner / 2)
+        partner = dense_times(system.border, dense_times(system.border, partner, True) / 2)
         partner[: system.split] += system.solve_sparse(times_border[: system.split])
     return Form(system, *system.elimination.reduce(entries), partner, _exactly)
 

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import EPS, Array
+from .products import dense_times
 from .regressors import Block
 
 
@@ -14,7 +15,7 @@ def orthonormalizer(columns: Array, floor: Array) -> tuple[Array, Array]:
     zero rows for the others.
     """
     p = columns.shape[1]
-    gram = columns.T @ columns
+    gram = dense_times(columns, columns, True)
     norms = np.sqrt(np.diag(gram))
     try:
         triangle = np.linalg.cholesky(gram).T

@@ -1,4 +1,6 @@
-"""A CSR matrix times a few dense columns, where SciPy's cost per entry exceeds the work."""
+"""Tall matrices times a few columns, where the libraries' overhead exceeds the work."""
+
+from typing import Any
 
 import numpy as np
 
@@ -6,6 +8,7 @@ from .._arrays import Array, Sparse
 from .._compile import kernel
 
 _NARROW = range(2, 9)
+_TALL, _FEW_PRODUCTS, _CHUNK = 4096, 64, 512
 _unsigned = np.uint64
 
 
@@ -17,6 +20,47 @@ def times(matrix: Sparse, values: Array, transposed: bool = False) -> Array:
     parts = (matrix.indptr, matrix.indices, matrix.data)
     _multiply(*parts, flat, out.ravel(), values.shape[1], transposed)
     return out
+
+
+def dense_times(matrix: Array, values: Array, transposed: bool = False) -> Array:
+    """NumPy's BLAS would wake threads that then spin, and slow SciPy's and ours for a while."""
+    columns = values if values.ndim == 2 else values[:, None]
+    if len(matrix) < _TALL or not 0 < matrix.shape[1] * columns.shape[1] <= _FEW_PRODUCTS:
+        return (matrix.T if transposed else matrix) @ values
+    assert len(values) == matrix.shape[not transposed], "the kernel checks no bounds"
+    out = np.zeros((matrix.shape[transposed], *values.shape[1:]))
+    sizes = (*matrix.shape, columns.shape[1])
+    _multiply_dense(*_flat(matrix), *_flat(columns), out.ravel(), sizes, transposed)
+    return out
+
+
+def _flat(matrix: Array) -> tuple[Array, tuple[int, int]]:
+    """The entries, uncopied if possible, and the steps from row to row and column to column."""
+    if matrix.flags.f_contiguous:
+        return np.asarray(matrix, float).ravel("F"), (1, len(matrix))
+    return np.asarray(matrix, float).ravel(), (matrix.shape[1], 1)
+
+
+@kernel
+def _multiply_dense(
+    a: Array, a_step: Any, x: Array, x_step: Any, out: Array, sizes: Any, transposed: bool
+) -> None:
+    n, p, q = sizes
+    for lo in range(0, n, _CHUNK):
+        hi = lo + _CHUNK if lo + _CHUNK < n else n
+        for j in range(p):
+            for c in range(q):
+                left, right = j * a_step[1], c * x_step[1]
+                if transposed:
+                    total = 0.0
+                    for i in range(lo, hi):
+                        entry = a[_unsigned(i * a_step[0] + left)]
+                        total += entry * x[_unsigned(i * x_step[0] + right)]
+                    out[j * q + c] += total
+                else:
+                    factor = x[j * x_step[0] + right]
+                    for i in range(lo, hi):
+                        out[_unsigned(i * q + c)] += factor * a[_unsigned(i * a_step[0] + left)]
 
 
 @kernel

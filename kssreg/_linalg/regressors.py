@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, csr, regular_rows, scale_rows
-from .products import times
+from .products import dense_times, times
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,10 @@ class Rows:
     def times(self, coefficients: Array) -> Array:
         split = self.sparse.shape[1]
         if self.dense is not None and not self.sparse.nnz:
-            return self.dense @ coefficients[split:]
+            return dense_times(self.dense, coefficients[split:])
         out = times(self.sparse, coefficients[:split])
         if self.dense is not None:
-            out += self.dense @ coefficients[split:]
+            out += dense_times(self.dense, coefficients[split:])
         return out
 
     def transposed_times(self, values: Array) -> Array:
@@ -67,7 +67,7 @@ class Rows:
             return top
         if self.dense is None:
             return np.concatenate([top, np.zeros((self.width - len(top), *top.shape[1:]))])
-        return np.concatenate([top, self.dense.T @ values])
+        return np.concatenate([top, dense_times(self.dense, values, True)])
 
     def mixed(self, left: Sparse) -> "Rows":
         """`left` times this matrix."""

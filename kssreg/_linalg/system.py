@@ -13,7 +13,7 @@ from .cholesky import Cholesky
 from .conjugate import ConjugateGradients
 from .elimination import Elimination, stack_diagonal
 from .orthogonal import orthonormalizer
-from .products import times
+from .products import dense_times, times
 from .regressors import Product, Regressors, Rows, Side
 from .symbolic import Symbolic
 
@@ -71,8 +71,8 @@ class System:
             self.kept, transform = orthonormalizer(left, np.full(len(self.kept), ABSORBED) + noise)
             if self.kept.all() and np.abs(transform).max() < 100:
                 break  # otherwise much has cancelled, and a second pass restores the digits
-        self.border_rows = left @ transform
-        self.border = np.vstack([-fit @ transform, transform])
+        self.border_rows = dense_times(left, transform)
+        self.border = np.vstack([dense_times(fit, -transform), transform])
         self.live = np.concatenate([elimination.basis.diagonal() != 0, self.kept])
         self.live[elimination.heads : self.split] &= ~solver.skipped
         self.rank = int(self.live.sum())
@@ -119,7 +119,7 @@ class System:
             return self.solve(right[:, None])[:, 0]
         if self.split == self.width:
             return self.solve_sparse(right)
-        out = self.border @ (self.border.T @ right)
+        out = dense_times(self.border, dense_times(self.border, right, True))
         out[: self.split] += self.solve_sparse(right[: self.split])
         return out
 
