@@ -81,7 +81,7 @@ def region():
 
 def covariates():
     """The two formulas take turns, so that a drift in the machine's speed hits both."""
-    for name, repeats in (("town", 9), ("islands", 3), ("region", 2)):
+    for name, repeats in (("town", 25), ("islands", 15), ("region", 7)):
         data, formulas = panel(name), (AKM, AKM + " + x + C(year)")
         turns = [[timed(partial(fit, data, f), 1) for f in formulas] for _ in range(repeats)]
         base, larger = np.median(turns, axis=0)

@@ -19,7 +19,7 @@ from .symbolic import Symbolic
 
 Solver = Cholesky | ConjugateGradients
 
-EXACT_COST = 2e12  # "auto" stays exact up to here: about a minute on two cores
+EXACT_COST = 2e12  # "auto" stays exact up to here: under a minute on two cores
 _FACTOR_COST = 2e5  # per entry of R; beyond it projections are quicker by conjugate gradients
 ABSORBED = 1e-6  # a unit column with less than this outside the effects' span lies in it
 
