@@ -61,12 +61,12 @@ def _leave_out_notes(estimation: Estimation) -> list[str]:
     problem, moving = estimation.problem, estimation.problem.moving
     if moving is None:
         return []
-    worker, firm = problem.role_codes()
     if problem.leave_out == "match" and not moving.all():
         return [
             "A stayer's match cannot be left out, so stayers' rows go one at a time. Errors "
             "correlated within those matches still raise the worker variance."
         ]
+    worker, firm = problem.role_codes()
     matches = worker[moving].astype(np.int64) * (firm.max() + 1) + firm[moving]
     if problem.leave_out == "observation" and (np.diff(np.sort(matches)) == 0).any():
         return [

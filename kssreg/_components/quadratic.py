@@ -92,8 +92,7 @@ class Moment(Quadratic):
         return weighted_sandwich(self.system, self.a, self.b, self.shares)
 
     def remainder(self) -> tuple[Sparse, Sparse]:
-        a, b = (csr(side.transposed_times(self.shares)[None]) for side in (self.a, self.b))
-        return -a, b
+        return -csr(self._means[:1]), csr(self._means[-1:])
 
     def _draw(self, signs: Array) -> tuple[Array, Array]:
         values = scale_rows(np.sqrt(self.shares), signs)

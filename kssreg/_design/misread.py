@@ -57,11 +57,10 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
 
 def _as_it_reads(ids: pd.Index) -> pd.Index:
     """Without what a reader would not see: outer spaces, case, and how an accent is encoded."""
-    unusual = np.asarray(ids.str.contains("[^ -~]"))
-    if unusual.any():
-        plain = ids[unusual].str.normalize("NFKC").str.replace(_INVISIBLE, "", regex=True)
-        ids = ids[~unusual].append(plain)[np.argsort(np.argsort(unusual, kind="stable"))]
-    return ids.str.strip().str.lower()
+    text = pd.Series(ids, copy=True)
+    unusual = text.str.contains("[^ -~]")  # the rest need not pay for normalising
+    text[unusual] = text[unusual].str.normalize("NFKC").str.replace(_INVISIBLE, "", regex=True)
+    return pd.Index(text.str.strip().str.lower())
 
 
 _WORKER = r"worker|person|employee|individual|pers|pid"

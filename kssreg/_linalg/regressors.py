@@ -108,8 +108,8 @@ class Product:
         top = times(self._top, coefficients[:split])
         if split == len(coefficients):
             return top
-        top += self._columns[:split] @ coefficients[split:]
-        return np.concatenate([top, self._columns.T @ coefficients])
+        top += dense_times(self._columns[:split], coefficients[split:])
+        return np.concatenate([top, dense_times(self._columns, coefficients, True)])
 
 
 @dataclass(frozen=True)
