@@ -51,7 +51,8 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
             _warn(
                 f"Column {name!r} has ids that differ only in case, spaces, type or encoding, such "
                 f"as {first!a} and {second!a}, and they count as different. If they are the same, "
-                "clean the column with .astype(str).str.normalize('NFKC').str.strip().str.lower()."
+                "clean the column with .astype(str).str.normalize('NFKC').str.strip().str.lower(), "
+                "and remove any invisible character that is shown here as an escape."
             )
 
 

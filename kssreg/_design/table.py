@@ -88,7 +88,8 @@ class Table:
     def advice(self, name: Any) -> str:
         """The end of the message about a column that is not there."""
         for separator in ";\t":
-            if any(name in str(known).split(separator) for known in self.names):
+            headers = [str(known) for known in self.names if separator in str(known)]
+            if any(name in header.split(separator) for header in headers):
                 return f"The file was not split into columns: read it with sep={separator!r}."
         return suggest(name, self.names)
 

@@ -136,6 +136,12 @@ def test_a_file_read_with_the_wrong_separator_says_so(data, separator):
         fit(AKM, pd.read_csv(io.StringIO(data.to_csv(sep=separator))))
 
 
+def test_a_failed_lookup_of_a_columns_name_does_not_blame_the_separator(data):
+    with pytest.raises(KSSError, match="uses 'x'") as caught:
+        fit(AKM + " + I(dict()['x'])", data)
+    assert "sep=" not in str(caught.value)
+
+
 def test_digits_as_text_are_fine_as_declared_categories(data, res):
     data = data.astype({"firm": str})
     for formula in (AKM + " + x", "y ~ x | worker + firm"):
