@@ -149,17 +149,20 @@ def anatomy():
     square, sweep, spent = np.random.default_rng(0).random((3000, 3000)), Cholesky._sweep, []
     rate = 54e9 / timed(lambda: square @ square)
     print(f"matrix multiplication: {rate / 1e9:.0f} Gflop/s")
-    Cholesky._sweep = lambda *arguments: spent.append(timed(lambda: sweep(*arguments), 1))
+
+    def timed_sweep(*arguments):
+        spent.append(timed(lambda: sweep(*arguments), 1))
+
     for name in ("region", "long"):
         data, spent[:] = panel(name), []
         start = time.perf_counter()
-        symbolic = fit(data)._estimation.system.solver.symbolic
+        with mock.patch.object(Cholesky, "_sweep", timed_sweep):
+            symbolic = fit(data)._estimation.system.solver.symbolic
         print(
             f"{name}: {time.perf_counter() - start:.2f} s, of which factor, inverse and derivative "
             f"{sum(spent):.2f} s; dense block {symbolic.dense_block:,} of {len(symbolic.order):,}; "
             f"{symbolic.flops / 1e9:.0f} Gflop, or {symbolic.flops / rate:.2f} s at that rate"
         )
-    Cholesky._sweep = sweep
 
 
 def first_fit():

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import stats
 
 from kssreg import KSSModel
-from kssreg._api import restricted
 from kssreg._components.fit import Fit
-from kssreg._inference.leave_out_test import LeaveOutTest
+from kssreg._inference import restricted
+from kssreg._inference.leave_out_test import LeaveOutTest, tail
 from kssreg._inference.wald import suits_wald
 
 from .experiments import AKM, POWERS, dense, panel, run_all, worker_firm
@@ -78,8 +78,13 @@ def experiment(name, draws):
     shift *= np.sqrt(2 * np.sqrt(variance)) / np.linalg.norm(shift)
 
     by_wald = suits_wald(rank, system.n, res.df_resid)
-    if system.n <= 500:  # the same operators, but quicker to apply
-        test.kernels = lambda values: (c @ values, w @ values)
+    if system.n <= 500:
+
+        class Stored(LeaveOutTest):
+            def kernels(self, values):  # the same operators, but quicker to apply
+                return c @ values, w @ values
+
+        test = Stored(estimation, hypothesis)
 
     def wald(gap, variances):
         covariance = (directions.T * variances) @ directions
@@ -95,7 +100,7 @@ def experiment(name, draws):
             oracle = gap @ np.linalg.solve(true, gap) > critical
         else:
             statistic = fit.centered @ c @ fit.centered / np.sqrt(variance)
-            oracle = test._refer(statistic, weights, "", []).pvalue < 0.05
+            oracle = tail(statistic, np.broadcast_to(weights, rank), res.df_resid) < 0.05
         classical = gap @ gap / rank / fit.scale > critical_f
         return ours, classical, wald(gap, fit.residual**2 * system.n / fit.df_resid), kss, oracle
 

@@ -2,13 +2,14 @@
 
 from . import plots, simulate
 from ._api.compare import Comparison, compare
-from ._api.component import Diagnostics, VarianceComponent
+from ._api.component import VarianceComponent
 from ._api.convert import from_statsmodels
 from ._api.groups import EffectComparison, compare_effects
 from ._api.model import KSSModel
 from ._api.projection import Projection
 from ._api.results import KSSResults
-from ._design.sample import leave_out_set
+from ._design.fates import leave_out_set
+from ._inference.component import Diagnostics
 from ._inference.distributions import critical_value
 from ._inference.wald import RestrictionTest
 from .errors import KSSError, KSSWarning

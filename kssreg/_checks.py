@@ -22,6 +22,11 @@ def free_memory() -> float:
     return free
 
 
+def has_room(size: float) -> bool:
+    """Whether a choice that needs `size` bytes leaves enough for the rest of the work."""
+    return size <= max(1e8, 0.6 * free_memory())
+
+
 def require_memory(size: float, what: str, way_out: str, limit: float = np.inf) -> None:
     """Refuse an allocation of `size` bytes beyond the free memory or `limit`."""
     if size < 1e7:

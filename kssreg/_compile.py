@@ -6,7 +6,7 @@ from typing import Any
 import numba
 
 
-def kernel(function: Callable[..., Any], **options: bool) -> Any:
+def compiled(function: Callable[..., Any], **options: bool) -> Any:
     """Compile on first use. numba caches beside the source, or else in the user's cache.
 
     Without reference counts, which only a kernel that makes arrays needs, a call between
@@ -20,11 +20,11 @@ def kernel(function: Callable[..., Any], **options: bool) -> Any:
         return numba.njit(**settings)(function)
 
 
-def allocating_kernel(function: Callable[..., Any]) -> Any:
+def compiled_allocating(function: Callable[..., Any]) -> Any:
     """A kernel that makes arrays of its own."""
-    return kernel(function, _nrt=True)
+    return compiled(function, _nrt=True)
 
 
-def inlined_kernel(function: Callable[..., Any]) -> Any:
+def compiled_inline(function: Callable[..., Any]) -> Any:
     """A kernel so short that a call to it would cost more than its work."""
-    return kernel(function, forceinline=True, no_cpython_wrapper=True)
+    return compiled(function, forceinline=True, no_cpython_wrapper=True)

@@ -6,11 +6,9 @@ import tempfile
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Executor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
-
-from .errors import KSSError
 
 Task = Callable[..., Any]
 _loaded: dict[str, Any] = {}  # in a worker process: the shared object of the latest run
@@ -26,14 +24,6 @@ def cores() -> int:
     return min(len(allowed) or os.cpu_count() or 1, 4)
 
 
-def require_executor(executor: Any) -> None:
-    if not (executor is None or isinstance(executor, Executor) or hasattr(executor, "scatter")):
-        raise KSSError(
-            "executor= takes a concurrent.futures executor or a dask.distributed.Client, "
-            f"not {type(executor).__name__}."
-        )
-
-
 class Workers:
     """Calls `task(shared, *arguments)`. `shared` travels to each worker once.
 
@@ -42,7 +32,6 @@ class Workers:
     """
 
     def __init__(self, shared: Any, executor: Any = None, threads: int = 1) -> None:
-        require_executor(executor)
         self._shared = shared
         self._own = ThreadPoolExecutor(threads) if executor is None and threads > 1 else None
         self._executor: Any = self._own or executor

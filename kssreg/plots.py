@@ -7,7 +7,7 @@ from scipy import sparse
 
 from ._api.groups import EffectComparison
 from ._api.monte_carlo import MonteCarlo
-from ._api.results import KSSResults
+from ._api.results import KSSResults, analysis_of
 from ._arrays import csr
 from ._inference.spectrum import THRESHOLD
 from ._report import figures
@@ -54,7 +54,7 @@ def leverages(results: KSSResults, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    values, moving = results.leverage.to_numpy(), results._estimation.problem.moving
+    values, moving = results.leverage.to_numpy(), analysis_of(results).estimation.sample.moving
     if moving is None or moving.all():
         return figures.leverages({"all rows": values}, ax)
     return figures.leverages({"movers": values[moving], "stayers": values[~moving]}, ax)
@@ -78,8 +78,9 @@ def eigenvalues(
     -------
     matplotlib.figure.Figure
     """
-    component = results.component(name or results._estimation.main_component)
-    shares = component._sampling.spectrum(count).shares[:count]
+    analysis = analysis_of(results)
+    component = analysis.catalogue.component(name or analysis.estimation.main_component)
+    shares = component.uncertainty.spectrum(count).shares[:count]
     return figures.eigenvalues(shares, component.name, THRESHOLD, ax)
 
 
@@ -98,14 +99,15 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    estimation = results._estimation
-    moving, name = estimation.problem.moving, estimation.main_component
+    catalogue = analysis_of(results).catalogue
+    estimation = catalogue.estimation
+    moving, name = estimation.sample.moving, estimation.main_component
     if moving is None:
         raise KSSError("The mobility network needs two effects, a worker's and a firm's.")
-    worker, firm = estimation.problem.role_codes()
-    found, sizes = results.component(name)._sampling.spectrum(), np.bincount(firm)
+    worker, firm = estimation.sample.role_codes()
+    found, sizes = catalogue.component(name).uncertainty.spectrum(), np.bincount(firm)
     leading, vectors = found.vectors[:, :2], np.zeros((len(sizes), 2))
-    rows = estimation.decomposition.rows(name.removeprefix("var(")[:-1])
+    rows = estimation.main.system.side(estimation.sides.effects[name.removeprefix("var(")[:-1]])
     vectors[firm, : leading.shape[1]] = rows.times(estimation.main.system.coefficients(leading))
     matches = csr((np.ones(moving.sum()), (worker[moving], firm[moving])))
     edges = np.column_stack(sparse.triu(matches.T @ matches, 1).nonzero())

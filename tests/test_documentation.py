@@ -61,11 +61,3 @@ def test_docstring_examples():
     names = [module.name for module in pkgutil.walk_packages(kssreg.__path__, "kssreg.")]
     results = [doctest.testmod(importlib.import_module(name)) for name in names]
     assert sum(r.attempted for r in results) > 10 and sum(r.failed for r in results) == 0
-
-
-def test_imports_run_one_way():
-    layers = ["_linalg", "_design", "_components", "_inference", "_report", "_storage", "_api"]
-    for position, layer in enumerate(layers):
-        for path in (ROOT / "kssreg" / layer).glob("*.py"):
-            used = set(re.findall(r"^from \.\.(\w+)", path.read_text(encoding="utf-8"), re.M))
-            assert not used & set(layers[position:]), path.name

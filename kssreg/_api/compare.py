@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._checks import require_choice
-from .._report.tables import Summary, Table, number
+from .._report.tables import Summary, TextTable, number
 from ..errors import KSSError
-from .results import KSSResults
+from .results import KSSResults, state_of
+from .tabular import ResultTable
 
 
-class Comparison(pd.DataFrame):
+class Comparison(ResultTable):
     """A DataFrame of components by (model, estimator), which also renders as a table for print."""
 
     def summary(self) -> Summary:
@@ -33,7 +34,7 @@ class Comparison(pd.DataFrame):
                 rows.append([label, estimator, *np.where(absent, "", values).tolist()])
         for label, values in self.attrs.get("facts", {}).items():
             rows.append([label, "", *values])
-        return Summary([Table(rows, ["", "", *map(str, models)])], self.attrs.get("notes", ()))
+        return Summary([TextTable(rows, ["", "", *map(str, models)])], self.attrs.get("notes", ()))
 
     def as_text(self) -> str:
         """Render as plain text."""
@@ -115,9 +116,9 @@ def compare(
         },
         "notes": [f"{m}: {note}" for m, table in tables.items() for note in table.attrs["notes"]],
         "facts": {
-            "var(y)": [number(fit._facts["var_y"], 5) for fit in fits],
+            "var(y)": [number(state_of(fit).facts.var_y, 5) for fit in fits],
             "Rows": [f"{fit.nobs:,}" for fit in fits],
-            "Left out": [fit._facts["leave_out"] for fit in fits],
+            "Left out": [state_of(fit).facts.leave_out for fit in fits],
             "Method": [fit.method for fit in fits],
         },
     }

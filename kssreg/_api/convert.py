@@ -7,12 +7,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
+from .._caller import warn
 from .._design.coding import Coding
-from .._design.formula import caller_scope, from_formula
-from .._design.problem import Options, Problem
-from .._design.table import Table
+from .._design.formula import from_formula
+from .._design.frame import Frame
+from .._design.model_data import ModelOptions
+from .._design.problem import pose
+from .._design.scope import caller_scope
 from ..errors import KSSError
-from .model import KSSModel
+from .model import KSSModel, model_of
 from .results import KSSResults
 
 
@@ -55,7 +58,7 @@ def from_statsmodels(
     if source.exog is None:
         raise KSSError("These results have had remove_data called on them. Fit the model again.")
     weights = np.broadcast_to(source.weights, len(source.endog))
-    options = Options(None, None if (weights == 1).all() else weights, leave_out, prune)
+    options = ModelOptions(None, None if (weights == 1).all() else weights, leave_out, prune)
     frame = _rows_used(source)
     model = None if frame is None else _by_formula(source, frame, options)
     if model is None:
@@ -81,14 +84,14 @@ def _rows_used(source: WLS) -> pd.DataFrame | None:
     return frame.loc[labels] if frame.index.is_unique else None
 
 
-def _by_formula(source: WLS, frame: pd.DataFrame, options: Options) -> KSSModel | None:
+def _by_formula(source: WLS, frame: pd.DataFrame, options: ModelOptions) -> KSSModel | None:
     """The model from its formula, if that gives statsmodels' own outcome and columns."""
-    formula, table = getattr(source, "formula", None), Table(frame)
-    scope = caller_scope(formula)
+    formula, columns = getattr(source, "formula", None), Frame.of(frame)
+    scope = caller_scope(formula, columns=columns)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            spec = from_formula(formula, table, scope)  # type: ignore[arg-type]
+            spec = from_formula(formula, columns, scope)  # type: ignore[arg-type]
         coding = Coding(spec)
         if sorted(coding.all_labels()) != sorted(source.exog_names):
             return None
@@ -98,4 +101,6 @@ def _by_formula(source: WLS, frame: pd.DataFrame, options: Options) -> KSSModel 
         return None
     if not (same and np.array_equal(spec.outcome.values[:, 0], source.endog)):
         return None
-    return KSSModel._restore(Problem(spec, table, scope, options), formula, scope)
+    problem = pose(spec, columns, scope, options)
+    warn(*problem.pruned.notes)
+    return model_of(formula, problem)

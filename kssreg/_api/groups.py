@@ -1,27 +1,29 @@
 """Compare one effect across two groups: the test of equality, and the corrected slope."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._checks import first_few, suggest
+from .._caller import warn
+from .._checks import first_few
 from .._design.evaluator import Evaluator
-from .._design.formula import caller_scope, from_formula
-from .._design.problem import Options, Problem, read_weights
+from .._design.formula import from_formula
+from .._design.frame import Frame, read_weights
+from .._design.model_data import ModelOptions
+from .._design.problem import pose
 from .._design.roles import cells
-from .._design.specification import Specification, Term
-from .._design.table import Table
+from .._design.scope import caller_scope
+from .._inference.effects import find_effect
+from .._inference.groups import Likeness, likeness, pool
+from .._inference.restricted import nested
 from .._inference.wald import RestrictionTest, run_test
 from .._report import figures
-from .._report.tables import ShownAsSummary, Summary, number
-from .._report.tables import Table as TextTable
+from .._report.tables import ShownAsSummary, Summary, TextTable, number
 from ..errors import KSSError
-from .model import KSSModel
-from .restricted import nested
-from .results import KSSResults
+from .analysis import analyse
+from .model import model_of
+from .results import KSSResults, analysis_of
 
 
 class EffectComparison(ShownAsSummary):
@@ -43,38 +45,16 @@ class EffectComparison(ShownAsSummary):
     """
 
     def __init__(
-        self, effect: str, by: str, results: dict[Any, KSSResults], test: RestrictionTest
+        self,
+        effect: str,
+        results: dict[Any, KSSResults],
+        test: RestrictionTest,
+        found: Likeness,
+        notes: list[str],
     ) -> None:
         self.test, self.results, self._effect = test, results, effect
-        self.notes = list(test.notes)
-        tables = [fit._effects(effect, with_errors=False) for fit in results.values()]
-        common = tables[0].index.intersection(tables[1].index)
-        codes, totals = [], []
-        for fit, table in zip(results.values(), tables, strict=True):
-            block = fit._side(effect)[1].slots[0][0]
-            codes.append(fit._estimation.design.families[block].block.codes)
-            totals.append(pd.Series(np.bincount(codes[-1], fit.model.weights), table.index))
-        weight = totals[0].loc[common] + totals[1].loc[common]
-        self.effects = pd.DataFrame(index=common)
-        variances = []
-        for (label, fit), table, code, total in zip(
-            results.items(), tables, codes, totals, strict=True
-        ):
-            values = table["effect"].loc[common]
-            self.effects[f"{by} = {label}"] = values - np.average(values, weights=weight)
-            per_row = (weight.reindex(total.index, fill_value=0) / total).to_numpy()[code]
-            moments = fit.variance_components(weights=per_row * fit.model.weights)
-            variances.append(moments.loc[f"var({effect})", ["PI", "KSS"]])
-        # The groups' errors are independent, so the covariance needs no correction.
-        covariance = np.average(self.effects.prod(axis=1), weights=weight)
-        self.effects["weight"] = weight
-        first, second = (variance.where(variance > 0) for variance in variances)
-        self.slope = (covariance / second).rename("slope")
-        self.corr = (covariance / np.sqrt(first * second)).rename("corr")
-        if self.corr.isna().any():
-            self.notes.append("A corrected variance is not positive, so what divides by it is NaN.")
-        elif abs(self.corr["KSS"]) > 1:
-            self.notes.append("The corrected correlation exceeds 1 by noise; it is shown as it is.")
+        self.effects, self.slope, self.corr = found.effects, found.slope, found.corr
+        self.notes = [*test.notes, *found.notes, *notes]
 
     def summary(self) -> Summary:
         """Tabulate the slope, the correlation and the test.
@@ -146,54 +126,48 @@ def compare_effects(
     -------
     EffectComparison
     """
-    table, scope = Table(data), caller_scope(formula)
-    spec = from_formula(formula, table, scope)
-    group = Evaluator(table, scope).categorical(by, table.indexed(by), {})
+    frame = Frame.of(data)
+    scope = caller_scope(formula, columns=frame)
+    spec = from_formula(formula, frame, scope)
+    group = Evaluator(frame, scope).categorical(by, frame.indexed(by), {})
     if len(group.levels) != 2:
         raise KSSError(
             f"by={by!r} must have two values, and has {first_few(group.levels) or 'none'}. "
             "Make a column such as data['age'] >= 35."
         )
     if weights is not None:
-        weights = read_weights(table, weights)
+        weights = read_weights(frame, weights)
 
-    def fit(part: Specification, rows: Array, options: Options, quiet: bool) -> KSSResults:
-        options = replace(options, weights=None if weights is None else weights[rows])
-        problem = Problem(part, table.take(rows), scope, options, quiet)
-        # The quiet fit is that of both groups, for a test, and tests are on the whole design.
-        chosen = {**fit_options, "controls": "joint"} if quiet else fit_options
-        return KSSModel._restore(problem, formula, scope).fit(**chosen)
-
-    results, kept = {}, []
+    results, fits, kept = {}, {}, []
     for code, label in enumerate(group.levels):
         rows = np.flatnonzero(group.codes == code)
-        results[label] = fit(spec.take(rows), rows, Options(effects, None, leave_out, prune), False)
-        effect = results[label]._side(effect)[0]
-        kept.append(rows[results[label].model._problem.rows])
-    rows, roles = np.sort(np.concatenate(kept)), results[label].model._problem.roles
-    term = next((t for t in roles.effects if spec.name(t) == effect), None)
-    if term is None:
-        raise KSSError(
-            f"effect={effect!r} must be intercepts. {suggest('', map(spec.name, roles.effects))}"
+        options = ModelOptions(
+            effects, None if weights is None else weights[rows], leave_out, prune
         )
+        problem = pose(spec.take(rows), frame.take(rows), scope, options)
+        warn(*problem.pruned.notes)
+        results[label] = model_of(formula, problem).fit(**fit_options)
+        fits[f"{by} = {label}"] = fit = analysis_of(results[label]).estimation
+        effect = find_effect(fit.design, effect)[0]
+        kept.append(rows[fit.sample.rows])
 
-    key = f"C({by}, group)"
-    spec = replace(spec, variables={**spec.variables, key: group}).take(rows)
-    apart = {t: Term((*t.factors, key), True) for t in spec.terms}
-    full = replace(spec, terms=tuple(apart.values()))
-    if len(cells(spec, apart[term].factors)[1][0]) < len(cells(spec, term.factors)[1][0]) + 2:
-        raise KSSError(
-            f"The groups have fewer than two levels of {effect} in common after pruning."
-        )
-    names = [apart[t].label for t in roles.effects]
+    rows, roles = np.sort(np.concatenate(kept)), fit.design.roles
+    pooled = pool(spec, roles, group, effect, rows)
     if isinstance(leave_out, str) and leave_out == spec.name(roles.effects[0]):
-        leave_out = cells(spec, apart[roles.effects[0]].factors)[0]
-    both = fit(full, rows, Options(names, None, leave_out, None), True)
-    terms = (Term((key,), True), *(t if t == term else apart[t] for t in spec.terms if t.factors))
-    hypothesis = nested(both._estimation, replace(spec, terms=terms))
+        leave_out = cells(pooled.apart, pooled.effects[0].factors)[0]
+    names = [term.label for term in pooled.effects]
+    options = ModelOptions(names, None if weights is None else weights[rows], leave_out, None)
+    problem = pose(pooled.apart, frame.take(rows), scope, options)
+    tested = results[label]
+    # Tests are on the whole design, whatever controls= says.
+    settings = {k: v for k, v in fit_options.items() if k not in ("cov_type", "use_t", "controls")}
+    both = analyse(problem, **settings)
     text = f"the effects of {effect} are the same for both values of {by}"
-    test = run_test(both._estimation, both._covariance, hypothesis, text, "auto", both.use_t)
-    comparison = EffectComparison(effect, by, results, test)
-    if (group.codes < 0).any():
-        comparison.notes.append(f"{(group.codes < 0).sum():,} rows with no {by} are left out.")
-    return comparison
+    hypothesis, covariance = (
+        nested(both.estimation, pooled.in_common),
+        both.covariance(tested.cov_type),
+    )
+    test = run_test(both.estimation, covariance, hypothesis, text, "auto", tested.use_t)
+    lost = int(group.missing.sum())
+    notes = [f"{lost:,} rows with no {by} are left out."] if lost else []
+    return EffectComparison(effect, results, test, likeness(effect, fits), notes)

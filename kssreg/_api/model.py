@@ -1,7 +1,6 @@
 """The model: a formula or arrays, and the sample that they leave."""
 
-from collections.abc import Mapping, Sequence
-from functools import cached_property
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,16 +10,21 @@ from scipy import sparse
 from statsmodels.base.model import Model
 
 from .._arrays import Array
+from .._caller import warn
 from .._checks import require_choice, require_dense
-from .._components.estimation import Estimation, Settings
 from .._design.arrays import from_arrays
-from .._design.coding import Coding
-from .._design.formula import caller_scope, from_formula
-from .._design.problem import Options, Problem
-from .._design.table import Table
+from .._design.formula import from_formula
+from .._design.frame import Frame
+from .._design.model_data import ModelOptions
+from .._design.problem import Problem, pose
+from .._design.sample import Sample
+from .._design.scope import Scope, caller_scope
 from .._inference.covariance import COV_TYPES
+from .._running import running
 from ..errors import KSSError
+from .analysis import analyse
 from .results import KSSResults
+from .state import NO_ROWS, FitState, ModelRemains
 
 
 class KSSModel(Model):
@@ -52,6 +56,7 @@ class KSSModel(Model):
     """
 
     formula: str | None = None
+    _source: Problem | ModelRemains
 
     def __init__(
         self,
@@ -63,9 +68,9 @@ class KSSModel(Model):
         prune: str | None = "leave_one_out",
         missing: str = "drop",
     ) -> None:
-        options = Options(None, weights, leave_out, prune, missing)
-        self._held: Problem | None = Problem(*from_arrays(endog, exog), {}, options)
-        self._scope: Mapping[str, Any] = {}
+        options = ModelOptions(None, weights, leave_out, prune, missing)
+        self._source = pose(*from_arrays(endog, exog), Scope({}), options)
+        warn(*self._source.pruned.notes)
 
     @classmethod
     def from_formula(
@@ -112,45 +117,27 @@ class KSSModel(Model):
         -------
         KSSModel
         """
-        table = Table(data) if subset is None else Table(data).subset(subset)
-        scope = caller_scope(formula, eval_env)
-        options = Options(effects, weights, leave_out, prune, missing)
-        problem = Problem(from_formula(formula, table, scope), table, scope, options)
-        return cls._restore(problem, formula, scope)
-
-    @classmethod
-    def _restore(
-        cls,
-        problem: Problem | None,
-        formula: str | None,
-        scope: Mapping[str, Any],
-        sample: pd.DataFrame | None = None,
-    ) -> "KSSModel":
-        model = cls.__new__(cls)
-        model._held, model.formula, model._scope = problem, formula, scope
-        if sample is not None:
-            model._sample = sample
-        return model
-
-    def _without_data(self) -> "KSSModel":
-        model = self._restore(None, self.formula, self._scope, self._sample)
-        model._names = self._names
-        return model
+        frame = Frame.of(data) if subset is None else Frame.of(data).subset(subset)
+        scope = caller_scope(formula, eval_env, frame)
+        options = ModelOptions(effects, weights, leave_out, prune, missing)
+        problem = pose(from_formula(formula, frame, scope), frame, scope, options)
+        warn(*problem.pruned.notes)
+        return model_of(formula, problem, cls)
 
     @property
     def _has_data(self) -> bool:
-        return self._held is not None
+        return isinstance(self._source, Problem)
 
     @property
     def _problem(self) -> Problem:
-        if self._held is None:
-            raise KSSError("This needs the rows, which remove_data dropped. Fit the model again.")
-        return self._held
+        if not isinstance(self._source, Problem):
+            raise KSSError(NO_ROWS)
+        return self._source
 
     @property
-    def _settled(self) -> Problem:
-        self._problem.settle()
-        return self._problem
+    def _sample(self) -> Sample:
+        with running("auto"):
+            return self._problem.sample
 
     def fit(
         self,
@@ -196,38 +183,40 @@ class KSSModel(Model):
         KSSResults
         """
         require_choice("cov_type", cov_type, COV_TYPES)
-        settings = Settings(method, controls, center, draws, seed)
-        estimation = Estimation(self._problem, settings, executor, progress)
-        return KSSResults(self, estimation.settings, cov_type, use_t, estimation)
-
-    @cached_property
-    def _sample(self) -> pd.DataFrame:
-        return self._problem.sample_table
+        problem = self._problem
+        chosen = {"method": method, "controls": controls, "center": center, "draws": draws}
+        analysis = analyse(problem, executor, progress, seed=seed, **chosen)
+        warn(*problem.later_notes(analysis.estimation.factored))
+        return KSSResults(self, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
 
     @property
     def sample(self) -> pd.DataFrame:
         """The rows, levels, movers, and mean and variance of y after each step of pruning."""
-        return self._sample.copy()
+        source = self._source
+        with running("auto"):
+            return (source.attrition if isinstance(source, Problem) else source).steps.copy()
 
     @property
     def dropped(self) -> pd.Series:
         """The reason for each dropped row, on the caller's index."""
-        return self._problem.dropped.copy()
+        with running("auto"):
+            warn(*self._problem.later_notes())
+            return self._problem.attrition.dropped.copy()
 
     @property
     def nobs(self) -> int:
         """The number of rows in the estimation sample."""
-        return len(self._settled.rows) if self._has_data else int(self._sample["rows"].iloc[-1])
+        return self._sample.n if self._has_data else int(self.sample["rows"].iloc[-1])
 
     @property
     def endog(self) -> Array | None:
         """The outcome on the estimation sample; None after `remove_data`."""
-        return self._settled.spec.outcome.values[:, 0].copy() if self._has_data else None
+        return self._sample.spec.outcome.values[:, 0].copy() if self._has_data else None
 
     @property
     def weights(self) -> Array:
         """The weights on the estimation sample."""
-        weights = self._settled.weights
+        weights = self._sample.weights
         return np.ones(self.nobs) if weights is None else weights.copy()
 
     @property
@@ -235,31 +224,33 @@ class KSSModel(Model):
         """The columns of `params`, built on request: dense, unless they were given as sparse."""
         if not self._has_data:
             return None
-        spec = self._settled.spec
+        spec = self._sample.spec
         if spec.sparse_columns is not None:
             return spec.sparse_columns.copy()
-        coding = Coding(spec)
+        coding = self._sample.coding
         require_dense(self.nobs, coding.count, "exog", "Use predict, leverage or effects instead.")
         return coding.matrix(self.nobs).toarray()
-
-    @cached_property
-    def _names(self) -> tuple[str, list[str]]:
-        return self._settled.spec.outcome.labels[0], Coding(self._settled.spec).all_labels()
 
     @property
     def endog_names(self) -> str:
         """The name of the outcome."""
-        return self._problem.spec.outcome.labels[0] if self._has_data else self._names[0]
+        source = self._source
+        return (
+            source.pruned.spec.outcome.labels[0] if isinstance(source, Problem) else source.outcome
+        )
 
     @property
     def exog_names(self) -> list[str]:
         """The labels of `params`."""
-        return list(self._names[1])
+        source = self._source
+        return (
+            self._sample.coding.all_labels() if isinstance(source, Problem) else list(source.labels)
+        )
 
     @property
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' own tools look up."""
-        labels = self._settled.table.index if self._has_data else None
+        labels = self._sample.frame.index if self._has_data else None
         names = self.exog_names
         return SimpleNamespace(
             xnames=names, param_names=names, ynames=self.endog_names, row_labels=labels
@@ -281,19 +272,25 @@ class KSSModel(Model):
         """
         params = np.asarray(params, float)
         if self._has_data:
-            spec = self._settled.spec
+            spec = self._sample.spec
             if any(term.absorbed for term in spec.terms):
                 raise KSSError(
                     "params lacks the terms right of the bar. Use results.predict(data)."
                 )
-            if np.isnan(params).any() and not self._problem.resolve()[1].only_levels_are_free:
+            if np.isnan(params).any() and not self._problem.factored().system.only_levels_are_free:
                 raise KSSError("Some params are not identified. Use results.predict(data).")
         if exog is None:
-            exog = Coding(self._settled.spec).matrix(self.nobs)
+            exog = self._sample.coding.matrix(self.nobs)
         exog = exog if sparse.issparse(exog) else np.atleast_2d(np.asarray(exog, float))
         if exog.shape[1] != len(params):
             raise KSSError(f"exog has {exog.shape[1]:,} columns. Give one for each of params.")
         return exog @ np.where(np.isnan(params), 0, params)
 
 
-KSSResults._model_class = KSSModel
+def model_of(
+    formula: str | None, source: Problem | ModelRemains, kind: type[KSSModel] = KSSModel
+) -> KSSModel:
+    """A second constructor, for the package's own use."""
+    model = kind.__new__(kind)
+    model.formula, model._source = formula, source  # noqa: SLF001
+    return model

@@ -1,185 +1,108 @@
 """The results of a fit: the statsmodels face, which delegates."""
 
-from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+import io
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from .._arrays import Array, Sparse, csr
+from .._arrays import Array
+from .._caller import warn
 from .._checks import require_choice, require_level
-from .._components.estimation import Estimation, Settings
-from .._design.parameters import Parameters
-from .._design.prediction import Predictor
-from .._inference.covariance import COV_TYPES, Covariance
+from .._components.estimation import Estimation
+from .._design.scope import Scope, caller_scope
+from .._inference import own_form
+from .._inference.coefficients import distribution, intervals, pvalues
+from .._inference.covariance import COV_TYPES
+from .._inference.effects import effect_table
+from .._inference.projection import project
+from .._inference.restricted import find_terms
+from .._inference.terms import TermCoefficients, TermTests
+from .._inference.wald import RestrictionTest
 from .._report import summary as report
+from .._report.tables import Summary, Summary2, TextTable
+from .._running import running
 from ..errors import KSSError
-from . import own_form, reporting
-from .catalogue import Catalogue
+from . import persistence
+from .analysis import Analysis
 from .component import VarianceComponent
-from .effects import Effects
-from .joint_tests import JointTests
-from .persistence import Persistence
-from .statistics import FitStatistics
-from .summaries import Summaries
+from .projection import Projection
+from .state import FitState
+
+if TYPE_CHECKING:
+    from .model import KSSModel
 
 
-class KSSResults(
-    FitStatistics, Effects, JointTests, Summaries, Persistence, LikelihoodModelResults
-):
+class KSSResults(LikelihoodModelResults):
     """The results of `KSSModel.fit`.
 
     Attributes
     ----------
     model : KSSModel
-    cov_type : str
-        The covariance behind `bse` and the tests. It never affects the components.
-    use_t : bool
-        Whether p-values and intervals use Student's distribution.
     """
 
-    def __init__(
-        self,
-        model: Any,
-        settings: Settings,
-        cov_type: str,
-        use_t: bool | None,
-        estimation: Estimation | None = None,
-    ) -> None:
-        require_choice("cov_type", cov_type, COV_TYPES)
-        self.model, self._settings, self.cov_type = model, settings, cov_type
-        self.use_t = cov_type == "nonrobust" if use_t is None else bool(use_t)
-        if estimation is not None:
-            self._estimation = estimation
-
-    @cached_property
-    def _estimation(self) -> Estimation:
-        """A loaded result factors its design again, when first it needs to."""
-        return Estimation(self.model._problem, self._settings)
-
-    @cached_property
-    def _covariance(self) -> Covariance:
-        return Covariance(self._estimation.joint, self.cov_type)
-
-    @cached_property
-    def _parameters(self) -> Parameters:
-        return Parameters(self._estimation.design)
-
-    @cached_property
-    def _catalogue(self) -> Catalogue:
-        return Catalogue(self._estimation, self._estimation.decomposition)
-
-    @cached_property
-    def _facts(self) -> dict[str, Any]:
-        return reporting.fit_facts(self._estimation)
+    def __init__(self, model: "KSSModel", state: FitState, use_t: bool | None) -> None:
+        self.model, self._state = model, state
+        self._use_t = use_t
+        self._components: dict[str, VarianceComponent] = {}
 
     @property
-    def _count(self) -> int:
-        return self._parameters.count
+    def _analysis(self) -> Analysis:
+        return self._state.analysis
 
-    def _positions_in(self, text: str) -> Mapping[str, int]:
-        return self._parameters.positions_in(text)
+    @property
+    def _estimation(self) -> Estimation:
+        return self._analysis.estimation
 
-    def _combine(self, weights: Sparse) -> tuple[Sparse, Array]:
-        return self._parameters.combine(weights)
+    @property
+    def _coefficients(self) -> TermCoefficients:
+        return self._analysis.coefficients(self.cov_type)
+
+    # How it was computed
+
+    @property
+    def cov_type(self) -> str:
+        """The covariance behind `bse` and the tests. It never affects the components."""
+        return self._state.cov_type
+
+    @cov_type.setter
+    def cov_type(self, name: str) -> None:
+        self._state = state_of(self.get_robustcov_results(name))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether p-values and intervals use Student's distribution."""
+        return self.cov_type == "nonrobust" if self._use_t is None else bool(self._use_t)
+
+    @use_t.setter
+    def use_t(self, choice: bool) -> None:
+        self._use_t = choice
 
     @property
     def method(self) -> str:
         """Which ran: "exact" or "jla"."""
-        return self._settings.method
+        return self._state.source.options.method
 
     @property
     def backend(self) -> str:
         """What ordered the factor, "cholmod" or "numba"; or "cg" if there was no factor."""
-        return str(self._facts["backend"])
+        return self._state.facts.backend
 
     @property
     def draws(self) -> int | None:
         """The number of random projections, or None if the fit is exact."""
-        return self._settings.draws
+        return self._state.source.options.draws
 
     @property
     def notes(self) -> list[str]:
         """The notes under the summary: what was dropped, approximated or is NaN, and why."""
-        return list(self._report.notes)
+        return list(self._state.record.notes)
 
-    def _term_functions(self, term: Any) -> tuple[Sparse, Array]:
-        functions, missing = self._parameters.functions(term)
-        return functions, (missing == 0) & self._estimation.system.identifies(functions)
-
-    @cached_property
-    def params(self) -> pd.Series:
-        """The coefficients, under statsmodels' labels; NaN where they are not identified."""
-        coding = self._parameters.coding
-        values = [self._values(*self._term_functions(term)) for term in coding.pieces]
-        return pd.Series(np.concatenate([[], *values]), coding.all_labels(), float)
-
-    @cached_property
-    def bse(self) -> pd.Series:
-        """Standard errors under `cov_type`; NaN where a KSS variance is negative."""
-        terms = self._parameters.coding.pieces
-        if self._estimation.design.spec.names is None:  # a column each, so better all at once
-            found = self._functions(csr(sparse.identity(self._count)))
-            return pd.Series(self._errors(*found, "the coefficients"), self.params.index)
-        errors = [self._errors(*self._term_functions(term), term.label) for term in terms]
-        return pd.Series(np.concatenate([[], *errors]), self.params.index, float)
-
-    @property
-    def normalized_cov_params(self) -> pd.DataFrame:
-        """The inverse of X'X over params."""
-        return self.get_robustcov_results("nonrobust").cov_params(scale=1.0)
-
-    def _by_row(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, self.model._problem.table.index, name=name, copy=True)
-
-    @property
-    def wresid(self) -> pd.Series:
-        """The residuals times the root of the weights."""
-        return self._by_row(self._estimation.residual, "wresid")
-
-    @property
-    def resid(self) -> pd.Series:
-        """The residuals, on the caller's index."""
-        estimation = self._estimation
-        return self._by_row(estimation.system.regressors.unweigh(estimation.residual), "resid")
-
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The fitted values, on the caller's index."""
-        return self._by_row(self._estimation.design.y - self.resid.to_numpy(), "fittedvalues")
-
-    @property
-    def leverage(self) -> pd.Series:
-        """P_ii. Under `controls="partial"`, that of the effects alone."""
-        return self._by_row(self._estimation.main.hat.leverage, "leverage")
-
-    @property
-    def sigma2(self) -> pd.Series:
-        """The leave-out error variances, of errors times the root weight. Single ones are noisy."""
-        return self._by_row(self._estimation.main.error_variance, "sigma2")
-
-    def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None
-    ) -> "KSSResults":
-        """Switch to another covariance, without a refit.
-
-        Parameters
-        ----------
-        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"}
-            For clusters, refit with `leave_out=`.
-        use_t : bool, optional
-            By default True for "nonrobust" only, as in `fit`.
-
-        Returns
-        -------
-        KSSResults
-        """
-        other = KSSResults(self.model, self._settings, cov_type, use_t, self._estimation)
-        other._parameters, other._catalogue = self._parameters, self._catalogue
-        return other
+    # The decomposition
 
     def variance_components(
         self,
@@ -211,16 +134,16 @@ class KSSResults(
             Columns `PI`, `HO` and `KSS`. `attrs["notes"]` says why any entry is NaN.
         """
         require_level(alpha)
-        plain = by is None and weights is None
-        if plain and not se and "_report" in vars(self):
-            table = self._report.components.copy()
+        if by is None and weights is None and not se:
+            table = self._state.components
             if shares:
-                table[~report.is_ratio(table.index)] /= self._facts["var_y"] or np.nan
+                table[~report.is_ratio(table.index)] /= self._state.facts.var_y or np.nan
             return table
-        catalogue, labels = (
-            (self._catalogue, None) if plain else self._catalogue.regrouped(by, weights)
-        )
-        return catalogue.frame(shares, se, alpha, labels)
+        catalogue = self._analysis.catalogue
+        with running(self._analysis.progress):
+            if by is not None or weights is not None:
+                catalogue = catalogue.regrouped(by, weights)
+            return catalogue.frame(shares, se, alpha)
 
     def component(self, name: str) -> VarianceComponent:
         """Get one row of the decomposition, for its standard error, interval and diagnostics.
@@ -234,7 +157,10 @@ class KSSResults(
         -------
         VarianceComponent
         """
-        return self._catalogue.component(name)
+        found = self._analysis.catalogue.component(name)
+        return self._components.setdefault(
+            found.name, VarianceComponent(found, self._analysis.progress)
+        )
 
     def quadratic_form(self, A: Any) -> VarianceComponent:
         """Estimate params' A params for a matrix of your own.
@@ -249,13 +175,333 @@ class KSSResults(
         -------
         VarianceComponent
         """
-        return own_form.quadratic_form(self._catalogue, A, self._parameters)
+        analysis = self._analysis
+        found = own_form.quadratic_form(analysis.catalogue, A, analysis.parameters)
+        return VarianceComponent(found, analysis.progress)
 
-    @cached_property
-    def _predictor(self) -> Predictor:
+    def effects(self, name: str) -> pd.DataFrame:
+        """Tabulate the estimated effects of one term.
+
+        Parameters
+        ----------
+        name : str
+            An effect, such as "firm", or its slopes, such as "school:ses".
+
+        Returns
+        -------
+        DataFrame
+            On the caller's labels: `effect`, with a row-weighted mean of zero; its `se` under
+            `cov_type`; and `nobs`.
+        """
+        with running(self._analysis.progress):
+            table, notes = effect_table(
+                self._estimation.design, self._coefficients.covariance, name
+            )
+        warn(*notes)
+        return table
+
+    def project(self, name: str, formula: str) -> Projection:
+        """Regress an effect on observables, over rows, with valid standard errors.
+
+        Parameters
+        ----------
+        name : str
+            The effect, such as "firm".
+        formula : str
+            The right-hand side, such as "np.log(size) * older".
+
+        Returns
+        -------
+        Projection
+        """
+        covariance = self._coefficients.covariance
+        found = project(self._estimation, covariance, name, formula, caller_scope(formula))
+        warn(*found.notes)
+        return Projection(found, self.use_t)
+
+    # Coefficients
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, under statsmodels' labels; NaN where they are not identified."""
+        return self._state.params.copy()
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors under `cov_type`; NaN where a KSS variance is negative."""
+        errors, notes = self._state.bse
+        warn(*notes)
+        return errors.copy()
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values: normal, or Student's if `use_t`."""
+        return pvalues(self.tvalues, distribution(self.use_t, self.df_resid))
+
+    def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
+        """Compute confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level.
+        cols : list of str or int, optional
+            Only these coefficients, by label or position.
+
+        Returns
+        -------
+        DataFrame
+            The lower ends in column 0 and the upper ends in column 1.
+        """
+        params, bse = (self.params, self.bse) if cols is None else self._coefficients.some(cols)
+        return intervals(params, bse, distribution(self.use_t, self.df_resid), alpha)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Compute the covariance of the coefficients, or of a part of them.
+
+        Parameters
+        ----------
+        r_matrix : array_like, sparse or str, optional
+            Give the covariance of `r_matrix` @ params.
+        column : str, int or list, optional
+            Only these coefficients. A single one gives its variance.
+        scale : float, optional
+            Replaces the error variance of the "nonrobust" covariance.
+        cov_p : array_like, optional
+            A covariance of params to use instead.
+        other : array_like, optional
+            With `r_matrix`, give its covariance with `other` @ params.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+        """
+        return self._coefficients.cov_params(r_matrix, column, scale, cov_p, other)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The inverse of X'X over params."""
+        return self._analysis.coefficients("nonrobust").cov_params(scale=1.0)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None
+    ) -> "KSSResults":
+        """Switch to another covariance, without a refit.
+
+        Parameters
+        ----------
+        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"}
+            For clusters, refit with `leave_out=`.
+        use_t : bool, optional
+            By default as it was given to `fit`; if it was not, True for "nonrobust" only.
+
+        Returns
+        -------
+        KSSResults
+        """
+        require_choice("cov_type", cov_type, COV_TYPES)
+        state = FitState(self._analysis, cov_type, self._state.scope)
+        return KSSResults(self.model, state, self._use_t if use_t is None else use_t)
+
+    # Tests
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear restrictions one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like, sparse or (R, q)
+            Such as "x = 0, a - b = 1".
+        cov_p : array_like, optional
+            A covariance of params to use instead.
+        use_t : bool, optional
+            Student's distribution rather than the normal. By default as in the fit.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._coefficients.t_test(r_matrix, cov_p, self.use_t if use_t is None else use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any = None,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = None,
+        *,
+        terms: str | Sequence[str] | None = None,
+        restricted: str | None = None,
+        method: str = "auto",
+    ) -> RestrictionTest:
+        """Test linear restrictions jointly, from one to many thousands.
+
+        Give exactly one of `r_matrix`, `terms` and `restricted`.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, array_like, sparse or (R, q)
+            The hypothesis R params = q. Redundant rows count once.
+        cov_p, invcov : array_like, optional
+            A covariance of params, or the inverse covariance of R params, to use instead.
+        use_f : bool, optional
+            Report a Wald test as F rather than chi-squared. By default `use_t`.
+        df_constraints : int, optional
+            The rank is found exactly; if this is given, it must agree.
+        scalar : bool, optional
+            Ignored: the statistic is always a scalar.
+        terms : str or list of str
+            The hypothesis that these terms of the formula are zero.
+        restricted : str
+            The hypothesis that this nested formula suffices, on the same rows.
+        method : {"auto", "wald", "leave_out"}
+            Under `cov_type="KSS"`, "auto" is the Wald test for up to 3 restrictions, if their
+            covariance is positive definite and rests on enough residual degrees of freedom, and
+            the leave-out test otherwise. Under any other `cov_type` it is the Wald test, as in
+            statsmodels.
+
+        Returns
+        -------
+        RestrictionTest
+        """
+        require_choice("method", method, ("auto", "wald", "leave_out"))
+        if sum(given is not None for given in (r_matrix, terms, restricted)) != 1:
+            raise KSSError("Give exactly one of r_matrix, terms= and restricted=.")
+        if r_matrix is None and (cov_p is not None or invcov is not None):
+            raise KSSError("cov_p= and invcov= go with r_matrix. Give the hypothesis that way.")
+        use_f = self.use_t if use_f is None else use_f
+        coefficients = self._coefficients
+        with running(self._analysis.progress):
+            if terms is not None:
+                found = find_terms(self._estimation.design.spec, terms)
+                result = coefficients.test_terms(found, method, use_f)
+            elif restricted is not None:
+                scope = caller_scope(restricted)
+                result = coefficients.test_formula(restricted, scope, method, use_f)
+            else:
+                result = coefficients.wald_test(r_matrix, method, use_f, cov_p, invcov)
+        if df_constraints not in (None, result.rank):
+            raise KSSError(
+                f"df_constraints={df_constraints}, but the rank is {result.rank}. Omit it."
+            )
+        return result
+
+    def f_test(
+        self,
+        r_matrix: Any = None,
+        cov_p: Any = None,
+        invcov: Any = None,
+        *,
+        terms: str | Sequence[str] | None = None,
+        restricted: str | None = None,
+        method: str = "auto",
+    ) -> RestrictionTest:
+        """Run `wald_test`, and report a Wald test as F.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov, terms, restricted, method
+            As in `wald_test`.
+
+        Returns
+        -------
+        RestrictionTest
+        """
+        return self.wald_test(
+            r_matrix, cov_p, invcov, use_f=True, terms=terms, restricted=restricted, method=method
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = None,
+        *,
+        method: str = "auto",
+    ) -> WaldTestResults:
+        """Run `wald_test` on each term of the formula.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (name, r_matrix), optional
+            Further tests to add.
+        combine_terms : list of str, optional
+            For each, a joint test of all the terms whose label contains it.
+        scalar : bool, optional
+            Ignored.
+        method : str
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` also says which method ran, or why a term has no test.
+        """
+        with running(self._analysis.progress):
+            table = self._coefficients.test_each_term(
+                skip_single, extra_constraints or (), combine_terms or (), method, self.use_t
+            )
+        return TermTests(None, "F" if self.use_t else "chi2", None, table=table)
+
+    @property
+    def fvalue(self) -> float:
+        """The `f_test` that all but the constant are zero, on the scale of F."""
+        return float(self._coefficients.overall.fvalue)
+
+    @property
+    def f_pvalue(self) -> float:
+        """The p-value of `fvalue`."""
+        return float(self._coefficients.overall.pvalue)
+
+    # Rows
+
+    def _by_row(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, self._estimation.sample.frame.index, name=name, copy=True)
+
+    @property
+    def wresid(self) -> pd.Series:
+        """The residuals times the root of the weights."""
+        return self._by_row(self._estimation.residual, "wresid")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The residuals, on the caller's index."""
         estimation = self._estimation
-        columns = [estimation.joint.design_coefficients, estimation.system.null]
-        return Predictor.of(estimation.design, np.column_stack(columns))
+        return self._by_row(estimation.system.regressors.unweigh(estimation.residual), "resid")
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted values, on the caller's index."""
+        return self._by_row(self._estimation.design.y - self.resid.to_numpy(), "fittedvalues")
+
+    @property
+    def leverage(self) -> pd.Series:
+        """P_ii. Under `controls="partial"`, that of the effects alone."""
+        return self._by_row(self._estimation.main.hat.leverage, "leverage")
+
+    @property
+    def sigma2(self) -> pd.Series:
+        """The leave-out error variances, of errors times the root weight. Single ones are noisy."""
+        return self._by_row(self._estimation.main.error_variance, "sigma2")
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Predict y.
@@ -276,13 +522,217 @@ class KSSResults(
             return self.fittedvalues
         if not transform:
             return self.model.predict(self.params, exog)
-        return self._predictor.predict(exog, self.model._scope)
+        return self._state.source.predictor.predict(exog, self._state.scope)
+
+    # Fit statistics
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows in the estimation sample."""
+        return self._state.facts.nobs
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the columns span a constant, else 0."""
+        return self._state.facts.k_constant
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the rank of the design, absorbed terms included."""
+        return self._state.facts.df_resid
+
+    @property
+    def df_model(self) -> int:
+        """The rank of the design, less one for a constant."""
+        return self.nobs - self.df_resid - self.k_constant
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
+        return self._state.facts.ssr
+
+    @property
+    def centered_tss(self) -> float:
+        """The weighted sum of squares of y about its mean."""
+        return self._state.facts.centered_tss
+
+    @property
+    def uncentered_tss(self) -> float:
+        """The weighted sum of squares of y."""
+        return self._state.facts.uncentered_tss
+
+    @property
+    def ess(self) -> float:
+        """The explained sum of squares."""
+        return self._state.facts.tss - self.ssr
+
+    @property
+    def scale(self) -> float:
+        """The estimate of a common error variance, `ssr` / `df_resid`."""
+        return self.ssr / self.df_resid
+
+    mse_resid = scale
+
+    @property
+    def mse_model(self) -> float:
+        """`ess` / `df_model`."""
+        return self.ess / self.df_model if self.df_model else np.nan
+
+    @property
+    def mse_total(self) -> float:
+        """The total sum of squares over its degrees of freedom."""
+        return self._state.facts.tss / (self.nobs - self.k_constant)
+
+    @property
+    def rsquared(self) -> float:
+        """The plug-in R². The leave-out one is `component("R2").kss`."""
+        return self._state.facts.rsquared
+
+    @property
+    def rsquared_adj(self) -> float:
+        """R² corrected for errors of one variance."""
+        return self._state.facts.rsquared_adj
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, with one error variance."""
+        return self._state.facts.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return self._state.facts.criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return self._state.facts.criterion(np.log(self.nobs))
+
+    # Printing
+
+    def _tables(
+        self, yname: str | None, xname: Any, title: str | None, alpha: float, se: bool
+    ) -> tuple[list[pd.DataFrame], list[TextTable], list[str]]:
+        record, names = self._state.record, {}
+        if se:
+            table = self.variance_components(se=True, alpha=alpha)
+            notes = list(dict.fromkeys([*record.notes, *table.attrs["notes"]]))
+            record = replace(record, components=table, notes=notes)
+        if xname is not None:
+            shown = record.coefficients.index
+            labels = shown if len(xname) == len(shown) else self.params.index
+            if len(xname) != len(labels):
+                raise KSSError("xname must have a name for each of params, or for each one shown.")
+            names = dict(zip(labels, xname, strict=True))
+        return report.parts(record, self.cov_type, self.use_t, yname, names, title, alpha)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        se: bool = False,
+    ) -> Summary:
+        """Summarise the sample, the covariates' coefficients and the decomposition.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Replace the name of the outcome, the coefficients' labels, and the title.
+        alpha : float
+            The significance level of the intervals.
+        se : bool
+            Add standard errors and intervals of the components.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            With `as_text`, `as_html`, `as_latex` and `as_csv`.
+        """
+        return Summary(*self._tables(yname, xname, title, alpha, se)[1:])
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        se: bool = False,
+    ) -> Summary2:
+        """Summarise as `summary` does, with `tables` as DataFrames of numbers.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha, se
+            As in `summary`.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        return Summary2(*self._tables(yname, xname, title, alpha, se))
 
     def __repr__(self) -> str:
-        return f"<KSSResults of {self._facts['outcome']} on {self.nobs:,} rows; see summary()>"
+        return f"<KSSResults of {self._state.facts.outcome} on {self.nobs:,} rows; see summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    # Saving
+
+    def remove_data(self) -> None:
+        """Drop everything that is as long as the data.
+
+        `params`, `bse`, the fit statistics, `predict`, `variance_components()` and `summary()`
+        remain. Tests, intervals of components and row-level series then raise an error.
+        """
+        state = self._state.stripped()
+        self.model, self._state, self._components = _model(self.model.formula, state), state, {}
+
+    def save(self, fname: persistence.Path, remove_data: bool = False) -> None:
+        """Save to a file of plain arrays, which later releases can open.
+
+        A save that fails leaves an existing file whole.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+        remove_data : bool
+            Leave the rows out of the file, as `remove_data` would. This object keeps them.
+        """
+        state = self._state.stripped() if remove_data else self._state
+        persistence.write(persistence.Contents(state, self.model.formula, self._use_t), fname)
+
+    @classmethod
+    def load(cls, fname: persistence.Path) -> "KSSResults":
+        """Open a file that `save` wrote. No code in it is run.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+
+        Returns
+        -------
+        KSSResults
+        """
+        return _open(cls, fname)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the file, which later releases can open, and the formula's functions."""
+        file = io.BytesIO()
+        self.save(file)
+        return _unpickle, (type(self), file.getvalue(), self._state.scope)
+
+    def __copy__(self) -> "KSSResults":
+        return type(self)(self.model, self._state, self._use_t)
+
+    def __deepcopy__(self, _: object) -> "KSSResults":
+        return self.__copy__()  # all that the two share is immutable
+
+    # What statsmodels has, and cannot be given here
 
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         """Not available: results come from `KSSModel.fit`."""
@@ -294,3 +744,30 @@ class KSSResults(
             "t_test_pairwise would test every pair of levels. Use t_test('C(a)[T.1] = C(a)[T.2]') "
             "for the pairs of interest, or wald_test(terms=...) for all at once."
         )
+
+
+def state_of(results: KSSResults) -> FitState:
+    """The way in for the package's own functions."""
+    return results._state  # noqa: SLF001
+
+
+def analysis_of(results: KSSResults) -> Analysis:
+    return state_of(results).analysis
+
+
+def _model(formula: str | None, state: FitState) -> "KSSModel":
+    from .model import model_of  # a model makes results, so its module imports this one
+
+    return model_of(formula, state.model_source)
+
+
+def _open(
+    kind: type[KSSResults], origin: persistence.Path, scope: Scope | None = None
+) -> KSSResults:
+    contents = persistence.read(origin, scope)
+    return kind(_model(contents.formula, contents.state), contents.state, contents.use_t)
+
+
+def _unpickle(kind: type[KSSResults], content: bytes, scope: Scope) -> KSSResults:
+    """Pickles name this function, so it stays."""
+    return _open(kind, io.BytesIO(content), scope)

@@ -1,15 +1,13 @@
 """Least squares of one outcome on a design, with its leave-out error variances."""
 
-from functools import cached_property
-
 import numpy as np
 
 from .._arrays import Array, dot
-from .._linalg.forms import Form
-from .._linalg.hat import Hat, Replicates
+from .._linalg.hat import Hat, Sandwiches
+from .._values import Frozen, cached
 
 
-class Fit:
+class Fit(Frozen):
     """`y` is on the caller's scale; every other row-level array is times the root weight."""
 
     def __init__(self, hat: Hat, y: Array, center: bool) -> None:
@@ -30,7 +28,7 @@ class Fit:
         y = self.system.regressors.weigh(self.y - self.mean) if self.center else self.outcome
         return self.hat.within(y)
 
-    @cached_property
+    @cached
     def leave_out_residual(self) -> Array:
         """y_i less its prediction from a fit without row i, or without its cluster."""
         return self.hat.units.inflate(self.hat.inflation, self.residual)
@@ -40,16 +38,11 @@ class Fit:
         """The paper's sigma-hat squared."""
         return self.centered * self.leave_out_residual
 
-    @cached_property
-    def leave_out(self) -> tuple[Form, Replicates | None]:
-        """The KSS covariance of the coefficients, and its replicates if it was simulated."""
-        return self.hat.covariance(self.centered, self.leave_out_residual)
+    @cached
+    def sandwiches(self) -> Sandwiches:
+        return self.hat.sandwiches(self.centered, self.leave_out_residual)
 
-    @property
-    def covariance(self) -> Form:
-        return self.leave_out[0]
-
-    @cached_property
+    @cached
     def design_coefficients(self) -> Array:
         """Those of the regressors, as opposed to the internal ones."""
         return self.system.basis @ self.coefficients

@@ -1,21 +1,23 @@
-"""PI, HO and KSS covariances of sides, over all rows or within groups of them."""
+"""Covariances of sides, over all rows or within groups of them."""
 
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Array, Sparse, column_blocks, csr, group_sums
-from .._compile import kernel
+from .._compile import compiled
 from .._linalg.forms import Form, Probe
-from .._linalg.regressors import Rows
+from .._linalg.regressors import Rows, Side
+from .._linalg.system import System
 from .._parallel import Workers, cores
-from .fit import Fit
+from .._values import Frozen
 
 _CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
 
 
-class Averager:
+class Averager(Frozen):
     """Weighted means of row-level values, within groups; `shares` sum to one in each."""
 
     def __init__(self, n: int, weights: Array | None, groups: Array | None = None) -> None:
@@ -54,34 +56,42 @@ class Averager:
         return self.mean(self.deviations(values) ** 2)
 
 
-def covariances(
-    fit: Fit,
-    lazy_sides: Iterable[Rows],
-    known: Sequence[Array | float],
-    pairs: Sequence[tuple[int, int]],
-    averager: Averager,
-) -> Array:
-    """An array of pairs x groups x (PI, HO, KSS). `known` is added to each side's values."""
-    forms = (fit.hat.inverse, fit.covariance)
-    for form in forms:  # first, so that their peak of memory passes before the sides come
-        form.entries  # noqa: B018
-    sides = list(lazy_sides)
-    values = [side.times(fit.coefficients) for side in sides]
-    for own, offset in zip(values, known, strict=True):
-        if np.ndim(offset):
-            own += offset
-        own -= averager.spread(averager.mean(own))
-    plug_in = np.array([averager.product(values[a], values[b]) for a, b in pairs])
-    del values, own
-    traces = _uncentered(forms, sides, pairs, averager)
-    means = [averager.of_rows(side) for side in sides]
-    del sides  # they are as long as the data, and the peak of memory comes next
-    traces -= _of_means(forms, means, pairs)
-    return np.stack([plug_in, plug_in - fit.scale * traces[0], plug_in - traces[1]], axis=-1)
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The covariances of `pairs` of sides: an `Estimand` of pairs x groups.
+
+    `known` is added to each side's values.
+    """
+
+    system: System
+    sides: Sequence[Side]
+    known: Sequence[Array | None]
+    pairs: Sequence[tuple[int, int]]
+    averager: Averager
+
+    def value(self, coefficients: Array) -> Array:
+        values = [self.system.values(side, coefficients) for side in self.sides]
+        for own, offset in zip(values, self.known, strict=True):
+            if offset is not None:
+                own += offset
+            own -= self.averager.spread(self.averager.mean(own))
+        return np.array([self.averager.product(values[a], values[b]) for a, b in self.pairs])
+
+    def traces(self, forms: Sequence[Form]) -> Array:
+        entries = [form.entries for form in forms]  # their peak of memory passes before the sides
+        sides = [self.system.side(side) for side in self.sides]
+        traces = _uncentered(forms, entries, sides, self.pairs, self.averager)
+        means = [self.averager.of_rows(side) for side in sides]
+        del sides  # they are as long as the data, and another peak comes next
+        return traces - _of_means(forms, means, self.pairs)
 
 
 def _uncentered(
-    forms: Sequence[Form], sides: Sequence[Rows], pairs: Sequence[tuple[int, int]], by: Averager
+    forms: Sequence[Form],
+    entries: list[Array],
+    sides: Sequence[Rows],
+    pairs: Sequence[tuple[int, int]],
+    by: Averager,
 ) -> Array:
     """The mean of a_i' M b_i, for M = G and M = V."""
     system = forms[0].system
@@ -100,7 +110,7 @@ def _uncentered(
         return out
 
     chunks = [(slice(start, start + _CHUNK),) for start in range(0, system.n, _CHUNK)]
-    with Workers([form.entries for form in forms], None, min(cores(), len(chunks))) as pool:
+    with Workers(entries, None, min(cores(), len(chunks))) as pool:
         return functools.reduce(np.add, pool.map(chunk, chunks))
 
 
@@ -118,7 +128,7 @@ def _low_rank(
     return out
 
 
-@kernel
+@compiled
 def _add_products(a: Array, b: Array, shares: Array, groups: Array, out: Array, at: int) -> None:
     p = a.shape[1] // 2
     for i in range(len(shares)):

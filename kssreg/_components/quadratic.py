@@ -1,19 +1,21 @@
 """Quadratic forms β'Aβ in the internal coefficients: moments of sides, or a caller's own A."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, column_blocks, csr, rademacher, scale_rows, selection
-from .._linalg.forms import Form, sandwich, weighted_sandwich
+from .._linalg.forms import Form, sandwich, times_border
 from .._linalg.hat import Hat
 from .._linalg.regressors import Product, Rows
 from .._linalg.system import System
+from .._values import Frozen, cached
+from .fit import Fit
 
 
-class Quadratic(ABC):
+class Quadratic(Frozen, ABC):
     """A symmetric A: a part on the pattern, plus the symmetric part of left' right."""
 
     system: System
@@ -27,16 +29,39 @@ class Quadratic(ABC):
         """The sparse part's entries on the pattern."""
 
     @abstractmethod
-    def _sandwich(self) -> Form:
-        """G A G, without the remainder."""
-
-    @abstractmethod
     def remainder(self) -> tuple[Sparse, Sparse]:
         """left and right."""
 
     @abstractmethod
     def _draw(self, signs: Array) -> tuple[Array, Array]:
         """u and v, from random signs on the rows, such that u v' has the mean G A G."""
+
+    @abstractmethod
+    def _times_border(self) -> Array:
+        """A, without the remainder, times the system's border."""
+
+    def value(self, coefficients: Array) -> float:
+        return float(coefficients @ self.times(coefficients))
+
+    def traces(self, forms: Sequence[Form]) -> Array:
+        entries, border, (left, right) = self.entries(), self._times_border(), self.remainder()
+        return np.array(
+            [
+                self.system.pattern.trace(entries, form.entries)
+                + 2 * np.vdot(border, form.partner)
+                + form.paired(left, right).sum()
+                for form in forms
+            ]
+        )
+
+    def vanishes(self) -> bool:
+        """Whether it is zero for any coefficients."""
+        return False
+
+    def batches(self, fit: Fit) -> Array:
+        """Its correction as each batch of draws alone would have it, up to a constant."""
+        replicates = fit.sandwiches.replicates
+        return np.empty(0) if replicates is None else replicates(self.entries(), *self.remainder())
 
     def blocks(self, hat: Hat, seed: int) -> Array:
         """B_ii, or the diagonal blocks of B = X G A G X' under clusters."""
@@ -47,7 +72,10 @@ class Quadratic(ABC):
                 u, v = self._draw(rademacher(rng, system.n, block.stop - block.start))
                 total = total + units.outer(system.x.times(u), system.x.times(v))
             return total / hat.draws
-        out, remainder = units.blocks(self._sandwich()), self.remainder()
+        out, remainder = (
+            units.blocks(sandwich(system, self.entries(), self._times_border())),
+            self.remainder(),
+        )
         for block in column_blocks(remainder[0].shape[0], system.n):
             out += units.outer(
                 *(system.x.times(system.solve(m[block].toarray().T)) for m in remainder)
@@ -61,11 +89,11 @@ class Moment(Quadratic):
     def __init__(self, system: System, a: Rows, b: Rows, shares: Array) -> None:
         self.system, self.a, self.b, self.shares = system, a, b, shares
 
-    @cached_property
+    @cached
     def _product(self) -> Product:
         return Product(self.a, self.b, self.shares)
 
-    @cached_property
+    @cached
     def _means(self) -> Array:
         """The mean row of each distinct side."""
         sides = (self.a,) if self.a is self.b else (self.a, self.b)
@@ -79,7 +107,7 @@ class Moment(Quadratic):
         return out
 
     def vanishes(self) -> bool:
-        """Whether it is zero for any coefficients, as that of workers and years is if balanced."""
+        """That of workers and years does, in a balanced panel."""
         trial = np.random.default_rng(0).standard_normal(self.system.width)
         a, b = self.a.times(trial), self.b.times(trial)
         covariance = self.shares @ ((a - self.shares @ a) * (b - self.shares @ b))
@@ -88,8 +116,8 @@ class Moment(Quadratic):
     def entries(self) -> Array:
         return self.system.pattern.outer(self.a.sparse, self.b.sparse, self.shares)
 
-    def _sandwich(self) -> Form:
-        return weighted_sandwich(self.system, self.a, self.b, self.shares)
+    def _times_border(self) -> Array:
+        return times_border(self.system, self.a, self.b, self.shares)
 
     def remainder(self) -> tuple[Sparse, Sparse]:
         return -csr(self._means[:1]), csr(self._means[-1:])
@@ -110,7 +138,7 @@ class Matrix(Quadratic):
     def times(self, coefficients: Array) -> Array:
         return self.matrix @ coefficients
 
-    @cached_property
+    @cached
     def _parts(self) -> tuple[Array, Sparse, Sparse, Sparse]:
         upper, size = sparse.triu(self.matrix).tocoo(), self.system.width
         place = self.system.pattern.locate(upper.row, upper.col)
@@ -128,8 +156,8 @@ class Matrix(Quadratic):
     def entries(self) -> Array:
         return self._parts[0]
 
-    def _sandwich(self) -> Form:
-        return sandwich(self.system, self.entries(), self._parts[3] @ self.system.border)
+    def _times_border(self) -> Array:
+        return self._parts[3] @ self.system.border
 
     def remainder(self) -> tuple[Sparse, Sparse]:
         return self._parts[1:3]
@@ -137,10 +165,3 @@ class Matrix(Quadratic):
     def _draw(self, signs: Array) -> tuple[Array, Array]:
         u = self.system.coefficients(signs)
         return u, self.system.solve(self.matrix @ u)
-
-    def trace(self, form: Form) -> float:
-        """tr(A M)."""
-        entries, left, right, inside = self._parts
-        low_rank = 2 * np.vdot(inside @ self.system.border, form.partner)
-        on_pattern = self.system.pattern.trace(entries, form.entries)
-        return float(on_pattern + low_rank + form.paired(left, right).sum())

@@ -8,12 +8,12 @@ from scipy import sparse
 
 from .._arrays import Array, csr
 from ..errors import KSSError
+from .frame import Frame, as_numbers
 from .specification import Specification, Term
-from .table import Table, as_numbers
 from .variables import Numeric, Variable
 
 
-def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Table]:
+def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Frame]:
     """Each column of a dense `exog` is a term; a sparse one is a single term."""
     if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
         endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.asarray(endog)[:, 0]
@@ -37,7 +37,7 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Table]:
         matrix.sum_duplicates()
         labels = [f"x{j + 1}" for j in range(matrix.shape[1])]
         variables: dict[str, Variable] = {"exog": Numeric(matrix, labels)}
-        empty = Table(pd.DataFrame(index=index))
+        empty = Frame.of(pd.DataFrame(index=index))
         return Specification(outcome, (Term(("exog",)),), variables, None), empty
 
     named = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
@@ -54,7 +54,7 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Table]:
         else:
             terms.append(Term((label,)))
             variables[label] = Numeric(values, [label])
-    return Specification(outcome, tuple(terms), variables, None), Table(frame)
+    return Specification(outcome, tuple(terms), variables, None), Frame.of(frame)
 
 
 def _numbers(name: str, column: pd.Series) -> Array:
@@ -64,4 +64,4 @@ def _numbers(name: str, column: pd.Series) -> Array:
             f"Column {name!r} is not numeric: it has {column.iloc[0]!r}. Convert it to numbers, "
             "or use KSSModel.from_formula, which takes categories."
         )
-    return values[:, None]
+    return values[:, None].copy()

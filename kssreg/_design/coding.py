@@ -6,7 +6,7 @@ the atoms {}, {a}, {b} and {a, b}, and has coefficients for those that no earlie
 
 import itertools
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import reduce
 from math import prod
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from .._arrays import Sparse, csr, selection
 from .._checks import require_memory
+from .._values import Frozen, cached, memoized
 from .specification import Specification, Term
 from .variables import Contrast
 
@@ -25,13 +26,11 @@ def subsets(items: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
         yield from itertools.combinations(items, size)
 
 
-class Coding:
+class Coding(Frozen):
     """Labels and columns are built term by term, and only when asked for."""
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
-        self._contrasts: dict[str, Contrast] = {}
-        self._labels: dict[Term, list[str]] = {}
         terms = list(spec.terms)
         if spec.names is not None:
             buckets = list(dict.fromkeys([frozenset(), *map(self._numbers, terms)]))
@@ -50,10 +49,9 @@ class Coding:
     def _numbers(self, term: Term) -> frozenset[str]:
         return frozenset(self.spec.numerics(term))
 
+    @memoized
     def contrast(self, factor: str) -> Contrast:
-        if factor not in self._contrasts:
-            self._contrasts[factor] = self.spec.categorical(factor).contrast()
-        return self._contrasts[factor]
+        return self.spec.categorical(factor).contrast()
 
     def widths(self, term: Term, piece: Piece) -> dict[str, int]:
         """The factors that a piece multiplies, the first varying fastest, and their columns."""
@@ -66,7 +64,7 @@ class Coding:
             if f in piece or f in spec.numerics(term)
         }
 
-    @cached_property
+    @cached
     def spans(self) -> dict[Term, range]:
         """Each term's positions in `params`."""
         spans, start = {}, 0
@@ -86,15 +84,14 @@ class Coding:
             "Put the term right of a bar, and read it with effects().",
         )
 
+    @memoized
     def labels(self, term: Term) -> list[str]:
-        if term not in self._labels:
-            self.require_affordable(term)
-            self._labels[term] = []
-            for piece in self.pieces[term]:
-                parts = [self._factor_labels(f, piece.get(f)) for f in self.widths(term, piece)]
-                combined = itertools.product(*reversed(parts))
-                self._labels[term] += [":".join(c[::-1]) or term.label for c in combined]
-        return self._labels[term]
+        self.require_affordable(term)
+        labels = []
+        for piece in self.pieces[term]:
+            parts = [self._factor_labels(f, piece.get(f)) for f in self.widths(term, piece)]
+            labels += [":".join(c[::-1]) or term.label for c in itertools.product(*reversed(parts))]
+        return labels
 
     def _factor_labels(self, factor: str, full: bool | None) -> list[str]:
         if full is None:

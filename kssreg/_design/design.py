@@ -2,17 +2,16 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import EPS, Array
-from .._checks import require_memory
+from .._checks import first_few, require_memory
 from .._linalg.orthogonal import orthonormalizer
 from .._linalg.products import dense_times
 from .._linalg.regressors import Block, Regressors, Side
 from .._linalg.system import System
-from .._progress import Progress
+from .._values import cached
 from .levels import is_constant_within
 from .roles import Roles, cells
 from .specification import Specification, Term
@@ -91,24 +90,36 @@ class Design:
     absorbed: tuple[Column, ...]
     regressors: Regressors
 
-    @cached_property
+    @cached
     def y(self) -> Array:
         return np.ascontiguousarray(self.spec.outcome.values[:, 0])
 
     def label(self, column: Column) -> str:
         return slot_label(self.spec, column.slot) or self.spec.name(column.term)
 
+    @property
+    def notes(self) -> list[str]:
+        labels = first_few(list(dict.fromkeys(map(self.label, self.absorbed))), 10)
+        note = (
+            f"Absorbed by the effects or collinear with earlier columns: {labels}. "
+            "The coefficient is NaN, and the rest is the fit without it."
+        )
+        return [note] if self.absorbed else []
+
+    def family_of(self, side: Side) -> Family:
+        return self.families[side.slots[0][0]]
+
     def block_of(self, term: Term) -> int:
         factors = set(self.spec.categoricals(term))
         return next(b for b, family in enumerate(self.families) if set(family.factors) == factors)
 
-    @cached_property
+    @cached
     def effects(self) -> dict[str, Side]:
         """The effects by name, in formula order."""
         terms = sorted(self.roles.effects, key=self.spec.terms.index)
         return {self.spec.name(t): Side(((self.block_of(t), 0),), bare=True) for t in terms}
 
-    @cached_property
+    @cached
     def slopes(self) -> dict[str, dict[str, Side]]:
         """For each effect, the slopes on it by name."""
         out = {}
@@ -121,7 +132,7 @@ class Design:
             }
         return out
 
-    @cached_property
+    @cached
     def controls(self) -> Side | None:
         """All of the fit that is not an effect's intercepts, if there is any."""
         taken = {side.slots[0] for side in self.effects.values()}
@@ -130,7 +141,18 @@ class Design:
         return Side(slots, rest) if slots or rest else None
 
 
-class Builder:
+def lay_out(
+    spec: Specification,
+    roles: Roles,
+    weights: Array | None,
+    clusters: Array | None,
+    method: str,
+    like: System | None = None,
+) -> tuple[Design, System]:
+    return _Builder(spec, roles, weights, clusters).build(method, like)
+
+
+class _Builder:
     """Lays a specification out, and learns on the way which dense columns cannot stay."""
 
     def __init__(
@@ -145,14 +167,12 @@ class Builder:
         self._dummies = [term for term in self.terms if self._can_be_dense(term)]
         self._absorbed: list[Column] = []
 
-    def build(
-        self, method: str, progress: Progress = False, like: System | None = None
-    ) -> tuple[Design, System]:
+    def build(self, method: str, like: System | None = None) -> tuple[Design, System]:
         families = self._families()
         while True:
             design, noise, lost = self._lay_out(families)
             if not lost:
-                like = System.build(design.regressors, method, progress, self.clusters, like, noise)
+                like = System.build(design.regressors, method, self.clusters, like, noise)
                 lost = [design.columns[j] for j in np.flatnonzero(~like.kept)]
             if not lost:
                 assert like is not None

@@ -15,14 +15,15 @@ from formulaic.utils.layered_mapping import LayeredMapping
 from formulaic.utils.stateful_transforms import stateful_eval
 from pandas.api import types
 
+from .._values import Frozen
 from ..errors import KSSError
+from .frame import Frame, as_numbers
 from .levels import drop_unused, encode
 from .misread import refuse_numbers_as_text, warn_of_id_as_number, warn_of_unsafe_ids
-from .table import Table, as_numbers
 from .variables import Categorical, Numeric, Variable
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Marked:
     """What C() returns here: formulaic's own would build a column for every level."""
 
@@ -37,22 +38,22 @@ class _Columns(Mapping[str, Any]):
     `integers` become "float", or stay "exact" in 64 bits; "stored" converts nothing.
     """
 
-    def __init__(self, table: Table, integers: str) -> None:
-        self._table, self._integers = table, integers
+    def __init__(self, frame: Frame, integers: str) -> None:
+        self._frame, self._integers = frame, integers
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._table.names)
+        return iter(self._frame.names)
 
     def __len__(self) -> int:
-        return len(self._table.names)
+        return len(self._frame.names)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._table
+        return name in self._frame
 
     def __getitem__(self, name: str) -> pd.Series:
-        if name not in self._table:
+        if name not in self._frame:
             raise KeyError(name)
-        column = self._table.indexed(name)
+        column = self._frame.indexed(name)
         if self._integers == "stored":
             return column
         column = column.copy()  # the caller's functions may work in place
@@ -64,8 +65,8 @@ class _Columns(Mapping[str, Any]):
         return column if numbers is None else pd.Series(numbers, column.index, name=name)
 
 
-class Evaluator:
-    """Evaluates factors on a table, then in the caller's scope, then among the transforms.
+class Evaluator(Frozen):
+    """Evaluates factors on a frame, then in the caller's scope, then among the transforms.
 
     `checked` looks for misread columns, which is needless on rows that were seen before.
     Factors that are `known` on these rows are not evaluated again.
@@ -73,12 +74,12 @@ class Evaluator:
 
     def __init__(
         self,
-        table: Table,
+        frame: Frame,
         scope: Mapping[str, Any],
         checked: bool = True,
         known: Mapping[str, Variable] | None = None,
     ) -> None:
-        self.table, self.scope, self.checked, self.known = table, scope, checked, known or {}
+        self.frame, self.scope, self.checked, self.known = frame, scope, checked, known or {}
 
     def factor(self, text: str, is_name: bool, state: Mapping[str, Any] | None = None) -> Variable:
         """Evaluate one factor. `state` replays stateful transforms as they were fitted."""
@@ -101,22 +102,22 @@ class Evaluator:
             name = ast.literal_eval(first.args[0])
         name = aliases.get(name, name)
         # A bare column goes in as stored, so that large ids beside missing ones stay exact.
-        if name in self.table and len(call.args) == 1 and not call.keywords:
-            return self.categorical(name, self.table.column(name).array, memory)
-        marked = self._run(text, memory, "stored" if name in self.table else "exact")
+        if name in self.frame and len(call.args) == 1 and not call.keywords:
+            return self.categorical(name, self.frame.column(name).array, memory)
+        marked = self._run(text, memory, "stored" if name in self.frame else "exact")
         return self.categorical(name, marked, memory)
 
     def _around_gaps(self, text: str, call: ast.expr, aliases: dict[str, str]) -> Numeric | None:
         """One missing value makes center(x) missing throughout, so fit it on the other rows."""
         names = {aliases.get(n.id, n.id) for n in ast.walk(call) if isinstance(n, ast.Name)}
-        gaps = [self.table.column(name).isna() for name in names if name in self.table]
+        gaps = [self.frame.column(name).isna() for name in names if name in self.frame]
         rows = np.flatnonzero(~np.any(gaps, axis=0)) if gaps else np.empty(0, int)
-        if not 0 < len(rows) < len(self.table):
+        if not 0 < len(rows) < len(self.frame):
             return None
-        part = Evaluator(self.table.take(rows), self.scope, checked=False).factor(text, False)
+        part = Evaluator(self.frame.take(rows), self.scope, checked=False).factor(text, False)
         if not isinstance(part, Numeric):
             return None
-        values = np.full((len(self.table), len(part.labels)), np.nan)
+        values = np.full((len(self.frame), len(part.labels)), np.nan)
         values[rows] = part.values
         return replace(part, values=values)
 
@@ -137,14 +138,14 @@ class Evaluator:
         return Categorical(name, codes, levels, marked.contrasts, state=state)
 
     def _lookup(self, name: str) -> Any:
-        if name not in self.table and np.ndim(self.scope.get(name, 0)) > 0:
-            return self.table.aligned(self.scope[name], name).array
-        return self.table.column(name).array
+        if name not in self.frame and np.ndim(self.scope.get(name, 0)) > 0:
+            return self.frame.aligned(self.scope[name], name).array
+        return self.frame.column(name).array
 
     def _run(self, text: str, state: dict[str, Any], integers: str) -> Any:
-        columns = _Columns(self.table, integers)
+        columns = _Columns(self.frame, integers)
         # A variable of the caller's that is named C or I must not hide the transform.
-        reserved = {name: TRANSFORMS[name] for name in "IQ" if name not in self.table}
+        reserved = {name: TRANSFORMS[name] for name in "IQ" if name not in self.frame}
         names = LayeredMapping(
             LayeredMapping({**reserved, "C": _Marked}, name="reserved"),
             LayeredMapping(columns, name="data"),
@@ -159,10 +160,10 @@ class Evaluator:
             name = getattr(error, "name", None) or error.args[0]
             raise KSSError(
                 f"{text} uses {name!r}, which is neither a column nor a name in the caller's "
-                f"scope. {self.table.advice(name)}"
+                f"scope. {self.frame.advice(name)}"
             ) from error
         except Exception as error:
-            for name in self.table.names:
+            for name in self.frame.names:
                 if isinstance(name, str) and name in text and as_numbers(columns[name]) is None:
                     refuse_numbers_as_text(name, encode(columns[name])[1])
             raise KSSError(
@@ -176,7 +177,7 @@ class Evaluator:
             return pd.Series(value, copy=False)
         if np.ndim(value) != 1:
             raise KSSError(f"{text} must have one value per row of the data.")
-        index, plain = self.table.index, pd.RangeIndex(len(self.table))
+        index, plain = self.frame.index, pd.RangeIndex(len(self.frame))
         if isinstance(value, pd.Series) and value.index.equals(plain) and not index.equals(plain):
             if index.nlevels == 1 and index.isin(plain).all():
                 raise KSSError(
@@ -184,7 +185,7 @@ class Evaluator:
                     "by label or by position. Compute it as a column first."
                 )
             return value
-        return self.table.aligned(value, text)
+        return self.frame.aligned(value, text)
 
     def _variable(
         self, text: str, value: Any, state: dict[str, Any], bare: bool = False

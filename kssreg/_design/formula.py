@@ -1,9 +1,7 @@
 """Parse a formula into terms, and evaluate them into a specification of the model."""
 
 import re
-from collections import ChainMap
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,11 +10,11 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
 from .._checks import first_few
-from ..errors import KSSError, _caller
+from ..errors import KSSError
 from .evaluator import Evaluator
+from .frame import Frame
 from .misread import refuse_numbers_as_text
 from .specification import Specification, Term
-from .table import Table
 from .variables import Categorical, Numeric, Variable
 
 
@@ -90,29 +88,11 @@ def evaluate_terms(
     return tuple(unique.values()), variables
 
 
-def caller_scope(formula: Any, eval_env: Any = 0) -> dict[str, Any]:
-    """The names that a formula uses, from a mapping or the first frame outside this package.
-
-    `eval_env` counts further frames up; -1 takes none, as in statsmodels.
-    """
-    if isinstance(eval_env, int):
-        frame: Any = _caller()[0]
-        for _ in range(eval_env):
-            frame = frame.f_back or frame
-        eval_env = {} if eval_env < 0 else ChainMap(frame.f_locals, frame.f_globals)
-    visible = getattr(eval_env, "namespace", eval_env)
-    scope = {}
-    for name in re.findall(r"[^\W\d]\w*", str(formula)):
-        with suppress(KeyError):
-            scope[name] = visible[name]
-    return scope
-
-
-def from_formula(formula: str, table: Table, scope: Mapping[str, Any]) -> Specification:
+def from_formula(formula: str, frame: Frame, scope: Mapping[str, Any]) -> Specification:
     text, terms, names = parse(formula)
     assert text is not None
-    evaluator = Evaluator(table, scope)
-    outcome = _outcome(text, Evaluator(table, scope, checked=False).factor(text, text in names))
+    evaluator = Evaluator(frame, scope)
+    outcome = _outcome(text, Evaluator(frame, scope, checked=False).factor(text, text in names))
     return Specification(outcome, *evaluate_terms(terms, names, evaluator), names)
 
 

@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array
-from .._compile import kernel
+from .._compile import compiled
+from .._values import Frozen
 
 
-class MobilityGraph:
+class MobilityGraph(Frozen):
     """Workers and firms, joined by matches. A set is a boolean mask over workers.
 
     Only movers are searched: a stayer hangs off one firm and follows its fate.
@@ -68,7 +69,7 @@ class MobilityGraph:
         return keep
 
 
-@kernel
+@compiled
 def depth_first(first: Array, links: Array, movers: int, work: Array, cut: Array) -> None:
     """Hopcroft and Tarjan's search for cut vertices. Roots are firms, so need no special case."""
     entered, low, parent, done, part = work[0], work[1], work[2], work[3], work[4]

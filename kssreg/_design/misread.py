@@ -7,7 +7,8 @@ import pandas as pd
 from pandas.api import types
 
 from .._arrays import Array
-from ..errors import KSSError, _warn
+from .._caller import warn
+from ..errors import KSSError
 
 _MISSING_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a", "?"}
 _INVISIBLE = re.compile("[\x00-\x1f\u200b\ufeff]")
@@ -40,7 +41,7 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
     if levels.dtype.kind == "f" and len(levels):
         limit = 2.0 ** (np.finfo(levels.dtype).nmant + 1)
         if np.abs(levels.to_numpy()).max() >= limit:
-            _warn(
+            warn(
                 f"Column {name!r} holds ids as {levels.dtype}, which is not exact from "
                 f"{limit:,.0f} up, so different ids may have merged. Read it as text or as Int64."
             )
@@ -48,7 +49,7 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
         folded = _as_it_reads(levels.astype(str))
         if not folded.is_unique:
             first, second = levels[folded == folded[folded.duplicated()][0]][:2]
-            _warn(
+            warn(
                 f"Column {name!r} has ids that differ only in case, spaces, type or encoding, such "
                 f"as {first!a} and {second!a}, and they count as different. If they are the same, "
                 "clean the column with .astype(str).str.normalize('NFKC').str.strip().str.lower(), "
@@ -85,7 +86,7 @@ def warn_of_id_as_number(name: str, values: Array) -> None:
         sample = values[:: max(len(values) // 10_000, 1)]
         sample = sample[np.isfinite(sample)]
         if (sample == np.round(sample)).all() and len(np.unique(sample)) > 2:
-            _warn(
+            warn(
                 f"Column {name!r} looks like an id, but enters as a number with one slope. "
                 f"Write C({name}) for an effect of each, or I({name}) if the slope is meant."
             )

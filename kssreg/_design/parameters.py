@@ -1,13 +1,14 @@
 """`params` as linear functions of the design's coefficients, which keep every level."""
 
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import reduce
 from math import prod
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, csr, selection
+from .._values import Frozen, cached, memoized
 from .coding import Coding, Piece, subsets
 from .design import Design, Slot
 from .specification import Term
@@ -16,17 +17,19 @@ from .specification import Term
 Source = tuple[tuple[str, ...], list[Array], Sparse]
 
 
-class Parameters:
+class Parameters(Frozen):
     """Each family's values split into atoms, and each atom goes to the term that owns it."""
 
     def __init__(self, design: Design) -> None:
         self.design, self.spec = design, design.spec
         self.coding = Coding(design.spec)
-        self._functions: dict[Term, tuple[Sparse, Array]] = {}
 
     @property
     def count(self) -> int:
         return self.coding.count
+
+    def all_labels(self) -> list[str]:
+        return self.coding.all_labels()
 
     def positions_in(self, text: str) -> dict[str, int]:
         """The positions of at least those labels that occur in `text`."""
@@ -51,20 +54,20 @@ class Parameters:
         # What should cancel, as the base level does in a difference, must not linger as rounding.
         return csr(total.multiply(abs(total) > 1e-14 * size)), exists
 
+    @memoized
     def functions(self, term: Term) -> tuple[Sparse, Array]:
         """A term's coefficients, and their value if each cell or column that is not in the model
         had a random coefficient: nonzero for those that do not exist."""
-        if term not in self._functions:
-            self.coding.require_affordable(term)
-            parts = [self._piece(term, piece) for piece in self.coding.pieces[term]]
-            functions = csr(sparse.vstack([csr((0, self._width)), *parts], format="csr"))
-            missing = functions[:, -1].toarray().ravel()
-            functions = functions[:, :-1]
-            functions.eliminate_zeros()
-            gone = (np.diff(functions.indptr) == 0) | (term in self.design.roles.dropped)
-            missing[gone] = np.random.default_rng(0).uniform(1, 2, gone.sum())
-            self._functions[term] = (functions, missing)
-        return self._functions[term]
+        self.coding.require_affordable(term)
+        parts = [self._piece(term, piece) for piece in self.coding.pieces[term]]
+        functions = csr(sparse.vstack([csr((0, self._width)), *parts], format="csr"))
+        missing = functions[:, -1].toarray().ravel()
+        functions = functions[:, :-1]
+        functions.eliminate_zeros()
+        functions.sort_indices()  # SciPy would do it in place later, under another thread's hands
+        gone = (np.diff(functions.indptr) == 0) | (term in self.design.roles.dropped)
+        missing[gone] = np.random.default_rng(0).uniform(1, 2, gone.sum())
+        return functions, missing
 
     @property
     def _width(self) -> int:
@@ -119,7 +122,7 @@ class Parameters:
         rows, last = whole.row[~seen], np.full(len(noise), self._width - 1)
         return out + csr((whole.data[~seen] * noise, (rows, last)), out.shape)
 
-    @cached_property
+    @cached
     def _dense(self) -> Sparse:
         """The coefficients of the raw dense columns, then the constant that centring left."""
         design = self.design
@@ -127,7 +130,7 @@ class Parameters:
         before, after = csr((len(raw), design.regressors.offsets[-2])), csr((len(raw), 1))
         return csr(sparse.hstack([before, csr(raw), after], format="csr"))
 
-    @cached_property
+    @cached
     def _dense_positions(self) -> dict[tuple[Term | None, Slot], list[int]]:
         positions: dict[tuple[Term | None, Slot], list[int]] = {}
         for j, column in enumerate(self.design.columns):

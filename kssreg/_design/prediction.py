@@ -9,13 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from .._arrays import Array, csr
+from .._caller import warn
 from .._checks import first_few
 from .._linalg.regressors import Block, Regressors
-from ..errors import KSSError, _warn
+from ..errors import KSSError
 from .design import Column, Design, Slot, raw_columns, slot_values
 from .evaluator import Evaluator
+from .frame import Frame
 from .specification import Specification
-from .table import Table
 from .variables import Categorical, Numeric, Variable
 
 
@@ -65,13 +66,13 @@ class Predictor:
             values = tuple(slot_values(spec, slot) for slot in slots)
             blocks.append(Block(np.maximum(codes, 0), len(members[0]), values))
         if unseen:
-            _warn(f"Predictions are NaN for levels unseen in the sample: {'; '.join(unseen)}.")
+            warn(f"Predictions are NaN for levels unseen in the sample: {'; '.join(unseen)}.")
         dense = (raw_columns(spec, self.columns, n) - self.means) @ self.transform
         regressors = Regressors(tuple(blocks), spec.sparse_columns, dense, None)
         out = regressors.rows(regressors.everything).times(self.coefficients)
         loose = known & (np.abs(out[:, 1:]).max(axis=1) > 1e-6)
         if loose.any():
-            _warn(
+            warn(
                 f"{loose.sum():,} predictions are NaN because the data do not identify them, as "
                 "for a worker and a firm from different connected sets."
             )
@@ -89,18 +90,18 @@ def read_rows(
         data = data.to_frame().T.infer_objects()
     elif isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         data = pd.DataFrame([data])
-    table = Table(data)
-    return _from_table(spec, table, scope, unseen), len(table), table.index
+    frame = Frame.of(data)
+    return _from_frame(spec, frame, scope, unseen), len(frame), frame.index
 
 
-def _from_table(
-    spec: Specification, table: Table, scope: Mapping[str, Any], unseen: list[str]
+def _from_frame(
+    spec: Specification, frame: Frame, scope: Mapping[str, Any], unseen: list[str]
 ) -> dict[str, Variable]:
-    evaluator, variables = Evaluator(table, scope, checked=False), {}
+    evaluator, variables = Evaluator(frame, scope, checked=False), {}
     for factor, old in spec.variables.items():
         is_name = factor in (spec.names or ())
         if is_name and isinstance(old, Categorical):
-            new: Variable = evaluator.categorical(factor, table.indexed(factor), {})
+            new: Variable = evaluator.categorical(factor, frame.indexed(factor), {})
         else:
             new = evaluator.factor(factor, is_name, old.state)
         if type(new) is not type(old):

@@ -1,142 +1,137 @@
-"""Which rows are kept, and why each of the others is not."""
+"""The rows that pruning keeps, and the model on them."""
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._arrays import Array
-from .._checks import require_choice
+from .._checks import first_few
+from .._values import cached
 from ..errors import KSSError
-from .graph import MobilityGraph
-from .levels import encode
-from .table import Table
-from .two_out import leave_two_out
-
-# Each step's name in the sample table, and the reason that it gives a dropped row.
-STEPS = {
-    "input": "",
-    "missing": "missing value",
-    "zero weight": "zero weight",
-    "connected": "outside the largest connected set",
-    "leave-one-out": "outside the leave-one-out connected set",
-    "leave-two-out": "outside the leave-two-out connected set",
-    "singletons": "seen once",
-    "leverage": "leverage of 1",
-}
-_NUMBER = {step: number for number, step in enumerate(STEPS)}
-Effect = tuple[Array, int]  # codes on the input rows, and the number of levels
+from .coding import Coding
+from .evaluator import Evaluator
+from .fates import Fates, movers
+from .frame import Frame
+from .levels import cross, is_constant_within
+from .model_data import PRUNING_LEVEL, ModelData
+from .roles import Roles, assign_roles, cells
+from .specification import Specification
+from .variables import Categorical, Variable
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Sample:
-    """The step that dropped each input row; 0 for a row that is kept."""
+    """`rows` are positions in `data`. The frame, specification and weights are on those rows."""
 
-    fate: Array
-    steps: list[str]
-
-    @classmethod
-    def of(cls, n: int) -> "Sample":
-        return cls(np.zeros(n, np.int8), ["input"])
-
-    @property
-    def rows(self) -> Array:
-        return np.flatnonzero(self.fate == 0)
+    data: ModelData
+    fates: Fates
+    rows: Array
+    frame: Frame
+    spec: Specification
+    roles: Roles
+    weights: Array | None
+    notes: tuple[str, ...]
 
     @property
-    def complete(self) -> Array:
-        """Whether each row has all its values and a positive weight."""
-        return (self.fate == 0) | (self.fate > _NUMBER["zero weight"])
+    def n(self) -> int:
+        return len(self.rows)
 
-    def drop(self, rows: Array, step: str) -> None:
-        """Drop rows, given by position or mask, that no earlier step has taken."""
-        if step not in self.steps:
-            self.steps.append(step)
-        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
-        self.fate[rows[self.fate[rows] == 0]] = _NUMBER[step]
+    @cached
+    def coding(self) -> Coding:
+        return Coding(self.spec)
 
-    def prune(self, effects: list[Effect], level: int) -> None:
-        """Keep the leave-`level`-out connected set of two effects, less workers seen once."""
-        rows = None if not self.fate.any() else self.rows
-        worker, *others = (codes if rows is None else codes[rows] for codes, _ in effects[:2])
-        steps: list[tuple[str, Array]] = []
-        if others:
-            graph = MobilityGraph(worker, others[0], effects[0][1], effects[1][1])
-            movers, cut = graph.search(np.ones(len(graph.movers), bool))
-            steps.append(("connected", graph.workers(movers)))
-            movers = graph.leave_one_out(movers, cut)
-            steps.append(("leave-one-out", graph.workers(movers)))
-            if level == 2:
-                steps.append(("leave-two-out", graph.workers(leave_two_out(graph, movers))))
-        counts = graph.rows if others else np.bincount(worker, minlength=effects[0][1])
-        steps.append(("singletons", counts > 1))
-        fate = np.zeros(effects[0][1], np.int8)
-        for step, keep in reversed(steps):
-            fate[~keep] = _NUMBER[step]
-        self.steps += [step for step, _ in steps if step not in self.steps]
-        self.fate[slice(None) if rows is None else rows] = fate[worker]
+    def evaluator(self, scope: Mapping[str, Any], known: Mapping[str, Variable]) -> Evaluator:
+        """Evaluates further formulas on the kept rows."""
+        return Evaluator(self.frame, {**self.data.scope, **scope}, known=known)
 
-    def reasons(self, index: pd.Index) -> pd.Series:
-        gone = np.flatnonzero(self.fate)
-        reasons = np.array(list(STEPS.values()), object)[self.fate[gone]]
-        return pd.Series(reasons, index[gone], name="reason")
+    def role_codes(self) -> list[Array]:
+        """The codes of the worker and the firm, as far as there are any."""
+        return [cells(self.spec, term.factors)[0] for term in self.roles.effects[:2]]
 
-    def losses(self) -> dict[str, int]:
-        counts = np.bincount(self.fate, minlength=len(STEPS)).tolist()
-        return {reason: n for reason, n in zip(STEPS.values(), counts, strict=True) if n and reason}
+    @cached
+    def moving(self) -> Array | None:
+        """Which rows are movers', if there is a worker and a firm."""
+        roles = self.role_codes()
+        return movers(*roles)[roles[0]] if len(roles) == 2 else None
 
-    def table(self, describe: Callable[[Array], dict[str, Any]]) -> pd.DataFrame:
-        """One row per step: `describe` of the rows that are left after it."""
-        counts = np.bincount(self.fate, minlength=len(STEPS))
-        table: dict[str, dict[str, Any]] = {}
-        for step in sorted(self.steps, key=_NUMBER.__getitem__):
-            if not table or counts[_NUMBER[step]]:
-                line = describe(np.flatnonzero((self.fate == 0) | (self.fate > _NUMBER[step])))
-            table[step] = line
-        return pd.DataFrame.from_dict(table, orient="index").rename_axis("step")
+    @cached
+    def cluster_column(self) -> Categorical | None:
+        """The caller's clusters, if they came as a column."""
+        return self.data.clusters and self.data.clusters.take(self.rows)
+
+    @cached
+    def clusters(self) -> Array | None:
+        """The codes of what is left out at a time, unless that is a row."""
+        if self.cluster_column is not None:
+            return self.cluster_column.codes
+        if self.data.leave_out == "observation":
+            return None
+        if self.data.leave_out != "match":
+            return self.role_codes()[0]
+        (worker, firm), moving = self.role_codes(), self.moving
+        assert moving is not None
+        matches = cross([(worker[moving], worker.max() + 1), (firm[moving], firm.max() + 1)])
+        clusters = np.cumsum(~moving, dtype=np.int32) + np.int32(len(matches[1][0]) - 1)
+        clusters[moving] = matches[0]
+        return clusters
+
+    @cached
+    def by_worker(self) -> bool:
+        """Whether the clusters are the workers."""
+        if self.clusters is None or self.data.leave_out == "match" or not self.roles.effects:
+            return False
+        worker, clusters = self.role_codes()[0], self.clusters
+        return is_constant_within(worker, clusters) and is_constant_within(clusters, worker)
+
+    def describe_units(self, units: Array) -> str:
+        """Name rows or clusters, for an error message."""
+        if self.clusters is None:
+            return f"rows {first_few(self.frame.index[units])}"
+        if self.cluster_column is not None:
+            return f"{self.data.leave_out} {first_few(self.cluster_column.levels[units])}"
+        names = []
+        for unit in units[:5]:
+            row = int(np.argmax(self.clusters == unit))
+            parts = [self.spec.categorical(f) for t in self.roles.effects[:2] for f in t.factors]
+            names.append(", ".join(f"{v.name} {v.levels[v.codes[row]]}" for v in parts))
+        more = f" and {len(units) - 5:,} more" if len(units) > 5 else ""
+        return f"the {self.data.leave_out} of {'; '.join(names)}{more}"
 
 
-def movers(worker: Array, firm: Array) -> Array:
-    """Whether each worker has more than one firm."""
-    home = np.zeros(worker.max(initial=0) + 1, firm.dtype)
-    home[worker] = firm
-    out = np.zeros(len(home), bool)
-    out[worker[home[worker] != firm]] = True
-    return out
+def prune(data: ModelData) -> Sample:
+    """All the pruning that needs no factorisation."""
+    return _on_rows(data, data.complete, [term.label for term in data.effects], ())
 
 
-def leave_out_set(data: Any, worker: str, firm: str, level: int = 1) -> pd.Series:
-    """Find the rows of the leave-one-out or leave-two-out connected set.
+def without(sample: Sample, rows: Array, step: str) -> Sample:
+    """Drop some of a sample's rows, and prune again."""
+    fates = sample.fates.drop(sample.rows[rows], step)
+    fates.require_rows()
+    effects = [term.label for term in sample.roles.effects]
+    return _on_rows(sample.data, fates, effects, sample.notes)
 
-    Parameters
-    ----------
-    data : DataFrame
-        A pandas or Polars DataFrame, or a PyArrow Table.
-    worker, firm : str
-        The columns of ids.
-    level : {1, 2}
-        The set stays connected without any this many workers.
 
-    Returns
-    -------
-    Series of bool
-        On the index of `data`. Workers seen once and rows with a missing id are False.
-
-    Examples
-    --------
-    >>> data = pd.DataFrame({"worker": [1, 1, 2, 2, 3, 3], "firm": list("abbabc")})
-    >>> leave_out_set(data, "worker", "firm").tolist()
-    [True, True, True, True, False, False]
-    """
-    require_choice("level", level, (1, 2))
-    table = Table(data)
-    if worker == firm:
-        raise KSSError(f"worker and firm are both {worker!r}. Name two different columns.")
-    coded = [encode(table.column(name)) for name in (worker, firm)]
-    sample = Sample.of(len(table))
-    sample.drop((coded[0][0] < 0) | (coded[1][0] < 0), "missing")
-    if len(sample.rows):
-        sample.prune([(codes, len(levels)) for codes, levels in coded], level)
-    return pd.Series(sample.fate == 0, table.index, name="leave_out_set")
+def _on_rows(data: ModelData, fates: Fates, effects: list[str], notes: tuple[str, ...]) -> Sample:
+    if data.prune in PRUNING_LEVEL and data.effects:
+        fates = fates.prune(list(data.effects.values()), PRUNING_LEVEL[data.prune])
+        fates.require_rows()
+    rows = fates.rows
+    frame, whole = data.frame.take(rows), len(rows) == len(data.frame)
+    spec = data.spec.take(rows, None if whole else Evaluator(frame, data.scope, checked=False))
+    roles = assign_roles(spec, effects)
+    needed = 0 if data.clusters else {"match": 2, "worker": 1}.get(data.leave_out, 0)
+    if len(roles.effects) < needed:
+        raise KSSError(
+            f"leave_out={data.leave_out!r} needs a worker and a firm effect, and the model has "
+            f"{len(roles.effects)}. Add them, or name a column of clusters."
+        )
+    notes += roles.notes
+    if 2 * len(rows) < len(data.frame):
+        notes += (
+            "More than half of the rows were dropped, so the sample may not stand for the "
+            "data. model.sample shows each step, and model.dropped each row's reason.",
+        )
+    weights = None if data.weights is None else data.weights[rows]
+    return Sample(data, fates, rows, frame, spec, roles, weights, tuple(dict.fromkeys(notes)))

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from .._arrays import Array
-from .._compile import allocating_kernel, kernel
+from .._compile import compiled, compiled_allocating
 from .graph import MobilityGraph, depth_first
 
 _MOST_FIRMS = 10  # a worker with more has too many parts, and gets a search of its own
@@ -52,7 +52,7 @@ def _in_a_cutting_pair(graph: MobilityGraph, movers: Array) -> Array:
     return weak[: len(movers)]
 
 
-@allocating_kernel
+@compiled_allocating
 def _label_tree(
     worker: Array, firm: Array, child: Array, order: Array, parent: Array, label: Array
 ) -> None:
@@ -68,7 +68,7 @@ def _label_tree(
             label[e] = leaving[child[e]]
 
 
-@kernel
+@compiled
 def _part_labels(start: Array, label: Array, counts: Array, parts: Array) -> None:
     """The XOR of each part that leaves out the last match; its complement has the same."""
     at = 0
@@ -82,7 +82,7 @@ def _part_labels(start: Array, label: Array, counts: Array, parts: Array) -> Non
         at += made
 
 
-@allocating_kernel
+@compiled_allocating
 def _search_without(first: Array, links: Array, movers: Array, busy: Array, weak: Array) -> None:
     work, cut = np.empty((5, len(weak)), np.int32), np.empty(len(weak), np.bool_)
     for absent in busy:

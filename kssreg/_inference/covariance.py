@@ -1,31 +1,34 @@
 """Covariances of linear functions of the coefficients, under each `cov_type`."""
 
-from functools import cached_property
-
 import numpy as np
 
 from .._arrays import Array, Sparse, csr
 from .._checks import require_dense
 from .._components.fit import Fit
 from .._linalg.forms import Form, weighted_sandwich
+from .._values import Frozen, cached
 
 COV_TYPES = ("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3")
 IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the diagonal."
 MOST_SOLVES = 200  # under random projections, more variances than this are not given
+NEGATIVE_VARIANCE = (
+    "The KSS variance of {} is negative, so the standard error is NaN. The covariance is "
+    "unbiased, not positive definite; cov_type='HC3' is the conservative choice."
+)
 
 
-class Covariance:
+class Covariance(Frozen):
     """Functions are rows over the regressors' coefficients; those without a variance get NaN."""
 
     def __init__(self, fit: Fit, cov_type: str) -> None:
         self.fit, self.system, self.cov_type = fit, fit.system, cov_type
         self.factor = fit.scale if cov_type == "nonrobust" else 1.0
 
-    @cached_property
+    @cached
     def form(self) -> Form:
         fit, system = self.fit, self.system
         if self.cov_type == "KSS":
-            return fit.covariance
+            return fit.sandwiches.covariance
         if self.cov_type == "nonrobust":
             return fit.hat.inverse
         squares = fit.residual**2
@@ -64,6 +67,21 @@ class Covariance:
         mean = internal.T @ shares
         image = self.factor * self.form.times(mean[:, None])[:, 0]
         return self.variances(functions) - 2 * (internal @ image) + mean @ image
+
+    def explain(self, variances: Array, functions: Sparse, what: str) -> list[str]:
+        """The reason for each kind of standard error that is NaN."""
+        notes = []
+        if self.too_many(functions.shape[0]):
+            notes.append(
+                f"Standard errors of {what} are NaN: random projections are too noisy for single "
+                f"effects. Fit with method='exact', or ask t_test for up to {MOST_SOLVES}."
+            )
+        elif self.involves_left_out_worker(functions).any():
+            notes.append(f"Standard errors of {what} are NaN: the whole worker is left out.")
+        if negative := int((variances < 0).sum()):
+            which = f"{negative:,} of {what}" if len(variances) > 1 else what
+            notes.append(NEGATIVE_VARIANCE.format(which))
+        return notes
 
     def matrix(self, functions: Sparse) -> Array:
         count = functions.shape[0]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Sparse
-from .._compile import allocating_kernel
+from .._compile import compiled_allocating
 from .paths import MOST_WORKERS, two_matrices
 
 
@@ -23,7 +23,7 @@ def group_predictions(codes: Array, basis: Array) -> list[Sparse]:
     return two_matrices(_predict(order, first, np.ascontiguousarray(basis)), (n, n))
 
 
-@allocating_kernel
+@compiled_allocating
 def _weights(members: Array, i: int, lo: int, hi: int, basis: Array) -> tuple[Array, Array, bool]:
     """Least squares on the rows lo to hi places after the i-th, and whether it predicts that."""
     sample = members[(i + np.arange(lo, hi)) % len(members)]
@@ -32,7 +32,7 @@ def _weights(members: Array, i: int, lo: int, hi: int, basis: Array) -> tuple[Ar
     return sample, weights, np.abs(weights @ x - own).max() <= 1e-8 * np.abs(own).max()
 
 
-@allocating_kernel
+@compiled_allocating
 def _predict(order: Array, first: Array, basis: Array) -> Any:
     sides, rows, columns, weights = [0][:0], [0][:0], [0][:0], [0.0][:0]
     for g in range(len(first) - 1):

@@ -18,7 +18,7 @@ FEW = 50  # up to this rank, a hypothesis is held as directions in the rows
 _INCONSISTENT = "The restrictions contradict each other. Remove or correct one of them."
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Hypothesis:
     """`y` is the weighted outcome less a fit that meets the restrictions, so their value is 0.
 

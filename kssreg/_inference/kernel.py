@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -10,11 +9,12 @@ from .._arrays import Array, column_blocks, rademacher, scale_rows
 from .._components.fit import Fit
 from .._components.quadratic import Quadratic
 from .._linalg.hat import Hat
+from .._values import cached
 
 _EXACT_COLUMNS = 300
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Kernel:
     """C = B - (L M + M L') / 2, where B = X G A G X' and L is block diagonal, B_cc M_cc^-1.
 
@@ -28,7 +28,7 @@ class Kernel:
     of_total: float = 0.0
     removed: tuple[Array, Array] | None = field(default=None, repr=False)
 
-    @cached_property
+    @cached
     def _ratio(self) -> Array:
         return self.hat.units.product(self.blocks, self.hat.inflation)
 
@@ -65,9 +65,12 @@ class Kernel:
             out += self.of_total / (root @ root) * (outcome - mean)
         return out
 
+    def value(self, coefficients: Array) -> float:
+        return sum(factor * part.value(coefficients) for factor, part in self.parts)
+
     def estimates(self, fit: Fit) -> tuple[float, float, float]:
         """PI, HO and KSS for another outcome on the design, with no further factorisation."""
-        plug_in, units = float(fit.coefficients @ self.pushed(fit.coefficients)), self.hat.units
+        plug_in, units = self.value(fit.coefficients), self.hat.units
         correction = float(fit.centered @ units.times(self._ratio, fit.residual))
         return plug_in, plug_in - fit.scale * units.traces(self.blocks).sum(), plug_in - correction
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, scale_rows
-from .._components.decomposition import batch_error
 from .._components.estimation import Estimation
+from .._components.estimator import simulation_error
 from .._linalg.hat import Hat
 from .._linalg.projected import ProjectedHat
+from .._values import Frozen
 from ..errors import KSSError
 from .distributions import mixture_tail
 from .hypothesis import FEW, Hypothesis
@@ -19,43 +20,40 @@ SMALL = 300  # dense designs up to this many rows get the leave-three-out varian
 _TOO_NOISY = 5  # but not up to this rank, where its noise makes the test over-reject
 
 
-@dataclass
-class Outcome:
+@dataclass(frozen=True)
+class Verdict:
     statistic: float
     pvalue: float
     variance: str
     notes: list[str]
 
 
-class LeaveOutTest:
+class LeaveOutTest(Frozen):
     """What depends on the design and the restrictions alone, so that it serves any outcome."""
 
     def __init__(self, estimation: Estimation, hypothesis: Hypothesis) -> None:
         self.hat = hat = hypothesis.fit.hat
-        self.hypothesis, self.seed = hypothesis, estimation.settings.seed
+        self.hypothesis, self.seed = hypothesis, estimation.options.seed
         system, units = hat.system, hat.units
-        self.directions: Array | None = None
-        self._restricted_hat: Hat | None = None
+        directions: Array | None = None
+        smaller: Hat | None = None
         if hypothesis.rank <= FEW or hypothesis.restricted is None:
             functions = hypothesis.with_functions().functions
             assert functions is not None
-            self.directions = system.x.times(system.solve(functions.T))
-            self.blocks = units.outer(self.directions, self.directions)
+            directions = system.x.times(system.solve(functions.T))
+            self.blocks = units.outer(directions, directions)
         else:
-            with estimation.hat(hypothesis.restricted, stream=1) as smaller:
-                self._restricted_hat = smaller
-                self.blocks = hat.blocks - smaller.blocks_in(units.on(hypothesis.restricted))
+            smaller = estimation.restricted_hat(hypothesis.restricted)
+            self.blocks = hat.blocks - smaller.blocks_in(units.on(hypothesis.restricted))
+        self.directions, self._restricted_hat = directions, smaller
         self.ratio = units.product(self.blocks, hat.inflation)
         self._root = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
         ones = system.regressors.weigh(np.ones(system.n))
         centered = system.spans_constant and hypothesis.fit.center
         self._constant = ones / np.linalg.norm(ones) * centered
-        self._three: ThreeOut | None = None
         small = system.n <= SMALL and hypothesis.rank > _TOO_NOISY and not estimation.design.effects
-        if small and not hat.clustered and hat.draws is None:
-            three = ThreeOut(hat)
-            if three.pairs_can_be_left_out:
-                self._three = three
+        three = ThreeOut(hat) if small and not hat.clustered and hat.draws is None else None
+        self._three = three if three and three.pairs_can_be_left_out else None
 
     def _removed(self, values: Array, fitted: Array) -> Array:
         """B values, given P values."""
@@ -73,7 +71,7 @@ class LeaveOutTest:
         before -= system.project(before)
         return self._removed(values, fitted) - (before + after) / 2, before - after
 
-    def run(self, y: Array) -> Outcome:
+    def run(self, y: Array) -> Verdict:
         hat, units, rank = self.hat, self.hat.units, self.hypothesis.rank
         fitted = hat.system.project(y)
         residual, removed = y - fitted, self._removed(y, fitted)
@@ -109,13 +107,9 @@ class LeaveOutTest:
             scores = units.sums(scale_rows(roots, self.directions))
             weights = np.maximum(np.linalg.eigvalsh(scores.T @ scores), 0)
             weights /= weights.sum()
-        return self._refer(estimate / np.sqrt(variance), weights, name, notes)
-
-    def _refer(self, statistic: float, weights: Array, name: str, notes: list[str]) -> Outcome:
-        df, rank = self.hypothesis.fit.df_resid, self.hypothesis.rank
-        weights = np.broadcast_to(weights, rank)
-        value = float(1 + statistic * np.sqrt(2 * weights @ weights + 2 / df))
-        return Outcome(float(statistic), mixture_tail(value, weights, df), name, notes)
+        statistic = float(estimate / np.sqrt(variance))
+        pvalue = tail(statistic, np.broadcast_to(weights, rank), self.hypothesis.fit.df_resid)
+        return Verdict(statistic, pvalue, name, notes)
 
     def _from_residuals(self, centered: Array, roots: Array, notes: list[str]) -> float:
         units = self.hat.units
@@ -148,4 +142,9 @@ class LeaveOutTest:
         sums = self.hat.units.sums
         at_stake = corrections if self.directions is not None else corrections + centered * residual
         hats = [hat for hat in (self.hat, self._restricted_hat) if isinstance(hat, ProjectedHat)]
-        return float(sum(batch_error(hat.shifted_totals(sums(at_stake))) ** 2 for hat in hats))
+        return float(sum(simulation_error(hat.shifted_totals(sums(at_stake))) ** 2 for hat in hats))
+
+
+def tail(statistic: float, weights: Array, df: float) -> float:
+    """The p-value of a statistic that is a standardised mixture of F's."""
+    return mixture_tail(float(1 + statistic * np.sqrt(2 * weights @ weights + 2 / df)), weights, df)

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, csr
-from .._compile import allocating_kernel, kernel
-from .._progress import Progress, bar
+from .._compile import compiled, compiled_allocating
+from .._running import bar
 
 MOST_WORKERS = 100
 
 
-def path_predictions(origin: Array, destination: Array, progress: Progress) -> list[Sparse]:
+def path_predictions(origin: Array, destination: Array) -> list[Sparse]:
     """P_1 and P_2, movers by movers. A row of P_2 is empty if there was no second path."""
     count, firms = len(origin), int(max(origin.max(), destination.max())) + 1
     low, high = np.minimum(origin, destination), np.maximum(origin, destination)
@@ -28,11 +28,11 @@ def path_predictions(origin: Array, destination: Array, progress: Progress) -> l
     movers = (origin.astype(np.int64), destination.astype(np.int64), edge, rank, first, workers)
 
     parts = []
-    with bar(progress, count, "Finding paths") as meter:
+    with bar(count, "Finding paths") as advance:
         for lo in range(0, count, 2000):
             hi = min(lo + 2000, count)
             parts.append(two_matrices(_predict(lo, hi, graph, movers), (hi - lo, count)))
-            meter.update(hi - lo)
+            advance(hi - lo)
     return [csr(sparse.vstack(side, format="csr")) for side in zip(*parts, strict=True)]
 
 
@@ -43,7 +43,7 @@ def two_matrices(entries: tuple[Array, ...], shape: tuple[int, int]) -> list[Spa
     return [csr((weight[k], (row[k], column[k])), shape) for k in keep]
 
 
-@kernel
+@compiled
 def _shortest(graph: Any, spare: Array, source: int, target: int, work: Array, path: Array) -> int:
     """Breadth first from both ends, over edges with `spare` workers. Returns the path's length."""
     start, neighbour, edge, ends = graph
@@ -84,7 +84,7 @@ def _shortest(graph: Any, spare: Array, source: int, target: int, work: Array, p
     return length
 
 
-@allocating_kernel
+@compiled_allocating
 def _take(g: int, path: Array, most: int, spare: Array, movers: Any, chosen: Any) -> None:
     """Move up to `most` spare workers of each edge into a sample.
 
@@ -98,7 +98,7 @@ def _take(g: int, path: Array, most: int, spare: Array, movers: Any, chosen: Any
             spare[e] -= 1
 
 
-@allocating_kernel
+@compiled_allocating
 def _weights(g: int, chosen: Any, origin: Array, destination: Array, local: Array) -> Array:
     """Least squares on a sample: the current through each worker if a unit crosses g's firms."""
     firms = [origin[g]]
@@ -133,7 +133,7 @@ def _weights(g: int, chosen: Any, origin: Array, destination: Array, local: Arra
     return out
 
 
-@allocating_kernel
+@compiled_allocating
 def _predict(lo: int, hi: int, graph: Any, movers: Any) -> Any:
     origin, destination, edge, _, first, _ = movers
     firms = len(graph[0]) - 1

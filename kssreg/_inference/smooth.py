@@ -1,24 +1,25 @@
 """The variance of a component from error variances smoothed on (P_ii, B_ii)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Array, scale_rows
 from .._components.fit import Fit
 from .._linalg.units import SingleRows
+from .._values import Frozen
 from .interval import unexplained
 from .kernel import Kernel, squared_norm
 
 _BINS, _PER_BIN = 6, 50
 
 
-@dataclass
-class Estimate:
+@dataclass(frozen=True, eq=False)
+class VarianceEstimate:
     """The covariance of (b_1, ..., b_q, θ_q), and how conservative it is."""
 
     covariance: Array
-    notes: list[str] = field(default_factory=list)
+    notes: tuple[str, ...] = ()
     conservative_rows: float = 0.0
     conservative_pairs: float = 0.0
 
@@ -41,20 +42,20 @@ def bins(kernel: Kernel, moving: Array | None) -> Array:
     return np.unique(cells, return_inverse=True)[1]
 
 
-class Errors:
+class ErrorModel(Frozen):
     """A smoothed covariance of the errors: one variance along each unit's mean, one across it."""
 
     def __init__(self, fit: Fit, cells: Array) -> None:
-        hat, self.replaced = fit.hat, False
+        hat, replaced = fit.hat, []
         self.units: SingleRows = hat.units
-        self.direction: Array | None = None
+        direction: Array | None = None
         sums, y, e, out = hat.units.sums, fit.centered, fit.residual, fit.leave_out_residual
 
         def smooth(unbiased: Array, positive: Array, size: Array) -> Array:
             total = np.maximum(np.bincount(cells, size), 1e-12)
             means = np.bincount(cells, unbiased) / total
             bad = (means <= 0) & (total > 1e-9)
-            self.replaced |= bool(bad.any())
+            replaced.append(bad.any())
             means = np.where(means > 0, means, np.abs(np.bincount(cells, positive)) / total)
             return hat.units.spread(means[cells])
 
@@ -65,11 +66,12 @@ class Errors:
             self.across = smooth(sums(y * (out - e)), sums(e * (out - e)), size)
         else:
             root = fit.system.regressors.weigh(np.ones(len(y)))
-            self.direction = d = root / np.sqrt(hat.units.spread(sums(root * root)))
+            direction = d = root / np.sqrt(hat.units.spread(sums(root * root)))
             along = sums(d * y) * sums(d * out), sums(d * e) * sums(d * out)
             self.along = smooth(*along, np.ones(len(cells)))
             size = sums(np.ones(len(y))) - 1
             self.across = smooth(sums(y * out) - along[0], sums(e * out) - along[1], size)
+        self.direction, self.replaced = direction, any(replaced)
 
     def root_times(self, values: Array) -> Array:
         out = scale_rows(np.sqrt(self.across), values)
@@ -79,28 +81,28 @@ class Errors:
         return out
 
 
-def estimate(fit: Fit, kernel: Kernel, vectors: Array, cells: Array, seed: int) -> Estimate:
+def estimate(fit: Fit, kernel: Kernel, vectors: Array, cells: Array, seed: int) -> VarianceEstimate:
     """4 Σ (Cy)² s - 2 Σ C² s s, and no less than 2 Σ C² s s."""
-    errors = Errors(fit, cells)
+    errors = ErrorModel(fit, cells)
     gradient = 2 * kernel.times(fit.centered, fit.outcome)
     scores = errors.root_times(np.column_stack([vectors, gradient]))
-    result = Estimate(scores.T @ scores)
+    covariance, notes = scores.T @ scores, []
 
     def scaled(values: Array) -> Array:
         return errors.root_times(kernel.times(errors.root_times(values)))
 
-    linear, rng = unexplained(result.covariance), np.random.default_rng([seed, 6])
+    linear, rng = unexplained(covariance), np.random.default_rng([seed, 6])
     noise = 2 * squared_norm(scaled, fit.system.n, rng, linear / 4)
-    result.covariance[-1, -1] += max(linear - noise, noise) - linear
+    covariance[-1, -1] += max(linear - noise, noise) - linear
     if kernel.of_total:
-        result.covariance[-1, -1] += _heavy_tails(fit, kernel.of_total, errors.across)
+        covariance[-1, -1] += _heavy_tails(fit, kernel.of_total, errors.across)
     if linear < 2 * noise:
-        result.notes.append("The variance is at its floor, that of an estimate with no signal.")
+        notes.append("The variance is at its floor, that of an estimate with no signal.")
     if errors.replaced:
-        result.notes.append(
+        notes.append(
             "Some smoothed error variances were not positive; squared residuals stand in there."
         )
-    return result
+    return VarianceEstimate(covariance, tuple(notes))
 
 
 def _heavy_tails(fit: Fit, of_total: float, variance: Array) -> float:

@@ -1,6 +1,6 @@
 """The leading eigenpairs of A v = λ S v, which show whether a component is weakly identified."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ THRESHOLD = 0.1  # the paper's one-in-ten rule
 _DENSE = 300
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Spectrum:
     """Nonzero eigenvalues by size, their orthonormal vectors over rows, and Σ λ² over all."""
 
@@ -42,7 +42,8 @@ def spectrum(kernel: Kernel, count: int, seed: int) -> Spectrum:
     values, vectors = _lanczos(kernel, min(count, system.rank - 1), rng)
     found = _leading(values, vectors, count, float(values @ values), kernel)
     rest = kernel.without(found.values, found.vectors)
-    found.total += squared_norm(rest.plug_in_times, system.n, rng, found.total)
+    others = squared_norm(rest.plug_in_times, system.n, rng, found.total)
+    found = replace(found, total=found.total + others)
     if found.q == count < 11:
         return spectrum(kernel, 11, seed)
     return found

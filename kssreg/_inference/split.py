@@ -1,41 +1,41 @@
 """The paper's split-sample variance, in its conservative form, streaming the columns of C."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, column_blocks, csr, scale_rows
-from .._compile import allocating_kernel
+from .._compile import compiled_allocating
 from .._components.fit import Fit
 from .._components.quadratic import Moment
 from .._linalg.hat import Hat
 from .._parallel import Workers, cores
-from .._progress import Progress, bar
+from .._running import bar
+from .._values import Frozen, cached
 from ..errors import KSSError
 from .halves import group_predictions
 from .kernel import Kernel
 from .paths import path_predictions
-from .smooth import Estimate
+from .smooth import VarianceEstimate
 
 _KEPT = 4000  # C is stored, for further outcomes, up to this many units
 
 
-@dataclass
-class Samples:
+@dataclass(frozen=True, eq=False)
+class Predictions:
     """The units, as orthonormal rows over the data's, and P_1 and P_2 on them."""
 
     units: Sparse
-    predictions: list[Sparse]
+    matrices: list[Sparse]
     differenced: bool
 
-    @cached_property
+    @cached
     def lone(self) -> Array:
         """The paper's Q: the units with no second prediction."""
-        return np.diff(self.predictions[1].indptr) == 0
+        return np.diff(self.matrices[1].indptr) == 0
 
 
 def refuse_unless_applicable(kernel: Kernel) -> None:
@@ -65,13 +65,13 @@ def refuse_unless_applicable(kernel: Kernel) -> None:
         raise KSSError(f"method='split' does not apply here: {why}. Use method='smooth'.")
 
 
-def samples(hat: Hat, progress: Progress) -> Samples:
+def predictions(hat: Hat) -> Predictions:
     system = hat.system
     head, *others = system.regressors.blocks
     if not others:
         basis = system.x.sparse.data.reshape(system.n, -1)
         identity = csr(sparse.identity(system.n))
-        return Samples(identity, group_predictions(head.codes, basis), False)
+        return Predictions(identity, group_predictions(head.codes, basis), False)
     rows = np.argsort(head.codes, kind="stable").reshape(-1, 2)
     firms = others[0].codes[rows]
     rows, firms = (array[firms[:, 0] != firms[:, 1]] for array in (rows, firms))
@@ -79,47 +79,51 @@ def samples(hat: Hat, progress: Progress) -> Samples:
     rows, firms = np.take_along_axis(rows, firms.argsort(axis=1), 1), np.sort(firms)
     values = np.tile([-(0.5**0.5), 0.5**0.5], len(rows))
     units = csr((values, rows.ravel(), 2 * np.arange(len(rows) + 1)), (len(rows), system.n))
-    return Samples(units, path_predictions(firms[:, 0], firms[:, 1], progress), True)
+    return Predictions(units, path_predictions(firms[:, 0], firms[:, 1]), True)
 
 
-class Split:
+class Split(Frozen):
     """What depends on the design and the kernel alone, so that it serves any outcome."""
 
-    def __init__(self, kernel: Kernel, samples: Samples, progress: Progress) -> None:
-        self.kernel, self.samples, self.progress = kernel, samples, progress
-        self.size = samples.units.shape[0]
-        self._stored: Array | None = None
-        if self.size <= _KEPT:
-            self._stored = np.vstack(list(self._stream(lambda _, rows: rows, "Forming the kernel")))
+    def __init__(self, kernel: Kernel, predictions: Predictions) -> None:
+        self.kernel, self.predictions = kernel, predictions
+        self.size = predictions.units.shape[0]
+        self._is_stored = self.size <= _KEPT
         # G_s = C times P_s, entry by entry, which the cross term of C-tilde is made of.
         found = list(self._stream(self._on_predictions, "Kernel, pass 1 of 2"))
         self._lists: list[tuple[Array, ...]] = []
-        for s, p in enumerate(samples.predictions):
+        for s, p in enumerate(predictions.matrices):
             g = csr(
                 (np.concatenate([part[s] for part in found]) * p.data, p.indices, p.indptr), p.shape
             )
-            self._lists += [(m.indptr, m.indices, m.data) for m in (g, g.tocsc())]
+            self._lists.extend((m.indptr, m.indices, m.data) for m in (g, g.tocsc()))
 
     def _on_predictions(self, block: slice, rows: Array) -> list[Array]:
-        parts = (p[block] for p in self.samples.predictions)
+        parts = (p[block] for p in self.predictions.matrices)
         return [rows[np.repeat(np.arange(len(rows)), np.diff(p.indptr)), p.indices] for p in parts]
 
-    def _stream(self, task: Callable[[slice, Array], Any], label: str) -> Iterator[Any]:
-        if self._stored is not None:
-            yield task(slice(0, self.size), self._stored)
-            return
-        height = self.size if self.samples.differenced else self.kernel.hat.system.n
+    @cached
+    def _stored(self) -> Array:
+        return np.vstack(list(self._in_blocks(lambda _, rows: rows, "Forming the kernel")))
+
+    def _stream(self, task: Callable[[slice, Array], Any], label: str) -> Iterable[Any]:
+        if self._is_stored:
+            return [task(slice(0, self.size), self._stored)]
+        return self._in_blocks(task, label)
+
+    def _in_blocks(self, task: Callable[[slice, Array], Any], label: str) -> Iterator[Any]:
+        height = self.size if self.predictions.differenced else self.kernel.hat.system.n
         blocks = [(block,) for block in column_blocks(self.size, height)]
         threads = cores() if self.size > _KEPT else 1
-        with bar(self.progress, len(blocks), label) as meter, Workers(self, None, threads) as pool:
-            for result in pool.map(lambda own, block: task(block, own._rows(block)), blocks):
+        with bar(len(blocks), label) as advance, Workers(self, None, threads) as pool:
+            for result in pool.map(lambda _, block: task(block, self._rows(block)), blocks):
                 yield result
-                meter.update()
+                advance(1)
 
-    @cached_property
+    @cached
     def _differences(self) -> tuple[Sparse, Array, list[tuple[float, Sparse, Array, Array]]]:
         """The model in first differences: its rows, B / M, and A on the firms alone."""
-        system, units = self.kernel.hat.system, self.samples.units
+        system, units = self.kernel.hat.system, self.predictions.units
         heads, parts = system.pattern.heads, []
         for factor, part in self.kernel.parts:
             assert isinstance(part, Moment)
@@ -131,8 +135,8 @@ class Split:
 
     def _rows(self, block: slice) -> Array:
         """Some rows of C on the units."""
-        units, own = self.samples.units, np.arange(block.stop - block.start)
-        if not self.samples.differenced:
+        units, own = self.predictions.units, np.arange(block.stop - block.start)
+        if not self.predictions.differenced:
             return np.ascontiguousarray(self.kernel.times(units[block].toarray().T).T)
         (x, ratio, parts), solver = self._differences, self.kernel.hat.system.solver
         solved = solver.solve(x[block].toarray().T)
@@ -146,17 +150,19 @@ class Split:
             out -= (vectors[block] * values) @ vectors.T
         return out
 
-    def estimate(self, fit: Fit, vectors: Array) -> Estimate:
-        samples, lone = self.samples, self.samples.lone
-        y, w = samples.units @ fit.centered, samples.units @ vectors
-        gaps = np.array([y - p @ y for p in samples.predictions])
+    def estimate(self, fit: Fit, vectors: Array) -> VarianceEstimate:
+        predictions, lone = self.predictions, self.predictions.lone
+        y, w = predictions.units @ fit.centered, predictions.units @ vectors
+        gaps = np.array([y - p @ y for p in predictions.matrices])
         # A difference has no natural sign, so its mean is taken as zero.
         mean = (
-            0.0 if samples.differenced else fit.system.regressors.weigh(fit.mean * np.ones(len(y)))
+            0.0
+            if predictions.differenced
+            else fit.system.regressors.weigh(fit.mean * np.ones(len(y)))
         )
-        rough = (samples.units @ fit.outcome - mean) ** 2
+        rough = (predictions.units @ fit.outcome - mean) ** 2
         crossed = np.where(lone, rough, gaps[0] * gaps[1])
-        own = np.where(lone, rough, y * (samples.units @ fit.leave_out_residual))
+        own = np.where(lone, rough, y * (predictions.units @ fit.leave_out_residual))
         arguments = (tuple(self._lists), lone, y * gaps, crossed, rough)
         parts = self._stream(
             lambda b, rows: _pairs(b.start, rows, *arguments), "Kernel, pass 2 of 2"
@@ -164,16 +170,16 @@ class Split:
         correction, conservative = np.sum(list(parts), axis=0)
 
         scores = np.column_stack(
-            [w, 2 * (samples.units @ self.kernel.times(fit.centered, fit.outcome))]
+            [w, 2 * (predictions.units @ self.kernel.times(fit.centered, fit.outcome))]
         )
         covariance = scores.T @ scale_rows(crossed, scores)
         covariance[:-1, :-1] = w.T @ scale_rows(own, w)
         covariance[-1, -1] -= 2 * correction
         pairs = conservative / max(self.size * (self.size - 1), 1)
-        return Estimate(covariance, [], float(lone.mean()), float(pairs))
+        return VarianceEstimate(covariance, (), float(lone.mean()), float(pairs))
 
 
-@allocating_kernel
+@compiled_allocating
 def _differenced_rows(firms: Array, values: Array, both: Array, ratio: Array, out: Array) -> None:
     width = len(out)
     for mover in range(len(ratio)):
@@ -183,7 +189,7 @@ def _differenced_rows(firms: Array, values: Array, both: Array, ratio: Array, ou
             out[c, mover] = u * (a[c] + half * a[width + c]) + v * (b[c] + half * b[width + c])
 
 
-@allocating_kernel
+@compiled_allocating
 def _pairs(
     first: int, rows: Array, lists: Any, lone: Array, single: Array, crossed: Array, rough: Array
 ) -> tuple[float, float]:

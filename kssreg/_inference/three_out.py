@@ -1,19 +1,18 @@
 """Anatolyev and Sølvsten's leave-three-out variance of a leave-out quadratic form."""
 
-from functools import cached_property
-
 import numpy as np
 
 from .._arrays import Array
-from .._compile import inlined_kernel, kernel
+from .._compile import compiled, compiled_inline
 from .._linalg.hat import Hat
+from .._values import Frozen, cached
 from ..errors import KSSError
 
 MOST_ROWS = 2000
 _PAIR, _TRIPLE = 1e-4, 1e-6  # determinants under which rows cannot be left out together
 
 
-class ThreeOut:
+class ThreeOut(Frozen):
     """Unbiased estimates of products of error variances, from dense M, in time n³."""
 
     def __init__(self, hat: Hat) -> None:
@@ -26,7 +25,7 @@ class ThreeOut:
             )
         self.m = np.ascontiguousarray(np.eye(n) - hat.system.project(np.eye(n)))
 
-    @cached_property
+    @cached
     def pairs_can_be_left_out(self) -> bool:
         diagonal = np.diag(self.m)
         determinants = np.outer(diagonal, diagonal) - self.m**2 + np.eye(len(diagonal))
@@ -52,7 +51,7 @@ class ThreeOut:
         return y[:, None] * np.where(able, top / np.where(able, determinants, 1), y[:, None])
 
 
-@inlined_kernel
+@compiled_inline
 def _triple(m: Array, e: Array, i: int, j: int, k: int) -> tuple[float, float, float]:
     """Row i's residual without i, j and k, as a numerator and a determinant; and det M[jk]."""
     both = m[j, j] * m[k, k] - m[j, k] * m[j, k]
@@ -62,7 +61,7 @@ def _triple(m: Array, e: Array, i: int, j: int, k: int) -> tuple[float, float, f
     return e[i] * both - e[j] * on_j - e[k] * on_k, determinant, both
 
 
-@kernel
+@compiled
 def _sums(m: Array, y: Array, e: Array, u: Array, v: Array, out: Array, work: Array) -> None:
     """out[0]: each row's unbiased terms. out[1]: its weight on y_i². out[2]: whether it has any."""
     n = len(y)

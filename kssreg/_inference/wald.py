@@ -1,22 +1,32 @@
 """Choose a test for a hypothesis, run it, and present the outcome."""
 
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from .._arrays import Array
 from .._components.estimation import Estimation
 from ..errors import KSSError
 from .covariance import Covariance
 from .hypothesis import Hypothesis
-from .leave_out_test import LeaveOutTest
+from .leave_out_test import LeaveOutTest, Verdict
 
 
 def suits_wald(rank: int, n: int, df_resid: int) -> bool:
     """Whether the chi-squared test on the KSS covariance holds its size; see docs/tests.md."""
     return rank <= 3 and (df_resid >= 100 * rank or (rank == 1 and 3 * df_resid >= n))
+
+
+@dataclass(frozen=True)
+class Posed:
+    """What is known of a hypothesis before a test is chosen."""
+
+    text: str
+    rank: int
+    df_resid: int
+    classical_f: float = np.nan
 
 
 class RestrictionTest(ContrastResults):
@@ -40,26 +50,25 @@ class RestrictionTest(ContrastResults):
         Any fallback that was taken.
     """
 
-    def __init__(self, hypothesis: str, rank: int, df_resid: int, classical_f: float) -> None:
+    def __init__(self, posed: Posed, found: Verdict, distribution: str) -> None:
         super().__init__()
-        self.hypothesis, self.rank, self.df_num, self.df_denom = hypothesis, rank, rank, df_resid
-        self.classical_f = classical_f
-        self.classical_pvalue = float(stats.f.sf(classical_f, rank, df_resid))
-        self.method, self.variance, self.distribution = "wald", "", "leave-out"
-        self.statistic = self.fvalue = self.pvalue = np.nan
+        rank, df_resid = posed.rank, posed.df_resid
+        self.hypothesis, self.rank, self.df_num = posed.text, rank, rank
+        self.classical_f = posed.classical_f
+        self.classical_pvalue = float(stats.f.sf(posed.classical_f, rank, df_resid))
+        self.statistic, self.pvalue = found.statistic, found.pvalue
+        self.variance, self.notes = found.variance, list(found.notes)
+        self.distribution = distribution
+        self.method = "leave_out" if distribution == "leave-out" else "wald"
+        # statsmodels keeps the degrees of freedom of chi-squared in df_denom
+        self.df_denom = rank if distribution == "chi2" else df_resid
         self.dist_args: tuple[int, ...] = ()
-        self.notes: list[str] = []
-
-    def _set_wald(self, chi2: float, variance: str, use_f: bool) -> "RestrictionTest":
-        self.variance, self.fvalue = variance, chi2 / self.rank
-        if use_f:
-            self.distribution, self.statistic = "F", self.fvalue
-            self.dist, self.dist_args = stats.f, (self.rank, self.df_denom)
-        else:  # statsmodels keeps the degrees of freedom of chi-squared in df_denom
-            self.distribution, self.statistic, self.df_denom = "chi2", chi2, self.rank
-            self.dist, self.dist_args = stats.chi2, (self.rank,)
-        self.pvalue = float(self.dist.sf(self.statistic, *self.dist_args))
-        return self
+        if distribution == "F":
+            self.fvalue, self.dist, self.dist_args = found.statistic, stats.f, (rank, df_resid)
+        elif distribution == "chi2":
+            self.fvalue, self.dist, self.dist_args = found.statistic / rank, stats.chi2, (rank,)
+        else:
+            self.fvalue = 1 + found.statistic * np.sqrt(2 / rank + 2 / df_resid)
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> str:
         """Describe the hypothesis, the test and the classical F.
@@ -103,9 +112,9 @@ def run_test(
 ) -> RestrictionTest:
     fit, rank, kind = hypothesis.fit, hypothesis.rank, covariance.cov_type
     removed = hypothesis.removed(hypothesis.y)
-    result = RestrictionTest(text, rank, fit.df_resid, float(removed @ removed / rank / fit.scale))
+    posed, notes = Posed(text, rank, fit.df_resid, float(removed @ removed / rank / fit.scale)), []
     if kind == "nonrobust" and method != "leave_out":
-        return result._set_wald(result.classical_f * rank, kind, use_f)
+        return wald_test(posed, posed.classical_f * rank, kind, use_f)
     if fit.hat.demeaned and (kind == "KSS" or method == "leave_out"):
         trial = hypothesis.removed(np.random.default_rng(0).standard_normal(len(removed)))
         if np.linalg.norm(trial - fit.hat.within(trial)) > 1e-6 * np.linalg.norm(trial):
@@ -121,22 +130,17 @@ def run_test(
         values = np.linalg.eigvalsh(matrix)
         if values[0] > 1e-12 * values[-1] > 0:
             gap = hypothesis.functions @ fit.system.coefficients(hypothesis.y)
-            return result._set_wald(float(gap @ np.linalg.solve(matrix, gap)), kind, use_f)
+            return wald_test(posed, float(gap @ np.linalg.solve(matrix, gap)), kind, use_f)
         problem = f"The {kind} covariance of these restrictions is not positive definite"
         if method == "wald" or kind != "KSS":
             raise KSSError(f"{problem}, so there is no Wald test. Use method='leave_out'.")
-        result.notes.append(f"{problem}, so the leave-out test was used.")
-    outcome = LeaveOutTest(estimation, hypothesis).run(hypothesis.y)
-    result.method, result.variance = "leave_out", outcome.variance
-    result.statistic, result.pvalue = outcome.statistic, outcome.pvalue
-    result.fvalue = 1 + outcome.statistic * np.sqrt(2 / rank + 2 / fit.df_resid)
-    result.notes += outcome.notes
-    return result
+        notes.append(f"{problem}, so the leave-out test was used.")
+    found = LeaveOutTest(estimation, hypothesis).run(hypothesis.y)
+    return RestrictionTest(posed, replace(found, notes=[*notes, *found.notes]), "leave-out")
 
 
-def given_covariance_test(
-    gap: Array, inverse: Array, text: str, rank: int, df_resid: int, use_f: bool
-) -> RestrictionTest:
-    """The Wald test on a covariance that the caller supplies."""
-    result = RestrictionTest(text, rank, df_resid, np.nan)
-    return result._set_wald(float(gap @ inverse @ gap), "given", use_f)
+def wald_test(posed: Posed, chi2: float, covariance: str, use_f: bool) -> RestrictionTest:
+    statistic = chi2 / posed.rank if use_f else chi2
+    reference = stats.f(posed.rank, posed.df_resid) if use_f else stats.chi2(posed.rank)
+    found = Verdict(statistic, float(reference.sf(statistic)), covariance, [])
+    return RestrictionTest(posed, found, "F" if use_f else "chi2")

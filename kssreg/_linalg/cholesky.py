@@ -1,30 +1,27 @@
 """Sparse Cholesky with solves, selected inversion and its exact derivative."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Array
-from .._progress import Progress, bar
+from .._running import bar
+from .._values import Frozen, cached
 from . import supernodal
 from .symbolic import Symbolic
 
 _STEP = 4e10  # flops between returns to Python, where Ctrl-C is heard
 
 
-class Cholesky:
+class Cholesky(Frozen):
     """A generalised inverse Z of a positive semi-definite matrix.
 
     A column whose pivot is under its `floor` depends on earlier ones. It is `skipped`: its
     row and column of Z are zero. Entries go in and out on the pattern `symbolic.upper`.
     """
 
-    def __init__(
-        self, symbolic: Symbolic, entries: Array, floor: Array, progress: Progress = False
-    ) -> None:
+    def __init__(self, symbolic: Symbolic, entries: Array, floor: Array) -> None:
         self.symbolic = symbolic
-        self.progress = progress
         self._shape, self._position = symbolic.layout
         self._factor = self._load(entries)
         skipped = np.zeros(len(floor), bool)
@@ -34,7 +31,7 @@ class Cholesky:
         self.skipped[symbolic.order] = skipped
 
     def __getstate__(self) -> dict[str, object]:
-        return {key: value for key, value in vars(self).items() if key != "_inverse"}
+        return {key: value for key, value in vars(self).copy().items() if key != "_inverse"}
 
     def solve(self, right: Array, tolerance: float = 0.0) -> Array:
         """Z times the columns of `right`. A direct solve meets any `tolerance`."""
@@ -59,7 +56,7 @@ class Cholesky:
         self._sweep("Differentiating 2/2", supernodal.invert_derivative, arguments, True)
         return -d[self._position]
 
-    @cached_property
+    @cached
     def _inverse(self) -> Array:
         z = np.zeros_like(self._factor)
         self._sweep("Inverting", supernodal.invert, (self._factor, z), True)
@@ -82,7 +79,7 @@ class Cholesky:
         done = np.append(0, symbolic.work)
         cuts = np.unique([*np.searchsorted(done, np.arange(0, done[-1], _STEP)), len(done) - 1])
         spans = list(zip(cuts[:-1], cuts[1:], strict=True))
-        with bar(self.progress, done[-1], label) as meter:
+        with bar(done[-1], label) as advance:
             for lo, hi in spans[::-1] if back else spans:
                 step(lo, hi, self._shape, *data, scratch)
-                meter.update(done[hi] - done[lo])
+                advance(done[hi] - done[lo])

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, Sparse, csr
 from .._checks import require_memory
-from .._compile import kernel
+from .._compile import compiled
 from .system import System
 
 
@@ -32,7 +32,7 @@ def cluster_bases(system: System, members: Sparse) -> tuple[Array, Sparse]:
     return rank, csr(basis, (len(pointer) - 1, system.n))
 
 
-@kernel
+@compiled
 def _gram_schmidt(
     x: Any,
     dense: Array,

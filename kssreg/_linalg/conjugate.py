@@ -1,6 +1,6 @@
 """Solves with the reduced matrix when its factor is too large: preconditioned CG."""
 
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import approx_chol
@@ -8,64 +8,54 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._arrays import Array, column_blocks, csr
+from .._arrays import Array, Sparse, column_blocks, csr
+from .._values import cached, without_caches
 from ..errors import KSSError
 from .elimination import Elimination
 
 MAX_ITERATIONS = 5000
 
 
+@dataclass(frozen=True)
 class ConjugateGradients:
     """SciPy's CG, with an approximate Cholesky factor of each Laplacian block as preconditioner.
 
     It gives the same generalised inverse as `Cholesky`: zero at the `skipped` columns.
+    `laplacians` are the columns of each such block, and `scale` undoes their scaling.
     """
 
-    def __init__(self, elimination: Elimination) -> None:
-        self._whole = elimination.pattern.symmetric(elimination.reduced)
-        self._laplacians = elimination.laplacians
-        self._scale = elimination.basis.diagonal()[elimination.heads :]
-        self._skip(self._whole.diagonal() <= elimination.floor)
-        if not elimination.is_laplacian:
-            self._skip_dependent_columns()
+    whole: Sparse
+    laplacians: list[Array]
+    scale: Array
+    skipped: Array
+
+    @classmethod
+    def of(cls, elimination: Elimination) -> "ConjugateGradients":
+        whole = elimination.pattern.symmetric(elimination.reduced)
+        scale = elimination.basis.diagonal()[elimination.heads :]
+        solver = cls(whole, elimination.laplacians, scale, whole.diagonal() <= elimination.floor)
+        return solver if elimination.is_laplacian else _without_dependent_columns(solver)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_factors"}
+        return without_caches(self)
 
-    def _skip(self, skipped: Array) -> None:
-        self.skipped = skipped
-        keep = sparse.diags((~skipped).astype(float))
-        self._matrix = csr(keep @ self._whole @ keep)
-        self._jacobi = (~skipped) / np.where(skipped, 1, self._whole.diagonal())
-        vars(self).pop("_factors", None)
+    @cached
+    def _matrix(self) -> Sparse:
+        keep = sparse.diags((~self.skipped).astype(float))
+        return csr(keep @ self.whole @ keep)
 
-    def _skip_dependent_columns(self) -> None:
-        """What a solve does not give back of a random vector is a null vector."""
-        rng = np.random.default_rng(0)
-        for width in (4, 16, 64, 256):
-            trial = rng.standard_normal((len(self.skipped), width)) * ~self.skipped[:, None]
-            null = trial - self.solve(self._matrix @ trial, 1e-12)
-            triangle, pivots = linalg.qr(null.T, mode="r", pivoting=True)
-            found = int((np.abs(np.diag(triangle)) > 1e-5).sum())
-            skipped = self.skipped.copy()
-            skipped[pivots[:found]] = True
-            if found:
-                self._skip(skipped)
-            if found < width:
-                return
-        raise KSSError(
-            "More than 340 levels are collinear beyond the connected sets, which is too many for "
-            "the iterative solver to find. Use method='exact', or drop the overlapping term."
-        )
+    @cached
+    def _jacobi(self) -> Array:
+        return (~self.skipped) / np.where(self.skipped, 1, self.whole.diagonal())
 
-    @cached_property
+    @cached
     def _factors(self) -> list[tuple[Array, Array, Any]]:
         factors = []
-        for columns in self._laplacians:
+        for columns in self.laplacians:
             columns = columns[~self.skipped[columns]]
             if len(columns) < 2:
                 continue
-            root = 1 / self._scale[columns]
+            root = 1 / self.scale[columns]
             block = sparse.diags(root) @ self._matrix[columns][:, columns] @ sparse.diags(root)
             links = -sparse.triu(block, 1)
             links = csr(links + links.T).maximum(0)
@@ -111,3 +101,23 @@ class ConjugateGradients:
                 "are nearly collinear. Use method='exact', or drop the overlapping term."
             )
         return solution.reshape(shape)
+
+
+def _without_dependent_columns(solver: ConjugateGradients) -> ConjugateGradients:
+    """What a solve does not give back of a random vector is a null vector."""
+    rng = np.random.default_rng(0)
+    for width in (4, 16, 64, 256):
+        trial = rng.standard_normal((len(solver.skipped), width)) * ~solver.skipped[:, None]
+        null = trial - solver.solve(solver.whole @ trial, 1e-12)
+        triangle, pivots = linalg.qr(null.T, mode="r", pivoting=True)
+        found = int((np.abs(np.diag(triangle)) > 1e-5).sum())
+        if found:
+            skipped = solver.skipped.copy()
+            skipped[pivots[:found]] = True
+            solver = replace(solver, skipped=skipped)
+        if found < width:
+            return solver
+    raise KSSError(
+        "More than 340 levels are collinear beyond the connected sets, which is too many for "
+        "the iterative solver to find. Use method='exact', or drop the overlapping term."
+    )

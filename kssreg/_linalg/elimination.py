@@ -4,22 +4,21 @@ Each block is made orthonormal within its levels, so X'X = [[I, C], [C', F'F]]: 
 the rest. What is left to factor is R = F'F - C'C, a Laplacian if there are two effects.
 """
 
-import copy
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._arrays import EPS, Array, Sparse, csr, dot, group_sums, regular_rows
 from .._checks import require_memory
+from .._values import cached
 from .orthogonal import within_levels
 from .pattern import Pattern
+from .reduction import Reduction
 from .regressors import Regressors
+from .symbolic import Symbolic
 
 
-class Elimination:
+class Elimination(Reduction):
     """The weighted sparse columns `x` in their internal basis, and the reduced matrix.
 
     Coefficients of the regressors are `basis` times internal ones. `clusters` widens the
@@ -29,20 +28,19 @@ class Elimination:
     def __init__(self, regressors: Regressors, clusters: Array | None = None) -> None:
         blocks = regressors.blocks
         head = blocks[0] if blocks and regressors.eliminate else None
-        self.m = len(head.slots) if head else 1
-        self.heads = head.size if head else 0
-        self._orthonormalize(regressors)
+        m, heads = (len(head.slots), head.size) if head else (1, 0)
+        self.x, self.basis = _orthonormal_columns(regressors)
         if head:
-            links = self._links(head.codes, head.levels)
-            cross = links if self.m == 1 else links[np.repeat(np.arange(head.levels), self.m)]
-            self.links = links
+            joined = links = _links(self.x, heads, head.codes, head.levels)
+            cross = links if m == 1 else links[np.repeat(np.arange(head.levels), m)]
         else:
-            links = self.x if clusters is None else self._links(clusters, clusters.max() + 1)
-            cross = self.links = csr((0, self.x.shape[1]))
-        self.pattern = Pattern(self.m, cross, _cliques(links))
-        _, coupling, rest = self.pattern.split(self.pattern.outer(self.x, self.x))
-        self.coupling = self.on_cross(coupling.copy())
-        self.reduced = rest - self.pattern.rest.outer(self.coupling, self.coupling)
+            joined = self.x if clusters is None else _links(self.x, 0, clusters, clusters.max() + 1)
+            cross = links = csr((0, self.x.shape[1]))
+        pattern = Pattern(m, cross, _cliques(joined))
+        _, coupling, rest = pattern.split(pattern.outer(self.x, self.x))
+        coupling = csr((coupling.copy(), cross.indices, cross.indptr), cross.shape)
+        super().__init__(pattern, links, coupling)
+        self.reduced = rest - pattern.rest.outer(coupling, coupling)
         self.is_laplacian = (
             head is not None
             and regressors.extra is None
@@ -55,37 +53,6 @@ class Elimination:
             for b, block in enumerate(blocks)
             if b and head and head.has_intercept and self.m == 1 and block.has_intercept
         ]
-
-    def _orthonormalize(self, regressors: Regressors) -> None:
-        slots = sum(len(block.slots) for block in regressors.blocks)
-        columns = np.empty((regressors.n, slots), np.int32)
-        values = np.empty(columns.shape)
-        bases, at = [], 0
-        for block, offset in zip(regressors.blocks, regressors.offsets, strict=False):
-            m = len(block.slots)
-            values[:, at : at + m], transform = within_levels(block, regressors.root)
-            for slot in range(m):
-                np.add(block.codes * m, offset + slot, out=columns[:, at + slot])
-            bases.append(block_diagonal(transform))
-            at += m
-        self.x = regular_rows(columns, values, regressors.offsets[-3])
-        if regressors.extra is not None:
-            extra = regressors.extra
-            if regressors.root is not None:
-                extra = sparse.diags(regressors.root) @ extra
-            norms = np.sqrt(np.bincount(extra.indices, extra.data**2, extra.shape[1]))
-            scale = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0)
-            bases.append(block_diagonal(scale[:, None, None]))
-            self.x = csr(sparse.hstack([self.x, extra @ bases[-1]], format="csr"))
-        self.basis = stack_diagonal(bases)
-
-    def _links(self, codes: Array, groups: int) -> Sparse:
-        """Which columns beyond the head each group touches."""
-        rest = self.x[:, self.heads :] if self.heads else self.x.copy()
-        rest.data[:] = 1
-        links = csr(csr(group_sums(codes, groups)) @ rest)
-        links.sort_indices()
-        return links
 
     def _pivot_floor(self, regressors: Regressors) -> Array:
         """Pivots under this count as zero. It is infinite at one level of each connected set."""
@@ -107,83 +74,49 @@ class Elimination:
                 floor[rest[order[np.unique(part[order], return_index=True)[1]]]] = np.inf
         return floor
 
-    def on_cross(self, values: Array) -> Sparse:
-        """The head by rest matrix with these entries."""
-        cross = self.pattern.cross
-        return csr((values, cross.indices, cross.indptr), cross.shape)
-
-    @cached_property
+    @cached
     def head_basis(self) -> Sparse:
         """The head's orthonormal columns."""
         return self.x[:, : self.heads]
 
-    @property
-    def identity(self) -> Array:
-        """The head's blocks of X'X."""
-        return np.broadcast_to(np.eye(self.m), (self.heads // self.m, self.m, self.m))
+    @cached
+    def symbolic(self) -> Symbolic:
+        """The shape and cost of the factor of R."""
+        return Symbolic(self.pattern.upper)
 
-    def part(self, groups: Array) -> "tuple[Elimination, Array]":
-        """The same with only some of the head's groups, and where its cross entries sit here."""
-        rows = (groups[:, None] * self.m + np.arange(self.m)).ravel()
-        positions = self.on_cross(np.arange(self.coupling.nnz, dtype=float))[rows]
-        other = copy.copy(self)
-        other.heads, other.links, other.coupling = (
-            len(rows),
-            self.links[groups],
-            self.coupling[rows],
-        )
-        other.pattern = Pattern(self.m, other.coupling, self.pattern.upper)
-        vars(other).pop("_layout", None)
-        return other, positions.data.astype(np.int64)
 
-    def reduce(self, entries: Array) -> tuple[Array, Array, Array]:
-        """A matrix on the pattern, in the basis in which the rest is orthogonal to the head."""
-        head, cross, rest = self.pattern.split(entries)
-        carried = self._head_times(head, self.coupling.data)
-        half = self.on_cross(2 * cross - carried)
-        return head.copy(), cross - carried, rest - self.pattern.rest.outer(self.coupling, half)
+def _orthonormal_columns(regressors: Regressors) -> tuple[Sparse, Sparse]:
+    """The weighted sparse columns, orthonormal within levels, and what makes them so."""
+    slots = sum(len(block.slots) for block in regressors.blocks)
+    columns = np.empty((regressors.n, slots), np.int32)
+    values = np.empty(columns.shape)
+    bases, at = [], 0
+    for block, offset in zip(regressors.blocks, regressors.offsets, strict=False):
+        m = len(block.slots)
+        values[:, at : at + m], transform = within_levels(block, regressors.root)
+        for slot in range(m):
+            np.add(block.codes * m, offset + slot, out=columns[:, at + slot])
+        bases.append(block_diagonal(transform))
+        at += m
+    x = regular_rows(columns, values, regressors.offsets[-3])
+    if regressors.extra is not None:
+        extra = regressors.extra
+        if regressors.root is not None:
+            extra = sparse.diags(regressors.root) @ extra
+        norms = np.sqrt(np.bincount(extra.indices, extra.data**2, extra.shape[1]))
+        scale = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 0)
+        bases.append(block_diagonal(scale[:, None, None]))
+        x = csr(sparse.hstack([x, extra @ bases[-1]], format="csr"))
+    return x, stack_diagonal(bases)
 
-    def expand(self, head: Array, cross: Array | None, inverse: Array, middle: Array) -> Array:
-        """The entries of G D G, where G inverts X'X and `reduce` took D to (head, cross, dR).
 
-        `inverse` is Z, the inverse of R, and `middle` is Z dR Z.
-        """
-        coupling, rest = self.coupling, self.pattern.rest
-        out = -rest.masked_product(coupling, middle)
-        pull = out
-        if cross is not None:
-            through = rest.masked_product(self.on_cross(cross), inverse)
-            out, pull = out + through, out + 2 * through
-        product = self._head_products(pull, coupling.data)
-        if self.m > 1:
-            product = (product + product.transpose(0, 2, 1)) / 2
-        return np.concatenate([(head - product).ravel(), out, middle])
-
-    @cached_property
-    def _layout(self) -> tuple[Array, list[Any]]:
-        """The group of each link, and the link's position in each of the group's m rows."""
-        counts = np.diff(self.links.indptr)
-        group = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        if self.m == 1:
-            return group, [slice(None)]
-        first = np.arange(len(group)) + (self.m - 1) * self.links.indptr[group]
-        return group, [first + slot * counts[group] for slot in range(self.m)]
-
-    def _head_times(self, head: Array, values: Array) -> Array:
-        group, rows = self._layout
-        if self.m == 1:
-            return head.ravel()[group] * values
-        out = np.zeros(len(values))
-        for a, b in np.ndindex(self.m, self.m):
-            out[rows[a]] += head[:, a, b][group] * values[rows[b]]
-        return out
-
-    def _head_products(self, first: Array, second: Array) -> Array:
-        group, rows = self._layout
-        out = np.empty((self.heads // self.m, self.m, self.m))
-        for a, b in np.ndindex(self.m, self.m):
-            out[:, a, b] = np.bincount(group, first[rows[a]] * second[rows[b]], len(out))
-        return out
+def _links(x: Sparse, heads: int, codes: Array, groups: int) -> Sparse:
+    """Which columns beyond the head each group touches."""
+    rest = x[:, heads:] if heads else x.copy()
+    rest.data[:] = 1
+    links = csr(csr(group_sums(codes, groups)) @ rest)
+    links.sort_indices()
+    return links
 
 
 def block_diagonal(blocks: Array) -> Sparse:

@@ -1,13 +1,12 @@
 """The k x k matrices G and G D G, held without ever being formed."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Sparse, column_blocks, csr, row_dots, scale_rows
+from .._values import Frozen, cached
 from .cholesky import Cholesky
 from .elimination import block_diagonal
 from .products import dense_times
@@ -17,12 +16,12 @@ from .system import System
 Image = tuple[list[Any], list[Any]]
 
 
-class Probe:
+class Probe(Frozen):
     """Linear functions of the internal coefficients, one per row, solved against R once."""
 
     def __init__(self, system: System, functions: Sparse | Array) -> None:
         elimination = system.elimination
-        self.functions: Any = functions
+        self.functions = functions
         self.head = self.functions[:, : elimination.heads]
         right = self.functions[:, elimination.heads : system.split]
         self.solved = system.solver.solve(_dense(right - self.head @ elimination.coupling).T)
@@ -33,7 +32,7 @@ class Probe:
         return self.functions @ columns
 
 
-@dataclass
+@dataclass(frozen=True)
 class Form:
     """A symmetric matrix M = G0 D G0 + K Y' + Y K', where K is the system's border.
 
@@ -47,11 +46,19 @@ class Form:
     cross: Array | None
     middle: Array
     partner: Array
-    selected: Callable[["Form"], tuple[Array, Array]]
+    drawn: tuple[Array, Array] | None = None  # estimates of Z and Z dR Z, in place of the factor's
 
-    @cached_property
+    @cached
     def entries(self) -> Array:
-        return self.system.elimination.expand(self.head, self.cross, *self.selected(self))
+        return self.system.elimination.expand(self.head, self.cross, *self._selected())
+
+    def _selected(self) -> tuple[Array, Array]:
+        solver = self.system.solver
+        if self.drawn is not None:
+            return self.drawn
+        assert isinstance(solver, Cholesky), "selected entries need the factor"
+        inverse = solver.inverse()
+        return inverse, inverse if self.cross is None else solver.sandwich(self.middle)
 
     def diagonal(self, rows: Rows) -> Array:
         """x_i' M x_i for each row."""
@@ -63,7 +70,7 @@ class Form:
             out += row_dots(border, border if is_inverse else rows.times(2 * self.partner))
         return out
 
-    @cached_property
+    @cached
     def _matrices(self) -> tuple[Sparse, Sparse | None, Sparse]:
         cross = None if self.cross is None else self.system.elimination.on_cross(self.cross)
         return block_diagonal(self.head), cross, self.system.pattern.symmetric(self.middle)
@@ -160,18 +167,11 @@ def _paired(x: Any, y: Any) -> Array:
     return np.asarray(csr(x).multiply(y).sum(axis=1)).ravel()
 
 
-def _exactly(form: Form) -> tuple[Array, Array]:
-    solver = form.system.solver
-    assert isinstance(solver, Cholesky), "selected entries need the factor"
-    inverse = solver.inverse()
-    return inverse, inverse if form.cross is None else solver.sandwich(form.middle)
-
-
 def inverse(system: System) -> Form:
     """G itself."""
     elimination = system.elimination
     head, middle = elimination.identity, elimination.reduced
-    return Form(system, head, None, middle, system.border / 2, _exactly)
+    return Form(system, head, None, middle, system.border / 2)
 
 
 def sandwich(system: System, entries: Array, times_border: Array) -> Form:
@@ -180,25 +180,21 @@ def sandwich(system: System, entries: Array, times_border: Array) -> Form:
     if partner.size:
         partner = dense_times(system.border, dense_times(system.border, partner, True) / 2)
         partner[: system.split] += system.solve_sparse(times_border[: system.split])
-    return Form(system, *system.elimination.reduce(entries), partner, _exactly)
+    return Form(system, *system.elimination.reduce(entries), partner)
 
 
 def weighted_sandwich(system: System, a: Rows, b: Rows, scale: Array) -> Form:
     """G D G, where D is the symmetric part of a' diag(scale) b."""
-    product = system.border
-    if product.size and a is b:
-        rows = system.border_rows if a is system.x else a.times(product)
-        product = a.transposed_times(scale_rows(scale, rows))
-    elif product.size:
-        product = a.transposed_times(scale_rows(scale / 2, b.times(system.border)))
-        product += b.transposed_times(scale_rows(scale / 2, a.times(system.border)))
-    return sandwich(system, system.pattern.outer(a.sparse, b.sparse, scale), product)
+    entries = system.pattern.outer(a.sparse, b.sparse, scale)
+    return sandwich(system, entries, times_border(system, a, b, scale))
 
 
-def with_entries(form: Form, inverse: Array, middle: Array) -> None:
-    """Give a form estimates of Z and Z dR Z in place of the factor's."""
-    form.selected = partial(_given, inverse, middle)
-
-
-def _given(inverse: Array, middle: Array, _: Form) -> tuple[Array, Array]:
-    return inverse, middle
+def times_border(system: System, a: Rows, b: Rows, scale: Array) -> Array:
+    """D K, for that D."""
+    if not system.border.size:
+        return system.border
+    if a is b:
+        rows = system.border_rows if a is system.x else a.times(system.border)
+        return a.transposed_times(scale_rows(scale, rows))
+    product = a.transposed_times(scale_rows(scale / 2, b.times(system.border)))
+    return product + b.transposed_times(scale_rows(scale / 2, a.times(system.border)))

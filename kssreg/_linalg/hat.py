@@ -1,29 +1,44 @@
 """The diagonal blocks of the hat matrix, and the leave-out residuals that they give."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from .._arrays import Array, Sparse
+from .._values import Frozen, cached
 from .forms import Form, inverse
 from .system import System
 from .units import Clusters, SingleRows
 
-# From A, as entries and a remainder left' right, to tr(A V) as each batch of draws alone would
-# have it, up to a constant.
-Replicates = Callable[[Callable[[], Array], Sparse, Sparse], Array]
+
+class Replicates(Protocol):
+    def __call__(self, entries: Array, left: Sparse, right: Sparse) -> Array:
+        """tr(A V) as each batch of draws alone would have it, up to a constant.
+
+        A is given as its entries on the pattern, and a remainder left' right.
+        """
 
 
-class Hat:
+@dataclass(frozen=True)
+class Sandwiches:
+    """The inverse of X'X and the leave-out covariance, with entries that can be read."""
+
+    inverse: Form
+    covariance: Form
+    replicates: Replicates | None = None  # if the entries were drawn
+
+
+class Hat(Frozen):
     """Everything about leaving out that depends on the design alone, computed exactly.
 
     With `demeaned`, the clusters are the head's own groups. Their effects cannot be estimated
     without them, so the hat matrix is that of the data less the head's fit.
     """
 
-    draws: int | None = None
+    @property
+    def draws(self) -> int | None:
+        return None
 
     def __init__(self, system: System, clusters: Array | None, demeaned: bool = False) -> None:
         self.system, self.demeaned = system, demeaned
@@ -34,7 +49,7 @@ class Hat:
     def clustered(self) -> bool:
         return self.units.codes is not None
 
-    @cached_property
+    @cached
     def leverage(self) -> Array:
         """P_ii."""
         return self.inverse.diagonal(self.system.x)
@@ -44,7 +59,7 @@ class Hat:
         """P_cc."""
         return self._cluster_blocks if self.clustered else self.blocks_in(self.units)
 
-    @cached_property
+    @cached
     def _cluster_blocks(self) -> Array:
         return self.blocks_in(self.units)
 
@@ -58,9 +73,9 @@ class Hat:
     def _head_alone(self, with_border: bool) -> Form:
         zero = np.zeros_like(self.inverse.middle)
         partner = self.inverse.partner if with_border else self.inverse.partner[:, :0]
-        return replace(self.inverse, partner=partner, selected=lambda _: (zero, zero))
+        return replace(self.inverse, partner=partner, drawn=(zero, zero))
 
-    @cached_property
+    @cached
     def inflation(self) -> Array:
         """(I - P_cc)^-1, which takes residuals to leave-out residuals."""
         return self.units.inverse_of_complement(self.blocks)
@@ -77,6 +92,5 @@ class Hat:
         head = self.system.elimination.head_basis
         return y - head @ (head.T @ y)
 
-    def covariance(self, y: Array, leave_out_residual: Array) -> tuple[Form, Replicates | None]:
-        """The leave-out covariance of the coefficients, and no replicates: nothing is drawn."""
-        return self.units.covariance(y, leave_out_residual), None
+    def sandwiches(self, y: Array, leave_out_residual: Array) -> Sandwiches:
+        return Sandwiches(self.inverse, self.units.covariance(y, leave_out_residual))

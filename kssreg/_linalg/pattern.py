@@ -1,18 +1,18 @@
 """Symmetric matrices stored only where the sparse part of X'X can be nonzero."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, csr
-from .._compile import inlined_kernel, kernel
+from .._compile import compiled, compiled_inline
+from .._values import Frozen, cached
 
 _NONE = np.empty(0)
 
 
-class Pattern:
+class Pattern(Frozen):
     """Positions in one flat array of entries: head by head, head by rest, rest by rest.
 
     The head is block diagonal with m x m blocks, `cross` is the pattern of head by rest, and
@@ -26,7 +26,7 @@ class Pattern:
         self.size = self.cuts[1] + upper.nnz
         self.spec = (self.heads, m, cross.indptr, cross.indices, upper.indptr, upper.indices)
 
-    @cached_property
+    @cached
     def rest(self) -> "Pattern":
         """The rest by rest part alone."""
         return Pattern(1, csr((0, self.upper.shape[0])), self.upper)
@@ -82,7 +82,7 @@ def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
     return matrix.indptr, matrix.indices, matrix.data
 
 
-@inlined_kernel
+@compiled_inline
 def search(values: Array, wanted: int, lo: int, hi: int) -> int:
     """The first place from lo to hi at which sorted `values` reach `wanted`."""
     while lo < hi:
@@ -94,7 +94,7 @@ def search(values: Array, wanted: int, lo: int, hi: int) -> int:
     return lo
 
 
-@inlined_kernel
+@compiled_inline
 def find(spec: Any, i: int, j: int) -> int:
     """The position of entry (i, j), which the pattern must hold."""
     heads, m, cross_start, cross, upper_start, upper = spec
@@ -114,7 +114,7 @@ def find(spec: Any, i: int, j: int) -> int:
     return heads * m + len(cross) + search(upper, j, lo, hi)
 
 
-@kernel
+@compiled
 def _scatter(spec: Any, a: Any, b: Any, scale: Array, entries: Array) -> None:
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
@@ -127,7 +127,7 @@ def _scatter(spec: Any, a: Any, b: Any, scale: Array, entries: Array) -> None:
                 entries[find(spec, i, j)] += value * b_value[q] * (1.0 if i == j else 0.5)
 
 
-@kernel
+@compiled
 def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array, by_entry: bool) -> None:
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
@@ -142,7 +142,7 @@ def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array, by_entry: boo
                 out[row] += total * b_value[q]
 
 
-@kernel
+@compiled
 def _locate(spec: Any, rows: Array, columns: Array, out: Array) -> None:
     heads, m, cross_start, cross, upper_start, upper = spec
     for t in range(len(rows)):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Sparse
-from .._compile import kernel
+from .._compile import compiled
 
 _NARROW = range(2, 9)
 _TALL, _FEW_PRODUCTS, _CHUNK = 4096, 64, 512
@@ -41,7 +41,7 @@ def _flat(matrix: Array) -> tuple[Array, tuple[int, int]]:
     return np.asarray(matrix, float).ravel(), (matrix.shape[1], 1)
 
 
-@kernel
+@compiled
 def _multiply_dense(
     a: Array, a_step: Any, x: Array, x_step: Any, out: Array, sizes: Any, transposed: bool
 ) -> None:
@@ -63,7 +63,7 @@ def _multiply_dense(
                         out[_unsigned(i * q + c)] += factor * a[_unsigned(i * a_step[0] + left)]
 
 
-@kernel
+@compiled
 def _multiply(
     start: Array, column: Array, value: Array, x: Array, out: Array, p: int, transposed: bool
 ) -> None:

@@ -1,8 +1,7 @@
 """The hat matrix and the leave-out covariance by random projections."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,12 @@ from scipy import sparse
 
 from .._arrays import Array, Sparse, column_blocks, csr, group_sums, renumber, row_dots, selection
 from .._parallel import Workers, cores
-from .._progress import Progress, bar
+from .._running import bar, executor
+from .._values import cached
 from ..errors import KSSError
-from .forms import Form, with_entries
-from .hat import Hat, Replicates
-from .sketch import Sketch
+from .hat import Hat, Sandwiches
+from .reduction import Reduction
+from .sketch import Sketch, bottlenecks
 from .system import System
 from .units import SingleRows
 
@@ -28,8 +28,6 @@ class Drawing:
     draws: int
     top: int
     seed: int
-    executor: Any = None
-    progress: Progress = False
 
     @property
     def solved(self) -> int:
@@ -48,13 +46,12 @@ class ProjectedHat(Hat):
     """Only Z, the inverse of the reduced matrix, is estimated: the head and border stay exact.
 
     A unit is a row, or a cluster whose rows share all their effects and so act as one row.
-    Stayers' units are orthogonal to the rest, and need no draws. Use it as a context, which
-    holds the workers.
+    Stayers' units are orthogonal to the rest, and need no draws.
     """
 
     def __init__(self, system: System, clusters: Array | None, drawing: Drawing) -> None:
         super().__init__(system, clusters)
-        self.drawing, self.draws = replace(drawing, executor=None), drawing.draws
+        self.drawing = drawing
         elimination = system.elimination
         self._pick_units()
         x, m = csr(self._gather @ elimination.x), elimination.m
@@ -69,25 +66,18 @@ class ProjectedHat(Hat):
         rest = csr(rest - head @ self._part.coupling)
         reduced = system.pattern.symmetric(elimination.reduced)
         border = self._gather @ system.border_rows
-        self._sketch = Sketch(
-            system.solver, head, rest, border, reduced, system.pattern.upper, drawing.seed, border
-        )
-        self._sketch.find_top(drawing.top)
-        threads = 1 if system.factored else cores()
-        self._workers = Workers(self._sketch, drawing.executor, threads)
+        top = bottlenecks(system.solver, reduced, drawing.top, drawing.seed)
+        upper = system.pattern.upper
+        self._sketch = Sketch(system.solver, head, rest, border, upper, drawing.seed, top)
+        with self._workers() as workers:
+            self._draw_leverages(workers)
 
-    def __enter__(self) -> "ProjectedHat":
-        self._workers.__enter__()
-        try:
-            self._draw_leverages()
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
+    @property
+    def draws(self) -> int:
+        return self.drawing.draws
 
-    def __exit__(self, *_: object) -> None:
-        self._workers.__exit__()
-        self._workers = Workers(self._sketch)
+    def _workers(self) -> Workers:
+        return Workers(self._sketch, executor(), 1 if self.system.factored else cores())
 
     def _pick_units(self) -> None:
         """Set `_gather`, whose rows are the unit vectors of the units that need draws."""
@@ -117,15 +107,15 @@ class ProjectedHat(Hat):
         self._unit_numbers = np.flatnonzero(moving[member])
         self._gather = csr(group_sums(codes, self.units.count, root))[self._unit_numbers]
 
-    def _draw_leverages(self) -> None:
+    def _draw_leverages(self, workers: Workers) -> None:
         sketch, batches = self._sketch, self.drawing.batches
         moments, parts = np.zeros((5, sketch.rest.shape[0])), []
-        with bar(self.drawing.progress, len(batches), "Projecting leverages") as meter:
-            results = self._workers.map(Sketch.leverage_batch, enumerate(batches))
+        with bar(len(batches), "Projecting leverages") as advance:
+            results = workers.map(Sketch.leverage_batch, enumerate(batches))
             for size, result in zip(batches, results, strict=True):
                 moments += result * (size / self.drawing.draws)
                 parts.append(result[:2].copy())
-                meter.update()
+                advance(1)
         uu, vv, u4, v4, uv = moments
         if not (vv > 1e-14).all():
             raise KSSError(f"draws={self.draws} left a leverage at 1 by chance. Use more draws.")
@@ -141,18 +131,18 @@ class ProjectedHat(Hat):
         self._drawn, self._corrected = top + room * p, top + room * (1 - m / correction)
         # By how much, to first order, each batch alone would change 1 / (1 - leverage).
         self.shifts = [(part[0] - uu * part[1] / vv) / total for part in parts]
-        self._solve_for(_largest(influence, self.drawing.solved))
+        self._solve_for(workers, _largest(influence, self.drawing.solved))
 
-    def _solve_for(self, units: Array) -> None:
+    def _solve_for(self, workers: Workers, units: Array) -> None:
         """Replace some drawn leverages by exact ones."""
         blocks = [(units[b],) for b in column_blocks(len(units), self._sketch.rest.shape[1], 32)]
-        results = self._workers.map(Sketch.solved_leverage, blocks)
+        results = workers.map(Sketch.solved_leverage, blocks)
         for (block,), leverage in zip(blocks, results, strict=True):
             self._drawn[block] = self._corrected[block] = leverage
         for shift in self.shifts:
             shift[units] = 0
 
-    @cached_property
+    @cached
     def leverage(self) -> Array:
         known = self._head_alone(True).diagonal(self.system.x)
         return known + self._gather.power(2).T @ self._drawn
@@ -169,7 +159,7 @@ class ProjectedHat(Hat):
         """The sum of one value per unit, each times a batch's shift, for every batch."""
         return np.array([shift @ values[self._unit_numbers] for shift in self.shifts])
 
-    def covariance(self, y: Array, leave_out_residual: Array) -> tuple[Form, Replicates]:
+    def sandwiches(self, y: Array, leave_out_residual: Array) -> Sandwiches:
         """Each batch of draws for the traces also takes the leverages of one batch alone.
 
         The batches' mean is unbiased all the same, and their spread has both kinds of noise.
@@ -187,38 +177,52 @@ class ProjectedHat(Hat):
                 changes.append((head, pooled + cross))
                 yield number, size, part.pattern.symmetric(form.middle + middle)
 
-        inverse, middle, parts = 0.0, 0.0, []
-        with bar(self.drawing.progress, len(batches), "Projecting traces") as meter:
-            results = self._workers.map(Sketch.trace_batch, tasks())
+        (inverse, middle), parts = np.zeros((2, len(form.middle))), []
+        with bar(len(batches), "Projecting traces") as advance, self._workers() as workers:
+            results = workers.map(Sketch.trace_batch, tasks())
             for size, (own_inverse, own_middle) in zip(batches, results, strict=True):
                 inverse = inverse + own_inverse * (size / self.drawing.draws)
                 middle = middle + own_middle * (size / self.drawing.draws)
                 head, cross = changes.pop(0)
                 through = part.pattern.rest.masked_product(part.on_cross(cross), own_inverse)
                 parts.append(np.concatenate([head.ravel(), through, own_middle]))
-                meter.update()
-        with_entries(self.inverse, np.asarray(inverse), np.asarray(inverse))
-        with_entries(form, np.asarray(inverse), np.asarray(middle))
+                advance(1)
+        places = (self._groups, self._positions)
+        return Sandwiches(
+            replace(self.inverse, drawn=(inverse, inverse)),
+            replace(form, drawn=(inverse, middle)),
+            _Batches(self.system, part, *places, self._gather, parts, self.shifts, variance),
+        )
 
-        def on_pattern(entries: Array) -> Array:
-            head, cross, rest = self.system.elimination.reduce(entries)
-            own = np.concatenate([head[self._groups].ravel(), cross[self._positions], rest])
-            return np.array([part.pattern.trace(own, batch) for batch in parts])
 
-        def image(functions: Sparse) -> Array:
-            return self._gather @ self.system.x.times(self.system.solve(functions.toarray().T))
+@dataclass(frozen=True)
+class _Batches:
+    """Each batch's entries on the `part` of the system that has draws."""
 
-        def replicates(entries: Callable[[], Array], left: Sparse, right: Sparse) -> Array:
-            out = on_pattern(entries())
-            # The remainder is solved for, not drawn, but it has the leverages' noise too.
-            for block in column_blocks(left.shape[0], self.system.n):
-                first = image(left[block])
-                is_square = not (left[block] + right[block]).nnz
-                products = variance * row_dots(first, -first if is_square else image(right[block]))
-                out += [shift @ products for shift in self.shifts]
-            return out
+    system: System
+    part: Reduction
+    groups: Array
+    positions: Array
+    gather: Sparse
+    entries: list[Array]
+    shifts: list[Array]
+    variance: Array
 
-        return form, replicates
+    def __call__(self, entries: Array, left: Sparse, right: Sparse) -> Array:
+        head, cross, rest = self.system.elimination.reduce(entries)
+        own = np.concatenate([head[self.groups].ravel(), cross[self.positions], rest])
+        out = np.array([self.part.pattern.trace(own, batch) for batch in self.entries])
+        # The remainder is solved for, not drawn, but it has the leverages' noise too.
+        for block in column_blocks(left.shape[0], self.system.n):
+            first = self._image(left[block])
+            is_square = not (left[block] + right[block]).nnz
+            second = -first if is_square else self._image(right[block])
+            products = self.variance * row_dots(first, second)
+            out += [shift @ products for shift in self.shifts]
+        return out
+
+    def _image(self, functions: Sparse) -> Array:
+        return self.gather @ self.system.x.times(self.system.solve(functions.toarray().T))
 
 
 def _largest(values: Array, count: int) -> Array:

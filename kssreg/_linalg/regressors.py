@@ -1,12 +1,12 @@
 """The design matrix in parts: grouped blocks, other sparse columns, and dense columns."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, csr, regular_rows, scale_rows
+from .._values import Frozen, cached
 from .products import dense_times, times
 
 
@@ -92,16 +92,17 @@ class Rows:
         return csr(sparse.hstack([self.sparse, dense], format="csr"))
 
 
-class Product:
+class Product(Frozen):
     """The symmetric part of a' diag(scale) b, summed over the rows once for many uses."""
 
     def __init__(self, a: Rows, b: Rows, scale: Array) -> None:
         top = csr(csr(a.sparse.T) @ (sparse.diags(scale) @ b.sparse))
         self._top = top if a is b else csr((top + top.T) / 2)
-        self._columns = np.zeros((a.width, a.width - top.shape[0]))  # those of the dense part
+        columns = np.zeros((a.width, a.width - top.shape[0]))  # those of the dense part
         for first, second in ((a, b), (b, a)):
             if second.dense is not None:
-                self._columns += first.transposed_times(scale_rows(scale / 2, second.dense))
+                columns += first.transposed_times(scale_rows(scale / 2, second.dense))
+        self._columns = columns
 
     def times(self, coefficients: Array) -> Array:
         split = self._top.shape[0]
@@ -130,7 +131,7 @@ class Regressors:
     def n(self) -> int:
         return len(self.dense)
 
-    @cached_property
+    @cached
     def offsets(self) -> list[int]:
         """Where each block starts, then `extra`, `dense`, and the end."""
         sizes = [block.size for block in self.blocks]
@@ -171,6 +172,22 @@ class Regressors:
         if side.rest and self.extra is not None:
             matrix = csr(sparse.hstack([matrix[:, : self.offsets[-3]], self.extra], format="csr"))
         return Rows(matrix, self.dense if side.rest and self.dense.size else None, self.width)
+
+    def values(self, side: Side, coefficients: Array) -> Array:
+        """`rows(side)` times a vector, without the matrix."""
+        parts = []
+        for b, s in side.slots:
+            block = self.blocks[b]
+            parts.append(coefficients[self.columns(b, s)][block.codes])
+            if block.slots[s] is not None and not side.bare:
+                parts[-1] *= block.slots[s]
+            if len(parts) > 1:
+                parts[0] += parts.pop()
+        if side.rest and self.extra is not None:
+            parts.append(self.extra @ coefficients[self.offsets[-3] : self.offsets[-2]])
+        if side.rest and self.dense.size:
+            parts.append(dense_times(self.dense, coefficients[self.offsets[-2] :]))
+        return sum(parts[1:], parts[0]) if parts else np.zeros(self.n)
 
     def take(self, rows: Array) -> "Regressors":
         """The same coefficients on some of the rows."""

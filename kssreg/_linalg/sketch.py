@@ -6,13 +6,13 @@ import numpy as np
 from scipy import linalg
 
 from .._arrays import Array, Sparse, column_blocks, rademacher, row_dots
-from .._compile import kernel
+from .._compile import compiled
 from .system import Solver
 
 _TOLERANCE = 1e-5  # of a draw's solve: far below the noise of the draw itself
 
 
-@dataclass
+@dataclass(frozen=True)
 class Sketch:
     """The units that need draws, in the reduced system, where Z inverts R = rest' rest.
 
@@ -23,26 +23,12 @@ class Sketch:
     head: Sparse
     rest: Sparse  # orthogonal to the head
     border: Array
-    reduced: Sparse
     upper: Sparse
     seed: int
     top: Array
 
     def _random(self, *key: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *key])
-
-    def find_top(self, count: int) -> None:
-        """Set `top` near Z's leading eigenvectors, the bottlenecks, by two power steps.
-
-        Any W with W'RW = I leaves the estimates unbiased, so it need not have converged.
-        """
-        top = self._random(0).standard_normal((self.reduced.shape[0], count))
-        for _ in range(2 if count else 0):
-            top = self.solver.solve(top, 1e-3)
-            values, vectors = linalg.eigh(top.T @ (self.reduced @ top))
-            keep = values > 1e-9 * values[-1]
-            top = top @ (vectors[:, keep] / np.sqrt(values[keep]))
-        self.top = np.ascontiguousarray(top @ np.linalg.eigh(top.T @ top)[1])
 
     def along_top(self) -> tuple[Array, Array]:
         """In the directions of `top`: each unit's leverage, and its B_ii for a variance."""
@@ -100,7 +86,21 @@ class Sketch:
         _add_outer(self.upper.indptr, self.upper.indices, a, b, out)
 
 
-@kernel
+def bottlenecks(solver: Solver, reduced: Sparse, count: int, seed: int) -> Array:
+    """W near Z's leading eigenvectors, by two power steps.
+
+    Any W with W'RW = I leaves the estimates unbiased, so it need not have converged.
+    """
+    top = np.random.default_rng([seed, 0]).standard_normal((reduced.shape[0], count))
+    for _ in range(2 if count else 0):
+        top = solver.solve(top, 1e-3)
+        values, vectors = linalg.eigh(top.T @ (reduced @ top))
+        keep = values > 1e-9 * values[-1]
+        top = top @ (vectors[:, keep] / np.sqrt(values[keep]))
+    return np.ascontiguousarray(top @ np.linalg.eigh(top.T @ top)[1])
+
+
+@compiled
 def _add_moments(u: Array, v: Array, out: Array) -> None:
     for i in range(u.shape[0]):
         for d in range(u.shape[1]):
@@ -112,7 +112,7 @@ def _add_moments(u: Array, v: Array, out: Array) -> None:
             out[4, i] += uu * vv
 
 
-@kernel
+@compiled
 def _add_outer(start: Array, column: Array, a: Array, b: Array, out: Array) -> None:
     for i in range(len(start) - 1):
         for at in range(start[i], start[i + 1]):

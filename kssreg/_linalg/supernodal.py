@@ -7,7 +7,7 @@ inverse of the pivot block, K, and the multipliers U. `shape` comes from `Symbol
 import numpy as np
 
 from .._arrays import Array
-from .._compile import kernel
+from .._compile import compiled
 from .blas import gemm
 from .pattern import search
 
@@ -15,7 +15,7 @@ Shape = tuple[Array, ...]
 _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
 
 
-@kernel
+@compiled
 def _exchange(
     shape: Shape,
     node: int,
@@ -75,7 +75,7 @@ def _exchange(
         a = b
 
 
-@kernel
+@compiled
 def _invert_pivot(data: Array, at: int, s: int, floor: Array, skipped: Array, out: Array) -> None:
     """out = inverse Cholesky factor of a pivot block; pivots under `floor` give zero rows."""
     for i in range(s):
@@ -95,7 +95,7 @@ def _invert_pivot(data: Array, at: int, s: int, floor: Array, skipped: Array, ou
                 out[_unsigned(i * s + c)] -= factor * out[_unsigned(j * s + c)]
 
 
-@kernel
+@compiled
 def factor(
     lo: int, hi: int, shape: Shape, data: Array, floor: Array, skipped: Array, scratch: Shape
 ) -> None:
@@ -114,7 +114,7 @@ def factor(
             gemm((r, s, s), 1.0, (tall, 0, s, 0), (small, 0, s, 0), 0.0, (data, under, s))
 
 
-@kernel
+@compiled
 def invert(lo: int, hi: int, shape: Shape, lu: Array, z: Array, scratch: Shape) -> None:
     """Takahashi's recurrence, last panel first: Z_rs = -Z_rr U and Z_ss = K - U' Z_rs."""
     first, row_start, _, offset, _ = shape
@@ -129,7 +129,7 @@ def invert(lo: int, hi: int, shape: Shape, lu: Array, z: Array, scratch: Shape) 
             gemm((s, s, r), -1.0, (lu, under, s, 1), (z, under, s, 0), 1.0, (z, at, s))
 
 
-@kernel
+@compiled
 def factor_derivative(lo: int, hi: int, shape: Shape, lu: Array, d: Array, scratch: Shape) -> None:
     """Turn panels of a direction dS into the derivatives dK and dU."""
     first, row_start, _, offset, _ = shape
@@ -155,7 +155,7 @@ def factor_derivative(lo: int, hi: int, shape: Shape, lu: Array, d: Array, scrat
         gemm((s, s, s), -1.0, (lu, at, s, 0), (small, 0, s, 0), 0.0, (d, at, s))
 
 
-@kernel
+@compiled
 def invert_derivative(
     lo: int, hi: int, shape: Shape, lu: Array, z: Array, d: Array, scratch: Shape
 ) -> None:
@@ -175,7 +175,7 @@ def invert_derivative(
             gemm((s, s, r), -1.0, (lu, under, s, 1), (d, under, s, 0), 1.0, (d, at, s))
 
 
-@kernel
+@compiled
 def solve(shape: Shape, lu: Array, x: Array, p: int, work: Array) -> None:
     """Overwrite the p right-hand sides in the flat, row-major `x` with the solutions."""
     first, row_start, rows, offset, _ = shape

@@ -1,11 +1,10 @@
 """The shape and cost of a Cholesky factor, found before any of it is allocated."""
 
-from functools import cached_property
-
 import numpy as np
 
 from .._arrays import Array, Sparse
-from .._compile import kernel
+from .._compile import compiled
+from .._values import Frozen, cached
 from .ordering import backend, fill_reducing_order
 
 PANEL = 256  # widest block of columns: enough for dgemm's full speed
@@ -13,7 +12,7 @@ PANEL = 256  # widest block of columns: enough for dgemm's full speed
 _ENTRY_COST, _NODE_COST = 700.0, 1e5
 
 
-class Symbolic:
+class Symbolic(Frozen):
     """Supernodes of the factor of a symmetric pattern, merged wherever that saves time.
 
     The dense trailing block needs no rule of its own: it is the last supernode, and grows
@@ -60,7 +59,7 @@ class Symbolic:
         """Bytes of the factor, its selected inverse and one derivative."""
         return 32.0 * self.offset[-1] + 4.0 * self.height.sum()
 
-    @cached_property
+    @cached
     def layout(self) -> tuple[tuple[Array, ...], Array]:
         """The kernels' description of the panels, and where each entry of `upper` sits."""
         n, nodes = len(self.order), len(self.width)
@@ -86,13 +85,13 @@ class Symbolic:
         return shape, position
 
 
-@kernel
+@compiled
 def _cost(width: float, rest: float) -> float:
     flops = 9 * (width * rest * (rest + width) + width * width * width / 3)
     return flops + _ENTRY_COST * rest * rest / 2 + _NODE_COST
 
 
-@kernel
+@compiled
 def _count_columns(first: Array, links: Array, order: Array, place: Array, work: Array) -> None:
     """The elimination tree, then column counts by the method of Gilbert, Ng and Peyton."""
     n = len(order)
@@ -137,7 +136,7 @@ def _count_columns(first: Array, links: Array, order: Array, place: Array, work:
         count[parent[j]] += count[j]
 
 
-@kernel
+@compiled
 def _merge_columns(parent: Array, below: Array, top: Array, width: Array, taken: Array) -> None:
     """Point each column at the last column of its supernode."""
     n = len(parent)
@@ -158,7 +157,7 @@ def _merge_columns(parent: Array, below: Array, top: Array, width: Array, taken:
                     width[p] += width[j]
 
 
-@kernel
+@compiled
 def _fill_rows(
     first: Array,
     columns: Array,

@@ -1,21 +1,19 @@
 """Least squares on a design: a generalised inverse G of X'X, and what it identifies."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, csr
-from .._checks import free_memory, require_memory
-from .._progress import Progress
+from .._checks import has_room, require_memory
+from .._values import Frozen, cached
 from .cholesky import Cholesky
 from .conjugate import ConjugateGradients
 from .elimination import Elimination, stack_diagonal
 from .orthogonal import orthonormalizer
 from .products import dense_times, times
 from .regressors import Product, Regressors, Rows, Side
-from .symbolic import Symbolic
 
 Solver = Cholesky | ConjugateGradients
 
@@ -24,23 +22,30 @@ _FACTOR_COST = 2e5  # per entry of R; beyond it projections are quicker by conju
 ABSORBED = 1e-6  # a unit column with less than this outside the effects' span lies in it
 
 
-def choose_solver(elimination: Elimination, method: str, progress: Progress) -> Solver:
-    """Decide from the symbolic factorisation, before anything large is allocated."""
-    symbolic = Symbolic(elimination.pattern.upper)
+def choose_solver(elimination: Elimination, method: str, made: Solver | None = None) -> Solver:
+    """Decide from the symbolic factorisation, before anything large is allocated.
+
+    A solver that was `made` before is reused if it is of the chosen kind.
+    """
+    symbolic = elimination.symbolic
+    memory = 0.0 if isinstance(made, Cholesky) else symbolic.memory
     if method == "exact":
         require_memory(
-            symbolic.memory,
+            memory,
             f"The exact method, with a dense block of {symbolic.dense_block:,} effects,",
             "Use method='jla' or 'auto', or a machine with more memory.",
         )
     else:
         limit = EXACT_COST if method == "auto" else max(2e9, _FACTOR_COST * symbolic.upper.nnz)
-        if symbolic.cost > limit or symbolic.memory > max(1e8, 0.6 * free_memory()):
-            return ConjugateGradients(elimination)
-    return Cholesky(symbolic, elimination.reduced, elimination.floor, progress)
+        if symbolic.cost > limit or not has_room(memory):
+            is_made = isinstance(made, ConjugateGradients)
+            return made if made and is_made else ConjugateGradients.of(elimination)
+    if isinstance(made, Cholesky):
+        return made
+    return Cholesky(symbolic, elimination.reduced, elimination.floor)
 
 
-class System:
+class System(Frozen):
     """The sparse columns, solved, with the dense ones bordered on: G = G0 + K K'.
 
     Everything here is in the internal basis and on weighted rows. `border` is K, and
@@ -62,16 +67,16 @@ class System:
         self.x = Rows(elimination.x, dense if dense.size else None, self.width)
 
         fit, left = np.zeros((self.split, dense.shape[1])), dense
-        self.kept, transform = np.ones(dense.shape[1], bool), np.eye(dense.shape[1])
+        kept, transform = np.ones(dense.shape[1], bool), np.eye(dense.shape[1])
         for _ in range(2 if dense.size else 0):
             step = self.solve_sparse(times(elimination.x, left, transposed=True))
             fit += step
             fitted = times(elimination.x, step)
             left = np.subtract(left, fitted, out=fitted)
-            self.kept, transform = orthonormalizer(left, np.full(len(self.kept), ABSORBED) + noise)
-            if self.kept.all() and np.abs(transform).max() < 100:
+            kept, transform = orthonormalizer(left, np.full(len(kept), ABSORBED) + noise)
+            if kept.all() and np.abs(transform).max() < 100:
                 break  # otherwise much has cancelled, and a second pass restores the digits
-        self.border_rows = dense_times(left, transform)
+        self.kept, self.border_rows = kept, dense_times(left, transform)
         self.border = np.vstack([dense_times(fit, -transform), transform])
         self.live = np.concatenate([elimination.basis.diagonal() != 0, self.kept])
         self.live[elimination.heads : self.split] &= ~solver.skipped
@@ -82,7 +87,6 @@ class System:
         cls,
         regressors: Regressors,
         method: str,
-        progress: Progress = False,
         clusters: Array | None = None,
         like: "System | None" = None,
         noise: Array | float = 0.0,
@@ -99,7 +103,12 @@ class System:
         if like is not None and _same_sparse_columns(like.regressors, regressors):
             return cls(regressors, like.elimination, like.solver, noise)
         elimination = Elimination(regressors, clusters)
-        return cls(regressors, elimination, choose_solver(elimination, method, progress), noise)
+        return cls(regressors, elimination, choose_solver(elimination, method), noise)
+
+    def solved_by(self, method: str) -> "System":
+        """The same design, with the kind of solver that `method` calls for."""
+        solver = choose_solver(self.elimination, method, self.solver)
+        return self if solver is self.solver else System(self.regressors, self.elimination, solver)
 
     @property
     def factored(self) -> bool:
@@ -131,19 +140,19 @@ class System:
         """P y."""
         return self.x.times(self.coefficients(y))
 
-    @cached_property
+    @cached
     def gram(self) -> Product:
         """X'X."""
         return Product(self.x, self.x, np.ones(self.n))
 
-    @cached_property
+    @cached
     def spans_constant(self) -> bool:
         if any(block.has_intercept for block in self.regressors.blocks):
             return True
         ones = self.regressors.weigh(np.ones(self.n))
         return bool(np.abs(ones - self.project(ones)).max() < 1e-7 * ones.max())
 
-    @cached_property
+    @cached
     def basis(self) -> Sparse:
         """Takes internal coefficients to those of the regressors."""
         if self.split == self.width:
@@ -159,7 +168,11 @@ class System:
         rows.sparse.data *= basis.data[rows.sparse.indices]
         return rows
 
-    @cached_property
+    def values(self, side: Side, coefficients: Array) -> Array:
+        """A side's value in each row, without its matrix."""
+        return self.regressors.values(side, self.basis @ coefficients)
+
+    @cached
     def scale(self) -> Array:
         """A natural size for each of the regressors' coefficients: one that moves y by one."""
         regressors, scale = self.regressors, np.ones(self.width)
@@ -175,7 +188,7 @@ class System:
             scale[self.split :] = 1 / np.where(largest > 0, largest, 1)
         return scale
 
-    @cached_property
+    @cached
     def null(self) -> Array:
         """Two random combinations of the coefficient changes that leave the fit as it is.
 

@@ -1,14 +1,13 @@
 """What is left out at a time, a row or a cluster, and the diagonal blocks that go with it."""
 
-import copy
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, Sparse, csr, group_sums, row_dots, scale_rows
 from .._checks import require_memory
-from .._compile import kernel
+from .._compile import compiled
+from .._values import Frozen, cached
 from .cluster_bases import cluster_bases
 from .forms import Form, weighted_sandwich
 from .pattern import find
@@ -16,21 +15,17 @@ from .regressors import Rows
 from .system import System
 
 
-class SingleRows:
+class SingleRows(Frozen):
     """Rows one at a time. The diagonal blocks of an n x n matrix are its diagonal."""
 
-    codes: Array | None = None
+    codes: Array | None
 
     def __init__(self, system: System) -> None:
-        self.system = system
-        self.count = system.n
+        self.system, self.codes, self.count = system, None, system.n
 
     def on(self, system: System) -> "SingleRows":
         """The same units and bases, for a model that is nested in this one."""
-        other = copy.copy(self)
-        other.system = system
-        vars(other).pop("_x", None)
-        return other
+        return SingleRows(system)
 
     def blocks(self, form: Form) -> Array:
         """The diagonal blocks of X M X'."""
@@ -81,11 +76,13 @@ class Clusters(SingleRows):
 
     codes: Array
 
-    def __init__(self, system: System, codes: Array) -> None:
+    def __init__(
+        self, system: System, codes: Array, bases: tuple[Array, Sparse] | None = None
+    ) -> None:
         self.system, self.codes = system, codes
         self.count = int(codes.max()) + 1
         self._sums = csr(group_sums(codes, self.count))
-        self.rank, self.basis = cluster_bases(system, self._sums)
+        self.rank, self.basis = bases or cluster_bases(system, self._sums)
         self._first = np.append(0, np.cumsum(self.rank))
         self._offset = np.append(0, np.cumsum(self.rank**2))
         require_memory(48.0 * self._offset[-1], "The clusters' blocks", "Use smaller clusters.")
@@ -95,7 +92,10 @@ class Clusters(SingleRows):
         start = np.repeat(self._first[:-1], self.rank) - self._pointer[:-1]
         self._column = np.arange(len(self._row)) + start[self._row]
 
-    @cached_property
+    def on(self, system: System) -> "Clusters":
+        return Clusters(system, self.codes, (self.rank, self.basis))
+
+    @cached
     def _x(self) -> Rows:
         return self.system.x.mixed(self.basis)
 
@@ -116,7 +116,7 @@ class Clusters(SingleRows):
         _block_outer(self._first, np.ascontiguousarray(first), np.ascontiguousarray(second), out)
         return out
 
-    @cached_property
+    @cached
     def _stacks(self) -> list[Array]:
         """For each size of block, the positions of those blocks as a stack of matrices."""
         return [
@@ -155,7 +155,7 @@ class Clusters(SingleRows):
     def _matrix(self, blocks: Array) -> Sparse:
         return csr((blocks, *self._structure), (self._first[-1],) * 2)
 
-    @cached_property
+    @cached
     def _structure(self) -> tuple[Array, Array]:
         return self._column.astype(np.int32), self._pointer.astype(np.int32)
 
@@ -185,7 +185,7 @@ class Clusters(SingleRows):
         return weighted_sandwich(self.system, a, b, np.ones(self.count))
 
 
-@kernel
+@compiled
 def _block_forms(
     spec: Any, x: Any, first: Array, entries: Array, out: Array, product: Array, seen: Array
 ) -> None:
@@ -209,7 +209,7 @@ def _block_forms(
                 at += 1
 
 
-@kernel
+@compiled
 def _block_outer(first: Array, a: Array, b: Array, out: Array) -> None:
     at = 0
     for c in range(len(first) - 1):

@@ -1,31 +1,14 @@
 """The tables of a fit's summary, from plain figures."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._checks import require_level
-from .tables import Table, number
-
-MOST_COEFFICIENTS = 16
-
-
-@dataclass
-class Report:
-    """All that `summary` prints. It outlives the data, and is saved as it is."""
-
-    facts: dict[str, Any]
-    sample: pd.DataFrame
-    coefficients: pd.DataFrame  # coef and std err, of the terms that are not effects
-    components: pd.DataFrame
-    notes: list[str]
-
-
-def distribution(use_t: bool, df_resid: float) -> Any:
-    return stats.t(df_resid) if use_t else stats.norm()
+from .._inference.coefficients import distribution
+from .record import Facts, Record
+from .tables import TextTable, number
 
 
 def coefficient_table(
@@ -77,43 +60,49 @@ def format_components(table: pd.DataFrame, total: float) -> pd.DataFrame:
     return cells
 
 
-def _head(facts: dict[str, Any], yname: str | None) -> list[list[str]]:
-    method = f"exact ({facts['backend']})"
-    if facts["method"] == "jla":
-        method = f"jla, {facts['draws']:,} draws ({facts['backend']})"
+def _head(facts: Facts, cov_type: str, yname: str | None) -> list[list[str]]:
+    method = f"exact ({facts.backend})"
+    if facts.method == "jla":
+        method = f"jla, {facts.draws:,} draws ({facts.backend})"
     left = {
-        "Dep. Variable:": yname or facts["outcome"],
+        "Dep. Variable:": yname or facts.outcome,
         "Method:": method,
-        "Left out:": facts["leave_out"],
-        "Covariance Type:": facts["cov_type"],
+        "Left out:": facts.leave_out,
+        "Covariance Type:": cov_type,
     }
     right = {
-        "No. Observations:": f"{facts['nobs']:,}",
-        "Df Residuals:": f"{facts['df_resid']:,}",
-        "Largest leverage:": f"{facts['max_leverage']:.4f}",
-        "Variance of y:": f"{facts['var_y']:.6g}",
+        "No. Observations:": f"{facts.nobs:,}",
+        "Df Residuals:": f"{facts.df_resid:,}",
+        "Largest leverage:": f"{facts.max_leverage:.4f}",
+        "Variance of y:": f"{facts.var_y:.6g}",
     }
     return [[*a, *b] for a, b in zip(left.items(), right.items(), strict=True)]
 
 
 def parts(
-    report: Report, yname: str | None, xname: Any, title: str | None, alpha: float
-) -> tuple[list[pd.DataFrame], list[Table], list[str]]:
+    record: Record,
+    cov_type: str,
+    use_t: bool,
+    yname: str | None,
+    xname: Any,
+    title: str | None,
+    alpha: float,
+) -> tuple[list[pd.DataFrame], list[TextTable], list[str]]:
     """The tables as numbers, the same as text, and the notes."""
-    facts, notes = report.facts, list(report.notes)
-    head = _head(facts, yname)
+    facts, notes = record.facts, list(record.notes)
+    head = _head(facts, cov_type, yname)
     frames = [pd.DataFrame(head)]
-    tables = [Table(head, None, title or "KSS Leave-Out Regression Results", pairs=True)]
-    if len(report.coefficients):
-        params, bse = report.coefficients["coef"], report.coefficients["std err"]
-        reference = distribution(facts["use_t"], facts["df_resid"])
-        table = coefficient_table(params, bse, reference, facts["use_t"], alpha)
+    tables = [TextTable(head, None, title or "KSS Leave-Out Regression Results", pairs=True)]
+    if len(record.coefficients):
+        params, bse = record.coefficients["coef"], record.coefficients["std err"]
+        reference = distribution(use_t, facts.df_resid)
+        table = coefficient_table(params, bse, reference, use_t, alpha)
         frames.append(table.rename(index=xname or {}))
-        tables.append(Table.of(format_coefficients(frames[-1])))
-    frames.append(report.components)
-    tables.append(Table.of(format_components(report.components, facts["var_y"])))
-    sample = report.sample[report.sample["rows"].diff() != 0].rename_axis("Sample")
+        tables.append(TextTable.of(format_coefficients(frames[-1])))
+    frames.append(record.components.copy())
+    tables.append(TextTable.of(format_components(record.components, facts.var_y)))
+    sample = record.sample[record.sample["rows"].diff() != 0].rename_axis("Sample")
     cells = sample.apply(lambda c: c.map(number if c.dtype.kind == "f" else "{:,}".format))
     frames.append(sample)
-    tables.append(Table.of(cells))
+    tables.append(TextTable.of(cells))
     return frames, tables, notes

@@ -53,7 +53,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     return out.getvalue().rstrip("\n")
 
 
-class Table(SimpleTable):
+class TextTable(SimpleTable):
     """Cells of text. The first column, and with `pairs` the third too, holds labels."""
 
     def __init__(
@@ -67,7 +67,7 @@ class Table(SimpleTable):
         super().__init__([*([header] if header else []), *rows], title=title)
 
     @classmethod
-    def of(cls, cells: pd.DataFrame, title: str = "") -> "Table":
+    def of(cls, cells: pd.DataFrame, title: str = "") -> "TextTable":
         rows = [[str(label), *map(str, row)] for label, row in cells.iterrows()]
         return cls(rows, [str(cells.index.name or ""), *map(str, cells.columns)], title)
 
@@ -145,7 +145,7 @@ def _as_table(table: Any) -> Any:
         cells = table.apply(
             lambda column: [number(v) if isinstance(v, float) else v for v in column]
         )
-        return Table.of(cells)
+        return TextTable.of(cells)
     return table
 
 
@@ -167,7 +167,7 @@ class _Rendered:
         width = max(getattr(table, "width", WIDTH) for table in tables)
         lines: list[str] = []
         for table in tables:
-            lines += table.lines(width) if isinstance(table, Table) else [table.as_text()]
+            lines += table.lines(width) if isinstance(table, TextTable) else [table.as_text()]
         notes = [textwrap.fill(note, width, subsequent_indent="    ") for note in self._notes()]
         return "\n".join([*lines, "=" * width, *notes])
 
@@ -204,7 +204,7 @@ def _numbered(notes: Sequence[str]) -> list[str]:
 class Summary(_Rendered, summary.Summary):
     """A statsmodels `Summary`, with `as_text`, `as_html`, `as_latex` and `as_csv`."""
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         summary.Summary.__init__(self)
         self.tables = list(tables)
         self.extra_txt = "\n".join(_numbered(notes)) or None
@@ -213,7 +213,8 @@ class Summary(_Rendered, summary.Summary):
 class ShownAsSummary:
     """For a result that a console or a notebook should display as its `summary()`."""
 
-    summary: Any
+    def summary(self) -> Summary:
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -226,7 +227,7 @@ class Summary2(_Rendered, summary2.Summary):
     """The same text as `Summary`, with `tables` as DataFrames of numbers."""
 
     def __init__(
-        self, frames: Sequence[pd.DataFrame], shown: Sequence[Table], notes: Sequence[str]
+        self, frames: Sequence[pd.DataFrame], shown: Sequence[TextTable], notes: Sequence[str]
     ) -> None:
         summary2.Summary.__init__(self)
         self.tables, self.extra_txt, self._shown = list(frames), _numbered(notes), list(shown)

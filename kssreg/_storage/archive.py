@@ -4,6 +4,7 @@ import datetime
 import decimal
 import json
 import os
+import re
 import uuid
 import zipfile
 from pathlib import Path
@@ -16,7 +17,7 @@ from scipy import sparse
 from .._arrays import Array, csr
 from ..errors import KSSError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Unsupported(KSSError):
@@ -44,7 +45,8 @@ def write(tree: Any, target: Any) -> None:
         draft.unlink(missing_ok=True)
 
 
-def read(source: Any) -> Any:
+def read(source: Any) -> tuple[Any, int]:
+    """The tree, and its format version."""
     name = getattr(source, "name", "The file") if hasattr(source, "read") else os.fspath(source)
     if not hasattr(source, "read"):
         with open(source, "rb") as file:
@@ -54,7 +56,7 @@ def read(source: Any) -> Any:
         manifest = json.loads(arrays["manifest"].tobytes())
         version = manifest["format_version"]
         if version <= FORMAT_VERSION:
-            return _unpack(manifest["tree"], arrays)
+            return _unpack(manifest["tree"], arrays), version
     except (ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
         raise KSSError(
             f"{name} is damaged, or was not written by KSSResults.save. Save the results again; "
@@ -64,6 +66,17 @@ def read(source: Any) -> Any:
         f"{name} has format version {version}, from a newer kssreg; this one reads up to version "
         f"{FORMAT_VERSION}. Upgrade kssreg."
     )
+
+
+def require_round_trip(value: Any) -> None:
+    """Refuse a value that could be written, but not read again."""
+    arrays: dict[str, Any] = {}
+    try:
+        _unpack(json.loads(json.dumps(pack(value, arrays))), arrays)
+    except Unsupported:
+        raise
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
+        raise Unsupported(f"It has no plain form ({error}). Convert it to text.") from error
 
 
 def pack(value: Any, arrays: dict[str, Any]) -> Any:
@@ -95,11 +108,16 @@ def pack(value: Any, arrays: dict[str, Any]) -> Any:
 
 def _column(values: pd.Series | pd.Index) -> tuple[Any, ...]:
     """A column as its kind and its parts."""
+    if isinstance(values.dtype, pd.SparseDtype):
+        values = pd.Series(np.asarray(values))
     dtype = values.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return "category", np.asarray(values.array.codes), dtype.categories, bool(dtype.ordered)
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return "plain", values.to_numpy()
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        stamps = pd.DatetimeIndex(values)
+        return "zoned", stamps.tz_convert(None).to_numpy(), _zone_name(stamps.tz)
     missing = np.asarray(values.isna())
     if dtype.kind in "biuf":
         return "masked", values.to_numpy(dtype=dtype.numpy_dtype, na_value=0), missing
@@ -113,6 +131,8 @@ def _column(values: pd.Series | pd.Index) -> tuple[Any, ...]:
 def _from_column(kind: str, *parts: Any) -> Any:
     if kind == "category":
         return pd.Categorical.from_codes(*parts)
+    if kind == "zoned":
+        return pd.DatetimeIndex(parts[0]).tz_localize("UTC").tz_convert(_zone(parts[1])).array
     if kind == "masked":
         classes = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray}
         return classes.get(parts[0].dtype.kind, pd.arrays.IntegerArray)(*parts)
@@ -122,8 +142,22 @@ def _from_column(kind: str, *parts: Any) -> Any:
     return parts[0]
 
 
-def _moment(value: Any) -> tuple[str, str | None]:
-    return pd.Timestamp(value).isoformat(), value.tzinfo and str(value.tzinfo)
+def _zone_name(zone: datetime.tzinfo) -> str:
+    offset = zone.utcoffset(None)
+    return str(zone) if offset is None else str(datetime.timezone(offset))
+
+
+def _zone(name: str) -> datetime.tzinfo:
+    """dateutil's zones show their file. Under one that this machine lacks, times are in UTC."""
+    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", name)
+    try:
+        return pd.Timestamp(0, tz=found[1] if found else name).tz
+    except (KeyError, ValueError, OSError):
+        return datetime.timezone.utc
+
+
+def _moment(value: datetime.datetime) -> tuple[str, str | None]:
+    return pd.Timestamp(value).isoformat(), _zone_name(value.tzinfo) if value.tzinfo else None
 
 
 _PACKERS: list[tuple[Any, str, Any]] = [
@@ -155,7 +189,7 @@ _UNPACKERS: dict[str, Any] = {
     "interval": pd.Interval,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "timestamp": lambda text, zone: (
-        pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+        pd.Timestamp(text).tz_convert(_zone(zone)) if zone else pd.Timestamp(text)
     ),
     "date": datetime.date.fromisoformat,
     "timedelta": pd.Timedelta,

@@ -1,18 +1,26 @@
 """What a saved file holds of a model. The keys here are the format; the classes may change."""
 
-from collections.abc import Mapping
+from collections.abc import Sized
+from contextlib import suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 import pandas as pd
 
+from .._caller import warn
+from .._design.attrition import Attrition
 from .._design.design import Column
+from .._design.frame import Frame
+from .._design.model_data import ModelOptions, read_model
 from .._design.prediction import Predictor
-from .._design.problem import Options, Problem
+from .._design.problem import Problem
+from .._design.sample import prune
+from .._design.scope import Scope
 from .._design.specification import Specification, Term
-from .._design.table import Table
 from .._design.variables import Categorical, Contrast, Numeric, Variable
-from ..errors import _warn
-from .archive import Unsupported, pack
+from .._report.record import Facts, Record
+from ..errors import KSSError
+from .archive import Unsupported, require_round_trip
 
 State = dict[str, Any]
 
@@ -63,40 +71,66 @@ def _restore_spec(state: State) -> Specification:
 
 def problem_state(problem: Problem) -> State:
     """The estimation sample, with every column of the data, for `by=` and `project`."""
-    table, columns = problem.table, {}
-    for name in table.names:
+    sample, columns = problem.sample, {}
+    frame, clusters = sample.frame, sample.cluster_column
+    for name in frame.names:
         try:
-            column = table.column(name)
-            if column.dtype.kind == "O":
-                pack(column, {})
+            column = frame.column(name)
+            require_round_trip((name, column if column.dtype.kind in "OV" else column[:1000]))
             columns[name] = column
-        except Unsupported as error:
-            _warn(f"Column {name!r} is left out of the saved file. {error}")
-    clusters = problem.cluster_column()
+        except KSSError as error:
+            warn(f"Column {name!r} is left out of the saved file. {error}")
+    given = clusters and pd.Categorical.from_codes(clusters.codes, clusters.levels)
     return {
-        "spec": _spec_state(problem.spec),
-        "data": pd.DataFrame(columns, pd.RangeIndex(len(table))).set_axis(table.index),
-        "effects": [term.label for term in problem.roles.effects],
-        "weights": problem.weights,
-        "leave_out": problem.leave_out,
-        "clusters": None if clusters is None else pd.Series(clusters, table.index),
-        "dropped": problem.dropped,
-        "losses": problem.losses,
-        "notes": problem.notes,
+        "spec": _spec_state(sample.spec),
+        "data": pd.DataFrame(columns, pd.RangeIndex(len(frame))).set_axis(frame.index),
+        "effects": [term.label for term in sample.roles.effects],
+        "weights": sample.weights,
+        "leave_out": sample.data.leave_out,
+        "clusters": None if given is None else pd.Series(given, frame.index),
+        "dropped": problem.attrition.dropped,
+        "losses": problem.attrition.losses,
+        "notes": list(sample.notes),
     }
 
 
-def restore_problem(state: State, sample: pd.DataFrame, scope: Mapping[str, Any]) -> Problem:
+def restore_problem(state: State, steps: pd.DataFrame, scope: Scope) -> Problem:
     leave_out = state["leave_out"] if state["clusters"] is None else state["clusters"]
-    options = Options(state["effects"], state["weights"], leave_out, prune=None)
-    problem = Problem(_restore_spec(state["spec"]), Table(state["data"]), scope, options, True)
-    problem.leave_out, problem.notes = state["leave_out"], state["notes"]
-    problem.sample_table, problem.dropped, problem.losses = (
-        sample,
-        state["dropped"],
-        state["losses"],
+    options = ModelOptions(state["effects"], state["weights"], leave_out, prune=None)
+    data = read_model(_restore_spec(state["spec"]), Frame.of(state["data"]), scope, options)
+    sample = prune(replace(data, leave_out=state["leave_out"]))
+    attrition = Attrition(steps, state["dropped"], state["losses"])
+    return Problem(replace(sample, notes=tuple(state["notes"])), attrition)
+
+
+def scope_state(scope: Scope, rows: int) -> State:
+    """The formula's constants. Functions are code, and a value for each of the `rows` is data."""
+    constants = {}
+    for name, value in scope.items():
+        with suppress(Unsupported):
+            if not (isinstance(value, Sized) and not isinstance(value, str) and len(value) >= rows):
+                require_round_trip(value)
+                constants[name] = value
+    return constants
+
+
+def record_state(record: Record) -> State:
+    return {
+        "facts": asdict(record.facts),
+        "sample": record.sample,
+        "coefficients": record.coefficients,
+        "components": record.components,
+        "notes": record.notes,
+        "component_notes": record.components.attrs["notes"],
+    }
+
+
+def restore_record(state: State) -> Record:
+    components = state["components"]
+    components.attrs["notes"] = state["component_notes"]
+    return Record(
+        Facts(**state["facts"]), state["sample"], state["coefficients"], components, state["notes"]
     )
-    return problem
 
 
 def predictor_state(predictor: Predictor) -> State:

@@ -62,7 +62,7 @@ def test_summary_has_the_figures_and_the_notes(res):
     text = str(shown)
     assert isinstance(shown, summary.Summary) and isinstance(res.summary2(), summary2.Summary)
     assert len(text.splitlines()) < 50 and max(map(len, text.splitlines())) <= 80
-    assert "params" not in vars(res) and "bse" not in vars(res)  # neither was needed
+    assert not {"params", "bse"} & set(vars(res._coefficients))  # neither was needed
     firm = res.component("var(firm)")
     for part in (
         "wage",

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -130,3 +131,63 @@ def test_format_version_1_still_opens():
     assert_allclose(loaded.predict(data[1:]), res.predict(data[1:]))
     assert loaded.model.dropped.to_dict() == {0: "missing value", 76: "seen once"}
     assert "var(firm)" in str(loaded.summary())
+
+
+@pytest.mark.parametrize("name", ["dummies", "worker", "projected", "stripped", "pickle"])
+def test_other_results_of_format_version_1_open_whole(name):
+    """The figures are those that the saved results gave when they were written."""
+    expected = json.loads((FIXTURES / "format_1.json").read_text())
+    expected = expected.get(name, expected["dummies"])
+    if name == "pickle":
+        loaded = pickle.loads((FIXTURES / "format_1.pickle").read_bytes())
+    else:
+        loaded = KSSResults.load(FIXTURES / f"format_1_{name}.npz")
+    for res in (loaded, reopened(loaded)):
+        assert str(res.summary()) == expected["summary"]
+        assert_allclose(res.bse[-3:], expected["bse"], 1e-8)
+        new = pd.read_csv(FIXTURES / "format_1.csv")[1:6]
+        assert_allclose(res.predict(new), expected["predicted"], 1e-10)
+        if name != "stripped":
+            firm = res.component("var(firm)")
+            assert_allclose([firm.kss, firm.se()], expected["firm"], 1e-7)
+
+
+def test_constants_of_the_formula_are_saved(data):
+    k, knots = 2, [-0.5, 0.5]  # the formula uses them
+    res = fit("y ~ I(size * k) + bs(x, knots=knots) | worker", data)
+    files = [io.BytesIO(), io.BytesIO()]
+    res.save(files[0])
+    res.save(files[1], remove_data=True)
+    k, knots[0] = 100, -1.0  # noqa: F841
+    for found in (res, *map(KSSResults.load, [io.BytesIO(file.getvalue()) for file in files])):
+        assert_allclose(found.predict(data), res.fittedvalues)
+
+
+def test_a_stripped_file_holds_no_rows_from_the_callers_scope(data):
+    outside, file = data.x.to_numpy(), io.BytesIO()
+    fit("y ~ outside | firm", data).save(file, remove_data=True)
+    assert outside[5].tobytes() not in file.getvalue()
+
+
+@pytest.mark.parametrize("kind", ["sparse", "dateutil", "dateutil offset", "dateutil objects"])
+def test_unusual_columns_come_back(data, kind):
+    dates = pd.to_datetime(data.year.astype(str), format="%Y")
+    column = {
+        "sparse": data.year.astype(pd.SparseDtype(int, 2000)),
+        "dateutil": dates.dt.tz_localize(tz.gettz("Europe/Rome")),
+        "dateutil offset": dates.dt.tz_localize(tz.tzoffset(None, 3600)),
+        "dateutil objects": dates.dt.tz_localize(tz.gettz("Europe/Rome")).astype(object),
+    }[kind]
+    res = fit(AKM, data.assign(odd=column))
+    found = reopened(res).variance_components(by="odd")
+    assert_allclose(found, res.variance_components(by="year"))
+    assert list(found.index.unique(0)) == list(column.unique())
+
+
+def test_a_struct_is_left_out_and_the_rest_loads(data):
+    polars = pytest.importorskip("polars")
+    frame = polars.DataFrame(data.to_dict("list")).with_columns(pair=polars.struct("x", "year"))
+    res = fit(AKM, frame)
+    with pytest.warns(KSSWarning, match="'pair' is left out"):
+        loaded = reopened(res)
+    assert_allclose(loaded.variance_components(by="year"), res.variance_components(by="year"))

@@ -51,10 +51,10 @@ def panel(seed):
 def test_every_covariance(formula, seed, weighted):
     data = panel(seed)
     res = fit(formula, data, weights="w" if weighted else None)
-    data = kept(res, data)
+    data, fit_as = kept(res, data), res.model.fit
     model = smf.wls(formula, data, weights=data.w if weighted else 1.0)
     for cov_type in ("nonrobust", "HC0", "HC1", "HC2", "HC3"):
-        ours, theirs = res.get_robustcov_results(cov_type), model.fit(cov_type=cov_type)
+        ours, theirs = fit_as(cov_type), model.fit(cov_type=cov_type)
         assert list(ours.params.index) == list(theirs.params.index) == res.model.exog_names
         for name in ("params", "bse", "tvalues", "pvalues"):
             assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-8, 1e-9, err_msg=name)
@@ -65,6 +65,17 @@ def test_every_covariance(formula, seed, weighted):
     names = "nobs df_model df_resid ssr scale rsquared rsquared_adj resid wresid fittedvalues llf "
     for name in (names + "aic bic ess mse_total mse_resid normalized_cov_params").split():
         assert_allclose(getattr(res, name), getattr(theirs, name), 1e-8, 1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("use_t", [None, True, False])
+def test_switching_the_covariance(use_t):
+    """statsmodels inherits `use_t`. Here an unset one follows the covariance, as in `fit`."""
+    formula, data = "y ~ C(firm) + x", panel(0)
+    ours = fit(formula, data, cov_type="HC0", use_t=use_t).get_robustcov_results("HC3")
+    theirs = smf.ols(formula, data).fit(cov_type="HC0", use_t=use_t).get_robustcov_results("HC3")
+    assert ours.use_t == theirs.use_t
+    for name in ("bse", "pvalues"):
+        assert_allclose(getattr(ours, name), getattr(theirs, name), 1e-8, 1e-300)
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])

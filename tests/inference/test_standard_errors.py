@@ -35,9 +35,9 @@ def test_split_in_first_differences(stored, seed):
         patch.setattr(split, "_KEPT", stored)
         res = fit(AKM, data)
         component = res.component("var(firm)")
-        found = {q: component._estimate("split", q) for q in (0, 1)}
-    dense, samples = two_way(kept(res, data)), res._catalogue.shared.samples
-    units, predictions = samples.units.toarray(), [p.toarray() for p in samples.predictions]
+        found = {q: component._estimate.variance("split", q) for q in (0, 1)}
+    dense, samples = two_way(kept(res, data)), res._analysis.catalogue.groundwork.predictions
+    units, predictions = samples.units.toarray(), [p.toarray() for p in samples.matrices]
     check_predictions(predictions, units @ dense.x)
     a, y = dense.moment(dense.side("firm"), dense.side("firm")), units @ dense.y
     values, vectors = np.linalg.eigh(dense.pinv.T @ a @ dense.pinv)
@@ -64,7 +64,7 @@ def test_split_in_groups(formula, least, seed, large):
     data, component = kept(res, data), res.component("var(worker)")
     d = dummies(data, "worker")
     dense = Dense({"d": d, "slopes": d * data[["x"]].to_numpy() * (least == 7)}, data.y, data.w)
-    predictions = [p.toarray() for p in res._catalogue.shared.samples.predictions]
+    predictions = [p.toarray() for p in res._analysis.catalogue.groundwork.predictions.matrices]
     check_predictions(predictions, dense.x)
     c = dense.kernel(dense.moment(dense.side("d"), dense.side("d")))
     variance, biased = split_variance(c, dense.centered, predictions, dense.centered**2)
@@ -125,7 +125,9 @@ def test_kernel_and_spectrum(leave_out, by_lanczos, monkeypatch):
         (res.quadratic_form(own), to_params.T @ own @ to_params),
     ):
         assert_allclose(
-            component._sampling.kernel.times(np.eye(dense.n)), dense.kernel(a), atol=1e-9
+            component._estimate.uncertainty.kernel.times(np.eye(dense.n)),
+            dense.kernel(a),
+            atol=1e-9,
         )
         values, vectors = np.linalg.eigh(dense.pinv.T @ a @ dense.pinv)
         top, found = np.argsort(-np.abs(values))[:3], component.diagnostics()

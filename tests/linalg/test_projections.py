@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 
 from kssreg import KSSError, KSSWarning, _checks, _parallel, simulate
 from kssreg._components import estimation
-from kssreg._linalg import conjugate, system
+from kssreg._linalg import conjugate
 from kssreg._linalg.sketch import Sketch
+from kssreg._linalg.symbolic import Symbolic
 
 from ..designs import AKM, fit, kept
 
@@ -27,7 +28,7 @@ def panel():
 @pytest.fixture
 def iterative(monkeypatch):
     """A factor too costly for any method but "exact"."""
-    monkeypatch.setattr(system.Symbolic, "cost", np.inf)
+    monkeypatch.setattr(Symbolic, "cost", np.inf)
 
 
 @pytest.fixture(params=["factor", "cg"])
@@ -132,9 +133,11 @@ def test_auto_follows_the_cost(panel, iterative):
 
 
 def test_exact_beyond_the_memory_is_refused_and_auto_projects(panel, monkeypatch):
-    monkeypatch.setattr(system.Symbolic, "memory", 900e9)
-    monkeypatch.setattr(_checks, "free_memory", lambda: 8e9)
-    with pytest.raises(KSSError, match="needs 900.00 GB.*8.00 GB.*method='jla'"):
+    monkeypatch.setattr(Symbolic, "memory", 7e9)
+    monkeypatch.setattr(_checks, "free_memory", lambda: 20e9)
+    assert fit(AKM, panel).method == "exact"
+    monkeypatch.setattr(_checks, "free_memory", lambda: 6e9)
+    with pytest.raises(KSSError, match="needs 7.00 GB.*6.00 GB.*method='jla'"):
         fit(AKM, panel, method="exact")
     assert fit(AKM, panel, draws=16).method == "jla"
 

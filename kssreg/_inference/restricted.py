@@ -9,11 +9,11 @@ import numpy as np
 from .._checks import first_few, suggest
 from .._components.estimation import Estimation
 from .._design import formula
-from .._design.design import Builder
+from .._design.design import lay_out
 from .._design.roles import assign_roles
 from .._design.specification import Specification, Term
-from .._inference.hypothesis import Hypothesis, from_nested
 from ..errors import KSSError
+from .hypothesis import Hypothesis, from_nested
 
 
 def find_terms(spec: Specification, names: str | Sequence[str]) -> list[Term]:
@@ -52,7 +52,7 @@ def without_terms(estimation: Estimation, terms: list[Term]) -> Hypothesis:
 
 
 def from_restricted(estimation: Estimation, text: str, scope: Mapping[str, Any]) -> Hypothesis:
-    problem, spec = estimation.problem, estimation.design.spec
+    sample, spec = estimation.sample, estimation.design.spec
     if not isinstance(text, str) or spec.names is None:
         raise KSSError(
             "restricted= takes a formula, and a model that came from one. Use terms= or r_matrix=."
@@ -65,13 +65,13 @@ def from_restricted(estimation: Estimation, text: str, scope: Mapping[str, Any])
             f"The restricted formula is not nested: its outcome is {outcome!r}, not "
             f"{spec.outcome.labels[0]!r}. To impose values on coefficients, use r_matrix=."
         )
-    evaluator = problem.evaluator(scope, spec.variables)
+    evaluator = sample.evaluator(scope, spec.variables)
     smaller = Specification(spec.outcome, *formula.evaluate_terms(terms, names, evaluator), names)
     for name, variable in smaller.variables.items():
         if variable.missing.any():
             raise KSSError(
                 f"The restricted formula is not nested: {name} is missing in rows "
-                f"{first_few(problem.table.index[np.flatnonzero(variable.missing)])} of the sample."
+                f"{first_few(sample.frame.index[np.flatnonzero(variable.missing)])} of the sample."
             )
     return nested(estimation, smaller)
 
@@ -82,6 +82,6 @@ def nested(estimation: Estimation, smaller: Specification) -> Hypothesis:
     if not any(term.factors for term in smaller.terms):
         smaller = replace(smaller, variables={})
     roles = assign_roles(smaller, labels)
-    builder = Builder(smaller, roles, design.weights, design.clusters)
-    method = "auto" if estimation.settings.method == "jla" else "exact"
-    return from_nested(estimation.joint, builder.build(method, like=estimation.system)[1])
+    method = "auto" if estimation.options.method == "jla" else "exact"
+    _, system = lay_out(smaller, roles, design.weights, design.clusters, method, estimation.system)
+    return from_nested(estimation.joint, system)

@@ -1,7 +1,6 @@
 """The sampling variance of one component, and its intervals, for any outcome on its design."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,12 +8,12 @@ from .._arrays import Array, scale_rows
 from .._checks import require_choice
 from .._components.fit import Fit
 from .._linalg.hat import Hat
-from .._progress import Progress
+from .._values import cached, memoized
 from ..errors import KSSError
 from . import smooth, split
 from .interval import interval, unexplained
 from .kernel import Kernel
-from .smooth import Estimate
+from .smooth import VarianceEstimate
 from .spectrum import Spectrum, spectrum
 from .three_out import ThreeOut
 
@@ -22,40 +21,43 @@ METHODS = ("auto", "split", "smooth", "leave_three_out")
 _NO_VARIANCE = "The model fits the outcome exactly, so there is no error variance to estimate."
 
 
-@dataclass
-class Shared:
-    """What every component of one design can use."""
+def choose_method(method: str) -> str:
+    """'auto' is 'smooth': it applies everywhere, and the others are noisier or wider."""
+    require_choice("method", method, METHODS)
+    return "smooth" if method == "auto" else method
+
+
+@dataclass(frozen=True, eq=False)
+class Groundwork:
+    """What the variances of all the components of one design can share."""
 
     hat: Hat
     moving: Array | None
     seed: int
-    progress: Progress = False
 
-    @cached_property
-    def samples(self) -> split.Samples:
-        return split.samples(self.hat, self.progress)
+    @cached
+    def predictions(self) -> split.Predictions:
+        return split.predictions(self.hat)
 
-    @cached_property
+    @cached
     def three_out(self) -> ThreeOut:
         return ThreeOut(self.hat)
 
 
-@dataclass
-class Sampling:
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
     """Holds all that does not depend on the outcome, so that Monte Carlo draws can share it."""
 
-    shared: Shared
+    groundwork: Groundwork
     kernel: Kernel
-    _spectrum: Spectrum | None = None
-    _asked: int = 0
-    _splits: dict[int, split.Split] = field(default_factory=dict)
-    _rests: dict[int, Kernel] = field(default_factory=dict)
+
+    @memoized
+    def _spectrum(self, count: int) -> Spectrum:
+        return spectrum(self.kernel, count, self.groundwork.seed)
 
     def spectrum(self, count: int = 3) -> Spectrum:
-        if self._spectrum is None or count > max(self._asked, len(self._spectrum.values)):
-            self._spectrum = spectrum(self.kernel, max(count, 3), self.shared.seed)
-            self._asked = max(count, 3)
-        return self._spectrum
+        usual = self._spectrum(3)
+        return usual if count <= max(3, len(usual.values)) else self._spectrum(int(count))
 
     def choose_q(self, q: int | str) -> int:
         if q == "auto":
@@ -72,32 +74,27 @@ class Sampling:
         found = self.spectrum(q)
         return found.values[:q], found.vectors[:, :q]
 
+    @memoized
     def rest(self, q: int) -> Kernel:
-        if q not in self._rests:
-            self._rests[q] = self.kernel.without(*self.leading(q))
-        return self._rests[q]
+        return self.kernel.without(*self.leading(q))
 
-    @cached_property
+    @memoized
+    def _split(self, q: int) -> split.Split:
+        split.refuse_unless_applicable(self.kernel)
+        return split.Split(self.rest(q), self.groundwork.predictions)
+
+    @cached
     def cells(self) -> Array:
-        return smooth.bins(self.kernel, self.shared.moving)
+        return smooth.bins(self.kernel, self.groundwork.moving)
 
-    @staticmethod
-    def choose_method(method: str) -> str:
-        """'auto' is 'smooth': it applies everywhere, and the others are noisier or wider."""
-        require_choice("method", method, METHODS)
-        return "smooth" if method == "auto" else method
-
-    def estimate(self, fit: Fit, method: str, q: int) -> Estimate:
+    def estimate(self, fit: Fit, method: str, q: int) -> VarianceEstimate:
         if fit.ssr <= 1e-24 * (fit.outcome @ fit.outcome):
             raise KSSError(_NO_VARIANCE)
         kernel, vectors = self.rest(q), self.leading(q)[1]
         if method == "smooth":
-            result = smooth.estimate(fit, kernel, vectors, self.cells, self.shared.seed)
+            result = smooth.estimate(fit, kernel, vectors, self.cells, self.groundwork.seed)
         elif method == "split":
-            split.refuse_unless_applicable(kernel)
-            if q not in self._splits:
-                self._splits[q] = split.Split(kernel, self.shared.samples, self.shared.progress)
-            result = self._splits[q].estimate(fit, vectors)
+            result = self._split(q).estimate(fit, vectors)
         else:
             result = self._three_out(fit, kernel, vectors)
         covariance = result.covariance
@@ -106,20 +103,21 @@ class Sampling:
             # The squared leave-out residual exceeds the error variance on average.
             squares = fit.leave_out_residual**2
             scores = np.column_stack([vectors, 2 * kernel.times(fit.centered, fit.outcome)])
-            result.covariance = covariance = scores.T @ scale_rows(squares, scores)
-            result.notes.append(
+            covariance = scores.T @ scale_rows(squares, scores)
+            note = (
                 f"The {method!r} variance was not positive, so an upward-biased form stands in: "
                 "its first term alone, with squared leave-out residuals."
             )
+            result = replace(result, covariance=covariance, notes=(*result.notes, note))
         if q:  # if q is the rank, nothing is left; a trace of variance keeps the ellipsoid whole
             values = self.leading(q)[0]
             covariance[-1, -1] += 1e-12 * float(np.abs(values) @ np.diag(covariance)[:-1]) ** 2
         return result
 
-    def _three_out(self, fit: Fit, kernel: Kernel, vectors: Array) -> Estimate:
+    def _three_out(self, fit: Fit, kernel: Kernel, vectors: Array) -> VarianceEstimate:
         if kernel.of_total:
             raise KSSError("A component that involves var(y) needs method='smooth'.")
-        three, y = self.shared.three_out, fit.centered
+        three, y = self.groundwork.three_out, fit.centered
         c = kernel.times(np.eye(len(y)))
         np.fill_diagonal(c, 0)
         level = kernel.plug_in_times(fit.outcome - y)
@@ -131,7 +129,7 @@ class Sampling:
         cross = vectors.T @ (2 * (c * three.without_each(y, fit.residual)) @ y)
         top = vectors.T @ scale_rows(fit.error_variance, vectors)
         covariance = np.block([[top, cross[:, None]], [cross, np.array([variance])]])
-        return Estimate(covariance, conservative_rows=lost)
+        return VarianceEstimate(covariance, conservative_rows=lost)
 
     def interval(
         self, fit: Fit, kss: float, covariance: Array, alpha: float

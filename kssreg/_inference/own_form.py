@@ -1,6 +1,6 @@
 """A variance component from a caller's own matrix A over params."""
 
-from functools import cache, partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,16 @@ from scipy import sparse
 
 from .._arrays import Sparse, csr, selection
 from .._checks import first_few, require_memory, suggest
-from .._components.decomposition import batch_error
 from .._components.quadratic import Matrix
 from .._design.parameters import Parameters
-from .._inference.covariance import Covariance
 from ..errors import KSSError
 from .catalogue import Catalogue
-from .component import Definition, VarianceComponent
+from .component import ComponentEstimate
+from .covariance import Covariance
 
 
-def quadratic_form(catalogue: Catalogue, given: Any, parameters: Parameters) -> VarianceComponent:
-    estimation, shared = catalogue.estimation, catalogue.shared
+def quadratic_form(catalogue: Catalogue, given: Any, parameters: Parameters) -> ComponentEstimate:
+    estimation = catalogue.estimation
     fit, system = estimation.main, estimation.main.system
     if system is not estimation.system:
         raise KSSError("quadratic_form works on params, so it needs controls='joint'.")
@@ -31,28 +30,17 @@ def quadratic_form(catalogue: Catalogue, given: Any, parameters: Parameters) -> 
     quadratic = Matrix(
         system, (functions @ system.basis).T @ over_params @ functions @ system.basis
     )
-
-    plug_in = float(fit.coefficients @ quadratic.times(fit.coefficients))
-    traces = [fit.scale * quadratic.trace(fit.hat.inverse), quadratic.trace(fit.covariance)]
-    values, reasons = plug_in - np.array([0.0, *traces]), []
+    found = ComponentEstimate.of("quadratic form", quadratic, estimation, catalogue.groundwork)
     # A is identified if A b is; one random combination of its rows tells.
     trial = csr((over_params @ np.random.default_rng(0).uniform(1, 2, len(used)))[None])
     combined = csr(trial @ functions)
     if not (parameters.combine(trial @ picks)[1].all() and system.identifies(combined).all()):
-        values[:] = np.nan
-        reasons.append("A involves coefficients that the data do not identify.")
-    elif Covariance(fit, "KSS").involves_left_out_worker(combined).any():
-        values[2] = np.nan
-        reasons.append("A involves worker effects, and the whole worker is left out.")
-    replicates = fit.leave_out[1]
-    error = 0.0
-    if replicates is not None:
-        error = batch_error(replicates(quadratic.entries, *quadratic.remainder()))
-    blocks = cache(partial(quadratic.blocks, fit.hat, shared.seed))
-    definition = Definition([(1.0, quadratic, blocks)])
-    return VarianceComponent(
-        "quadratic form", values, error, reasons, estimation, shared, lambda: definition
-    )
+        reason = "A involves coefficients that the data do not identify."
+        return replace(found, values=found.values * np.nan, reasons=(reason,))
+    if Covariance(fit, "KSS").involves_left_out_worker(combined).any():
+        reason = "A involves worker effects, and the whole worker is left out."
+        return replace(found, values=found.values * [1, 1, np.nan], reasons=(reason,))
+    return found
 
 
 def _read_matrix(given: Any, parameters: Parameters) -> Sparse:

@@ -1,7 +1,7 @@
 """The caller's data frame, of any library, read one column at a time and never changed."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals as nw
@@ -10,52 +10,59 @@ import pandas as pd
 from pandas.api import types
 
 from .._arrays import Array
-from .._checks import suggest
+from .._checks import first_few, suggest
+from .._values import cached
 from ..errors import KSSError
 
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
-class Table:
+
+@dataclass(frozen=True, eq=False)
+class Frame:
     """Columns, and named levels of the index, as pandas Series on a plain range.
 
-    `rows` are positions in the frame; None is all of them.
+    `native` is the data as it was when it was given, and `whole_index` its index. `rows` are
+    positions in it; None is all of them.
     """
 
-    def __init__(self, data: Any, rows: Array | None = None) -> None:
+    native: Any
+    whole_index: pd.Index
+    names: list[Any]
+    rows: Array | None = None
+
+    @classmethod
+    def of(cls, data: Any) -> "Frame":
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
             data = pd.DataFrame(data)
         if isinstance(data, pd.DataFrame):
-            self._frame: Any = data.copy(deep=False)
-            self._index = data.index
-            self.names = list(dict.fromkeys([*data.columns, *filter(None, data.index.names)]))
-        else:
-            try:
-                self._frame = nw.from_native(data, eager_only=True)
-            except TypeError as error:
-                raise KSSError(
-                    f"data is a {type(data).__name__}, but must be a pandas or Polars DataFrame "
-                    "or a PyArrow Table. Call .collect() or .compute() on a lazy frame."
-                ) from error
-            self._index = pd.RangeIndex(len(self._frame))
-            self.names = list(self._frame.columns)
-        self._rows = rows
+            names = list(dict.fromkeys([*data.columns, *filter(None, data.index.names)]))
+            native = data.copy(deep=not _COPIES_ON_WRITE)
+            return cls(native, native.index, names)
+        try:
+            frame = nw.from_native(data, eager_only=True)
+        except TypeError as error:
+            raise KSSError(
+                f"data is a {type(data).__name__}, but must be a pandas or Polars DataFrame "
+                "or a PyArrow Table. Call .collect() or .compute() on a lazy frame."
+            ) from error
+        # A Polars frame can be changed in place; a clone shares its columns until then.
+        native = data.clone() if hasattr(data, "clone") else data
+        return cls(native, pd.RangeIndex(len(frame)), list(frame.columns))
 
     def __len__(self) -> int:
-        return len(self._index if self._rows is None else self._rows)
+        return len(self.whole_index if self.rows is None else self.rows)
 
     def __contains__(self, name: object) -> bool:
         return name in self.names
 
-    @cached_property
+    @cached
     def index(self) -> pd.Index:
-        return self._index if self._rows is None else self._index[self._rows]
+        return self.whole_index if self.rows is None else self.whole_index[self.rows]
 
-    def take(self, rows: Array) -> "Table":
-        table = Table.__new__(Table)
-        vars(table).update(vars(self), _rows=rows if self._rows is None else self._rows[rows])
-        vars(table).pop("index", None)
-        return table
+    def take(self, rows: Array) -> "Frame":
+        return replace(self, rows=rows if self.rows is None else self.rows[rows])
 
-    def subset(self, subset: Any) -> "Table":
+    def subset(self, subset: Any) -> "Frame":
         """The rows that a boolean mask or a list of index labels selects, as in statsmodels."""
         if isinstance(subset, slice):
             return self.take(pd.Series(np.arange(len(self)), self.index).loc[subset].to_numpy())
@@ -74,15 +81,15 @@ class Table:
     def column(self, name: Any) -> pd.Series:
         if name not in self.names:
             raise KSSError(f"The data has no column {name!r}. {self.advice(name)}")
-        if not isinstance(self._frame, pd.DataFrame):
-            values = _from_narwhals(self._frame[name])
-        elif name in self._frame.columns:
-            values = self._frame[name]
+        if not isinstance(self.native, pd.DataFrame):
+            values = _from_narwhals(nw.from_native(self.native, eager_only=True)[name])
+        elif name in self.native.columns:
+            values = self.native[name]
             if isinstance(values, pd.DataFrame):
                 raise KSSError(f"The data has several columns named {name!r}. Rename all but one.")
         else:
-            values = self._index.get_level_values(name).to_series()
-        array = values.array if self._rows is None else values.array.take(self._rows)
+            values = self.whole_index.get_level_values(name).to_series()
+        array = values.array if self.rows is None else values.array.take(self.rows)
         return pd.Series(array, name=name, copy=False)
 
     def advice(self, name: Any) -> str:
@@ -98,11 +105,13 @@ class Table:
         return pd.Series(self.column(name).array, self.index, name=name, copy=False)
 
     def aligned(self, given: Any, role: str) -> pd.Series:
-        """A column name, or one value per row of the frame or of this table, as a column."""
+        """A column name, or one value per row of the frame or of this frame, as a column."""
         if isinstance(given, str):
             return self.column(given)
-        labelled = isinstance(given, pd.Series) and isinstance(self._frame, pd.DataFrame)
-        if labelled and not any(given.index.equals(index) for index in (self._index, self.index)):
+        labelled = isinstance(given, pd.Series) and isinstance(self.native, pd.DataFrame)
+        if labelled and not any(
+            given.index.equals(index) for index in (self.whole_index, self.index)
+        ):
             alike = given.index.nlevels == self.index.nlevels and given.index.is_unique
             if not (alike and self.index.isin(given.index).all()):
                 raise KSSError(
@@ -115,12 +124,12 @@ class Table:
                 raise KSSError(f"{role} must be a column name or have one value per row.")
             given = pd.Series(np.asarray(given))
         array = given.array
-        if self._rows is not None and len(array) == len(self._index):
-            array = array.take(self._rows)
+        if self.rows is not None and len(array) == len(self.whole_index):
+            array = array.take(self.rows)
         if len(array) != len(self):
             raise KSSError(
-                f"{role} has {len(array):,} values, but the data has {len(self._index):,} rows. "
-                "Give one value per row, or a column name."
+                f"{role} has {len(array):,} values, but the data has {len(self.whole_index):,} "
+                "rows. Give one value per row, or a column name."
             )
         return pd.Series(array, name=given.name or role)
 
@@ -134,7 +143,8 @@ def _from_narwhals(series: Any) -> pd.Series:
         series = series.cast(nw.String)
     if series.dtype.is_integer() and missing.any():
         return pd.Series(pd.arrays.IntegerArray(np.array(series.fill_null(0).to_numpy()), missing))
-    return pd.Series(series.to_numpy())
+    values = series.to_numpy()
+    return pd.Series(values if values.ndim == 1 else series.to_list())  # a struct has two axes
 
 
 def as_numbers(values: pd.Series) -> Array | None:
@@ -149,3 +159,18 @@ def as_numbers(values: pd.Series) -> Array | None:
             return values.to_numpy(dtype=float)
         return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     return None
+
+
+def read_weights(frame: Frame, given: Any) -> Array:
+    """Weights as floats, with NaN for missing ones."""
+    column = frame.aligned(given, "weights")
+    weights = as_numbers(column)
+    if weights is None:
+        raise KSSError(f"The weights {column.name!r} are not numeric. Convert them to numbers.")
+    bad = np.flatnonzero((weights < 0) | np.isinf(weights))
+    if len(bad):
+        raise KSSError(
+            f"The weights {column.name!r} are negative or infinite in rows "
+            f"{first_few(frame.index[bad])}. Correct them, or set them to 0 to drop those rows."
+        )
+    return weights.copy()

@@ -1,0 +1,156 @@
+"""Which rows are kept, and why each of the others is not."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._checks import require_choice
+from ..errors import KSSError
+from .frame import Frame
+from .graph import MobilityGraph
+from .levels import encode
+from .two_out import leave_two_out
+
+# Each step's name in the sample table, and the reason that it gives a dropped row.
+STEPS = {
+    "input": "",
+    "missing": "missing value",
+    "zero weight": "zero weight",
+    "connected": "outside the largest connected set",
+    "leave-one-out": "outside the leave-one-out connected set",
+    "leave-two-out": "outside the leave-two-out connected set",
+    "singletons": "seen once",
+    "leverage": "leverage of 1",
+}
+_NUMBER = {step: number for number, step in enumerate(STEPS)}
+Effect = tuple[Array, int]  # codes on the input rows, and the number of levels
+
+
+@dataclass(frozen=True, eq=False)
+class Fates:
+    """The step that dropped each input row, 0 for a row that is kept; and the steps that ran."""
+
+    fate: Array
+    steps: frozenset[str] = frozenset({"input"})
+
+    @classmethod
+    def of(cls, n: int) -> "Fates":
+        return cls(np.zeros(n, np.int8))
+
+    @property
+    def rows(self) -> Array:
+        return np.flatnonzero(self.fate == 0)
+
+    @property
+    def complete(self) -> Array:
+        """Whether each row has all its values and a positive weight."""
+        return (self.fate == 0) | (self.fate > _NUMBER["zero weight"])
+
+    def drop(self, rows: Array, step: str) -> "Fates":
+        """Drop rows, given by position or mask, that no earlier step has taken."""
+        rows, fate = np.flatnonzero(rows) if rows.dtype == bool else rows, self.fate.copy()
+        fate[rows[fate[rows] == 0]] = _NUMBER[step]
+        return Fates(fate, self.steps | {step})
+
+    def ran(self, step: str) -> "Fates":
+        """Record a step that dropped nothing."""
+        return replace(self, steps=self.steps | {step})
+
+    def prune(self, effects: list[Effect], level: int) -> "Fates":
+        """Keep the leave-`level`-out connected set of two effects, less workers seen once."""
+        rows = None if not self.fate.any() else self.rows
+        worker, *others = (codes if rows is None else codes[rows] for codes, _ in effects[:2])
+        steps: list[tuple[str, Array]] = []
+        if others:
+            graph = MobilityGraph(worker, others[0], effects[0][1], effects[1][1])
+            movers, cut = graph.search(np.ones(len(graph.movers), bool))
+            steps.append(("connected", graph.workers(movers)))
+            movers = graph.leave_one_out(movers, cut)
+            steps.append(("leave-one-out", graph.workers(movers)))
+            if level == 2:
+                steps.append(("leave-two-out", graph.workers(leave_two_out(graph, movers))))
+        counts = graph.rows if others else np.bincount(worker, minlength=effects[0][1])
+        steps.append(("singletons", counts > 1))
+        fate = np.zeros(effects[0][1], np.int8)
+        for step, keep in reversed(steps):
+            fate[~keep] = _NUMBER[step]
+        whole = self.fate.copy()
+        whole[slice(None) if rows is None else rows] = fate[worker]
+        return Fates(whole, self.steps | {step for step, _ in steps})
+
+    def require_rows(self) -> None:
+        if not self.fate.all():
+            return
+        losses = "; ".join(f"{n:,} {why}" for why, n in self.losses().items())
+        advice = "Check the data and subset=."
+        if "connected" in self.steps:
+            advice = "A firm needs at least two movers: use more periods or coarser firms."
+        elif self.steps & {"singletons", "leverage"}:
+            advice = "Every coefficient needs at least two rows: use a smaller model."
+        raise KSSError(f"No rows are left after pruning ({losses or 'no data'}). {advice}")
+
+    def reasons(self, index: pd.Index) -> pd.Series:
+        gone = np.flatnonzero(self.fate)
+        reasons = np.array(list(STEPS.values()), object)[self.fate[gone]]
+        return pd.Series(reasons, index[gone], name="reason")
+
+    def losses(self) -> dict[str, int]:
+        counts = np.bincount(self.fate, minlength=len(STEPS)).tolist()
+        return {reason: n for reason, n in zip(STEPS.values(), counts, strict=True) if n and reason}
+
+    def table(self, describe: Callable[[Array], dict[str, Any]]) -> pd.DataFrame:
+        """One row per step: `describe` of the rows that are left after it."""
+        counts = np.bincount(self.fate, minlength=len(STEPS))
+        table: dict[str, dict[str, Any]] = {}
+        for step in sorted(self.steps, key=_NUMBER.__getitem__):
+            if not table or counts[_NUMBER[step]]:
+                line = describe(np.flatnonzero((self.fate == 0) | (self.fate > _NUMBER[step])))
+            table[step] = line
+        return pd.DataFrame.from_dict(table, orient="index").rename_axis("step")
+
+
+def movers(worker: Array, firm: Array) -> Array:
+    """Whether each worker has more than one firm."""
+    home = np.zeros(worker.max(initial=0) + 1, firm.dtype)
+    home[worker] = firm
+    out = np.zeros(len(home), bool)
+    out[worker[home[worker] != firm]] = True
+    return out
+
+
+def leave_out_set(data: Any, worker: str, firm: str, level: int = 1) -> pd.Series:
+    """Find the rows of the leave-one-out or leave-two-out connected set.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A pandas or Polars DataFrame, or a PyArrow Table.
+    worker, firm : str
+        The columns of ids.
+    level : {1, 2}
+        The set stays connected without any this many workers.
+
+    Returns
+    -------
+    Series of bool
+        On the index of `data`. Workers seen once and rows with a missing id are False.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"worker": [1, 1, 2, 2, 3, 3], "firm": list("abbabc")})
+    >>> leave_out_set(data, "worker", "firm").tolist()
+    [True, True, True, True, False, False]
+    """
+    require_choice("level", level, (1, 2))
+    frame = Frame.of(data)
+    if worker == firm:
+        raise KSSError(f"worker and firm are both {worker!r}. Name two different columns.")
+    coded = [encode(frame.column(name)) for name in (worker, firm)]
+    fates = Fates.of(len(frame)).drop((coded[0][0] < 0) | (coded[1][0] < 0), "missing")
+    if len(fates.rows):
+        fates = fates.prune([(codes, len(levels)) for codes, levels in coded], level)
+    return pd.Series(fates.fate == 0, frame.index, name="leave_out_set")

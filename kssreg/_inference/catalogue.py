@@ -1,0 +1,142 @@
+"""Find a fit's variance components by name, and tabulate them."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks import suggest
+from .._components.decomposition import Decomposition
+from .._components.estimation import Estimation
+from .._components.estimator import ESTIMATORS
+from .._components.statistic import Pair, Statistic
+from .._design.frame import read_weights
+from .._design.levels import encode
+from .._values import memoized
+from ..errors import KSSError
+from .component import SMOOTH_NOTE, ComponentEstimate, Definition, Part
+from .uncertainty import Groundwork
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogue:
+    """The components of one decomposition. `labels` name its groups, if it has any, and single
+    components are those of one `group`."""
+
+    estimation: Estimation
+    table: Decomposition
+    groundwork: Groundwork
+    labels: pd.Index | None = None
+    group: int = 0
+
+    @classmethod
+    def of(cls, estimation: Estimation) -> "Catalogue":
+        hat, moving = estimation.main.hat, estimation.sample.moving
+        groundwork = Groundwork(hat, moving, estimation.options.seed)
+        return cls(estimation, estimation.decomposition, groundwork)
+
+    def regrouped(self, by: Any, weights: Any) -> "Catalogue":
+        """The moments within groups or under other weights."""
+        frame = self.estimation.sample.frame
+        shares, groups, labels = self.estimation.design.weights, None, None
+        if weights is not None:
+            shares = read_weights(frame, weights)
+            if np.isnan(shares).any() or not shares.any():
+                raise KSSError("weights= is missing in the sample, or zero throughout. Fill it in.")
+        if by is not None:
+            if not self.estimation.design.effects:
+                raise KSSError("by= splits the moments of effects, and this model has none.")
+            column = frame.aligned(by, "by")
+            groups, labels = encode(column)
+            if (groups < 0).any():  # those rows are a group of their own, not dropped
+                groups = np.where(groups < 0, len(labels), groups).astype(np.int32)
+                labels = labels.append(pd.Index([np.nan]))
+            labels = labels.rename(column.name)
+        return replace(self, table=self.estimation.decompose(shares, groups), labels=labels)
+
+    def resolve(self, name: str) -> str:
+        """The table's spelling of a name, whatever its spacing and the order of a pair."""
+
+        def key(text: str) -> list[str]:
+            kind, _, inside = re.sub(r"\s", "", text).removesuffix(")").partition("(")
+            return [kind, *sorted(inside.split(","))]
+
+        for known in self.table.statistics:
+            if key(known) == key(str(name)):
+                return known
+        raise KSSError(f"There is no component {name!r}. {suggest(name, self.table.statistics)}")
+
+    def _statistic(self, name: str, shares: bool) -> Statistic:
+        statistic = self.table.statistics[name]
+        return statistic.share(self.table.total) if shares else statistic
+
+    def component(self, name: str, shares: bool = False) -> ComponentEstimate:
+        name = self.resolve(name)
+        return self._component(name, bool(shares) and not self.table.statistics[name].is_ratio)
+
+    @memoized
+    def _component(self, name: str, shares: bool) -> ComponentEstimate:
+        statistic = self._statistic(name, shares)
+        return ComponentEstimate(
+            f"{name} / var(y)" if shares else name,
+            statistic.values[self.group],
+            self.table.simulation_error(statistic, self.group),
+            statistic.reasons,
+            self.estimation,
+            self.groundwork,
+            partial(self._define, statistic),
+        )
+
+    def _define(self, statistic: Statistic) -> Definition:
+        gradient, of_total = statistic.derivatives(self.group)
+        parts = [(factor, self._part(pair)) for pair, factor in gradient.items()]
+        obstacle = ""
+        if self.table.involves_known(statistic):
+            obstacle = "controls='partial' takes the controls as known. Use controls='joint'."
+        elif of_total and self.table is not self.estimation.decomposition:
+            obstacle = "under by= or weights=, only those that do not involve var(y) have one."
+        elif of_total and self.estimation.sides.known is not None:
+            obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
+        elif all(part.quadratic.vanishes() for _, part in parts):
+            obstacle = "it is zero by design, whatever the outcome."
+        return Definition(parts, of_total, statistic.is_ratio, obstacle)
+
+    @memoized
+    def _part(self, pair: Pair) -> Part:
+        return Part(self.table.moment(pair, self.group), self.groundwork)
+
+    def frame(self, shares: bool = False, se: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        names, labels = list(self.table.statistics), self.labels
+        values = np.stack([self._statistic(name, shares).values for name in names], axis=1)
+        index = pd.Index(names)
+        if labels is not None:
+            index = pd.MultiIndex.from_product([labels, names], names=[labels.name, None])
+        frame = pd.DataFrame(values.reshape(-1, 3), index, ESTIMATORS)
+        notes = self.table.notes()
+        if se:
+            found = []
+            for group in range(self.table.averager.count):
+                # A group's catalogue holds arrays as long as the data, so each has its turn.
+                own = self if labels is None else replace(self, group=group)
+                found += [own.inference(name, shares, alpha) for name in names]
+            frame[["se", "lower", "upper", "q"]] = np.array([row for row, _ in found], float)
+            notes += [note for _, own_notes in found for note in own_notes]
+            notes += [SMOOTH_NOTE, "Intervals for ratios use the delta method, and so q = 0."]
+        frame.attrs["notes"] = list(dict.fromkeys(notes))
+        return frame
+
+    def inference(self, name: str, shares: bool, alpha: float) -> tuple[list[float], list[str]]:
+        """The standard error, interval and q of one row, and their notes."""
+        component = self.component(name, shares)
+        if np.isnan(component.kss):
+            return [np.nan] * 4, []
+        if component.definition.obstacle:
+            return [np.nan] * 4, [f"{name} has no standard error: {component.definition.obstacle}"]
+        interval = component.interval(alpha, "auto", "auto")
+        notes = component.variance_notes("auto", 0) + component.interval_notes("auto", "auto")
+        if shares:  # a share is as weakly identified as its numerator
+            notes += self.component(name).identification_notes("auto")
+        return [component.se("auto"), *interval, component.choose_q("auto")], notes

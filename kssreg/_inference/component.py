@@ -1,0 +1,239 @@
+"""One estimated component, and the inference on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._checks import require_choice, require_level
+from .._components import jackknife
+from .._components.estimation import Estimation
+from .._components.estimator import estimate, simulation_error
+from .._components.quadratic import Quadratic
+from .._design.levels import encode
+from .._linalg.hat import Hat
+from .._values import cached, memoized
+from ..errors import KSSError
+from .interval import curvature
+from .kernel import Kernel
+from .smooth import VarianceEstimate
+from .uncertainty import Groundwork, Uncertainty, choose_method
+
+_LINDEBERG = 0.1  # an effective sample of fewer than ten rows
+SMOOTH_NOTE = (
+    "Standard errors of components use error variances smoothed on leverages ('smooth'), "
+    "and are as good as that smoothing."
+)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How well the normal approximation suits a component. Also readable as a mapping.
+
+    Attributes
+    ----------
+    eigenvalues : ndarray
+        The leading eigenvalues of A relative to X'X, by size.
+    eigenvalue_shares : ndarray
+        Each one's square over the sum of all squares. One of 0.1 or more is weakly identified.
+    lindeberg : ndarray
+        The largest squared weight of a row in each direction: one over its effective sample.
+    curvature : float
+        Kappa at the chosen q; 0 if q is 0.
+    q : int
+        The number of weakly identified directions.
+    conservative_rows, conservative_pairs : float
+        The shares of rows and of pairs of rows whose part in the variance is biased upwards.
+    sum_squared_eigenvalues : float
+        It must be small for the estimate to be consistent.
+    method : str
+        The variance estimator that ran.
+    """
+
+    eigenvalues: Array
+    eigenvalue_shares: Array
+    lindeberg: Array
+    curvature: float
+    q: int
+    conservative_rows: float
+    conservative_pairs: float
+    sum_squared_eigenvalues: float
+    method: str
+
+    def keys(self) -> list[str]:
+        """List the names of the fields."""
+        return [field.name for field in fields(self)]
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in vars(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A quadratic form with its B_ii, which are costly and which components share."""
+
+    quadratic: Quadratic
+    groundwork: Groundwork
+
+    @cached
+    def blocks(self) -> Array:
+        return self.quadratic.blocks(self.groundwork.hat, self.groundwork.seed)
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """A component to first order: a sum of multiples of parts, and a multiple of var(y)."""
+
+    parts: list[tuple[float, Part]]
+    of_total: float = 0.0
+    is_ratio: bool = False
+    obstacle: str = ""  # why there can be no inference
+
+    @property
+    def is_quadratic(self) -> bool:
+        return not (self.is_ratio or self.of_total)
+
+    @property
+    def quadratics(self) -> list[tuple[float, Quadratic]]:
+        return [(factor, part.quadratic) for factor, part in self.parts]
+
+
+@dataclass(frozen=True, eq=False)
+class ComponentEstimate:
+    """`values` are PI, HO and KSS, and `reasons` what a reader must know of them."""
+
+    name: str
+    values: Array
+    mc_error: float
+    reasons: tuple[str, ...]
+    estimation: Estimation
+    groundwork: Groundwork
+    define: Callable[[], Definition]
+
+    @classmethod
+    def of(
+        cls, name: str, quadratic: Quadratic, estimation: Estimation, groundwork: Groundwork
+    ) -> "ComponentEstimate":
+        """Estimate any quadratic form on the design."""
+        fit, parts = estimation.main, [(1.0, Part(quadratic, groundwork))]
+        values, error = estimate(fit, quadratic), simulation_error(quadratic.batches(fit))
+        return cls(name, values, error, (), estimation, groundwork, partial(Definition, parts))
+
+    @property
+    def kss(self) -> float:
+        return float(self.values[2])
+
+    @cached
+    def definition(self) -> Definition:
+        return self.define()
+
+    @cached
+    def uncertainty(self) -> Uncertainty:
+        if np.isnan(self.kss):
+            raise KSSError(f"{self.name} is NaN, so it has no inference. {' '.join(self.reasons)}")
+        definition = self.definition
+        if definition.obstacle:
+            raise KSSError(f"{self.name} has no standard error: {definition.obstacle}")
+        blocks = np.asarray(sum(factor * part.blocks for factor, part in definition.parts))
+        kernel = Kernel(self.groundwork.hat, definition.quadratics, blocks, definition.of_total)
+        return Uncertainty(self.groundwork, kernel)
+
+    def variance(self, method: str, q: int) -> VarianceEstimate:
+        return self._variance(choose_method(method), q)
+
+    @memoized
+    def _variance(self, method: str, q: int) -> VarianceEstimate:
+        return self.uncertainty.estimate(self.estimation.main, method, q)
+
+    def variance_notes(self, method: str, q: int) -> list[str]:
+        return [f"{self.name}: {note}" for note in self.variance(method, q).notes]
+
+    def choose_q(self, q: int | str) -> int:
+        uncertainty = self.uncertainty
+        if self.definition.is_quadratic:
+            return uncertainty.choose_q(q)
+        if q not in ("auto", 0):
+            raise KSSError(f"{self.name} has a delta-method interval, which has q=0 only.")
+        return 0
+
+    def identification_notes(self, q: int | str) -> list[str]:
+        chosen, notes = self.choose_q(q), []
+        if q == "auto" and chosen:
+            share = self.uncertainty.spectrum().shares[:chosen].sum()
+            notes.append(
+                f"{self.name} is weakly identified: {share:.0%} of its noise comes from {chosen} "
+                f"contrast{'s' * (chosen > 1)} of the coefficients, as behind a bottleneck. "
+                f"Use its interval (q = {chosen}), not 1.96 standard errors."
+            )
+        largest = np.square(self.uncertainty.leading(chosen)[1]).max(initial=0)
+        if largest > _LINDEBERG:
+            notes.append(
+                f"The q = {chosen} interval of {self.name} leans on about {1 / largest:.0f} rows "
+                f"(Lindeberg statistic {largest:.2f}), too few for the normal approximation."
+            )
+        return notes
+
+    def interval_notes(self, q: int | str, method: str) -> list[str]:
+        return self.identification_notes(q) + self.variance_notes(method, self.choose_q(q))
+
+    def se(self, method: str) -> float:
+        return float(np.sqrt(self.variance(method, 0).covariance[0, 0] + self.mc_error**2))
+
+    def interval(self, alpha: float, q: int | str, method: str) -> tuple[float, float]:
+        require_level(alpha)
+        covariance, fit = (
+            self.variance(method, self.choose_q(q)).covariance.copy(),
+            self.estimation.main,
+        )
+        covariance[-1, -1] += self.mc_error**2
+        lower, upper = self.uncertainty.interval(fit, self.kss, covariance, alpha)
+        bias = self.uncertainty.projection_bias(fit)
+        return lower - bias, upper + bias
+
+    def diagnostics(self, method: str) -> Diagnostics:
+        q, found = self.choose_q("auto"), self.uncertainty.spectrum()
+        variance, shown = self.variance(method, q), max(q + 1, 3)
+        return Diagnostics(
+            eigenvalues=found.values[:shown].copy(),
+            eigenvalue_shares=found.shares[:shown],
+            lindeberg=np.square(found.vectors[:, :shown]).max(axis=0),
+            curvature=curvature(found.values[:q], variance.covariance),
+            q=q,
+            conservative_rows=variance.conservative_rows,
+            conservative_pairs=variance.conservative_pairs,
+            sum_squared_eigenvalues=found.total,
+            method=choose_method(method),
+        )
+
+    def jackknife(self, kind: str, time: Any) -> float:
+        require_choice("kind", kind, ("observation", "panel", "split_panel"))
+        if np.isnan(self.values[0]):
+            raise KSSError(f"{self.name} is NaN, so it has no jackknife. {' '.join(self.reasons)}")
+        definition, fit = self.definition, self.estimation.main
+        if not definition.is_quadratic or definition.obstacle:
+            raise KSSError(f"{self.name} is not a quadratic form. Jackknife its parts instead.")
+        if kind == "observation":
+            hat = fit.hat
+            if hat.clustered and hat.draws is not None:
+                raise KSSError("The row jackknife of a clustered fit needs method='exact'.")
+            rows = Hat(fit.system, None) if hat.clustered else hat
+            return sum(
+                factor
+                * jackknife.by_observation(fit, part, part.blocks(rows, self.groundwork.seed))
+                for factor, part in definition.quadratics
+            )
+        if time is None:
+            raise KSSError(f"kind={kind!r} needs time=, the column of periods.")
+        codes, periods = encode(self.estimation.sample.frame.aligned(time, "time"))
+        if (codes < 0).any():
+            raise KSSError("time= has missing values in the estimation sample. Fill them in.")
+        return sum(
+            factor * jackknife.by_period(fit, part, codes, periods, kind == "split_panel")
+            for factor, part in definition.quadratics
+        )

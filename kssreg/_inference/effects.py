@@ -1,0 +1,60 @@
+"""The estimated effects of one term of a fit."""
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import selection
+from .._checks import suggest
+from .._components.decomposition import unidentified
+from .._components.fit import Fit
+from .._components.moments import Averager
+from .._design.design import Design
+from .._linalg.regressors import Side
+from ..errors import KSSError
+from .covariance import Covariance, root
+
+
+def find_effect(design: Design, name: str) -> tuple[str, Side]:
+    """An effect or its slopes, by any spelling: its own name, and its side."""
+    sides = dict(design.effects)
+    for slopes in design.slopes.values():
+        sides.update(slopes)
+    term = None if name in sides else design.spec.find(str(name))
+    name = name if term is None else design.spec.name(term)
+    if name not in sides:
+        raise KSSError(f"{name!r} is not an effect; effects= names them. {suggest(name, sides)}")
+    return name, sides[name]
+
+
+def estimated_effects(design: Design, fit: Fit, side: Side) -> pd.Series:
+    """On the caller's labels, with a row-weighted mean of zero; NaN if they are not identified."""
+    family, everyone = design.family_of(side), Averager(fit.system.n, fit.weights)
+    parts = [design.spec.categorical(factor) for factor in family.factors]
+    labels = [v.levels[m].rename(v.name) for v, m in zip(parts, family.members, strict=True)]
+    index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
+    if unidentified(fit, side, everyone).any():
+        return pd.Series(np.nan, index, name="effect")
+    values = fit.design_coefficients[design.regressors.columns(*side.slots[0])]
+    shares = np.bincount(family.block.codes, everyone.shares)
+    return pd.Series(values - shares @ values, index, name="effect")
+
+
+def unidentified_note(name: str) -> str:
+    return f"The data do not identify the effects of {name} up to one constant: all are NaN."
+
+
+def effect_table(
+    design: Design, covariance: Covariance, name: str
+) -> tuple[pd.DataFrame, list[str]]:
+    """Effects, standard errors and counts, and the reason for each kind of NaN."""
+    (name, side), fit = find_effect(design, name), covariance.fit
+    codes = design.family_of(side).block.codes
+    table = estimated_effects(design, fit, side).to_frame()
+    table = table.assign(se=np.nan, nobs=np.bincount(codes))
+    if table["effect"].isna().any():
+        return table, [unidentified_note(name)]
+    levels = selection(design.regressors.columns(*side.slots[0]), fit.system.width)
+    shares = np.bincount(codes, Averager(fit.system.n, fit.weights).shares)
+    variances = covariance.of_deviations(levels, shares)
+    notes = covariance.explain(variances, levels, f"the effects of {name}")
+    return table.assign(se=root(variances)), notes

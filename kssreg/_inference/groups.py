@@ -1,0 +1,89 @@
+"""One effect in two groups: the test of equality, and the corrected slope."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._checks import suggest
+from .._components.estimation import Estimation
+from .._design.roles import Roles, cells
+from .._design.specification import Specification, Term
+from .._design.variables import Categorical
+from ..errors import KSSError
+from .effects import estimated_effects, find_effect, unidentified_note
+
+
+@dataclass(frozen=True, eq=False)
+class Likeness:
+    """The effects that both groups have, with their weight; and PI and KSS slopes and corr."""
+
+    effects: pd.DataFrame
+    slope: pd.Series
+    corr: pd.Series
+    notes: tuple[str, ...]
+
+
+def likeness(effect: str, groups: dict[str, Estimation]) -> Likeness:
+    estimates, codes, totals = [], [], []
+    for estimation in groups.values():
+        design = estimation.design
+        side = find_effect(design, effect)[1]
+        estimates.append(estimated_effects(design, estimation.joint, side))
+        codes.append(design.family_of(side).block.codes)
+        totals.append(pd.Series(np.bincount(codes[-1], design.weights), estimates[-1].index, float))
+    common = estimates[0].index.intersection(estimates[1].index)
+    weight = totals[0].loc[common] + totals[1].loc[common]
+    table, variances = pd.DataFrame(index=common), []
+    for (label, estimation), values, code, total in zip(
+        groups.items(), estimates, codes, totals, strict=True
+    ):
+        table[label] = values.loc[common] - np.average(values.loc[common], weights=weight)
+        per_row = (weight.reindex(total.index, fill_value=0) / total).to_numpy()[code]
+        own = estimation.design.weights
+        moments = estimation.decompose(per_row if own is None else per_row * own).statistics
+        variances.append(pd.Series(moments[f"var({effect})"].values[0, ::2], ["PI", "KSS"]))
+    # The groups' errors are independent, so the covariance needs no correction.
+    covariance = np.average(table.prod(axis=1, skipna=False), weights=weight)
+    first, second = (variance.where(variance > 0) for variance in variances)
+    slope, corr, notes = covariance / second, covariance / np.sqrt(first * second), []
+    if np.isnan(covariance):
+        notes.append(unidentified_note(effect))
+    elif corr.isna().any():
+        notes.append("A corrected variance is not positive, so what divides by it is NaN.")
+    elif abs(corr["KSS"]) > 1:
+        notes.append("The corrected correlation exceeds 1 by noise; it is shown as it is.")
+    return Likeness(
+        table.assign(weight=weight), slope.rename("slope"), corr.rename("corr"), tuple(notes)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """Both groups in one model: with all terms `apart`, and with one effect `in_common`."""
+
+    apart: Specification
+    in_common: Specification
+    effects: list[Term]
+
+
+def pool(spec: Specification, roles: Roles, group: Categorical, effect: str, rows: Array) -> Pooled:
+    term = next((t for t in roles.effects if spec.name(t) == effect), None)
+    if term is None:
+        raise KSSError(
+            f"effect={effect!r} must be intercepts. {suggest('', map(spec.name, roles.effects))}"
+        )
+    key = f"C({group.name}, group)"
+    spec = replace(spec, variables={**spec.variables, key: group}).take(rows)
+    apart = {t: Term((*t.factors, key), True) for t in spec.terms}
+    if len(cells(spec, apart[term].factors)[1][0]) < len(cells(spec, term.factors)[1][0]) + 2:
+        raise KSSError(
+            f"The groups have fewer than two levels of {effect} in common after pruning."
+        )
+    terms = (Term((key,), True), *(t if t == term else apart[t] for t in spec.terms if t.factors))
+    return Pooled(
+        replace(spec, terms=tuple(apart.values())),
+        replace(spec, terms=terms),
+        [apart[t] for t in roles.effects],
+    )

@@ -1,0 +1,124 @@
+"""An effect regressed on observables, as linear functions of the fit's coefficients."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import EPS, Array, Sparse, csr, group_sums, selection
+from .._checks import first_few, require_dense
+from .._components.decomposition import unidentified
+from .._components.estimation import Estimation
+from .._components.moments import Averager
+from .._design import formula
+from .._design.coding import Coding
+from .._design.sample import Sample
+from .._design.specification import Specification
+from .._linalg.orthogonal import orthonormalizer
+from ..errors import KSSError
+from .coefficients import Coefficients
+from .covariance import Covariance
+from .effects import find_effect
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledFunctions:
+    """`Labels` for a few functions that are all at hand."""
+
+    names: list[str]
+    functions: Sparse
+
+    @property
+    def count(self) -> int:
+        return len(self.names)
+
+    def all_labels(self) -> list[str]:
+        return self.names
+
+    def positions_in(self, text: str) -> Mapping[str, int]:
+        return {label: j for j, label in enumerate(self.names)}
+
+    def combine(self, weights: Sparse) -> tuple[Sparse, Array]:
+        return csr(weights @ self.functions), np.ones(weights.shape[0], bool)
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectionEstimate:
+    """`table` has the coefficients, their standard errors and the naive ones."""
+
+    name: str
+    coefficients: Coefficients
+    table: pd.DataFrame
+    nobs: int
+    notes: tuple[str, ...]
+
+
+def project(
+    estimation: Estimation, covariance: Covariance, name: str, text: str, scope: Mapping[str, Any]
+) -> ProjectionEstimate:
+    (name, side), fit = find_effect(estimation.design, name), covariance.fit
+    everyone = Averager(fit.system.n, fit.weights)
+    if unidentified(fit, side, everyone).any():
+        raise KSSError(
+            f"The data do not identify the effects of {name}, so there is no projection. "
+            "Use prune='leave_one_out', or drop the collinear term."
+        )
+    rows, labels, z = _observables(estimation.sample, text, scope)
+    shares = everyone.shares[rows]
+    weighted = np.sqrt(shares)[:, None] * z
+    keep, transform = orthonormalizer(weighted, 100 * EPS * np.linalg.norm(weighted, axis=0))
+    if not keep.all():
+        raise KSSError(
+            f"In the projection, {first_few(np.array(labels)[~keep])} is collinear with "
+            "earlier columns. Leave it out."
+        )
+    basis = z @ transform
+    influence = (
+        shares[:, None] * basis @ np.linalg.solve(basis.T @ (shares[:, None] * basis), transform.T)
+    )
+
+    regressors = fit.system.regressors
+    block, columns = regressors.blocks[side.slots[0][0]], regressors.columns(*side.slots[0])
+    level_shares = np.bincount(block.codes, everyone.shares)
+    sums = group_sums(block.codes[rows], block.levels)
+    by_level, size = sums @ influence, sums @ np.abs(influence)
+    by_level -= np.outer(level_shares, influence.sum(axis=0))
+    by_level[:, np.abs(by_level).sum(axis=0) < 1e-10 * size.sum(axis=0)] = 0  # zero by design
+    functions = csr(by_level.T) @ selection(columns, regressors.width)
+
+    values = fit.design_coefficients[columns]
+    params = by_level.T @ values
+    residual = (values - level_shares @ values)[block.codes[rows]] - z @ params
+    coefficients = Coefficients(estimation, covariance, LabelledFunctions(labels, functions))
+    every = np.ones(len(labels), bool)
+    errors, notes = coefficients.errors(functions, every, "the projection's coefficients")
+    naive = np.sqrt(residual**2 @ influence**2)
+    if lost := fit.system.n - len(rows):
+        notes.insert(0, f"{lost:,} rows with missing observables are left out.")
+    table = pd.DataFrame({"coef": params, "se": errors, "naive": naive}, labels)
+    return ProjectionEstimate(name, coefficients, table, len(rows), tuple(notes))
+
+
+def _observables(
+    sample: Sample, text: str, scope: Mapping[str, Any]
+) -> tuple[Array, list[str], Array]:
+    """The rows that have them all, and the labels and columns of the projection's design."""
+    right = text.rpartition("~")[2] if isinstance(text, str) else text
+    _, terms, names = formula.parse(right, with_outcome=False)
+    if any(term.absorbed for term in terms):
+        raise KSSError("A projection's formula takes no bar. Write its categories as C(name).")
+    evaluated = formula.evaluate_terms(terms, names, sample.evaluator(scope, {}))
+    spec = Specification(sample.spec.outcome, *evaluated, names)
+    complete = np.ones(sample.n, bool)
+    for name, variable in spec.variables.items():
+        complete &= ~variable.missing
+        if np.any(getattr(variable, "infinite", False)):
+            raise KSSError(f"{name} is infinite in some rows. Correct them, or set them to NaN.")
+    if not complete.any():
+        raise KSSError(f"No row of the sample has all of {text!r}. Check those columns.")
+    rows = np.flatnonzero(complete)
+    coding = Coding(spec.take(rows))
+    require_dense(len(rows), coding.count, "The projection's design", "Use fewer columns.")
+    return rows, coding.all_labels(), coding.matrix(len(rows)).toarray()

@@ -1,0 +1,123 @@
+"""What a fit prints and saves: plain numbers, which outlive the data."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._checks import first_few
+from .._components.estimation import Estimation
+from .._inference.covariance import NEGATIVE_VARIANCE, root
+from .._inference.terms import TermCoefficients
+from .._linalg.cholesky import Cholesky
+
+_MOST_COEFFICIENTS = 16
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Sums of squares are weighted, and the fit statistics are those of statsmodels' WLS."""
+
+    outcome: str
+    nobs: int
+    df_resid: int
+    k_constant: int
+    ssr: float
+    var_y: float
+    centered_tss: float
+    uncentered_tss: float
+    log_weights: float
+    max_leverage: float
+    method: str
+    backend: str
+    draws: int | None
+    leave_out: str
+
+    @property
+    def tss(self) -> float:
+        return self.centered_tss if self.k_constant else self.uncentered_tss
+
+    @property
+    def rsquared(self) -> float:
+        return (self.tss - self.ssr) / self.tss if self.tss else np.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        return 1 - (self.nobs - self.k_constant) / self.df_resid * (1 - self.rsquared)
+
+    @property
+    def llf(self) -> float:
+        if not self.ssr:
+            return np.inf
+        fit = -self.nobs / 2 * (np.log(2 * np.pi * self.ssr / self.nobs) + 1)
+        return float(fit + self.log_weights / 2)
+
+    def criterion(self, penalty: float) -> float:
+        """An information criterion with this penalty for each coefficient."""
+        return -2 * self.llf + float(penalty) * (self.nobs - self.df_resid)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """All that `summary` prints."""
+
+    facts: Facts
+    sample: pd.DataFrame
+    coefficients: pd.DataFrame  # coef and std err, of the terms that are not effects
+    components: pd.DataFrame
+    notes: list[str]
+
+
+def facts_of(estimation: Estimation) -> Facts:
+    design, system, options = estimation.design, estimation.system, estimation.options
+    regressors, solver = system.regressors, system.solver
+    y, ones = regressors.weigh(design.y), regressors.weigh(np.ones(system.n))
+    residual = estimation.residual
+    total = float(estimation.decomposition.total[0])
+    return Facts(
+        outcome=design.spec.outcome.labels[0],
+        nobs=system.n,
+        df_resid=system.n - system.rank,
+        k_constant=int(system.spans_constant),
+        ssr=float(residual @ residual),
+        var_y=total,
+        centered_tss=total * float(ones @ ones),
+        uncentered_tss=float(y @ y),
+        log_weights=2 * float(np.log(ones).sum()),
+        max_leverage=float(estimation.main.hat.leverage.max()),
+        method=options.method,
+        backend=solver.symbolic.backend if isinstance(solver, Cholesky) else "cg",
+        draws=options.draws,
+        leave_out=estimation.sample.data.leave_out,
+    )
+
+
+def shown_coefficients(coefficients: TermCoefficients) -> tuple[pd.DataFrame, list[str]]:
+    """The first few coefficients of the controls, numbers before dummies, and their notes."""
+    design, coding, notes = coefficients.estimation.design, coefficients.labels.coding, []
+    spec, effects = design.spec, [set(term.factors) for term in design.roles.effects]
+    room, hidden, labels, values, variances = _MOST_COEFFICIENTS, 0, [], [], []
+    for term in sorted(coding.pieces, key=lambda term: bool(spec.categoricals(term))):
+        count, factors = len(coding.spans[term]), set(spec.categoricals(term))
+        of_an_effect = any(factors <= effect for effect in effects)
+        if of_an_effect and (factors or not term.factors):
+            continue
+        if count > room and (factors or not room):
+            hidden += count
+            continue
+        functions, identified = (part[:room] for part in coefficients.of_term(term))
+        labels += coding.labels(term)[:room]
+        values += list(coefficients.values(functions, identified))
+        variances += list(coefficients.variances(functions, identified))
+        hidden, room = hidden + count - len(identified), room - len(identified)
+    table = pd.DataFrame(
+        {"coef": values, "std err": root(np.array(variances))}, labels, dtype=float
+    )
+    negative = table.index[np.array(variances) < 0]
+    if len(negative):
+        notes.append(NEGATIVE_VARIANCE.format(first_few(negative)))
+    if table["coef"].isna().any():
+        notes.append("A coefficient that is NaN is not identified.")
+    if hidden:
+        notes.append(f"{hidden:,} more coefficients of controls are in params.")
+    return table, notes
