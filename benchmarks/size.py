@@ -67,7 +67,7 @@ def experiment(name, draws):
     res, hypothesis, mean, errors = DESIGNS[name]()
     estimation, hat, rank = res._estimation, res._estimation.joint.hat, hypothesis.rank
     mean, sigma = np.asarray(mean), errors.covariance()
-    test, system = LeaveOutTest(estimation, hypothesis), hat.system
+    test, system = LeaveOutTest(estimation, hypothesis, hat), hat.system
     directions = system.x.times(system.solve(hypothesis.with_functions().functions.T))
     c, w = test.kernels(np.eye(system.n))
     true = directions.T @ sigma @ directions
@@ -84,7 +84,7 @@ def experiment(name, draws):
             def kernels(self, values):  # the same operators, but quicker to apply
                 return c @ values, w @ values
 
-        test = Stored(estimation, hypothesis)
+        test = Stored(estimation, hypothesis, hat)
 
     def wald(gap, variances):
         covariance = (directions.T * variances) @ directions
@@ -93,7 +93,7 @@ def experiment(name, draws):
         return gap @ np.linalg.solve(covariance, gap) > critical
 
     def rejections(y):
-        fit, gap = Fit(hat, y, True), directions.T @ y
+        fit, gap = Fit(estimation.joint.rule, y, True), directions.T @ y
         kss = wald(gap, fit.error_variance) if rank <= 20 else np.nan
         ours = kss if by_wald and not np.isnan(kss) else test.run(y).pvalue < 0.05
         if by_wald:

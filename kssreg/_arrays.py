@@ -75,3 +75,21 @@ def rademacher(rng: np.random.Generator, rows: int, columns: int) -> Array:
     """Independent random signs."""
     bits = np.unpackbits(rng.integers(0, 256, (rows * columns + 7) // 8, dtype=np.uint8))
     return (bits[: rows * columns].view(np.int8) * 2 - 1).astype(float).reshape(rows, columns)
+
+
+def is_constant_within(values: Array, groups: Array) -> bool:
+    """Whether each group has a single value."""
+    seen = np.zeros(groups.max() + 1, values.dtype)
+    for rows in (slice(10_000), slice(None)):  # the first rows usually settle it
+        seen[groups[rows]] = values[rows]
+        if not np.array_equal(seen[groups[rows]], values[rows]):
+            return False
+    return True
+
+
+def without_rounding(matrix: Sparse) -> Sparse:
+    """Drop what is left of entries that cancelled, in a matrix of columns of unit length."""
+    matrix = csr(matrix)
+    matrix.data[np.abs(matrix.data) < 1e-13] = 0
+    matrix.eliminate_zeros()
+    return matrix

@@ -28,6 +28,15 @@ def remembered(owner: object, key: str, compute: Callable[[], Result]) -> Result
     return cache[key] if key in cache else cache.setdefault(key, compute())
 
 
+def latest(owner: object, key: str, argument: object, compute: Callable[[], Result]) -> Result:
+    """`compute()`, kept with `owner` for the last `argument` alone, as it is large."""
+    found = vars(owner).get(key)
+    if found is None or found[0] != argument:
+        found = vars(owner)[key] = None  # freed before the next is made
+        found = vars(owner)[key] = (argument, compute())
+    return found[1]
+
+
 class cached(Generic[Result]):
     """A property that is computed once. Up to Python 3.11, that of functools locks the class."""
 

@@ -9,6 +9,7 @@ from ._api.groups import EffectComparison
 from ._api.monte_carlo import MonteCarlo
 from ._api.results import KSSResults, analysis_of
 from ._arrays import csr
+from ._components.decomposition import UPPER_BOUND
 from ._inference.spectrum import THRESHOLD
 from ._report import figures
 from ._report.network import lay_out, thin_out
@@ -39,7 +40,10 @@ def components(
     if len(table) > 2:
         table = table.drop("var(fitted)")
     outcome = results.model.endog_names
-    return figures.components(table, f"share of var({outcome})" if shares else "estimate", ax)
+    label = f"share of var({outcome})" if shares else "estimate"
+    if any(note.startswith(UPPER_BOUND[:40]) for note in table.attrs["notes"]):
+        label += f"\n{table.index[0]} is an upper bound if errors persist within stayers' matches"
+    return figures.components(table, label, ax)
 
 
 def leverages(results: KSSResults, ax: Any = None) -> Any:

@@ -2,8 +2,9 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
+from benchmarks.registers import register
 from kssreg import KSSModel, simulate
 
 settings.register_profile(
@@ -12,17 +13,37 @@ settings.register_profile(
     deadline=None,
     max_examples=25,
     database=None,
+    phases=[Phase.explicit, Phase.generate],  # a smaller seed is no simpler case
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 
 
+def public(name):
+    path = Path(__file__).parents[2] / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"{name} is other people's data, and is not distributed with kssreg")
+    return path
+
+
 @pytest.fixture(scope="session")
 def veneto_path():
-    path = Path(__file__).parents[2] / "shared" / "data" / "veneto.csv"
-    if not path.exists():
-        pytest.skip("veneto.csv is the paper's authors' data, and is not distributed with kssreg")
-    return path
+    return public("veneto.csv")
+
+
+@pytest.fixture(scope="session")
+def village():
+    return register("village")
+
+
+@pytest.fixture(scope="session")
+def hamlet(village):
+    """Small enough for the dense reference: the careers that lie within a few firms."""
+    firms = village.firm.value_counts().index[:14]
+    rows = village[village.firm.isin(firms)]
+    mover = rows.groupby("worker").firm.transform("nunique") > 1
+    workers = [*rows.worker[mover].unique()[:55], *rows.worker[~mover].unique()[:35]]
+    return rows[rows.worker.isin(workers)]
 
 
 @pytest.fixture(scope="session")

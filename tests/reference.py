@@ -1,6 +1,7 @@
 """The yardstick: a slow, dense, literal reading of the paper. It shares no code with kssreg."""
 
 import itertools
+from dataclasses import dataclass
 
 import networkx as nx
 import numpy as np
@@ -16,10 +17,23 @@ def least_squares(x, y):
     return np.linalg.lstsq(x, y, rcond=1e-10)[0]
 
 
-class Dense:
-    """OLS on named groups of columns. Every leave-out quantity comes from a refit."""
+@dataclass
+class LeftOut:
+    """Clusters; the columns that are left out with one that holds all their rows; and whether the
+    rest of such a cluster's covariance is taken from its rows."""
 
-    def __init__(self, groups, y, weights=None, clusters=None, center=True, demean=None):
+    labels: np.ndarray
+    held: np.ndarray | None = None
+    by_rows: bool = False
+
+
+class Dense:
+    """OLS on named groups of columns. Every leave-out quantity comes from a refit.
+
+    `clusters` are labels, or a `LeftOut`.
+    """
+
+    def __init__(self, groups, y, weights=None, clusters=None, center=True):
         self.raw, self.y = np.hstack(list(groups.values())), np.asarray(y, float)
         edges = np.cumsum([0, *(group.shape[1] for group in groups.values())])
         self.columns = dict(zip(groups, map(slice, edges[:-1], edges[1:]), strict=True))
@@ -32,21 +46,31 @@ class Dense:
         self.hat = self.x @ self.pinv
         self.residual = self.wy - self.x @ self.beta
         self.df = self.n - round(np.trace(self.hat))
-        self.clusters = np.arange(self.n) if clusters is None else np.asarray(clusters)
+        left = clusters if isinstance(clusters, LeftOut) else LeftOut(clusters)
+        self.clusters = np.arange(self.n) if left.labels is None else np.asarray(left.labels)
         self.centered = root * (self.y - center * np.average(self.y, weights=self.w))
-        x, y = self.x, self.wy
-        if demean is not None:
-            own = self.x[:, self.columns[demean]]
-            within = np.eye(self.n) - own @ np.linalg.pinv(own)
-            x, y, self.centered = within @ x, within @ y, within @ self.centered
-            x[:, self.columns[demean]] = 0
-        self.left_out = np.empty(self.n)
-        for cluster in np.unique(self.clusters):
-            out = self.clusters == cluster
-            self.left_out[out] = y[out] - x[out] @ least_squares(x[~out], y[~out])
         self.same = self.clusters[:, None] == self.clusters
-        sigma = np.outer(self.centered, self.left_out) * self.same
-        self.covariance = self.pinv @ (sigma + sigma.T) @ self.pinv.T / 2
+        held = np.zeros((self.n, 0)) if left.held is None else root[:, None] * left.held
+        held = held[:, [len(set(self.clusters[column != 0])) == 1 for column in held.T]]
+        self.q = np.eye(self.n) - held @ np.linalg.pinv(held, rcond=1e-10)
+        self.by_rows = held.any(axis=1) & left.by_rows
+        self.left_out = self.q @ self._gaps(self.clusters)
+        sigma = np.outer(self.q @ self.centered, self.left_out) * self.same
+        self.sigma2 = np.diag(sigma).copy()
+        if self.by_rows.any():
+            rows = self.centered * self._gaps(np.arange(self.n), self.by_rows)
+            sigma += np.diag(rows) - self.q @ np.diag(rows) @ self.q
+            self.sigma2[self.by_rows] = rows[self.by_rows]
+        self.sigma = (sigma + sigma.T) / 2
+        self.covariance = self.pinv @ self.sigma @ self.pinv.T
+
+    def _gaps(self, labels, among=slice(None)):
+        """y less its prediction from a fit without its cluster."""
+        gaps = np.zeros(self.n)
+        for label in np.unique(labels[among]):
+            out = labels == label
+            gaps[out] = self.wy[out] - self.x[out] @ least_squares(self.x[~out], self.wy[~out])
+        return gaps
 
     def side(self, *names, bare=None):
         """Rows by coefficients: the named groups' part of the fit, or `bare` in their place."""
@@ -70,15 +94,32 @@ class Dense:
     def kernel(self, a):
         """C, such that the estimate is y'Cy."""
         b, m = self.pinv.T @ a @ self.pinv, np.eye(self.n) - self.hat
-        ratio = (b * self.same) @ np.linalg.pinv(m * self.same, rcond=1e-10)
+        inner = self.q @ (b * self.same) @ self.q
+        ratio = inner @ np.linalg.pinv(m * self.same, rcond=1e-10)
+        ratio += np.diag(self.by_rows * np.diag(b - inner) / np.diag(m))
         return b - (ratio @ m + m @ ratio.T) / 2
 
 
-def matches(data):
+def matches(data, slopes=()):
+    """A worker at a firm. A stayer's holds his effect, and the rest comes from his rows."""
+    return LeftOut(data.groupby(["worker", "firm"]).ngroup(), of_workers(data, slopes), True)
+
+
+def stayers_apart(data):
     """Movers' matches are clusters; stayers' rows are each their own."""
     mover = data.groupby("worker")["firm"].transform("nunique").to_numpy() > 1
-    number = data.groupby(["worker", "firm"]).ngroup().to_numpy()
-    return np.where(mover, number, -1 - np.arange(len(data)))
+    return np.where(mover, data.groupby(["worker", "firm"]).ngroup(), -1 - np.arange(len(data)))
+
+
+def of_workers(data, slopes=()):
+    own = dummies(data, "worker")
+    return np.hstack([own, *(own * data[[name]].to_numpy() for name in slopes)])
+
+
+def left_out(data, leave_out, slopes=()):
+    if leave_out == "match":
+        return matches(data, slopes)
+    return LeftOut(data[leave_out], of_workers(data, slopes)) if leave_out in data else None
 
 
 def _graph(data):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._components.estimation import Estimation, FitOptions, run_estimation
+from .._components.estimation import Estimation, run_estimation
+from .._design.fit_options import FitOptions
 from .._design.parameters import Parameters
 from .._design.prediction import Predictor
 from .._design.problem import Problem
@@ -31,7 +32,7 @@ class Analysis:
     def estimation(self) -> Estimation:
         if self.fitted is not None:
             return self.fitted
-        return run_estimation(self.problem.factored(self.options.method), self.options)
+        return run_estimation(self.problem.factored(self.options), self.options)
 
     @cached
     def catalogue(self) -> Catalogue:
@@ -75,5 +76,5 @@ def analyse(
     """Fit a problem. `chosen` are the fields of `FitOptions`."""
     options = FitOptions(**chosen)
     with running(progress, executor):
-        estimation = run_estimation(problem.factored(options.method), options)
+        estimation = run_estimation(problem.factored(options), options)
     return Analysis(problem, estimation.options, progress, estimation)

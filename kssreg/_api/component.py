@@ -36,7 +36,8 @@ class VarianceComponent:
         self.notes = list(estimate.reasons)
 
     def __repr__(self) -> str:
-        return f"<{self.name}: PI {self.pi:.6g}, HO {self.ho:.6g}, KSS {self.kss:.6g}>"
+        bound = " (an upper bound if errors persist)" * self._estimate.is_bound
+        return f"<{self.name}: PI {self.pi:.6g}, HO {self.ho:.6g}, KSS {self.kss:.6g}{bound}>"
 
     def _log(self, method: str, notes: list[str]) -> None:
         self.se_method = choose_method(method)

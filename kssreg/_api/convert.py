@@ -19,8 +19,15 @@ from .model import KSSModel, model_of
 from .results import KSSResults
 
 
+class _Default(str):
+    """Tells the default apart from the same word given by the caller."""
+
+
+_AS_FITTED = _Default("observation")
+
+
 def from_statsmodels(
-    results: Any, *, leave_out: Any = "observation", prune: str | None = None, **fit_options: Any
+    results: Any, *, leave_out: Any = _AS_FITTED, prune: str | None = None, **fit_options: Any
 ) -> KSSResults:
     """Refit a statsmodels OLS or WLS on the same rows, with KSS standard errors.
 
@@ -30,7 +37,8 @@ def from_statsmodels(
         From a formula or from arrays. A formula's categorical terms become effects, provided
         that it gives the same columns here.
     leave_out : str or array_like
-        As in `KSSModel.from_formula`.
+        As in `KSSModel.from_formula`. By default the clusters of `results`, if it has
+        `cov_type="cluster"`, and otherwise rows.
     prune : str, optional
         By default no row is dropped, and a leverage of 1 is an error. "leverage" drops those rows.
     **fit_options
@@ -57,6 +65,8 @@ def from_statsmodels(
         )
     if source.exog is None:
         raise KSSError("These results have had remove_data called on them. Fit the model again.")
+    if isinstance(leave_out, _Default):
+        leave_out = _clusters(results)
     weights = np.broadcast_to(source.weights, len(source.endog))
     options = ModelOptions(None, None if (weights == 1).all() else weights, leave_out, prune)
     frame = _rows_used(source)
@@ -75,12 +85,29 @@ def from_statsmodels(
     return model.fit(**fit_options)
 
 
+def _clusters(results: Any) -> Any:
+    kind = str(getattr(results, "cov_type", "")).lower()
+    groups = np.asarray(results.cov_kwds["groups"]).squeeze() if kind == "cluster" else None
+    if groups is not None and groups.ndim == 1:
+        return groups
+    if kind == "cluster" or kind.startswith(("hac", "nw-")):
+        warn(
+            f"The {'two-way clustered' if kind == 'cluster' else kind.upper()} covariance of these "
+            "results has no leave-out version, so errors are taken as independent. Pass "
+            "leave_out= with one set of clusters."
+        )
+    return "observation"
+
+
 def _rows_used(source: WLS) -> pd.DataFrame | None:
     frame, labels = getattr(source.data, "frame", None), source.data.row_labels
     if not isinstance(frame, pd.DataFrame) or labels is None:
         return None
     if len(frame) == len(labels):
         return frame
+    used = np.delete(np.arange(len(frame)), getattr(source.data, "missing_row_idx", []))
+    if frame.index[used].equals(labels):
+        return frame.iloc[used]
     return frame.loc[labels] if frame.index.is_unique else None
 
 

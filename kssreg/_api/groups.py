@@ -102,6 +102,7 @@ def compare_effects(
     weights: Any = None,
     leave_out: Any = "observation",
     prune: str | None = "leave_one_out",
+    stayers: str = "rows",
     **fit_options: Any,
 ) -> EffectComparison:
     """Test whether two groups face the same effects, and measure how alike they are.
@@ -117,7 +118,7 @@ def compare_effects(
         The effect to compare.
     by : str
         A column with two values.
-    effects, weights, leave_out, prune
+    effects, weights, leave_out, prune, stayers
         As in `KSSModel.from_formula`.
     **fit_options
         Passed to `KSSModel.fit`.
@@ -142,7 +143,7 @@ def compare_effects(
     for code, label in enumerate(group.levels):
         rows = np.flatnonzero(group.codes == code)
         options = ModelOptions(
-            effects, None if weights is None else weights[rows], leave_out, prune
+            effects, None if weights is None else weights[rows], leave_out, prune, stayers=stayers
         )
         problem = pose(spec.take(rows), frame.take(rows), scope, options)
         warn(*problem.pruned.notes)

@@ -85,6 +85,7 @@ class KSSModel(Model):
         prune: str | None = "leave_one_out",
         missing: str = "drop",
         eval_env: Any = 0,
+        stayers: str = "rows",
     ) -> "KSSModel":
         """Build a model from a formula and a data frame.
 
@@ -112,6 +113,11 @@ class KSSModel(Model):
             What to do about rows with missing values.
         eval_env : int or mapping
             Where the formula's functions come from: so many frames above the caller, or a mapping.
+        stayers : {"rows", "impute", "drop"}
+            With matches left out, a stayer's match cannot show the variance of its mean error.
+            "rows" takes his rows as independent for that, so var(worker) is an upper bound if
+            errors persist. "impute" takes it from similar movers' matches. "drop" keeps movers
+            only.
 
         Returns
         -------
@@ -119,7 +125,7 @@ class KSSModel(Model):
         """
         frame = Frame.of(data) if subset is None else Frame.of(data).subset(subset)
         scope = caller_scope(formula, eval_env, frame)
-        options = ModelOptions(effects, weights, leave_out, prune, missing)
+        options = ModelOptions(effects, weights, leave_out, prune, missing, stayers)
         problem = pose(from_formula(formula, frame, scope), frame, scope, options)
         warn(*problem.pruned.notes)
         return model_of(formula, problem, cls)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import IO, Any
 
-from .._components.estimation import FitOptions
+from .._design.fit_options import FitOptions
 from .._design.scope import Scope, caller_scope
 from .._storage import archive, saved
 from .._storage.migration import migrate

@@ -191,7 +191,8 @@ class KSSResults(LikelihoodModelResults):
         -------
         DataFrame
             On the caller's labels: `effect`, with a row-weighted mean of zero; its `se` under
-            `cov_type`; and `nobs`.
+            `cov_type`; and `nobs`. Under random projections, `mc_error` is the simulation error
+            of `se`.
         """
         with running(self._analysis.progress):
             table, notes = effect_table(

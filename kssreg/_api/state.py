@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._components.estimation import FitOptions
+from .._design.fit_options import FitOptions
 from .._design.prediction import Predictor
 from .._design.problem import Problem
 from .._design.scope import Scope

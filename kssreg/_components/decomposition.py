@@ -8,28 +8,52 @@ import numpy as np
 from .._arrays import Array
 from .._design.design import Design
 from .._linalg.regressors import Side
+from .._linalg.stayers import StayerRule
+from .._linalg.system import System
 from .._values import Frozen, cached, memoized
+from ..errors import KSSError
 from .estimator import estimate, simulation_error
 from .fit import Fit
 from .moments import Averager, Moments
 from .quadratic import Moment
 from .statistic import Pair, Statistic
 
-CONTROLS = ""  # an effect may be called "controls", but no column has this name
+# An effect may be called "controls" or "fitted", but no column has these names.
+CONTROLS, FITTED = "", " "
+_CANCELLING = 1e3  # parts this many times var(y) are too large to be added up
+UPPER_BOUND = (
+    "A stayer's match cannot be left out, so stayers' rows go one at a time for their own effects. "
+    "If errors persist within matches, var({}) is an upper bound, and var(fitted) too; "
+    "stayers='impute' or 'drop' removes that bias."
+)
+IMPUTED = (
+    "The variance of a stayer's mean error is taken from movers' matches of like length, firm size "
+    "and pay. var({}) and var(fitted) rest on that."
+)
 
 
 @dataclass(frozen=True)
 class Sides:
-    """The named sides of a fit. `known` is a part of the controls that was fitted beforehand."""
+    """The named sides of a fit. `known` is a part of the controls that was fitted beforehand, in
+    the `joint` system, which then decides what is identified."""
 
     effects: dict[str, Side]
     slopes: dict[str, dict[str, Side]]
     controls: Side | None
     known: Array | None = None
+    joint: "tuple[System, Sides] | None" = None
+    has_slopes: bool = False  # among the controls
 
     @classmethod
     def of(cls, design: Design) -> "Sides":
-        return cls(design.effects, design.slopes, design.controls)
+        has_slopes = any(design.spec.numerics(term) for term in design.spec.terms)
+        return cls(design.effects, design.slopes, design.controls, has_slopes=has_slopes)
+
+    def named(self, with_controls: bool) -> dict[str, Side]:
+        sides = dict(self.effects)
+        if with_controls and self.controls is not None:
+            sides[CONTROLS] = self.controls
+        return sides | {name: side for own in self.slopes.values() for name, side in own.items()}
 
 
 class Decomposition(Frozen):
@@ -39,23 +63,57 @@ class Decomposition(Frozen):
         self.fit, self.averager, self._given = fit, averager, sides
         self.total = np.where(averager.empty, np.nan, averager.variance(y))
         self._rounding = 1e-13 * np.nanmax(self.total)  # what is left of an exact zero
-        self.sides = dict(sides.effects)
-        if averager.groups is None and sides.controls is not None:
-            self.sides[CONTROLS] = sides.controls
-        pairs = list(itertools.combinations_with_replacement(self.sides, 2))
+        named = sides.named(with_controls=averager.groups is None)
+        self.sides = named | {FITTED: fit.system.regressors.everything}
+        additive = [name for name in named if name in sides.effects or name == CONTROLS]
+        pairs = list(itertools.combinations_with_replacement(additive, 2))
         self._additive = {(a, b): 1.0 + (a != b) for a, b in pairs}
         for name, slopes in sides.slopes.items():
-            self.sides.update(slopes)
             pairs += list(itertools.combinations_with_replacement([name, *slopes], 2))[1:]
-        names = list(self.sides)
+        self._raw = self._estimate(pairs)
+
+    def _estimate(self, pairs: list[Pair]) -> dict[Pair, Array]:
+        names = list(dict.fromkeys(name for pair in pairs for name in pair))
         moments = Moments(
-            fit.system,
-            list(self.sides.values()),
-            [sides.known if name == CONTROLS else None for name in names],
+            self.fit.system,
+            [self.sides[name] for name in names],
+            [self._given.known if name in (CONTROLS, FITTED) else None for name in names],
             [(names.index(a), names.index(b)) for a, b in pairs],
-            averager,
+            self.averager,
         )
-        self._raw = dict(zip(pairs, estimate(fit, moments), strict=True))
+        return dict(zip(pairs, estimate(self.fit, moments), strict=True))
+
+    @cached
+    def _fitted(self) -> Statistic:
+        """Summed before any part is set to NaN: what the parts leave open cancels in the whole."""
+        parts = np.array([weight * self._raw[pair] for pair, weight in self._additive.items()])
+        if np.abs(parts).sum(axis=0).max() <= _CANCELLING * self.total[0] or not self.total[0]:
+            return Statistic(parts.sum(axis=0), dict(self._additive))
+        whole = (FITTED, FITTED)
+        return Statistic(self._estimate([whole])[whole], {whole: 1.0})
+
+    def require_adding_up(self) -> None:
+        """The plug-in parts, the fit and the residuals come by three roads, and must agree."""
+        fit, averager = self.fit, self.averager
+        parts = np.array(
+            [weight * self._raw[pair][0, 0] for pair, weight in self._additive.items()]
+        )
+        residual = fit.system.regressors.unweigh(fit.residual)
+        fitted = (
+            fit.y - residual if self._given.known is None else fit.y - residual + self._given.known
+        )
+        variance = averager.variance(fitted)[0]
+        overlap = (
+            averager.product(averager.deviations(fitted), residual)[0] * fit.system.spans_constant
+        )
+        size = self.total[0] + 1e-16 * averager.mean(fit.y)[0] ** 2
+        gap = max(abs(parts.sum() - variance) - 1e-6 * np.abs(parts).sum(), abs(overlap))
+        if not gap <= 1e-5 * size:
+            raise KSSError(
+                f"The plug-in components miss the fit by {gap / size:.1e} of var(y), so rounding "
+                "has spoilt them. Centre the variables in slopes and polynomials, as in "
+                "I(year - 2000), or drop terms that are nearly collinear."
+            )
 
     @cached
     def statistics(self) -> dict[str, Statistic]:
@@ -89,25 +147,44 @@ class Decomposition(Frozen):
                     "variation), so those components are NaN."
                 )
         moment = Statistic(values, {(a, b): 1.0}, reasons=tuple(reasons))
+        moment = self._with_stayers(moment, self.sides[a]) if a == b else moment
         return self._unless_left_out(moment, self.sides[a], self.sides[b])
 
     def _unless_left_out(self, statistic: Statistic, *sides: Side) -> Statistic:
-        if not (self.fit.hat.demeaned and any(b == 0 for side in sides for b, _ in side.slots)):
+        rule, regressors = self.fit.rule, self.fit.system.regressors
+        if rule.unknown is None or not any(
+            rule.unknown[regressors.columns(*slot)].any() for side in sides for slot in side.slots
+        ):
             return statistic
         reason = (
-            "A worker's effect cannot be estimated with the whole worker left out, so KSS "
-            "components that involve it are NaN. leave_out='match' gives them."
+            "A level that lies wholly inside a cluster, as a worker does with the whole worker "
+            "left out, cannot be estimated without it. KSS components that involve such levels "
+            "are NaN; leave_out='match' gives them."
         )
         values = statistic.values * [1, 1, np.nan]
         return replace(statistic, values=values, reasons=(*statistic.reasons, reason))
 
+    def _with_stayers(self, statistic: Statistic, side: Side) -> Statistic:
+        """The caveat of a variance that loads on stayers' own effects."""
+        rule = self.fit.rule
+        if not (isinstance(rule, StayerRule) and any(block == 0 for block, _ in side.slots)):
+            return statistic
+        worker = next(name for name, own in self._given.effects.items() if own.slots[0][0] == 0)
+        caveat = (UPPER_BOUND if rule.imputation is None else IMPUTED).format(worker)
+        is_bound = rule.imputation is None
+        return replace(statistic, reasons=(*statistic.reasons, caveat), is_bound=is_bound)
+
     @memoized
     def _unidentified(self, name: str) -> Array:
-        return unidentified(self.fit, self.sides[name], self.averager)
+        system, sides = self._given.joint or (self.fit.system, self._given)
+        return unidentified(system, sides.named(with_controls=True)[name], self.averager)
 
     def _correlation(self, a: str, b: str) -> Statistic:
         first, second, both = self._moment(a, a), self._moment(b, b), self._moment(a, b)
-        least, reasons = np.minimum(first.values, second.values), both.reasons
+        least, reasons = (
+            np.minimum(first.values, second.values),
+            tuple(dict.fromkeys(both.reasons + first.reasons + second.reasons)),
+        )
         x, y = (np.where(least > self._rounding, s.values, np.nan) for s in (first, second))
         values = both.values / np.sqrt(x * y)
         gradient: dict[Pair, Array | float] = {
@@ -120,11 +197,9 @@ class Decomposition(Frozen):
         return Statistic(values, gradient, is_ratio=True, reasons=reasons)
 
     def _of_the_fit(self) -> dict[str, Statistic]:
-        # Summed before any is set to NaN: what the parts leave open cancels in the whole.
-        values = np.sum([weight * self._raw[pair] for pair, weight in self._additive.items()], 0)
-        everything = self.fit.system.regressors.everything
-        fitted = self._unless_left_out(Statistic(values, dict(self._additive)), everything)
-        opposite: dict[Pair, Array | float] = {p: -g for p, g in self._additive.items()}
+        everything = self.sides[FITTED]
+        fitted = self._unless_left_out(self._with_stayers(self._fitted, everything), everything)
+        opposite: dict[Pair, Array | float] = {p: -g for p, g in fitted.gradient.items()}
         left = self.total[:, None] - fitted.values
         return {
             "var(fitted)": fitted,
@@ -140,7 +215,9 @@ class Decomposition(Frozen):
         return Moment(system, rows[pair[0]], rows[pair[1]], shares)
 
     def involves_known(self, statistic: Statistic) -> bool:
-        return self._given.known is not None and any(CONTROLS in p for p in statistic.gradient)
+        return self._given.known is not None and any(
+            {CONTROLS, FITTED} & set(pair) for pair in statistic.gradient
+        )
 
     @memoized
     def _batches(self, pair: Pair, group: int) -> Array:
@@ -156,10 +233,29 @@ class Decomposition(Frozen):
 
     def notes(self) -> list[str]:
         notes = [reason for row in self.statistics.values() for reason in row.reasons]
+        variances = [
+            f"var({name or 'controls'})"
+            for name in self.sides
+            if name in (*self._given.effects, CONTROLS)
+        ]
+        huge = [
+            name
+            for name in variances
+            if self._given.has_slopes
+            and self.averager.groups is None
+            and name in self.statistics
+            and self.statistics[name].values[0, 0] > self.total[0] + self._rounding > self._rounding
+        ]
+        if huge:
+            notes.append(
+                f"The plug-in {', '.join(huge)} exceeds var(y), because the parts offset each "
+                "other. The usual cause is a polynomial or trend that is centred far from the "
+                "data. Centre it, as in I((age - 40)**2) or I(year - 2000)."
+            )
         negative = [
             name
             for name, row in self.statistics.items()
-            if name.startswith("var(") and (row.values < -self._rounding).any()
+            if name.startswith("var(") and name not in huge and (row.values < -self._rounding).any()
         ]
         if negative:
             notes.append(
@@ -169,12 +265,11 @@ class Decomposition(Frozen):
         return list(dict.fromkeys(notes))
 
 
-def unidentified(fit: Fit, side: Side, averager: Averager) -> Array:
+def unidentified(system: System, side: Side, averager: Averager) -> Array:
     """For each group, whether the side can vary within it while the fit stays as it is."""
-    system = fit.system
     if system.only_levels_are_free:
         return np.zeros(averager.count, bool)
-    values = system.regressors.rows(side).times(system.null)
+    values = np.array([system.regressors.values(side, change) for change in system.null.T])
     size = system.scale[system.regressors.columns(*side.slots[0])[0]] if side.bare else 1.0
-    moved = np.abs([averager.deviations(column) for column in values.T]).max(axis=0)
+    moved = np.abs([averager.deviations(column) for column in values]).max(axis=0)
     return averager.mean(moved > 1e-6 * size) > 0

@@ -5,42 +5,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array
-from .._checks import require_choice
 from .._design.design import Design
-from .._design.problem import Factored
-from .._design.sample import Sample
+from .._design.fit_options import FitOptions, most_directions
+from .._design.problem import Factored, cannot_leave_out
+from .._design.sample import Sample, stayers_apart
 from .._linalg.hat import Hat
-from .._linalg.projected import FEW_DIRECTIONS, Drawing, ProjectedHat
+from .._linalg.leaving import Leaving
+from .._linalg.projected import Drawing
+from .._linalg.stayers import StayerRule
 from .._linalg.system import System
+from .._linalg.variance_rule import VarianceRule
 from .._values import cached
-from ..errors import KSSError
 from .decomposition import Decomposition, Sides
 from .fit import Fit
 from .moments import Averager
 from .partial import partial_out
+from .similar_matches import similar_matches
 
-_FIRST_DRAWS, _MOST_DRAWS = 64, 4096
+_MOST_DRAWS = 4096
 _TOLERANCE = 0.0015  # of each effect's variance, or of 2% of var(y) if that is larger
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """The options of `fit` that decide the numbers."""
-
-    method: str = "auto"
-    controls: str = "joint"
-    center: bool = True
-    draws: int | None = None
-    seed: int = 0
-    top: int | None = None  # directions taken exactly; set once the draws are settled
-
-    def __post_init__(self) -> None:
-        require_choice("method", self.method, ("auto", "exact", "jla"))
-        require_choice("controls", self.controls, ("joint", "partial"))
-        for name, value, least in (("draws", self.draws, 8), ("seed", self.seed, 0)):
-            whole = isinstance(value, int | np.integer) and value >= least
-            if not (whole or (name == "draws" and value is None)):
-                raise KSSError(f"{name}={value!r} must be a whole number, {least} or more.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,19 +53,22 @@ class Estimation:
     def system(self) -> System:
         return self.factored.system
 
+    @property
+    def drawing(self) -> Drawing | None:
+        return self.options.drawing(self.system)
+
     @cached
     def joint(self) -> Fit:
         if self.main.system is self.system:
             return self.main
-        return _fit(self.factored, self.options, self.system, self.design.y)
+        return _fit(self.sample, self.factored.hat(self.drawing), self.design.y, self.options)
 
     @cached
     def residual(self) -> Array:
         """Of the whole design, weighted. It needs no leverages, unlike `joint`."""
         if self.main.system is self.system:
             return self.main.residual
-        y = self.system.regressors.weigh(self.design.y)
-        return y - self.system.project(y)
+        return self.system.fit(self.system.regressors.weigh(self.design.y))[1]
 
     @property
     def main_component(self) -> str:
@@ -90,9 +76,18 @@ class Estimation:
         effects = self.design.roles.effects[:2]
         return f"var({self.design.spec.name(effects[-1]) if effects else 'fitted'})"
 
-    def restricted_hat(self, system: System) -> Hat:
+    @cached
+    def hat_by_rows(self) -> Hat:
+        """With matches left out, but stayers' rows one at a time."""
+        clusters, moving = self.sample.clusters, self.sample.moving
+        assert clusters is not None and moving is not None
+        leaving = Leaving.of(self.system, stayers_apart(clusters, moving))
+        return Hat.of(self.system, leaving, self.drawing)
+
+    def restricted_hat(self, system: System, leaving: Leaving | None) -> Hat:
         """That of a smaller model: from independent draws, or from none if it is cheap."""
-        return _hat(self.factored, self.options, system, stream=1)
+        options = replace(self.options, seed=int(self.options.seed) + 2**64)
+        return Hat.of(system, leaving, None if system.factored else options.drawing(system))
 
     def decompose(self, weights: Array | None, groups: Array | None = None) -> Decomposition:
         averager = Averager(self.system.n, weights, groups)
@@ -101,13 +96,10 @@ class Estimation:
 
 def run_estimation(factored: Factored, options: FitOptions) -> Estimation:
     """Exactly, or with as many directions and draws as the tolerance needs."""
-    system = factored.system
-    if options.method != "jla" and system.factored:
+    drawing = options.drawing(factored.system)
+    if drawing is None:
         return _once(factored, replace(options, method="exact", draws=None))
-    most = min(256, system.pattern.upper.shape[0] // 8)
-    top = most if system.factored else min(FEW_DIRECTIONS, most)
-    top = top if options.top is None else options.top
-    draws = int(options.draws or _FIRST_DRAWS)
+    draws, top, most = drawing.draws, drawing.top, most_directions(factored.system)
     while True:
         found = _once(factored, replace(options, method="jla", draws=draws, top=top))
         excess = _excess_error(found) if options.draws is None else 0.0
@@ -123,13 +115,21 @@ def run_estimation(factored: Factored, options: FitOptions) -> Estimation:
 
 
 def _once(factored: Factored, options: FitOptions) -> Estimation:
-    design = factored.design
-    sides, system, y = Sides.of(design), factored.system, design.y
+    design, system, clusters = factored.design, factored.system, factored.sample.clusters
+    sides, y = Sides.of(design), design.y
     if options.controls == "partial" and design.effects and design.controls:
         sides, system = partial_out(design, system, options.method)
         y = y - sides.known
-    fit = _fit(factored, options, system, y)
+    if system is factored.system:
+        hat = factored.hat(options.drawing(system))
+    elif system.elimination is factored.system.elimination:
+        hat = factored.hat(options.drawing(system)).on(system)
+    else:
+        leaving = None if clusters is None else Leaving.of(system, clusters)
+        hat = Hat.of(system, leaving, options.drawing(system))
+    fit = _fit(factored.sample, hat, y, options)
     decomposition = Decomposition(fit, sides, design.y, Averager(system.n, design.weights))
+    decomposition.require_adding_up()
     return Estimation(factored, options, sides, fit, decomposition)
 
 
@@ -142,28 +142,11 @@ def _excess_error(estimation: Estimation) -> float:
     return worst
 
 
-def _hat(factored: Factored, options: FitOptions, system: System, stream: int = 0) -> Hat:
-    sample = factored.sample
-    if options.method == "exact" or (stream and system.factored):
-        is_own = system is factored.system
-        return factored.exact_hat if is_own else Hat(system, sample.clusters, sample.by_worker)
-    if sample.by_worker:
-        raise KSSError(
-            "Random projections estimate one leverage per cluster, which is not enough for "
-            "a worker with several firms. Use method='exact', or leave_out='match'."
-        )
-    assert options.draws is not None
-    top = min(options.top or 0, system.pattern.upper.shape[0] // 8)
-    drawing = Drawing(options.draws, top, int(options.seed) + stream * 2**64)
-    return ProjectedHat(system, sample.clusters, drawing)
-
-
-def _fit(factored: Factored, options: FitOptions, system: System, y: Array) -> Fit:
-    hat = _hat(factored, options, system)
-    if (hat.clustered or hat.draws is None) and len(stuck := hat.stuck()):
-        raise KSSError(
-            f"Cannot leave out {factored.sample.describe_units(stuck)}: without it, a coefficient "
-            "that it needs is not identified. Use smaller clusters, drop the terms that only one "
-            "cluster informs, or drop those rows."
-        )
-    return Fit(hat, y, bool(options.center))
+def _fit(sample: Sample, hat: Hat, y: Array, options: FitOptions) -> Fit:
+    if len(hat.stuck):
+        raise cannot_leave_out(sample, hat.stuck)
+    rule = VarianceRule(hat)
+    if sample.by_match and hat.leaving is not None and hat.leaving.holds:
+        imputes = sample.data.stayers == "impute"
+        rule = StayerRule(hat, similar_matches(sample, hat.leaving, y) if imputes else None)
+    return Fit(rule, y, bool(options.center))

@@ -3,21 +3,28 @@
 import numpy as np
 
 from .._arrays import Array, dot
-from .._linalg.hat import Hat, Sandwiches
+from .._linalg.forms import Form
+from .._linalg.traces import Sandwiches, draw_sandwiches
+from .._linalg.variance_rule import Outcome, VarianceRule
 from .._values import Frozen, cached
 
 
 class Fit(Frozen):
     """`y` is on the caller's scale; every other row-level array is times the root weight."""
 
-    def __init__(self, hat: Hat, y: Array, center: bool) -> None:
-        self.hat, self.system, self.y, self.center = hat, hat.system, y, center
+    def __init__(self, rule: VarianceRule, y: Array, center: bool) -> None:
+        self.rule, self.hat, self.system, self.y, self.center = (
+            rule,
+            rule.hat,
+            rule.system,
+            y,
+            center,
+        )
         regressors = self.system.regressors
         self.weights = None if regressors.root is None else regressors.root**2
         self.mean = float(np.average(y, weights=self.weights))
         self.outcome = regressors.weigh(y)
-        self.coefficients = self.system.coefficients(self.outcome)
-        self.residual = self.outcome - self.system.x.times(self.coefficients)
+        self.coefficients, self.residual = self.system.fit(self.outcome)
         self.df_resid = self.system.n - self.system.rank
         self.ssr = dot(self.residual, self.residual)
         self.scale = self.ssr / self.df_resid
@@ -25,22 +32,32 @@ class Fit(Frozen):
     @property
     def centered(self) -> Array:
         """The y that multiplies the leave-out residual."""
-        y = self.system.regressors.weigh(self.y - self.mean) if self.center else self.outcome
-        return self.hat.within(y)
+        return self.system.regressors.weigh(self.y - self.mean) if self.center else self.outcome
 
     @cached
     def leave_out_residual(self) -> Array:
         """y_i less its prediction from a fit without row i, or without its cluster."""
-        return self.hat.units.inflate(self.hat.inflation, self.residual)
+        return self.hat.leave_out(self.residual)
+
+    @property
+    def vectors(self) -> Outcome:
+        return Outcome(self.centered, self.residual, self.leave_out_residual)
 
     @property
     def error_variance(self) -> Array:
         """The paper's sigma-hat squared."""
-        return self.centered * self.leave_out_residual
+        return self.rule.row_variances(self.vectors)
+
+    @cached
+    def covariance(self) -> Form:
+        """The leave-out covariance of the coefficients."""
+        return self.rule.covariance(self.vectors)
 
     @cached
     def sandwiches(self) -> Sandwiches:
-        return self.hat.sandwiches(self.centered, self.leave_out_residual)
+        if self.hat.draws is None:
+            return Sandwiches(self.hat.inverse, self.covariance)
+        return draw_sandwiches(self.hat.inverse, self.covariance, self.rule.shifts(self.vectors))
 
     @cached
     def design_coefficients(self) -> Array:

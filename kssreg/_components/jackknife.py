@@ -4,18 +4,19 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
+from .._linalg.hat import Hat
 from .._linalg.system import System
 from ..errors import KSSError
 from .fit import Fit
 from .quadratic import Quadratic
 
 
-def by_observation(fit: Fit, quadratic: Quadratic, b_diagonal: Array) -> float:
+def by_observation(fit: Fit, rows: Hat, quadratic: Quadratic, b_diagonal: Array) -> float:
     """In closed form: leaving row i out moves the coefficients by -G x_i times its residual."""
     n, pushed = fit.system.n, quadratic.times(fit.coefficients)
-    residual = fit.residual / (1 - fit.hat.leverage)
+    residual = fit.residual / (1 - rows.leverage)
     change = b_diagonal @ residual**2 - 2 * fit.system.x.times(fit.system.solve(pushed)) @ residual
-    return float(fit.coefficients @ pushed - (n - 1) / n * change)
+    return float(quadratic.value(fit.coefficients) - (n - 1) / n * change)
 
 
 def by_period(
@@ -25,7 +26,7 @@ def by_period(
     count = len(periods)
     if count < 2:
         raise KSSError("A panel jackknife needs at least two periods, and time= has one.")
-    whole = float(fit.coefficients @ quadratic.times(fit.coefficients))
+    whole = quadratic.value(fit.coefficients)
     if not split:
         parts = [_refit(fit, quadratic, codes != t, f"without {p}") for t, p in enumerate(periods)]
         return count * whole - (count - 1) * float(np.mean(parts))
@@ -45,7 +46,9 @@ def _refit(fit: Fit, quadratic: Quadratic, keep: Array, label: str) -> float:
     estimate = part.basis @ part.coefficients(regressors.weigh(fit.y[rows]))
     # The whole sample's internal coefficients with the same fitted values.
     whole = fit.system.regressors
-    typical = np.random.default_rng(0).standard_normal(whole.width) * fit.system.scale
+    typical = (
+        np.random.default_rng(0).standard_normal(whole.width) * fit.system.scale * ~whole.pinned
+    )
     columns = np.column_stack([estimate, typical, part.null])
     coefficients = fit.system.coefficients(whole.weigh(whole.rows(whole.everything).times(columns)))
     pushed = quadratic.times(coefficients)
@@ -54,4 +57,4 @@ def _refit(fit: Fit, quadratic: Quadratic, keep: Array, label: str) -> float:
             f"The sub-panel {label} does not identify this component: it loses levels or falls "
             "apart into several connected sets. Use kind='observation', or the KSS estimate."
         )
-    return float(coefficients[:, 0] @ pushed[:, 0])
+    return quadratic.value(coefficients[:, 0])

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -95,7 +96,7 @@ def _uncentered(
 ) -> Array:
     """The mean of a_i' M b_i, for M = G and M = V."""
     system = forms[0].system
-    p, low_rank = system.border.shape[1], np.hstack([system.border, forms[1].partner])
+    p = system.border.shape[1]
 
     def chunk(entries: list[Array], rows: slice) -> Array:
         out = np.zeros((len(forms), len(pairs), by.count))
@@ -106,36 +107,42 @@ def _uncentered(
                 values = system.pattern.row_forms(entries[f], first, second)
                 out[f, position] = by.mean(values, rows)
         if p:
-            out += _low_rank([part.times(low_rank) for part in parts], pairs, by, rows)
+            out += _low_rank(
+                [(part.times(system.border), part.times(forms[1].partner)) for part in parts],
+                pairs,
+                by,
+                rows,
+            )
         return out
 
-    chunks = [(slice(start, start + _CHUNK),) for start in range(0, system.n, _CHUNK)]
+    step = _CHUNK // max(p // 8, 1)
+    chunks = [(slice(start, start + step),) for start in range(0, system.n, step)]
     with Workers(entries, None, min(cores(), len(chunks))) as pool:
         return functools.reduce(np.add, pool.map(chunk, chunks))
 
 
 def _low_rank(
-    images: list[Array], pairs: Sequence[tuple[int, int]], by: Averager, rows: slice
+    images: list[tuple[Array, Array]], pairs: Sequence[tuple[int, int]], by: Averager, rows: slice
 ) -> Array:
     """The border's part for G, which is K K', and for V, which is K Y' + Y K'.
 
-    `images` are the sides times [K, Y].
+    `images` are the sides times K and Y.
     """
     out = np.zeros((2, len(pairs), by.count))
-    groups = np.zeros(len(images[0]), np.int32) if by.groups is None else by.groups[rows]
+    groups = np.zeros(len(images[0][0]), np.int32) if by.groups is None else by.groups[rows]
     for position, (a, b) in enumerate(pairs):
         _add_products(images[a], images[b], by.shares[rows], groups, out, position)
     return out
 
 
 @compiled
-def _add_products(a: Array, b: Array, shares: Array, groups: Array, out: Array, at: int) -> None:
-    p = a.shape[1] // 2
+def _add_products(a: Any, b: Any, shares: Array, groups: Array, out: Array, at: int) -> None:
+    (a_border, a_partner), (b_border, b_partner) = a, b
     for i in range(len(shares)):
         plain, mixed = 0.0, 0.0
-        for c in range(p):
-            plain += a[i, c] * b[i, c]
-            mixed += a[i, c] * b[i, p + c] + a[i, p + c] * b[i, c]
+        for c in range(a_border.shape[1]):
+            plain += a_border[i, c] * b_border[i, c]
+            mixed += a_border[i, c] * b_partner[i, c] + a_partner[i, c] * b_border[i, c]
         out[0, at, groups[i]] += shares[i] * plain
         out[1, at, groups[i]] += shares[i] * mixed
 

@@ -2,12 +2,9 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from .._design.design import Design
 from .._linalg.regressors import Side
 from .._linalg.system import System
-from ..errors import KSSError
 from .decomposition import Sides
 
 
@@ -16,34 +13,32 @@ def partial_out(design: Design, system: System, method: str) -> tuple[Sides, Sys
     regressors = system.regressors
     blocks = sorted(side.slots[0][0] for side in design.effects.values())
     others = tuple(slot for slot in regressors.everything.slots if slot[0] not in blocks)
-    rows = regressors.rows(Side(others, rest=True))
-    if not system.only_levels_are_free and np.ptp(rows.times(system.null), axis=0).max() > 1e-6:
-        raise KSSError(
-            "controls='partial' needs the fitted controls, but the data do not tell them apart "
-            "from the effects. Use controls='joint', or drop the collinear term."
-        )
-    coefficients = system.basis @ system.coefficients(regressors.weigh(design.y))
+    coefficients = system.basis @ system.fit(regressors.weigh(design.y))[0]
     # With center=False the level of y matters: as in statsmodels, the controls are zero
     # where the covariates are zero and each category is at its first level.
-    level = -design.means @ design.transform @ coefficients[system.split :]
+    level = -design.means @ design.transform @ coefficients[regressors.offsets[-2] :]
     level += sum(
         coefficients[regressors.offsets[b]]
         for b, slot in others
         if slot == 0 and regressors.blocks[b].has_intercept
     )
-    known = rows.times(coefficients) - level
+    known = regressors.values(Side(others, rest=True), coefficients) - level
 
     def moved(side: Side) -> Side:
         slots = tuple((blocks.index(b), s) for b, s in side.slots if b in blocks)
         return Side(slots, bare=side.bare)
 
     assert design.controls is not None
+    whole = Sides.of(design)
     effects = {name: moved(side) for name, side in design.effects.items()}
     slopes = {e: {n: moved(s) for n, s in own.items()} for e, own in design.slopes.items()}
     alone = replace(
         regressors,
         blocks=tuple(regressors.blocks[b] for b in blocks),
         dense=regressors.dense[:, :0],
+        bordered=0,
     )
-    smaller = System.build(alone, method, design.clusters, like=system)
-    return Sides(effects, slopes, moved(design.controls), known), smaller
+    smaller = System.build(alone, method, design.grouping.clusters, like=system)
+    return Sides(
+        effects, slopes, moved(design.controls), known, (system, whole), whole.has_slopes
+    ), smaller

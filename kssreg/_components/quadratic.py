@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, column_blocks, csr, rademacher, scale_rows, selection
+from .._arrays import Array, Sparse, column_blocks, csr, dot, rademacher, scale_rows, selection
 from .._linalg.forms import Form, sandwich, times_border
-from .._linalg.hat import Hat
 from .._linalg.regressors import Product, Rows
 from .._linalg.system import System
+from .._linalg.variance_rule import VarianceRule
 from .._values import Frozen, cached
 from .fit import Fit
 
@@ -40,6 +40,10 @@ class Quadratic(Frozen, ABC):
     def _times_border(self) -> Array:
         """A, without the remainder, times the system's border."""
 
+    @abstractmethod
+    def _reaches_border(self) -> bool:
+        """Whether A has entries on the bordered coefficients."""
+
     def value(self, coefficients: Array) -> float:
         return float(coefficients @ self.times(coefficients))
 
@@ -48,7 +52,7 @@ class Quadratic(Frozen, ABC):
         return np.array(
             [
                 self.system.pattern.trace(entries, form.entries)
-                + 2 * np.vdot(border, form.partner)
+                + 2 * form.share * np.vdot(border, form.partner)
                 + form.paired(left, right).sum()
                 for form in forms
             ]
@@ -60,24 +64,30 @@ class Quadratic(Frozen, ABC):
 
     def batches(self, fit: Fit) -> Array:
         """Its correction as each batch of draws alone would have it, up to a constant."""
-        replicates = fit.sandwiches.replicates
-        return np.empty(0) if replicates is None else replicates(self.entries(), *self.remainder())
+        batches = fit.sandwiches.batches
+        if batches is None:
+            return np.empty(0)
+        entries = self.entries()
+        out = batches.traces(entries, *self.remainder())
+        if self._reaches_border():  # for any other A, that part is smaller by a factor of p/n
+            out += batches.of_border(sandwich(self.system, entries, self._times_border()).partner)
+        return out
 
-    def blocks(self, hat: Hat, seed: int) -> Array:
+    def blocks(self, rule: VarianceRule, seed: int) -> Array:
         """B_ii, or the diagonal blocks of B = X G A G X' under clusters."""
-        system, units = self.system, hat.units
+        system, hat = self.system, rule.hat
         if hat.draws is not None:
             rng, total = np.random.default_rng([seed, 3]), np.zeros(1)
             for block in column_blocks(hat.draws, system.n, 32):
                 u, v = self._draw(rademacher(rng, system.n, block.stop - block.start))
-                total = total + units.outer(system.x.times(u), system.x.times(v))
+                total = total + rule.outer(system.x.times(u), system.x.times(v))
             return total / hat.draws
         out, remainder = (
-            units.blocks(sandwich(system, self.entries(), self._times_border())),
+            rule.blocks(sandwich(system, self.entries(), self._times_border())),
             self.remainder(),
         )
         for block in column_blocks(remainder[0].shape[0], system.n):
-            out += units.outer(
+            out += rule.outer(
                 *(system.x.times(system.solve(m[block].toarray().T)) for m in remainder)
             )
         return out
@@ -106,6 +116,10 @@ class Moment(Quadratic):
         out -= np.einsum("si,s...->i...", means, levels)
         return out
 
+    def value(self, coefficients: Array) -> float:
+        a, b = self.a.times(coefficients), self.b.times(coefficients)
+        return dot(self.shares * (a - dot(self.shares, a)), b - dot(self.shares, b))
+
     def vanishes(self) -> bool:
         """That of workers and years does, in a balanced panel."""
         trial = np.random.default_rng(0).standard_normal(self.system.width)
@@ -118,6 +132,10 @@ class Moment(Quadratic):
 
     def _times_border(self) -> Array:
         return times_border(self.system, self.a, self.b, self.shares)
+
+    def _reaches_border(self) -> bool:
+        sides, split = (self.a, self.b), self.system.split
+        return any(s.dense is not None or s.sparse.indices.max(initial=-1) >= split for s in sides)
 
     def remainder(self) -> tuple[Sparse, Sparse]:
         return -csr(self._means[:1]), csr(self._means[-1:])
@@ -158,6 +176,9 @@ class Matrix(Quadratic):
 
     def _times_border(self) -> Array:
         return self._parts[3] @ self.system.border
+
+    def _reaches_border(self) -> bool:
+        return False  # those entries are all in the remainder
 
     def remainder(self) -> tuple[Sparse, Sparse]:
         return self._parts[1:3]

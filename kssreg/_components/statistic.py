@@ -22,6 +22,7 @@ class Statistic:
     of_total: Array | float = 0.0
     is_ratio: bool = False
     reasons: tuple[str, ...] = ()
+    is_bound: bool = False  # an upper one, if errors persist
 
     def derivatives(self, group: int) -> tuple[dict[Pair, float], float]:
         """`gradient` and `of_total` in one group."""
@@ -38,4 +39,6 @@ class Statistic:
         with np.errstate(divide="ignore", invalid="ignore"):
             gradient: dict[Pair, Array | float] = {p: g / total for p, g in self.gradient.items()}
             of_total = (self.of_total - self.values[:, 2] / total) / total
-            return Statistic(self.values / total[:, None], gradient, of_total, True, self.reasons)
+            return Statistic(
+                self.values / total[:, None], gradient, of_total, True, self.reasons, self.is_bound
+            )

@@ -1,23 +1,26 @@
-"""Turn a specification on the kept rows into regressors, and factor them."""
+"""A specification on the kept rows, as regressors."""
 
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import EPS, Array
+from .._arrays import Array
 from .._checks import first_few, require_memory
-from .._linalg.orthogonal import orthonormalizer
-from .._linalg.products import dense_times
 from .._linalg.regressors import Block, Regressors, Side
-from .._linalg.system import System
 from .._values import cached
-from .levels import is_constant_within
-from .roles import Roles, cells
+from .roles import Roles
 from .specification import Specification, Term
 
 Slot = tuple[tuple[str, int], ...]  # a product of (numeric factor, its column); () is ones
-_FEW_LEVELS, _MOST_DENSE = 50, 4e8  # dummies of a control are dense columns within these
+
+
+@dataclass(frozen=True, eq=False)
+class Grouping:
+    """The clusters that are left out, and whether they are matches."""
+
+    clusters: Array | None = None
+    by_match: bool = False
 
 
 @dataclass(frozen=True)
@@ -25,14 +28,15 @@ class Family:
     """The intercepts and slopes of one combination of categorical factors: a block."""
 
     factors: tuple[str, ...]
-    members: list[Array]  # each cell's level of each factor
+    members: list[Array]  # each cell's level of each factor; with no factor there is one cell
     slots: tuple[Slot, ...]
     block: Block
+    terms: tuple[Term, ...]  # the one that each slot comes from
 
 
 @dataclass(frozen=True)
 class Column:
-    """A dense column: a slot, or else the dummy of one level of a term."""
+    """A dense column: a slot. In files of format version 1, also the dummy of a `level`."""
 
     term: Term
     slot: Slot = ()
@@ -82,13 +86,14 @@ class Design:
     spec: Specification
     roles: Roles
     weights: Array | None
-    clusters: Array | None
+    grouping: Grouping
     families: tuple[Family, ...]
     columns: list[Column]
     means: Array
     transform: Array
     absorbed: tuple[Column, ...]
     regressors: Regressors
+    references: tuple[str, ...]  # a note for each control that is measured from its reference
 
     @cached
     def y(self) -> Array:
@@ -104,14 +109,13 @@ class Design:
             f"Absorbed by the effects or collinear with earlier columns: {labels}. "
             "The coefficient is NaN, and the rest is the fit without it."
         )
-        return [note] if self.absorbed else []
+        return [note] * bool(self.absorbed) + list(self.references)
 
     def family_of(self, side: Side) -> Family:
         return self.families[side.slots[0][0]]
 
     def block_of(self, term: Term) -> int:
-        factors = set(self.spec.categoricals(term))
-        return next(b for b, family in enumerate(self.families) if set(family.factors) == factors)
+        return next(b for b, family in enumerate(self.families) if term in family.terms)
 
     @cached
     def effects(self) -> dict[str, Side]:
@@ -139,118 +143,3 @@ class Design:
         slots = tuple(slot for slot in self.regressors.everything.slots if slot not in taken)
         rest = self.regressors.width > self.regressors.offsets[-3]
         return Side(slots, rest) if slots or rest else None
-
-
-def lay_out(
-    spec: Specification,
-    roles: Roles,
-    weights: Array | None,
-    clusters: Array | None,
-    method: str,
-    like: System | None = None,
-) -> tuple[Design, System]:
-    return _Builder(spec, roles, weights, clusters).build(method, like)
-
-
-class _Builder:
-    """Lays a specification out, and learns on the way which dense columns cannot stay."""
-
-    def __init__(
-        self, spec: Specification, roles: Roles, weights: Array | None, clusters: Array | None
-    ) -> None:
-        self.spec, self.roles, self.weights, self.clusters = spec, roles, weights, clusters
-        self.n = len(spec.outcome.values)
-        self.root = None if weights is None else np.sqrt(weights)
-        out = (*roles.dropped, *roles.spanned)
-        self.terms = [term for term in spec.terms if term.factors and term not in out]
-        self.has_intercept = any(not term.factors for term in spec.terms)
-        self._dummies = [term for term in self.terms if self._can_be_dense(term)]
-        self._absorbed: list[Column] = []
-
-    def build(self, method: str, like: System | None = None) -> tuple[Design, System]:
-        families = self._families()
-        while True:
-            design, noise, lost = self._lay_out(families)
-            if not lost:
-                like = System.build(design.regressors, method, self.clusters, like, noise)
-                lost = [design.columns[j] for j in np.flatnonzero(~like.kept)]
-            if not lost:
-                assert like is not None
-                return replace(design, regressors=like.regressors), like
-            # Dropping one of several dummies would make the effects depend on which it was.
-            # As a block they are all kept, and what they leave unidentified shows as such.
-            shared = {c.term for c in lost if c.level is not None and self._levels(c.term) > 2}
-            if shared:
-                self._dummies = [term for term in self._dummies if term not in shared]
-                families = self._families()
-            else:
-                self._absorbed += lost
-
-    def _levels(self, term: Term) -> int:
-        return len(self.spec.categorical(term.factors[0]).levels)
-
-    def _can_be_dense(self, term: Term) -> bool:
-        spec = self.spec
-        return (
-            self.has_intercept
-            and len(term.factors) == 1
-            and term not in self.roles.effects
-            and bool(spec.categoricals(term))
-            and [spec.categoricals(other) for other in self.terms].count(term.factors) == 1
-            and self._levels(term) <= min(_FEW_LEVELS, _MOST_DENSE / self.n)
-        )
-
-    def _families(self) -> tuple[Family, ...]:
-        spec = self.spec
-        grouped: dict[frozenset[str], list[Term]] = {}
-        for term in self.terms:
-            if spec.categoricals(term) and term not in self._dummies:
-                grouped.setdefault(frozenset(spec.categoricals(term)), []).append(term)
-        families = []
-        for terms in grouped.values():
-            terms.sort(key=lambda term: bool(spec.numerics(term)))
-            factors = spec.categoricals(terms[0])
-            codes, members = cells(spec, factors)
-            slots = tuple(slot for term in terms for slot in slots_of(spec, term))
-            block = Block(codes, len(members[0]), tuple(slot_values(spec, s) for s in slots))
-            families.append(Family(factors, members, slots, block))
-
-        def priority(family: Family) -> tuple[bool, int]:
-            """The first block is eliminated, which needs each cluster within one of its levels."""
-            clusters = self.clusters
-            fits = clusters is None or is_constant_within(family.block.codes, clusters)
-            return not fits, -family.block.size
-
-        return tuple(sorted(families, key=priority))
-
-    def _lay_out(self, families: tuple[Family, ...]) -> tuple[Design, Array, list[Column]]:
-        """The design, its dense columns' rounding, and any that the earlier ones span."""
-        spec, extra = self.spec, self.spec.sparse_columns
-        constant_is_spanned = any(family.block.has_intercept for family in families)
-        columns = [Column(Term(()))] if self.has_intercept and not constant_is_spanned else []
-        for term in sorted(self._dummies, key=lambda term: self._levels(term) <= 2):
-            columns += [Column(term, level=level) for level in range(1, self._levels(term))]
-        for term in self.terms:
-            if extra is None and not spec.categoricals(term):
-                columns += [Column(term, slot) for slot in slots_of(spec, term)]
-        columns = [column for column in columns if column not in self._absorbed]
-
-        # Centred and orthonormal, a raw cubic in calendar year is as harmless as any column.
-        raw = raw_columns(spec, columns, self.n)
-        blocks = tuple(family.block for family in families)
-        regressors = Regressors(blocks, extra, raw, self.root)
-        weighted = regressors.weigh(raw)
-        rounding = 100 * EPS * np.sqrt(np.einsum("ij,ij->j", weighted, weighted))
-        means = np.zeros(len(columns))
-        if columns and (self.has_intercept or constant_is_spanned):
-            means = np.average(raw, axis=0, weights=self.weights)
-            means[[not column.term.factors for column in columns]] = 0
-            raw -= means
-        keep, transform = orthonormalizer(regressors.weigh(raw), rounding)
-        regressors = replace(regressors, dense=dense_times(raw, transform))
-        design = Design(
-            *(spec, self.roles, self.weights, self.clusters, families, columns, means, transform),
-            absorbed=tuple(self._absorbed),
-            regressors=regressors,
-        )
-        return design, rounding @ np.abs(transform), [columns[j] for j in np.flatnonzero(~keep)]

@@ -20,11 +20,14 @@ STEPS = {
     "input": "",
     "missing": "missing value",
     "zero weight": "zero weight",
+    "stayers": "stayer",
     "connected": "outside the largest connected set",
     "leave-one-out": "outside the leave-one-out connected set",
     "leave-two-out": "outside the leave-two-out connected set",
     "singletons": "seen once",
     "leverage": "leverage of 1",
+    "identified": "outside the largest set in which all effects are identified",
+    "clusters": "in a cluster that cannot be left out",
 }
 _NUMBER = {step: number for number, step in enumerate(STEPS)}
 Effect = tuple[Array, int]  # codes on the input rows, and the number of levels
@@ -87,11 +90,19 @@ class Fates:
             return
         losses = "; ".join(f"{n:,} {why}" for why, n in self.losses().items())
         advice = "Check the data and subset=."
-        if "connected" in self.steps:
+        if "clusters" in self.steps:
+            advice = (
+                "Each cluster has a coefficient to itself: use smaller clusters or fewer terms."
+            )
+        elif "connected" in self.steps:
             advice = "A firm needs at least two movers: use more periods or coarser firms."
         elif self.steps & {"singletons", "leverage"}:
             advice = "Every coefficient needs at least two rows: use a smaller model."
         raise KSSError(f"No rows are left after pruning ({losses or 'no data'}). {advice}")
+
+    def at(self, step: str) -> Array:
+        """The rows that a step dropped."""
+        return np.flatnonzero(self.fate == _NUMBER[step])
 
     def reasons(self, index: pd.Index) -> pd.Series:
         gone = np.flatnonzero(self.fate)

@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from scipy import sparse
 
 from .._arrays import Array, renumber
+from .._compile import compiled
+from .._linalg.pattern import search
 
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -66,11 +69,17 @@ def cross(parts: list[tuple[Array, int]]) -> tuple[Array, list[Array]]:
     return codes.astype(np.int32, copy=False), members
 
 
-def is_constant_within(values: Array, groups: Array) -> bool:
-    """Whether each group has a single value."""
-    seen = np.zeros(groups.max() + 1, values.dtype)
-    for rows in (slice(10_000), slice(None)):  # the first rows usually settle it
-        seen[groups[rows]] = values[rows]
-        if not np.array_equal(seen[groups[rows]], values[rows]):
-            return False
-    return True
+def pair_codes(first: Array, second: Array) -> Array:
+    """The codes of `cross` for two parts, by counting rather than hashing."""
+    shape = (int(first.max()) + 1, int(second.max()) + 1)
+    pairs = sparse.csr_matrix((np.ones(len(first), bool), (first, second)), shape)
+    pairs.sort_indices()
+    codes = np.empty(len(first), np.int32)
+    _find_pairs(pairs.indptr, pairs.indices, first, second, codes)
+    return codes
+
+
+@compiled
+def _find_pairs(start: Array, column: Array, first: Array, second: Array, codes: Array) -> None:
+    for i in range(len(codes)):
+        codes[i] = search(column, second[i], np.int64(start[first[i]]), start[first[i] + 1] - 1)

@@ -67,6 +67,7 @@ def _as_it_reads(ids: pd.Index) -> pd.Index:
 
 _WORKER = r"worker|person|employee|individual|pers|pid"
 _FIRM = r"firm|employer|establishment|estab|plant|company|fid"
+_TIME = r"year|yr|period|quarter|month|week|day|date|wave|time|t"
 _OTHER = r"id|school|teacher|student|class|classroom|household|county|zip|code|nr"
 
 
@@ -77,12 +78,24 @@ def _named(name: str, words: str) -> bool:
 
 def are_workers_and_firms(first: str, second: str) -> bool:
     """Whether two columns' names say that they are a worker's id and an employer's."""
-    return _named(first, _WORKER + "|id|i") and _named(second, _FIRM + "|j")
+    return _named(first, _WORKER + "|id|i") and is_named_as_firm(second)
+
+
+def is_named_as_time(name: str) -> bool:
+    return _named(name, _TIME)
+
+
+def is_named_as_firm(name: str) -> bool:
+    return _named(name, _FIRM + "|j")
+
+
+def is_named_as_id(name: str) -> bool:
+    return _named(name, "|".join([_WORKER, _FIRM, _OTHER]))
 
 
 def warn_of_id_as_number(name: str, values: Array) -> None:
     """A bare numeric column gets one slope, which is never what is wanted of an id."""
-    if _named(name, "|".join([_WORKER, _FIRM, _OTHER])):
+    if is_named_as_id(name):
         sample = values[:: max(len(values) // 10_000, 1)]
         sample = sample[np.isfinite(sample)]
         if (sample == np.round(sample)).all() and len(np.unique(sample)) > 2:

@@ -9,9 +9,10 @@ import numpy as np
 from .._arrays import Array
 from .._checks import first_few, require_choice
 from ..errors import KSSError
+from . import careers
 from .fates import Effect, Fates
 from .frame import Frame, read_weights
-from .levels import encode
+from .levels import cross, encode
 from .roles import assign_roles, cells
 from .scope import Scope
 from .specification import Specification, Term
@@ -29,6 +30,7 @@ class ModelOptions:
     leave_out: Any = "observation"
     prune: str | None = "leave_one_out"
     missing: str = "drop"
+    stayers: str = "rows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +38,8 @@ class ModelData:
     """`clusters` is the caller's column of them, if there is one, and `leave_out` then its name.
 
     `effects` are in order of role. `complete` drops the rows that lack a value or a weight.
+    `employer` has the codes of the firm in a match, and `has_graph` says whether workers move
+    between the levels of the second effect.
     """
 
     spec: Specification
@@ -47,6 +51,10 @@ class ModelData:
     prune: str | None
     effects: dict[Term, Effect]
     complete: Fates
+    stayers: str
+    employer: Array | None
+    has_graph: bool
+    notes: tuple[str, ...]
 
 
 def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions) -> ModelData:
@@ -55,9 +63,39 @@ def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOp
     weights = None if options.weights is None else read_weights(frame, options.weights)
     leave_out, clusters = _read_clusters(frame, options.leave_out)
     complete = _complete_rows(spec, frame, weights, clusters, options.missing)
-    effects = _code_effects(spec, complete, options.effects)
+    require_choice("stayers", options.stayers, ("rows", "impute", "drop"))
+    rows = complete.rows if complete.fate.any() else None
+    known = spec if rows is None else spec.take(rows)
+    roles = assign_roles(known, options.effects)
+
+    def on_all_rows(codes: Array, members: list[Array]) -> Effect:
+        if rows is not None:
+            codes, own = np.zeros(len(frame), np.int32), codes
+            codes[rows] = own
+        return codes, len(members[0])
+
+    coded = {term: cells(known, term.factors) for term in roles.effects}
+    employer, has_graph = None, False
+    if len(roles.effects) > 1:
+        worker, factors = coded[roles.effects[0]][0], known.factors(roles.effects[1])
+        has_graph = options.prune == "leave_two_out" or bool(
+            careers.moving_factors(factors, worker)
+        )
+        parts = [(f.codes, len(f.levels)) for f in careers.employer(factors, worker)]
+        employer = on_all_rows(*cross(parts))[0]
+    if options.stayers == "impute" and (leave_out != "match" or clusters is not None):
+        raise KSSError("stayers='impute' borrows from movers' matches. Pass leave_out='match'.")
+    if options.stayers == "drop" and employer is None:
+        raise KSSError(
+            "stayers='drop' needs a worker and a firm effect. Add them, or leave it out."
+        )
+    effects = {term: on_all_rows(*found) for term, found in coded.items()}
     return ModelData(
-        spec, frame, scope, weights, leave_out, clusters, options.prune, effects, complete
+        *(spec, frame, scope, weights, leave_out, clusters, options.prune, effects, complete),
+        stayers=options.stayers,
+        employer=employer,
+        has_graph=has_graph,
+        notes=roles.notes,
     )
 
 
@@ -103,18 +141,3 @@ def _complete_rows(
             )
     fates.require_rows()
     return fates
-
-
-def _code_effects(
-    spec: Specification, complete: Fates, wanted: Sequence[str] | str | None
-) -> dict[Term, Effect]:
-    rows = complete.rows if complete.fate.any() else None
-    spec = spec if rows is None else spec.take(rows)
-    effects = {}
-    for term in assign_roles(spec, wanted).effects:
-        codes, members = cells(spec, term.factors)
-        if rows is not None:
-            codes, known = np.zeros(len(complete.fate), np.int32), codes
-            codes[rows] = known
-        effects[term] = (codes, len(members[0]))
-    return effects

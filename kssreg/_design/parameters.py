@@ -130,29 +130,22 @@ class Parameters(Frozen):
         before, after = csr((len(raw), design.regressors.offsets[-2])), csr((len(raw), 1))
         return csr(sparse.hstack([before, csr(raw), after], format="csr"))
 
-    @cached
-    def _dense_positions(self) -> dict[tuple[Term | None, Slot], list[int]]:
-        positions: dict[tuple[Term | None, Slot], list[int]] = {}
-        for j, column in enumerate(self.design.columns):
-            key = (None if column.level is None else column.term, column.slot)
-            positions.setdefault(key, []).append(j)
-        return positions
-
     def _sources(self, slot: Slot) -> Iterator[Source]:
         design = self.design
         for b, family in enumerate(design.families):
             if slot in family.slots:
                 columns = design.regressors.columns(b, family.slots.index(slot))
-                yield family.factors, family.members, selection(columns, self._width)
-        for j in self._dense_positions.get((None, slot), ()):
+                picks = selection(columns, self._width)
+                picks.data[design.regressors.pinned[columns]] = 0
+                yield family.factors, family.members, picks
+        for j in self._dense_positions.get(slot, ()):
             yield (), [], self._dense[[j]]
-        if slot:
-            return
-        yield (), [], self._dense[[-1]]
-        for (term, _), positions in self._dense_positions.items():
-            if term is not None:  # dummies: the first level has no column, and is zero
-                levels = np.array([0, *(design.columns[j].level for j in positions)])
-                values = sparse.vstack(
-                    [csr((1, self._width)), self._dense[positions]], format="csr"
-                )
-                yield term.factors, [levels], values
+        if not slot:
+            yield (), [], self._dense[[-1]]
+
+    @cached
+    def _dense_positions(self) -> dict[Slot, list[int]]:
+        positions: dict[Slot, list[int]] = {}
+        for j, column in enumerate(self.design.columns):
+            positions.setdefault(column.slot, []).append(j)
+        return positions

@@ -56,7 +56,7 @@ class Predictor:
         blocks = []
         for factors, members, slots in self.families:
             parts = [spec.categorical(factor).codes for factor in factors]
-            codes = parts[0]
+            codes = parts[0] if parts else np.zeros(n, np.int32)
             if len(parts) > 1:
                 seen = pd.MultiIndex.from_arrays(members)
                 codes = seen.get_indexer(pd.MultiIndex.from_arrays(parts))
@@ -64,7 +64,7 @@ class Predictor:
                     unseen.append(f"combinations of {' and '.join(factors)}")
             known &= codes >= 0
             values = tuple(slot_values(spec, slot) for slot in slots)
-            blocks.append(Block(np.maximum(codes, 0), len(members[0]), values))
+            blocks.append(Block(np.maximum(codes, 0), len(members[0]) if parts else 1, values))
         if unseen:
             warn(f"Predictions are NaN for levels unseen in the sample: {'; '.join(unseen)}.")
         dense = (raw_columns(spec, self.columns, n) - self.means) @ self.transform

@@ -8,13 +8,19 @@ import numpy as np
 from .._arrays import Array
 from .._checks import first_few
 from .._linalg.hat import Hat
+from .._linalg.leaving import Leaving
+from .._linalg.projected import Drawing
 from .._linalg.system import System
-from .._values import cached, memoized, remembered, without_caches
+from .._values import cached, latest, memoized, remembered, without_caches
 from ..errors import KSSError
 from .attrition import Attrition, attrition
-from .design import Design, lay_out
+from .design import Design, Grouping
+from .fit_options import FitOptions
 from .frame import Frame
+from .identified import unidentified_rows
+from .layout import lay_out
 from .model_data import PRUNING_LEVEL, ModelOptions, read_model
+from .overlaps import centring_notes, open_notes
 from .sample import Sample, prune, without
 from .scope import Scope
 from .specification import Specification
@@ -29,8 +35,18 @@ class Factored:
     system: System
 
     @cached
-    def exact_hat(self) -> Hat:
-        return Hat(self.system, self.sample.clusters, self.sample.by_worker)
+    def _exact_hat(self) -> Hat:
+        return Hat.of(self.system, self.leaving)
+
+    @cached
+    def leaving(self) -> Leaving | None:
+        clusters = self.sample.clusters
+        return None if clusters is None else Leaving.of(self.system, clusters)
+
+    def hat(self, drawing: Drawing | None) -> Hat:
+        if drawing is None:
+            return self._exact_hat
+        return latest(self, "drawn", drawing, lambda: Hat.of(self.system, self.leaving, drawing))
 
     @memoized
     def _with_other_solver(self, method: str) -> "Factored | None":
@@ -40,9 +56,20 @@ class Factored:
     def solved_by(self, method: str) -> "Factored":
         return self._with_other_solver(method) or self
 
-    @property
+    @cached
+    def _centring(self) -> tuple[list[str], list[str]]:
+        return centring_notes(self.design)
+
+    @cached
     def notes(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.sample.notes, *self.design.notes]))
+        """Those that deserve a warning."""
+        later = [*self.design.notes, *open_notes(self.design, self.system), *self._centring[0]]
+        return tuple(dict.fromkeys([*self.sample.notes, *later]))
+
+    @property
+    def remarks(self) -> list[str]:
+        """Those that do not."""
+        return self._centring[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,31 +85,27 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self)
 
-    def _settled(self, method: str) -> Factored:
+    def _settled(self, options: FitOptions | None = None) -> Factored:
         """Every method finds the same sample and design, so the first to be asked serves all."""
-        return remembered(self, "settled", lambda: settle(self.pruned, method))
+        return remembered(self, "settled", lambda: settle(self.pruned, options or FitOptions()))
 
-    def factored(self, method: str = "auto") -> Factored:
-        return self._settled(method).solved_by(method)
+    def factored(self, options: FitOptions | None = None) -> Factored:
+        return self._settled(options).solved_by((options or FitOptions()).method)
 
     @property
     def _graph_is_enough(self) -> bool:
-        """The pruned graph rules out a leverage of 1 if two effects are all the terms."""
-        sample = self.pruned
-        terms = {term for term in sample.spec.terms if term.factors}
-        only_effects = 0 < len(terms) <= 2 and terms == set(sample.roles.effects)
-        return sample.data.prune in PRUNING_LEVEL and only_effects
+        return _graph_is_enough(self.pruned)
 
     @property
     def sample(self) -> Sample:
         """The estimation sample."""
-        return self.pruned if self._graph_is_enough else self._settled("auto").sample
+        return self.pruned if self._graph_is_enough else self._settled().sample
 
     def later_notes(self, factored: Factored | None = None) -> list[str]:
         """Those that only the factorisation brings to light."""
         if factored is None and self._graph_is_enough:
             return []
-        notes = (factored or self._settled("auto")).notes
+        notes = (factored or self._settled()).notes
         return [note for note in notes if note not in self.pruned.notes]
 
     @cached
@@ -97,31 +120,59 @@ def pose(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions)
     return Problem(prune(read_model(spec, frame, scope, options)))
 
 
-def settle(sample: Sample, method: str) -> Factored:
-    """Factor the design, and drop the rows of leverage 1 until none is left."""
+def settle(sample: Sample, options: FitOptions) -> Factored:
+    """Factor the design, and drop what cannot be left out until nothing is left to drop."""
     while True:
-        layout = lay_out(sample.spec, sample.roles, sample.weights, sample.clusters, method)
+        grouping = Grouping(sample.clusters, sample.by_match)
+        layout = lay_out(sample.spec, sample.roles, sample.weights, grouping, options.method)
         factored = Factored(sample, *layout)
         if factored.system.rank == 0:
             raise KSSError("The model has no regressors. Add a term or an intercept.")
-        stuck = _saturated(factored, method)
-        if not len(stuck):
+        rows, step = _to_drop(factored, options)
+        if not len(rows):
             return factored
-        if sample.data.prune is None:
-            raise KSSError(
-                f"Rows {first_few(sample.frame.index[stuck])} have a leverage of 1, so they "
-                "cannot be left out. Use prune='leverage' or 'leave_one_out' to drop them."
-            )
         del layout, factored
-        sample = without(sample, stuck, "leverage")
+        sample = without(sample, rows, step)
 
 
-def _saturated(factored: Factored, method: str) -> Array:
-    sample, design, system = factored.sample, factored.design, factored.system
-    if sample.data.prune in PRUNING_LEVEL and len(design.effects) <= 2 and not design.controls:
-        return sample.rows[:0]
-    # Further blocks often bring such rows, and a solve finds them for less than an inverse.
-    likely_final = len(design.families) <= 2
-    if system.factored and method != "jla" and sample.clusters is None and likely_final:
-        return np.flatnonzero(factored.exact_hat.leverage > 1 - 1e-9)  # the fit needs them anyway
-    return np.flatnonzero(system.saturated())
+def _graph_is_enough(sample: Sample) -> bool:
+    """In the pruned graph of two effects alone, any row, match or worker can be left out."""
+    data, terms = sample.data, {term for term in sample.spec.terms if term.factors}
+    only_effects = len(terms) == 1 + data.has_graph and terms == set(sample.roles.effects)
+    return data.prune in PRUNING_LEVEL and only_effects and data.clusters is None
+
+
+def _to_drop(factored: Factored, options: FitOptions) -> tuple[Array, str]:
+    sample, system = factored.sample, factored.system
+    if _graph_is_enough(sample):
+        return sample.rows[:0], ""
+    drawing = options.drawing(system)
+    # Further blocks often bring rows of leverage 1, and a solve finds them for less than an
+    # inverse.
+    if drawing is None and sample.clusters is None and system.regressors.solved <= 2:
+        rows = factored.hat(None).stuck  # the fit needs these leverages anyway
+    else:
+        rows = np.flatnonzero(system.saturated())
+    if len(rows) and sample.data.prune is None:
+        raise KSSError(
+            f"Rows {first_few(sample.frame.index[rows])} have a leverage of 1, so they "
+            "cannot be left out. Use prune='leverage' or 'leave_one_out' to drop them."
+        )
+    if len(rows):
+        return rows, "leverage"
+    if sample.data.prune in PRUNING_LEVEL:
+        rows = unidentified_rows(factored.design, system, options.method)
+    if len(rows) or sample.clusters is None:
+        return rows, "identified"
+    stuck = factored.hat(drawing).stuck
+    if len(stuck) and sample.data.prune is None:
+        raise cannot_leave_out(sample, stuck)
+    return np.flatnonzero(np.isin(sample.clusters, stuck)) if len(stuck) else stuck, "clusters"
+
+
+def cannot_leave_out(sample: Sample, units: Array) -> KSSError:
+    return KSSError(
+        f"Cannot leave out {sample.describe_units(units)}: without it, a coefficient that it needs "
+        "is not identified. Use prune='leave_one_out' or 'leverage' to drop those rows, or smaller "
+        "clusters, or drop the terms that only one cluster informs."
+    )

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from .._arrays import Array
+from .._arrays import Array, is_constant_within
 from .._checks import suggest
 from ..errors import KSSError
-from .levels import cross, is_constant_within
+from .careers import is_profile
+from .levels import cross
 from .misread import are_workers_and_firms
 from .specification import Specification, Term
 
@@ -33,24 +34,28 @@ def cells(spec: Specification, factors: Sequence[str]) -> tuple[Array, list[Arra
 
 def assign_roles(spec: Specification, wanted: Sequence[str] | str | None) -> Roles:
     named = _named_effects(spec, wanted)
-    notes, spanned = [], []
-    for term in spec.terms if spec.names is not None else ():
-        wider = _spanning_term(spec, term)
-        if wider is not None:
-            spanned.append(term)
-        if wider is not None and term.factors and not spec.numerics(term):
-            notes.append(
-                f"{spec.name(term)} is nested in {spec.name(wider)}, so it is not identified as "
-                "an effect of its own and is dropped from the decomposition."
-            )
-    candidates = [t for t in spec.terms if t.factors and not spec.numerics(t) and t not in spanned]
-    coded = {term: cells(spec, term.factors) for term in candidates}
+    coded = {t: cells(spec, t.factors) for t in spec.terms if t.factors and not spec.numerics(t)}
+    sizes = {term: len(members[0]) for term, (_, members) in coded.items()}
+    profiles = _profiles(spec, named, coded)
+
+    def can_absorb(fine: Term, coarse: Term) -> bool:
+        """An effect that was asked for keeps its place beside a profile, which gives way."""
+        return fine not in profiles or not (
+            coarse in named if named is not None else coarse.absorbed
+        )
+
+    wider = {term: _spanning_terms(spec, term) for term in spec.terms if spec.names is not None}
+    candidates = [t for t in coded if not any(can_absorb(w, t) for w in wider.get(t, ()))]
     # Of two terms with the same cells, a named or else an earlier one stays.
-    candidates.sort(key=lambda term: (-len(coded[term][1][0]), term not in (named or ())))
+    candidates.sort(key=lambda term: (-sizes[term], term not in (named or ())))
     kept: list[Term] = []
-    dropped = []
+    dropped, notes = [], []
     for term in candidates:
-        finer = [t for t in kept if is_constant_within(coded[term][0], coded[t][0])]
+        finer = [
+            t
+            for t in kept
+            if can_absorb(t, term) and is_constant_within(coded[term][0], coded[t][0])
+        ]
         if not finer:
             kept.append(term)
             continue
@@ -65,19 +70,59 @@ def assign_roles(spec: Specification, wanted: Sequence[str] | str | None) -> Rol
             f"{coarse} is nested in {fine}: with no movers between its levels it is absorbed and "
             "not identified. It is dropped, and its coefficients are NaN."
         )
+    plain = [t for t in kept if not all(spec.categorical(f).flag for f in t.factors)]
+    default = [term for term in plain if sizes[term] > 1 and term not in profiles][:2]
+    effects = tuple(term for term in (default if named is None else named) if term in kept)
+    spanned = [t for t, others in wider.items() if others and t not in (*effects, *dropped)]
+    first = [
+        f"{spec.name(term)} is nested in {spec.name(effect)}, so it is not identified as "
+        "an effect of its own and is dropped from the decomposition."
+        for term in spanned
+        for effect in [w for w in wider[term] if w in effects or term in (named or ())][:1]
+        if term in coded
+    ]
     if named is None:
-        plain = [t for t in kept if not all(spec.categorical(f).flag for f in t.factors)]
-        named = [term for term in plain if len(coded[term][1][0]) > 1][:2]
-    effects = tuple(term for term in named if term in kept)
-    return Roles(effects, tuple(dropped), tuple(spanned), tuple(notes))
+        notes += _displacement(spec, effects, [t for t in coded if t not in dropped])
+    return Roles(effects, tuple(dropped), tuple(spanned), (*first, *notes))
 
 
-def _spanning_term(spec: Specification, term: Term) -> Term | None:
-    for other in spec.terms:
-        same_numbers = set(spec.numerics(term)) == set(spec.numerics(other))
-        if same_numbers and set(term.factors) < set(other.factors):
-            return other
-    return None
+def _profiles(
+    spec: Specification, named: list[Term] | None, coded: dict[Term, tuple[Array, list[Array]]]
+) -> list[Term]:
+    """The interactions that are controls by default, however many levels they have."""
+    if not coded or named == []:
+        return []
+    barred = [term for term in coded if term.absorbed]
+    worker = named[0] if named else max(barred or coded, key=lambda t: len(coded[t][1][0]))
+    return [
+        term
+        for term in coded
+        if len(term.factors) > 1
+        and term not in (named or [worker])
+        and is_profile(spec.factors(term), coded[worker][0], bool(barred) and not term.absorbed)
+    ]
+
+
+def _displacement(spec: Specification, effects: tuple[Term, ...], terms: list[Term]) -> list[str]:
+    left = [spec.name(term) for term in effects if not term.absorbed]
+    barred = [term for term in terms if term.absorbed]
+    displaced = [spec.name(term) for term in barred if term not in effects]
+    if not (left and displaced):
+        return []
+    return [
+        f"{' and '.join(left)}, left of the bar, has more levels than {displaced[0]}, and takes "
+        "its place as an effect. If that is not meant, pass "
+        f"effects={list(map(spec.name, barred))[:2]}."
+    ]
+
+
+def _spanning_terms(spec: Specification, term: Term) -> list[Term]:
+    return [
+        other
+        for other in spec.terms
+        if set(spec.numerics(term)) == set(spec.numerics(other))
+        and set(term.factors) < set(other.factors)
+    ]
 
 
 def _named_effects(spec: Specification, wanted: Sequence[str] | str | None) -> list[Term] | None:

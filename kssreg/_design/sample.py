@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, renumber
 from .._checks import first_few
 from .._values import cached
 from ..errors import KSSError
@@ -14,7 +14,8 @@ from .coding import Coding
 from .evaluator import Evaluator
 from .fates import Fates, movers
 from .frame import Frame
-from .levels import cross, is_constant_within
+from .levels import pair_codes
+from .losses import loss_notes
 from .model_data import PRUNING_LEVEL, ModelData
 from .roles import Roles, assign_roles, cells
 from .specification import Specification
@@ -32,11 +33,15 @@ class Sample:
     spec: Specification
     roles: Roles
     weights: Array | None
-    notes: tuple[str, ...]
+    role_notes: tuple[str, ...]
 
     @property
     def n(self) -> int:
         return len(self.rows)
+
+    @cached
+    def notes(self) -> tuple[str, ...]:
+        return (*self.role_notes, *loss_notes(self.data, self.fates, self.spec))
 
     @cached
     def coding(self) -> Coding:
@@ -50,11 +55,22 @@ class Sample:
         """The codes of the worker and the firm, as far as there are any."""
         return [cells(self.spec, term.factors)[0] for term in self.roles.effects[:2]]
 
+    @property
+    def by_match(self) -> bool:
+        return self.data.leave_out == "match"
+
+    def match_codes(self) -> list[Array]:
+        """The codes of the worker and of the firm, which under firm:year is still the firm."""
+        assert self.data.employer is not None
+        return [self.role_codes()[0], self.data.employer[self.rows]]
+
     @cached
     def moving(self) -> Array | None:
         """Which rows are movers', if there is a worker and a firm."""
-        roles = self.role_codes()
-        return movers(*roles)[roles[0]] if len(roles) == 2 else None
+        if len(self.roles.effects) < 2:
+            return None
+        worker, firm = self.match_codes() if self.by_match else self.role_codes()
+        return movers(worker, firm)[worker]
 
     @cached
     def cluster_column(self) -> Categorical | None:
@@ -68,22 +84,9 @@ class Sample:
             return self.cluster_column.codes
         if self.data.leave_out == "observation":
             return None
-        if self.data.leave_out != "match":
+        if not self.by_match:
             return self.role_codes()[0]
-        (worker, firm), moving = self.role_codes(), self.moving
-        assert moving is not None
-        matches = cross([(worker[moving], worker.max() + 1), (firm[moving], firm.max() + 1)])
-        clusters = np.cumsum(~moving, dtype=np.int32) + np.int32(len(matches[1][0]) - 1)
-        clusters[moving] = matches[0]
-        return clusters
-
-    @cached
-    def by_worker(self) -> bool:
-        """Whether the clusters are the workers."""
-        if self.clusters is None or self.data.leave_out == "match" or not self.roles.effects:
-            return False
-        worker, clusters = self.role_codes()[0], self.clusters
-        return is_constant_within(worker, clusters) and is_constant_within(clusters, worker)
+        return pair_codes(*self.match_codes())
 
     def describe_units(self, units: Array) -> str:
         """Name rows or clusters, for an error message."""
@@ -102,7 +105,7 @@ class Sample:
 
 def prune(data: ModelData) -> Sample:
     """All the pruning that needs no factorisation."""
-    return _on_rows(data, data.complete, [term.label for term in data.effects], ())
+    return _on_rows(data, data.complete, [term.label for term in data.effects], data.notes)
 
 
 def without(sample: Sample, rows: Array, step: str) -> Sample:
@@ -110,12 +113,20 @@ def without(sample: Sample, rows: Array, step: str) -> Sample:
     fates = sample.fates.drop(sample.rows[rows], step)
     fates.require_rows()
     effects = [term.label for term in sample.roles.effects]
-    return _on_rows(sample.data, fates, effects, sample.notes)
+    return _on_rows(sample.data, fates, effects, sample.role_notes)
 
 
 def _on_rows(data: ModelData, fates: Fates, effects: list[str], notes: tuple[str, ...]) -> Sample:
+    if data.stayers == "drop":
+        assert data.employer is not None
+        rows, (worker, _) = fates.rows, next(iter(data.effects.values()))
+        fates = fates.drop(
+            rows[~movers(worker[rows], data.employer[rows])[worker[rows]]], "stayers"
+        )
+        fates.require_rows()
     if data.prune in PRUNING_LEVEL and data.effects:
-        fates = fates.prune(list(data.effects.values()), PRUNING_LEVEL[data.prune])
+        coded = list(data.effects.values())[: 1 + data.has_graph]
+        fates = fates.prune(coded, PRUNING_LEVEL[data.prune])
         fates.require_rows()
     rows = fates.rows
     frame, whole = data.frame.take(rows), len(rows) == len(data.frame)
@@ -128,10 +139,13 @@ def _on_rows(data: ModelData, fates: Fates, effects: list[str], notes: tuple[str
             f"{len(roles.effects)}. Add them, or name a column of clusters."
         )
     notes += roles.notes
-    if 2 * len(rows) < len(data.frame):
-        notes += (
-            "More than half of the rows were dropped, so the sample may not stand for the "
-            "data. model.sample shows each step, and model.dropped each row's reason.",
-        )
     weights = None if data.weights is None else data.weights[rows]
     return Sample(data, fates, rows, frame, spec, roles, weights, tuple(dict.fromkeys(notes)))
+
+
+def stayers_apart(matches: Array, moving: Array) -> Array:
+    """The codes of matches, with each stayer's row a cluster of its own."""
+    own, used = renumber(matches[moving], int(matches.max()) + 1)
+    codes = np.cumsum(~moving, dtype=np.int32) + np.int32(len(used) - 1)
+    codes[moving] = own
+    return codes

@@ -49,6 +49,9 @@ class Specification:
         assert isinstance(variable, Categorical)
         return variable
 
+    def factors(self, term: Term) -> list[Categorical]:
+        return [self.categorical(factor) for factor in self.categoricals(term)]
+
     def numeric(self, factor: str) -> Numeric:
         variable = self.variables[factor]
         assert isinstance(variable, Numeric)

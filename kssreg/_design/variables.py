@@ -1,5 +1,6 @@
 """The values of a factor: columns of numbers, or codes with their levels."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -98,6 +99,15 @@ class Categorical:
         elif isinstance(coding, contrasts.DiffContrasts):
             labels = [f"[D.{level}]" for level in levels[:-1]]
         return Contrast(matrix=matrix, labels=labels)
+
+    @property
+    def reference(self) -> int:
+        """The base level of its contrast, or else the first."""
+        coding = self.coding() if isinstance(self.coding, type) else self.coding
+        if isinstance(coding, contrasts.TreatmentContrasts):
+            with suppress(KSSError):  # params will say that it is not in the sample
+                return self._base(coding)
+        return coding.base if isinstance(coding, Contrast) else 0
 
     def _base(self, coding: Any) -> int:
         if coding.base is contrasts.TreatmentContrasts().base:

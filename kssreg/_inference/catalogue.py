@@ -34,8 +34,8 @@ class Catalogue:
 
     @classmethod
     def of(cls, estimation: Estimation) -> "Catalogue":
-        hat, moving = estimation.main.hat, estimation.sample.moving
-        groundwork = Groundwork(hat, moving, estimation.options.seed)
+        rule, moving = estimation.main.rule, estimation.sample.moving
+        groundwork = Groundwork(rule, moving, estimation.options.seed)
         return cls(estimation, estimation.decomposition, groundwork)
 
     def regrouped(self, by: Any, weights: Any) -> "Catalogue":
@@ -88,6 +88,7 @@ class Catalogue:
             self.estimation,
             self.groundwork,
             partial(self._define, statistic),
+            statistic.is_bound,
         )
 
     def _define(self, statistic: Statistic) -> Definition:

@@ -15,6 +15,7 @@ from .._components.estimator import estimate, simulation_error
 from .._components.quadratic import Quadratic
 from .._design.levels import encode
 from .._linalg.hat import Hat
+from .._linalg.variance_rule import VarianceRule
 from .._values import cached, memoized
 from ..errors import KSSError
 from .interval import curvature
@@ -83,7 +84,7 @@ class Part:
 
     @cached
     def blocks(self) -> Array:
-        return self.quadratic.blocks(self.groundwork.hat, self.groundwork.seed)
+        return self.quadratic.blocks(self.groundwork.rule, self.groundwork.seed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +116,7 @@ class ComponentEstimate:
     estimation: Estimation
     groundwork: Groundwork
     define: Callable[[], Definition]
+    is_bound: bool = False
 
     @classmethod
     def of(
@@ -141,7 +143,7 @@ class ComponentEstimate:
         if definition.obstacle:
             raise KSSError(f"{self.name} has no standard error: {definition.obstacle}")
         blocks = np.asarray(sum(factor * part.blocks for factor, part in definition.parts))
-        kernel = Kernel(self.groundwork.hat, definition.quadratics, blocks, definition.of_total)
+        kernel = Kernel(self.groundwork.rule, definition.quadratics, blocks, definition.of_total)
         return Uncertainty(self.groundwork, kernel)
 
     def variance(self, method: str, q: int) -> VarianceEstimate:
@@ -220,12 +222,13 @@ class ComponentEstimate:
             raise KSSError(f"{self.name} is not a quadratic form. Jackknife its parts instead.")
         if kind == "observation":
             hat = fit.hat
-            if hat.clustered and hat.draws is not None:
-                raise KSSError("The row jackknife of a clustered fit needs method='exact'.")
-            rows = Hat(fit.system, None) if hat.clustered else hat
+            drawing = None if hat.projections is None else hat.projections.drawing
+            rows = VarianceRule(Hat.of(fit.system, None, drawing) if hat.clustered else hat)
             return sum(
                 factor
-                * jackknife.by_observation(fit, part, part.blocks(rows, self.groundwork.seed))
+                * jackknife.by_observation(
+                    fit, rows.hat, part, part.blocks(rows, self.groundwork.seed)
+                )
                 for factor, part in definition.quadratics
             )
         if time is None:

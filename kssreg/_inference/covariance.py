@@ -6,10 +6,12 @@ from .._arrays import Array, Sparse, csr
 from .._checks import require_dense
 from .._components.fit import Fit
 from .._linalg.forms import Form, weighted_sandwich
+from .._linalg.traces import batch_forms
 from .._values import Frozen, cached
 
 COV_TYPES = ("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3")
 IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the diagonal."
+HELD = "the whole worker is left out, or another level that lies wholly inside a cluster."
 MOST_SOLVES = 200  # under random projections, more variances than this are not given
 NEGATIVE_VARIANCE = (
     "The KSS variance of {} is negative, so the standard error is NaN. The covariance is "
@@ -28,7 +30,7 @@ class Covariance(Frozen):
     def form(self) -> Form:
         fit, system = self.fit, self.system
         if self.cov_type == "KSS":
-            return fit.sandwiches.covariance
+            return fit.covariance
         if self.cov_type == "nonrobust":
             return fit.hat.inverse
         squares = fit.residual**2
@@ -41,13 +43,14 @@ class Covariance(Frozen):
     def internal(self, functions: Sparse) -> Sparse:
         return csr(functions @ self.system.basis)
 
-    def involves_left_out_worker(self, functions: Sparse) -> Array:
-        """Which functions depend on an effect that is left out with its own rows."""
-        if self.cov_type != "KSS" or not self.fit.hat.demeaned:
+    def involves_held_level(self, functions: Sparse) -> Array:
+        """Which functions depend on a level that is left out with its own rows."""
+        held = self.fit.rule.unknown
+        if self.cov_type != "KSS" or held is None:
             return np.zeros(functions.shape[0], bool)
-        sizes, heads, split = abs(functions), self.system.pattern.heads, self.system.split
-        own, whole = (sizes[:, :end] @ self.system.scale[:end] for end in (heads, split))
-        return own > 1e-12 * whole
+        sizes, scale = abs(functions), self.system.scale.copy()
+        scale[self.system.regressors.offsets[-2] :] = 0
+        return sizes @ (scale * held) > 1e-12 * (sizes @ scale)
 
     def too_many(self, count: int) -> bool:
         """Whether so many variances would rest on simulated entries, each far too noisy."""
@@ -58,26 +61,44 @@ class Covariance(Frozen):
             return np.full(functions.shape[0], np.nan)
         compute = self.form.variances if self.fit.hat.draws is None else self.form.paired
         out = self.factor * compute(self.internal(functions))
-        out[self.involves_left_out_worker(functions)] = np.nan
+        out[self.involves_held_level(functions)] = np.nan
         return out
 
-    def of_deviations(self, functions: Sparse, shares: Array) -> Array:
-        """The variance of each function less their mean under `shares`."""
-        internal = self.internal(functions)
+    def of_deviations(self, functions: Sparse, shares: Array) -> tuple[Array, Array | None]:
+        """The variance of each function less their mean under `shares`; and its simulation
+        error."""
+        internal, fit = self.internal(functions), self.fit
         mean = internal.T @ shares
-        image = self.factor * self.form.times(mean[:, None])[:, 0]
-        return self.variances(functions) - 2 * (internal @ image) + mean @ image
 
-    def explain(self, variances: Array, functions: Sparse, what: str) -> list[str]:
+        def variances(form: Form, by_solves: bool = False) -> Array:
+            image = form.times(mean[:, None])[:, 0]
+            own = form.paired(internal) if by_solves else form.variances(internal)
+            return self.factor * (own - 2 * (internal @ image) + mean @ image)
+
+        if self.involves_held_level(functions).any():
+            return np.full(len(shares), np.nan), None
+        if fit.hat.projections is None:
+            return variances(self.form), None
+        shifts = fit.rule.shifts(fit.vectors) if self.cov_type == "KSS" else None
+        by_solves = len(shares) <= MOST_SOLVES
+        forms = batch_forms(self.form, fit.hat.projections, shifts)
+        weights, batches = zip(*((w, variances(form, by_solves)) for w, form in forms), strict=True)
+        error = np.std(batches, axis=0, ddof=1) / np.sqrt(len(batches))
+        return np.average(batches, axis=0, weights=weights), error
+
+    def explain(
+        self, variances: Array, functions: Sparse, what: str, drawn: bool = False
+    ) -> list[str]:
         """The reason for each kind of standard error that is NaN."""
         notes = []
-        if self.too_many(functions.shape[0]):
+        if self.too_many(functions.shape[0]) and not drawn:
             notes.append(
                 f"Standard errors of {what} are NaN: random projections are too noisy for single "
-                f"effects. Fit with method='exact', or ask t_test for up to {MOST_SOLVES}."
+                f"effects. effects() gives rough ones; or ask t_test for up to {MOST_SOLVES}, or "
+                "fit with method='exact'."
             )
-        elif self.involves_left_out_worker(functions).any():
-            notes.append(f"Standard errors of {what} are NaN: the whole worker is left out.")
+        elif self.involves_held_level(functions).any():
+            notes.append(f"Standard errors of {what} are NaN: {HELD}")
         if negative := int((variances < 0).sum()):
             which = f"{negative:,} of {what}" if len(variances) > 1 else what
             notes.append(NEGATIVE_VARIANCE.format(which))
@@ -87,7 +108,7 @@ class Covariance(Frozen):
         count = functions.shape[0]
         require_dense(count, self.system.pattern.upper.shape[0], "Solving for it", IN_PARTS)
         out = self.factor * self.form.full(self.internal(functions))
-        return blank(out, self.involves_left_out_worker(functions))
+        return blank(out, self.involves_held_level(functions))
 
 
 def blank(matrix: Array, which: Array) -> Array:

@@ -32,7 +32,7 @@ def estimated_effects(design: Design, fit: Fit, side: Side) -> pd.Series:
     parts = [design.spec.categorical(factor) for factor in family.factors]
     labels = [v.levels[m].rename(v.name) for v, m in zip(parts, family.members, strict=True)]
     index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
-    if unidentified(fit, side, everyone).any():
+    if unidentified(fit.system, side, everyone).any():
         return pd.Series(np.nan, index, name="effect")
     values = fit.design_coefficients[design.regressors.columns(*side.slots[0])]
     shares = np.bincount(family.block.codes, everyone.shares)
@@ -55,6 +55,14 @@ def effect_table(
         return table, [unidentified_note(name)]
     levels = selection(design.regressors.columns(*side.slots[0]), fit.system.width)
     shares = np.bincount(codes, Averager(fit.system.n, fit.weights).shares)
-    variances = covariance.of_deviations(levels, shares)
-    notes = covariance.explain(variances, levels, f"the effects of {name}")
-    return table.assign(se=root(variances)), notes
+    variances, noise = covariance.of_deviations(levels, shares)
+    notes = covariance.explain(variances, levels, f"the effects of {name}", drawn=True)
+    table["se"] = errors = root(variances)
+    if noise is not None:
+        table["mc_error"] = noise / np.where(errors > 0, 2 * errors, np.nan)
+        table.attrs["notes"] = [
+            "The standard errors come from random projections. mc_error is the simulation error of "
+            f"each, typically {(table['mc_error'] / errors).median():.0%} of it; more draws lower "
+            "it."
+        ]
+    return table, notes

@@ -36,7 +36,7 @@ class Hypothesis:
         """(P - P̃) times a vector or columns."""
         system = self.fit.system
         if self.restricted is not None:
-            return system.project(values) - self.restricted.project(values)
+            return self.restricted.residual(values) - system.residual(values)
         assert self.functions is not None
         gap = self.functions @ system.coefficients(values)
         return system.x.times(system.solve(self.functions.T @ gap))
@@ -72,11 +72,14 @@ def from_functions(fit: Fit, functions: Sparse, target: Array, method: str) -> H
         return _checked(_whiten(fit, functions, target))
     system = fit.system
     free, particular = _null_space(functions @ sparse.diags(system.scale), target)
-    free, particular = sparse.diags(system.scale) @ free, system.scale * particular
+    free, particular = (
+        sparse.diags(system.scale * ~system.regressors.pinned) @ free,
+        system.scale * particular,
+    )
     regressors = system.regressors
     shift = regressors.weigh(regressors.rows(regressors.everything).times(particular))
     smaller = _restrict(regressors, functions, csr(free))
-    restricted = System.build(smaller, method, clusters=fit.hat.units.codes)
+    restricted = System.build(smaller, method, clusters=fit.hat.core.codes)
     return _checked(
         Hypothesis(fit, system.rank - restricted.rank, fit.outcome - shift, None, restricted)
     )
@@ -164,7 +167,7 @@ def _restrict(regressors: Regressors, functions: Sparse, free: Sparse) -> Regres
         own = slice(offsets[b], offsets[b + 1])
         touched[own] = touched[own].any()
         if not touched[own].any():
-            blocks.append(block)
+            blocks.append(replace(block, anchor=None))
     touched[offsets[-3] : offsets[-2]] = True
     moved = free[:, np.unique(free[touched].indices)]
     rows = regressors.rows(regressors.everything)

@@ -9,6 +9,7 @@ from .._arrays import Array, column_blocks, rademacher, scale_rows
 from .._components.fit import Fit
 from .._components.quadratic import Quadratic
 from .._linalg.hat import Hat
+from .._linalg.variance_rule import Ratio, VarianceRule
 from .._values import cached
 
 _EXACT_COLUMNS = 300
@@ -22,15 +23,19 @@ class Kernel:
     eigenvectors of B that are taken out of it. `of_total` adds that multiple of var(y).
     """
 
-    hat: Hat
+    rule: VarianceRule
     parts: Sequence[tuple[float, Quadratic]]
     blocks: Array
     of_total: float = 0.0
     removed: tuple[Array, Array] | None = field(default=None, repr=False)
 
+    @property
+    def hat(self) -> Hat:
+        return self.rule.hat
+
     @cached
-    def _ratio(self) -> Array:
-        return self.hat.units.product(self.blocks, self.hat.inflation)
+    def _ratio(self) -> Ratio:
+        return self.rule.ratio(self.blocks)
 
     def pushed(self, coefficients: Array) -> Array:
         """A times coefficients."""
@@ -52,12 +57,16 @@ class Kernel:
     def times(self, values: Array, outcome: Array | None = None) -> Array:
         """C times a vector or columns. Given the uncentred `outcome` beside the centred
         `values`, it is half the gradient of the estimate."""
-        system, units = self.hat.system, self.hat.units
+        system = self.hat.system
         outcome = values if outcome is None else outcome
-        coefficients = system.coefficients(outcome)
-        half = units.times(self._ratio, values, transposed=True) / 2
+        if outcome.ndim == 1:
+            coefficients, residual = system.fit(outcome)
+        else:
+            coefficients = system.coefficients(outcome)
+            residual = outcome - system.x.times(coefficients)
+        half = self._ratio.times(values, transposed=True) / 2
         right = self.pushed(coefficients) + system.x.transposed_times(half)
-        half += units.times(self._ratio, outcome - system.x.times(coefficients)) / 2
+        half += self._ratio.times(residual) / 2
         out = self._less_removed(system.x.times(system.solve(right)) - half, outcome)
         if self.of_total:
             root = system.regressors.weigh(np.ones(system.n))
@@ -70,15 +79,19 @@ class Kernel:
 
     def estimates(self, fit: Fit) -> tuple[float, float, float]:
         """PI, HO and KSS for another outcome on the design, with no further factorisation."""
-        plug_in, units = self.value(fit.coefficients), self.hat.units
-        correction = float(fit.centered @ units.times(self._ratio, fit.residual))
-        return plug_in, plug_in - fit.scale * units.traces(self.blocks).sum(), plug_in - correction
+        plug_in = self.value(fit.coefficients)
+        correction = float(fit.centered @ self._ratio.times(fit.residual))
+        return (
+            plug_in,
+            plug_in - fit.scale * self.rule.traces(self.blocks).sum(),
+            plug_in - correction,
+        )
 
     def without(self, eigenvalues: Array, vectors: Array) -> "Kernel":
         """The kernel of what is left of the estimate after its leading directions."""
         if not len(eigenvalues):
             return self
-        blocks = self.blocks - self.hat.units.outer(vectors * eigenvalues, vectors)
+        blocks = self.blocks - self.rule.outer(vectors * eigenvalues, vectors)
         return replace(self, blocks=blocks, removed=(eigenvalues, vectors))
 
 

@@ -8,7 +8,6 @@ from .._arrays import Array, scale_rows
 from .._components.estimation import Estimation
 from .._components.estimator import simulation_error
 from .._linalg.hat import Hat
-from .._linalg.projected import ProjectedHat
 from .._values import Frozen
 from ..errors import KSSError
 from .distributions import mixture_tail
@@ -31,8 +30,8 @@ class Verdict:
 class LeaveOutTest(Frozen):
     """What depends on the design and the restrictions alone, so that it serves any outcome."""
 
-    def __init__(self, estimation: Estimation, hypothesis: Hypothesis) -> None:
-        self.hat = hat = hypothesis.fit.hat
+    def __init__(self, estimation: Estimation, hypothesis: Hypothesis, hat: Hat) -> None:
+        self.hat = hat
         self.hypothesis, self.seed = hypothesis, estimation.options.seed
         system, units = hat.system, hat.units
         directions: Array | None = None
@@ -43,8 +42,8 @@ class LeaveOutTest(Frozen):
             directions = system.x.times(system.solve(functions.T))
             self.blocks = units.outer(directions, directions)
         else:
-            smaller = estimation.restricted_hat(hypothesis.restricted)
-            self.blocks = hat.blocks - smaller.blocks_in(units.on(hypothesis.restricted))
+            smaller = estimation.restricted_hat(hypothesis.restricted, hat.leaving)
+            self.blocks = hat.blocks - smaller.blocks_in(units)
         self.directions, self._restricted_hat = directions, smaller
         self.ratio = units.product(self.blocks, hat.inflation)
         self._root = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
@@ -60,7 +59,7 @@ class LeaveOutTest(Frozen):
         if self.directions is not None:
             return self.directions @ (self.directions.T @ values)
         assert self.hypothesis.restricted is not None
-        return fitted - self.hypothesis.restricted.project(values)
+        return self.hypothesis.restricted.residual(values) - (values - fitted)
 
     def kernels(self, values: Array) -> tuple[Array, Array]:
         """C values and W values, where W = M L' - L M has C's mean part: W μ = -2 C μ."""
@@ -73,8 +72,8 @@ class LeaveOutTest(Frozen):
 
     def run(self, y: Array) -> Verdict:
         hat, units, rank = self.hat, self.hat.units, self.hypothesis.rank
-        fitted = hat.system.project(y)
-        residual, removed = y - fitted, self._removed(y, fitted)
+        residual = hat.system.residual(y)
+        removed = self._removed(y, y - residual)
         centered = hat.within(y - self._constant * (self._constant @ y))
         corrections = centered * units.times(self.ratio, residual)
         estimate = float(removed @ removed - corrections.sum())
@@ -96,7 +95,7 @@ class LeaveOutTest(Frozen):
                 notes.append(f"{why}, so the leave-three-out variance was not used.")
         if name != "leave-three-out":
             variance = self._from_residuals(centered, roots, notes)
-        variance += self._simulation_variance(centered, residual, corrections)
+        variance += self._simulation_variance(centered, residual)
         if not variance > 0:
             raise KSSError(
                 "The restricted model fits exactly, so there is nothing to test against."
@@ -135,14 +134,22 @@ class LeaveOutTest(Frozen):
             variance = linear + traces(0)
         return variance
 
-    def _simulation_variance(self, centered: Array, residual: Array, corrections: Array) -> float:
-        """What simulated leverages add. The correction is Σ y e (M̃ / M - 1), or Σ y e B / M."""
-        if not isinstance(self.hat, ProjectedHat):
+    def _simulation_variance(self, centered: Array, residual: Array) -> float:
+        """What simulated leverages add to the correction, y' B M⁻¹ e. Where B is a difference of
+        two hats, that is y' M̃ M⁻¹ e less a constant."""
+        hat, smaller, units = self.hat, self._restricted_hat, self.hat.units
+        if hat.projections is None:
             return 0.0
-        sums = self.hat.units.sums
-        at_stake = corrections if self.directions is not None else corrections + centered * residual
-        hats = [hat for hat in (self.hat, self._restricted_hat) if isinstance(hat, ProjectedHat)]
-        return float(sum(simulation_error(hat.shifted_totals(sums(at_stake))) ** 2 for hat in hats))
+        left = units.times(self.blocks, centered)
+        if smaller is not None:
+            left += centered - units.times(hat.blocks, centered)
+        variance = simulation_error(hat.projections.totals(left, residual)) ** 2
+        if smaller is not None and smaller.projections is not None:
+            # M̃ moves by -M̃ (the change of its inverse) M̃.
+            ends = (centered, hat.leave_out(residual))
+            pair = [v - units.times(hat.blocks - self.blocks, v) for v in ends]
+            variance += simulation_error(smaller.projections.totals(*pair)) ** 2
+        return variance
 
 
 def tail(statistic: float, weights: Array, df: float) -> float:

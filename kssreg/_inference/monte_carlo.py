@@ -37,13 +37,13 @@ class _Experiment:
     seed: int
 
     def run(self, numbers: range) -> Array:
-        hat = self.uncertainties[0].kernel.hat
+        rule = self.uncertainties[0].kernel.rule
         out = np.full((len(numbers), len(self.uncertainties), 4 + 2 * len(self.qs[0])), np.nan)
         for row, number_ in zip(out, numbers, strict=True):
             errors = np.asarray(self.errors(np.random.default_rng([self.seed, number_])), float)
             if errors.shape != self.mean.shape or not np.isfinite(errors).all():
                 raise KSSError(f"errors= must return {len(self.mean):,} finite numbers, one a row.")
-            fit = Fit(hat, self.mean + errors, self.center)
+            fit = Fit(rule, self.mean + errors, self.center)
             for line, uncertainty, qs in zip(row, self.uncertainties, self.qs, strict=True):
                 line[:3] = uncertainty.kernel.estimates(fit)
                 if self.method is None:

@@ -14,7 +14,7 @@ from .._design.parameters import Parameters
 from ..errors import KSSError
 from .catalogue import Catalogue
 from .component import ComponentEstimate
-from .covariance import Covariance
+from .covariance import HELD, Covariance
 
 
 def quadratic_form(catalogue: Catalogue, given: Any, parameters: Parameters) -> ComponentEstimate:
@@ -37,8 +37,8 @@ def quadratic_form(catalogue: Catalogue, given: Any, parameters: Parameters) -> 
     if not (parameters.combine(trial @ picks)[1].all() and system.identifies(combined).all()):
         reason = "A involves coefficients that the data do not identify."
         return replace(found, values=found.values * np.nan, reasons=(reason,))
-    if Covariance(fit, "KSS").involves_left_out_worker(combined).any():
-        reason = "A involves worker effects, and the whole worker is left out."
+    if Covariance(fit, "KSS").involves_held_level(combined).any():
+        reason = f"A involves levels that have no leave-out variance: {HELD}"
         return replace(found, values=found.values * [1, 1, np.nan], reasons=(reason,))
     return found
 

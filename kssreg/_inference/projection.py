@@ -60,7 +60,7 @@ def project(
 ) -> ProjectionEstimate:
     (name, side), fit = find_effect(estimation.design, name), covariance.fit
     everyone = Averager(fit.system.n, fit.weights)
-    if unidentified(fit, side, everyone).any():
+    if unidentified(fit.system, side, everyone).any():
         raise KSSError(
             f"The data do not identify the effects of {name}, so there is no projection. "
             "Use prune='leave_one_out', or drop the collinear term."

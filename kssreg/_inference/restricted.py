@@ -9,7 +9,7 @@ import numpy as np
 from .._checks import first_few, suggest
 from .._components.estimation import Estimation
 from .._design import formula
-from .._design.design import lay_out
+from .._design.layout import lay_out
 from .._design.roles import assign_roles
 from .._design.specification import Specification, Term
 from ..errors import KSSError
@@ -83,5 +83,5 @@ def nested(estimation: Estimation, smaller: Specification) -> Hypothesis:
         smaller = replace(smaller, variables={})
     roles = assign_roles(smaller, labels)
     method = "auto" if estimation.options.method == "jla" else "exact"
-    _, system = lay_out(smaller, roles, design.weights, design.clusters, method, estimation.system)
+    _, system = lay_out(smaller, roles, design.weights, design.grouping, method, estimation.system)
     return from_nested(estimation.joint, system)

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._arrays import Array, scale_rows
 from .._components.fit import Fit
-from .._linalg.units import SingleRows
+from .._linalg.stayers import StayerRule
+from .._linalg.units import Clusters, SingleRows
 from .._values import Frozen
 from .interval import unexplained
 from .kernel import Kernel, squared_norm
@@ -27,7 +28,7 @@ class VarianceEstimate:
 def bins(kernel: Kernel, moving: Array | None) -> Array:
     """Each unit's cell in a grid of quantiles of P and B; stayers have a grid of their own."""
     hat = kernel.hat
-    features = hat.units.traces(hat.blocks), hat.units.traces(kernel.blocks)
+    features = hat.units.traces(hat.blocks), kernel.rule.traces(kernel.blocks)
     mover = np.zeros(hat.units.count, bool) if moving is None else hat.units.sums(moving * 1.0) > 0
     cells = mover.astype(np.int64)
     for members in (np.flatnonzero(mover), np.flatnonzero(~mover)):
@@ -49,7 +50,12 @@ class ErrorModel(Frozen):
         hat, replaced = fit.hat, []
         self.units: SingleRows = hat.units
         direction: Array | None = None
-        sums, y, e, out = hat.units.sums, fit.centered, fit.residual, fit.leave_out_residual
+        sums, y, e, out = (
+            hat.units.sums,
+            hat.within(fit.centered),
+            fit.residual,
+            fit.leave_out_residual,
+        )
 
         def smooth(unbiased: Array, positive: Array, size: Array) -> Array:
             total = np.maximum(np.bincount(cells, size), 1e-12)
@@ -59,16 +65,21 @@ class ErrorModel(Frozen):
             means = np.where(means > 0, means, np.abs(np.bincount(cells, positive)) / total)
             return hat.units.spread(means[cells])
 
-        if not hat.clustered:
+        if not isinstance(hat.units, Clusters):
             self.across = smooth(y * out, e * out, np.ones(len(y)))
-        elif hat.demeaned:  # the variance in the directions that move the coefficients
+        elif (
+            fit.rule.unknown is not None
+        ):  # the variance in the directions that move the coefficients
             size = np.maximum(hat.units.traces(hat.blocks), 0)
             self.across = smooth(sums(y * (out - e)), sums(e * (out - e)), size)
         else:
-            root = fit.system.regressors.weigh(np.ones(len(y)))
-            direction = d = root / np.sqrt(hat.units.spread(sums(root * root)))
+            direction = d = hat.units.mean_direction
             along = sums(d * y) * sums(d * out), sums(d * e) * sums(d * out)
-            self.along = smooth(*along, np.ones(len(cells)))
+            whole = along
+            if isinstance(fit.rule, StayerRule):
+                squares = sums(d * d * e * e / (1 - hat.leverage) * fit.rule.staying)
+                whole = along[0] + fit.rule.along_means(fit.vectors), along[1] + squares
+            self.along = smooth(*whole, np.ones(len(cells)))
             size = sums(np.ones(len(y))) - 1
             self.across = smooth(sums(y * out) - along[0], sums(e * out) - along[1], size)
         self.direction, self.replaced = direction, any(replaced)

@@ -46,7 +46,7 @@ def refuse_unless_applicable(kernel: Kernel) -> None:
         why = "it needs exact leverages (method='exact')"
     elif hat.clustered or kernel.of_total:
         why = "it needs independent rows, and a component that does not involve var(y)"
-    elif regressors.dense.size or regressors.extra is not None or len(regressors.blocks) > 2:
+    elif hat.system.border.size or regressors.extra is not None or len(regressors.blocks) > 2:
         why = "it needs one or two effects and no controls; controls='partial' takes those out"
     elif len(regressors.blocks) == 2:
         worker, root = regressors.blocks[0], regressors.root

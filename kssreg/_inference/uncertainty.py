@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, scale_rows
 from .._checks import require_choice
 from .._components.fit import Fit
-from .._linalg.hat import Hat
+from .._linalg.variance_rule import Ratio, VarianceRule
 from .._values import cached, memoized
 from ..errors import KSSError
 from . import smooth, split
@@ -31,17 +31,17 @@ def choose_method(method: str) -> str:
 class Groundwork:
     """What the variances of all the components of one design can share."""
 
-    hat: Hat
+    rule: VarianceRule
     moving: Array | None
     seed: int
 
     @cached
     def predictions(self) -> split.Predictions:
-        return split.predictions(self.hat)
+        return split.predictions(self.rule.hat)
 
     @cached
     def three_out(self) -> ThreeOut:
-        return ThreeOut(self.hat)
+        return ThreeOut(self.rule.hat)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,13 +131,19 @@ class Uncertainty:
         covariance = np.block([[top, cross[:, None]], [cross, np.array([variance])]])
         return VarianceEstimate(covariance, conservative_rows=lost)
 
+    @memoized
+    def _along(self, q: int, j: int) -> Ratio:
+        """That of the leave-out variance of one leading direction."""
+        rule, vector = self.kernel.rule, self.leading(q)[1][:, [j]]
+        return rule.ratio(rule.outer(vector, vector))
+
     def interval(
         self, fit: Fit, kss: float, covariance: Array, alpha: float
     ) -> tuple[float, float]:
         values, vectors = self.leading(len(covariance) - 1)
-        b, sums = vectors.T @ fit.outcome, fit.hat.units.sums
-        factors = (sums(scale_rows(v, vectors)) for v in (fit.centered, fit.leave_out_residual))
-        variances = np.einsum("ij,ij->j", *factors)
+        b, variances = vectors.T @ fit.outcome, np.zeros(len(values))
+        for j in range(len(values)):
+            variances[j] = fit.centered @ self._along(len(values), j).times(fit.residual)
         return interval(values, b, kss - values @ (b * b - variances), covariance, alpha)
 
     def projection_bias(self, fit: Fit) -> float:
@@ -145,6 +151,6 @@ class Uncertainty:
         hat = fit.hat
         if hat.draws is None:
             return 0.0
-        p, b = hat.units.traces(hat.blocks), hat.units.traces(self.kernel.blocks)
+        p, b = hat.units.traces(hat.blocks), fit.rule.traces(self.kernel.blocks)
         variance = hat.units.sums(fit.error_variance)
         return abs(float(np.minimum(p, 1) ** 2 * np.abs(b) @ variance)) / hat.draws

@@ -1,5 +1,6 @@
 """Choose a test for a hypothesis, run it, and present the outcome."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..errors import KSSError
 from .covariance import Covariance
 from .hypothesis import Hypothesis
 from .leave_out_test import LeaveOutTest, Verdict
+
+_STAYERS = "It involves stayers' own effects, so it rests on how their errors are treated."
 
 
 def suits_wald(rank: int, n: int, df_resid: int) -> bool:
@@ -115,13 +118,19 @@ def run_test(
     posed, notes = Posed(text, rank, fit.df_resid, float(removed @ removed / rank / fit.scale)), []
     if kind == "nonrobust" and method != "leave_out":
         return wald_test(posed, posed.classical_f * rank, kind, use_f)
-    if fit.hat.demeaned and (kind == "KSS" or method == "leave_out"):
+    hat = fit.hat
+    is_loaded = False
+    if hat.leaving is not None and hat.leaving.holds and (kind == "KSS" or method == "leave_out"):
         trial = hypothesis.removed(np.random.default_rng(0).standard_normal(len(removed)))
-        if np.linalg.norm(trial - fit.hat.within(trial)) > 1e-6 * np.linalg.norm(trial):
+        is_loaded = bool(np.linalg.norm(trial - hat.within(trial)) > 1e-6 * np.linalg.norm(trial))
+        if is_loaded and fit.rule.unknown is not None:
             raise KSSError(
-                "The hypothesis involves the worker effects or the intercept, which cannot be "
-                "estimated with the whole worker left out. Refit with leave_out='match'."
+                "The hypothesis involves the worker effects, the intercept or other levels that "
+                "lie inside clusters, which cannot be estimated with the whole worker left out, "
+                "or the whole cluster. Refit with leave_out='match'."
             )
+        if is_loaded:
+            notes.append(_STAYERS)
     few = suits_wald(rank, fit.system.n, fit.df_resid)
     if method == "wald" or (method == "auto" and (few or kind != "KSS")):
         hypothesis = hypothesis.with_functions()
@@ -130,17 +139,21 @@ def run_test(
         values = np.linalg.eigvalsh(matrix)
         if values[0] > 1e-12 * values[-1] > 0:
             gap = hypothesis.functions @ fit.system.coefficients(hypothesis.y)
-            return wald_test(posed, float(gap @ np.linalg.solve(matrix, gap)), kind, use_f)
+            return wald_test(posed, float(gap @ np.linalg.solve(matrix, gap)), kind, use_f, notes)
         problem = f"The {kind} covariance of these restrictions is not positive definite"
         if method == "wald" or kind != "KSS":
             raise KSSError(f"{problem}, so there is no Wald test. Use method='leave_out'.")
         notes.append(f"{problem}, so the leave-out test was used.")
-    found = LeaveOutTest(estimation, hypothesis).run(hypothesis.y)
+    found = LeaveOutTest(estimation, hypothesis, estimation.hat_by_rows if is_loaded else hat).run(
+        hypothesis.y
+    )
     return RestrictionTest(posed, replace(found, notes=[*notes, *found.notes]), "leave-out")
 
 
-def wald_test(posed: Posed, chi2: float, covariance: str, use_f: bool) -> RestrictionTest:
+def wald_test(
+    posed: Posed, chi2: float, covariance: str, use_f: bool, notes: Sequence[str] = ()
+) -> RestrictionTest:
     statistic = chi2 / posed.rank if use_f else chi2
     reference = stats.f(posed.rank, posed.df_resid) if use_f else stats.chi2(posed.rank)
-    found = Verdict(statistic, float(reference.sf(statistic)), covariance, [])
+    found = Verdict(statistic, float(reference.sf(statistic)), covariance, list(notes))
     return RestrictionTest(posed, found, "F" if use_f else "chi2")

@@ -1,5 +1,6 @@
 """An orthonormal basis of the span of each cluster's own columns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,29 @@ import numpy as np
 from .._arrays import Array, Sparse, csr
 from .._checks import require_memory
 from .._compile import compiled
-from .system import System
 
 
-def cluster_bases(system: System, members: Sparse) -> tuple[Array, Sparse]:
-    """The dimension of each cluster's basis, and all basis vectors as the rows of one matrix."""
-    x, dense = system.x.sparse, system.border_rows
-    ones = csr((np.ones(x.nnz), x.indices, x.indptr), x.shape)
+def cluster_bases(
+    x: Sparse,
+    members: Sparse,
+    border: Callable[[], Array] | None = None,
+    p: int = 0,
+    least: bool = False,
+) -> tuple[Array, Sparse]:
+    """The dimension of each cluster's basis, and all basis vectors as the rows of one matrix.
+
+    They span the cluster's rows of `x` and of the `p` columns of `border`. Unless the `least`
+    basis is asked for, the rows themselves serve wherever little would be gained.
+    """
     sizes = np.diff(members.indptr).astype(np.int64)
-    touched = np.diff((members @ ones).indptr) + dense.shape[1]
+    touched = np.zeros(len(sizes), np.int64)
+    _count_columns(
+        (x.indptr, x.indices), (members.indptr, members.indices), touched, np.full(x.shape[1], -1)
+    )
+    touched += p
     room = sizes * np.minimum(sizes, touched)
-    plain = (sizes == 1) | ((sizes > 16) & (sizes <= touched))  # the rows are basis enough
+    plain = (sizes <= touched) & ((sizes == 1) | (not least) & ((sizes > 16) | (p > 0)))
+    dense = np.zeros((x.shape[0], 0)) if border is None or plain.all() else border()
     total = int(np.where(plain, sizes, room).sum())
     scratch = int((sizes * touched)[~plain].max(initial=0))
     require_memory(12.0 * total + 8.0 * scratch, "The clusters' bases", "Use smaller clusters.")
@@ -29,7 +42,18 @@ def cluster_bases(system: System, members: Sparse) -> tuple[Array, Sparse]:
     _gram_schmidt(parts, np.ascontiguousarray(dense), groups, plain, rank, out, *work)
     pointer = pointer[: rank.sum() + 1]
     basis = (out[2][: pointer[-1]], out[1][: pointer[-1]], pointer)
-    return rank, csr(basis, (len(pointer) - 1, system.n))
+    return rank, csr(basis, (len(pointer) - 1, x.shape[0]))
+
+
+@compiled
+def _count_columns(x: Any, groups: Any, touched: Array, seen: Array) -> None:
+    start, column = x
+    first, member = groups
+    for c in range(len(touched)):
+        for row in member[first[c] : first[c + 1]]:
+            for a in range(start[row], start[row + 1]):
+                touched[c] += seen[column[a]] != c
+                seen[column[a]] = c
 
 
 @compiled

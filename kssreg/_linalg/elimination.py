@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import EPS, Array, Sparse, csr, dot, group_sums, regular_rows
+from .._arrays import EPS, Array, Sparse, csr, dot, group_sums, is_constant_within, regular_rows
 from .._checks import require_memory
 from .._values import cached
 from .orthogonal import within_levels
@@ -26,12 +26,14 @@ class Elimination(Reduction):
     """
 
     def __init__(self, regressors: Regressors, clusters: Array | None = None) -> None:
-        blocks = regressors.blocks
+        blocks = regressors.blocks[: regressors.solved]
         head = blocks[0] if blocks and regressors.eliminate else None
         m, heads = (len(head.slots), head.size) if head else (1, 0)
-        self.x, self.basis = _orthonormal_columns(regressors)
+        self.x, self.basis = orthonormal_columns(regressors, range(len(blocks)), regressors.extra)
         if head:
             joined = links = _links(self.x, heads, head.codes, head.levels)
+            if clusters is not None and not is_constant_within(head.codes, clusters):
+                joined = _links(self.x, heads, clusters, clusters.max() + 1)
             cross = links if m == 1 else links[np.repeat(np.arange(head.levels), m)]
         else:
             joined = self.x if clusters is None else _links(self.x, 0, clusters, clusters.max() + 1)
@@ -44,40 +46,36 @@ class Elimination(Reduction):
         self.is_laplacian = (
             head is not None
             and regressors.extra is None
-            and [(len(block.slots), block.has_intercept) for block in blocks] == [(1, True)] * 2
+            and [(len(block.slots), block.spans_constant) for block in blocks] == [(1, True)] * 2
         )
-        self.floor = self._pivot_floor(regressors)
+        linked = pattern.upper if joined is links or not head else _cliques(links)
+        self.floor = self._pivot_floor(regressors, linked)
         # Blocks of R that are graph Laplacians once the columns' scaling is undone.
         self.laplacians = [
             regressors.columns(b, 0) - self.heads
             for b, block in enumerate(blocks)
-            if b and head and head.has_intercept and self.m == 1 and block.has_intercept
+            if b and head and head.spans_constant and self.m == 1 and block.has_intercept
         ]
 
-    def _pivot_floor(self, regressors: Regressors) -> Array:
+    def _pivot_floor(self, regressors: Regressors, linked: Sparse) -> Array:
         """Pivots under this count as zero. It is infinite at one level of each connected set."""
         floor = np.full(self.pattern.upper.shape[0], 1e-14 if self.is_laplacian else 1e-10)
         total = regressors.n if regressors.root is None else dot(regressors.root, regressors.root)
         diagonal = self.basis.diagonal()
-        for b, block in enumerate(regressors.blocks):
+        for b, block in enumerate(regressors.blocks[: regressors.solved]):
             if not block.has_intercept or (b == 0 and self.heads):
                 continue
             columns = regressors.columns(b, 0)
             rest, inverse_weight = columns - self.heads, diagonal[columns] ** 2
             if not self.is_laplacian:  # a null vector gathers the rounding of the whole sample
                 floor[rest] += np.minimum(30 * EPS * total * inverse_weight, 1e-7)
-            if self.heads and regressors.blocks[0].has_intercept:
-                upper = self.pattern.upper
-                graph = upper if self.is_laplacian else upper[rest][:, rest]
+            if self.heads and regressors.blocks[0].spans_constant:
+                graph = linked if self.is_laplacian else linked[rest][:, rest]
                 part = connected_components(graph, directed=False)[1]
+                # A pinned level has an inverse weight of zero, and so is the one of its set.
                 order = np.argsort(inverse_weight, kind="stable")
                 floor[rest[order[np.unique(part[order], return_index=True)[1]]]] = np.inf
         return floor
-
-    @cached
-    def head_basis(self) -> Sparse:
-        """The head's orthonormal columns."""
-        return self.x[:, : self.heads]
 
     @cached
     def symbolic(self) -> Symbolic:
@@ -85,22 +83,24 @@ class Elimination(Reduction):
         return Symbolic(self.pattern.upper)
 
 
-def _orthonormal_columns(regressors: Regressors) -> tuple[Sparse, Sparse]:
-    """The weighted sparse columns, orthonormal within levels, and what makes them so."""
-    slots = sum(len(block.slots) for block in regressors.blocks)
+def orthonormal_columns(
+    regressors: Regressors, numbers: range, extra: Sparse | None = None
+) -> tuple[Sparse, Sparse]:
+    """Some blocks' weighted columns, orthonormal within levels, and what makes them so."""
+    slots = sum(len(regressors.blocks[b].slots) for b in numbers)
     columns = np.empty((regressors.n, slots), np.int32)
     values = np.empty(columns.shape)
     bases, at = [], 0
-    for block, offset in zip(regressors.blocks, regressors.offsets, strict=False):
-        m = len(block.slots)
+    for b in numbers:
+        block = regressors.as_solved(b)
+        m, offset = len(block.slots), regressors.offsets[b] - regressors.offsets[numbers.start]
         values[:, at : at + m], transform = within_levels(block, regressors.root)
         for slot in range(m):
             np.add(block.codes * m, offset + slot, out=columns[:, at + slot])
         bases.append(block_diagonal(transform))
         at += m
-    x = regular_rows(columns, values, regressors.offsets[-3])
-    if regressors.extra is not None:
-        extra = regressors.extra
+    x = regular_rows(columns, values, sum(basis.shape[0] for basis in bases))
+    if extra is not None:
         if regressors.root is not None:
             extra = sparse.diags(regressors.root) @ extra
         norms = np.sqrt(np.bincount(extra.indices, extra.data**2, extra.shape[1]))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Sparse, column_blocks, csr, row_dots, scale_rows
+from .._arrays import Array, Sparse, column_blocks, csr, row_dots
 from .._values import Frozen, cached
 from .cholesky import Cholesky
 from .elimination import block_diagonal
@@ -45,8 +45,13 @@ class Form:
     head: Array
     cross: Array | None
     middle: Array
-    partner: Array
+    partner: Array  # for G itself, whose `cross` is None, this is K, and Y is half of it
     drawn: tuple[Array, Array] | None = None  # estimates of Z and Z dR Z, in place of the factor's
+
+    @property
+    def share(self) -> float:
+        """Y over `partner`."""
+        return 0.5 if self.cross is None else 1.0
 
     @cached
     def entries(self) -> Array:
@@ -63,11 +68,11 @@ class Form:
     def diagonal(self, rows: Rows) -> Array:
         """x_i' M x_i for each row."""
         out = self.system.pattern.row_forms(self.entries, rows.sparse, rows.sparse)
-        if self.partner.size:
-            own = rows is self.system.x
-            border = self.system.border_rows if own else rows.times(self.system.border)
-            is_inverse = self.cross is None  # whose partner is half the border
-            out += row_dots(border, border if is_inverse else rows.times(2 * self.partner))
+        for own, part in rows.chunks(self.partner.shape[1]) if self.partner.size else ():
+            border = part.times(self.system.border)
+            out[own] += row_dots(
+                border, border if self.cross is None else 2 * part.times(self.partner)
+            )
         return out
 
     @cached
@@ -84,7 +89,10 @@ class Form:
             through = _dense(probe.head @ cross)
             left, right = [*left, through], [right[0], right[1] + through, solved]
         if self.partner.size:
-            border, partner = probe.times(self.system.border), probe.times(self.partner)
+            border, partner = (
+                probe.times(self.system.border),
+                probe.times(self.partner) * self.share,
+            )
             left, right = [*left, border, partner], [*right, partner, border]
         return left, right
 
@@ -151,6 +159,7 @@ class Form:
             top, bottom = top + cross @ probe.solved, bottom + cross.T @ columns[:heads]
         out = system.border @ (self.partner.T @ columns)
         out += self.partner @ (system.border.T @ columns)
+        out *= self.share
         bottom = system.solver.solve(bottom)
         out[:heads] += top - system.elimination.coupling @ bottom
         out[heads : system.split] += bottom
@@ -171,15 +180,16 @@ def inverse(system: System) -> Form:
     """G itself."""
     elimination = system.elimination
     head, middle = elimination.identity, elimination.reduced
-    return Form(system, head, None, middle, system.border / 2)
+    return Form(system, head, None, middle, system.border)
 
 
 def sandwich(system: System, entries: Array, times_border: Array) -> Form:
     """G D G, from the entries of D's sparse by sparse part and the product D K."""
     partner = times_border
     if partner.size:
+        solved = system.solve_sparse(times_border[: system.split])
         partner = dense_times(system.border, dense_times(system.border, partner, True) / 2)
-        partner[: system.split] += system.solve_sparse(times_border[: system.split])
+        partner[: system.split] += solved
     return Form(system, *system.elimination.reduce(entries), partner)
 
 
@@ -191,10 +201,15 @@ def weighted_sandwich(system: System, a: Rows, b: Rows, scale: Array) -> Form:
 
 def times_border(system: System, a: Rows, b: Rows, scale: Array) -> Array:
     """D K, for that D."""
-    if not system.border.size:
-        return system.border
-    if a is b:
-        rows = system.border_rows if a is system.x else a.times(system.border)
-        return a.transposed_times(scale_rows(scale, rows))
-    product = a.transposed_times(scale_rows(scale / 2, b.times(system.border)))
-    return product + b.transposed_times(scale_rows(scale / 2, a.times(system.border)))
+    out = np.zeros(system.border.shape)
+    add_times_border(system, a, b, scale, out)
+    return out
+
+
+def add_times_border(system: System, a: Rows, b: Rows, scale: Array, out: Array) -> None:
+    for rows, first in a.chunks(out.shape[1]) if out.size else ():
+        second = first if a is b else b.span(rows.start, rows.stop)
+        for left, right in [(first, second)] if a is b else [(first, second), (second, first)]:
+            values = right.times(system.border)
+            values *= scale[rows, None] / (1 if a is b else 2)
+            left.add_transposed_times(values, out)

@@ -1,5 +1,7 @@
 """Orthonormal bases: of dense columns, and of a block's slots within each level."""
 
+from collections.abc import Callable, Iterable
+
 import numpy as np
 from scipy import linalg
 
@@ -9,13 +11,19 @@ from .regressors import Block
 
 
 def orthonormalizer(columns: Array, floor: Array) -> tuple[Array, Array]:
+    return orthonormalizer_by_rows(lambda: [columns], floor)
+
+
+def orthonormalizer_by_rows(
+    chunks: Callable[[], Iterable[Array]], floor: Array
+) -> tuple[Array, Array]:
     """Which columns add to the span of those before, and T that makes columns @ T orthonormal.
 
     A column is kept if the norm of what it adds exceeds its `floor`. T is triangular, with
-    zero rows for the others.
+    zero rows for the others. `chunks` gives the columns, some rows at a time.
     """
-    p = columns.shape[1]
-    gram = dense_times(columns, columns, True)
+    p = len(floor)
+    gram = sum((dense_times(chunk, chunk, True) for chunk in chunks()), np.zeros((p, p)))
     norms = np.sqrt(np.diag(gram))
     try:
         triangle = np.linalg.cholesky(gram).T
@@ -26,7 +34,9 @@ def orthonormalizer(columns: Array, floor: Array) -> tuple[Array, Array]:
                 return np.ones(p, bool), inverse
     except np.linalg.LinAlgError:
         pass
-    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
+    triangle = np.zeros((p, p))
+    for chunk in chunks():
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
     keep, basis, transform = np.zeros(p, bool), np.zeros_like(triangle), np.zeros((p, p))
     for j in range(p):
         left, mix = triangle[:, j].copy(), np.eye(1, p, j)[0]

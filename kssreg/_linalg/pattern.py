@@ -16,7 +16,8 @@ class Pattern(Frozen):
     """Positions in one flat array of entries: head by head, head by rest, rest by rest.
 
     The head is block diagonal with m x m blocks, `cross` is the pattern of head by rest, and
-    `upper` is the upper triangle of the rest. Only entries (i, j) with i <= j are read.
+    `upper` is the upper triangle of the rest. Only entries (i, j) with i <= j are read, and
+    columns beyond the rest are passed over.
     """
 
     def __init__(self, m: int, cross: Sparse, upper: Sparse) -> None:
@@ -42,9 +43,12 @@ class Pattern(Frozen):
     def outer(self, a: Sparse, b: Sparse, scale: Array | None = None) -> Array:
         """The entries of the symmetric part of a' diag(scale) b."""
         entries = np.zeros(self.size)
+        self.add_outer(a, b, scale, entries)
+        return entries
+
+    def add_outer(self, a: Sparse, b: Sparse, scale: Array | None, entries: Array) -> None:
         scale = _NONE if scale is None else np.ascontiguousarray(scale)
         _scatter(self.spec, _parts(a), _parts(b), scale, entries)
-        return entries
 
     def row_forms(self, entries: Array, a: Sparse, b: Sparse) -> Array:
         """a_i' M b_i for each row i."""
@@ -118,24 +122,32 @@ def find(spec: Any, i: int, j: int) -> int:
 def _scatter(spec: Any, a: Any, b: Any, scale: Array, entries: Array) -> None:
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
+    end = spec[0] + len(spec[4]) - 1
     for row in range(len(a_start) - 1):
         factor = scale[row] if len(scale) else 1.0
         for p in range(a_start[row], a_start[row + 1]):
             i, value = np.int64(a_column[p]), factor * a_value[p]
+            if i >= end:
+                continue
             for q in range(b_start[row], b_start[row + 1]):
                 j = np.int64(b_column[q])
-                entries[find(spec, i, j)] += value * b_value[q] * (1.0 if i == j else 0.5)
+                if j < end:
+                    entries[find(spec, i, j)] += value * b_value[q] * (1.0 if i == j else 0.5)
 
 
 @compiled
 def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array, by_entry: bool) -> None:
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
+    end = spec[0] + len(spec[4]) - 1
     for row in range(len(a_start) - 1):
         for q in range(b_start[row], b_start[row + 1]):
             j, total = np.int64(b_column[q]), 0.0
+            if j >= end:
+                continue
             for p in range(a_start[row], a_start[row + 1]):
-                total += a_value[p] * entries[find(spec, np.int64(a_column[p]), j)]
+                if a_column[p] < end:
+                    total += a_value[p] * entries[find(spec, np.int64(a_column[p]), j)]
             if by_entry:
                 out[q] = total
             else:

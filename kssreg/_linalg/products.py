@@ -22,6 +22,12 @@ def times(matrix: Sparse, values: Array, transposed: bool = False) -> Array:
     return out
 
 
+def add_transposed(matrix: Sparse, values: Array, out: Array) -> None:
+    """out += matrix' values, for the leading rows of a C-ordered `out`."""
+    assert out.flags.c_contiguous and len(values) == matrix.shape[0] and len(out) >= matrix.shape[1]
+    _add_transposed(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(values), out)
+
+
 def dense_times(matrix: Array, values: Array, transposed: bool = False) -> Array:
     """NumPy's BLAS would wake threads that then spin, and slow SciPy's and ours for a while."""
     columns = values if values.ndim == 2 else values[:, None]
@@ -79,3 +85,12 @@ def _multiply(
                 for a in range(lo, hi):
                     total += value[a] * x[_unsigned(column[a] * p + c)]
                 out[own] = total
+
+
+@compiled
+def _add_transposed(start: Array, column: Array, value: Array, x: Array, out: Array) -> None:
+    for row in range(len(start) - 1):
+        for a in range(_unsigned(start[row]), _unsigned(start[row + 1])):
+            target, factor = _unsigned(column[a]), value[a]
+            for c in range(x.shape[1]):
+                out[target, c] += factor * x[row, c]

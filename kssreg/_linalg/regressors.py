@@ -1,5 +1,6 @@
 """The design matrix in parts: grouped blocks, other sparse columns, and dense columns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,16 +8,35 @@ from scipy import sparse
 
 from .._arrays import Array, Sparse, csr, regular_rows, scale_rows
 from .._values import Frozen, cached
-from .products import dense_times, times
+from .products import add_transposed, dense_times, times
+
+
+@dataclass(frozen=True)
+class Anchor:
+    """The means of a block's slots in each level of another `block`, which has an intercept.
+
+    The solver works with the slots less these, so a trend in calendar years loses no digits.
+    """
+
+    block: int
+    means: Array  # the other block's levels x slots
+    owner: Array  # this block's level in each of them
 
 
 @dataclass(frozen=True)
 class Block:
-    """One coefficient per level and slot. A slot is a column of values; None is all ones."""
+    """One coefficient per level and slot. A slot is a column of values; None is all ones.
+
+    `pinned`, levels x slots, marks coefficients that are zero by convention. If it `holds`, a
+    level that lies wholly inside a cluster is left out with that cluster.
+    """
 
     codes: Array
     levels: int
     slots: tuple[Array | None, ...] = (None,)
+    pinned: Array | None = None
+    anchor: Anchor | None = None
+    holds: bool = False
 
     @property
     def size(self) -> int:
@@ -26,9 +46,13 @@ class Block:
     def has_intercept(self) -> bool:
         return self.slots[0] is None
 
+    @property
+    def spans_constant(self) -> bool:
+        return self.has_intercept and (self.pinned is None or not self.pinned[:, 0].any())
+
     def take(self, rows: Array) -> "Block":
         slots = tuple(None if slot is None else slot[rows] for slot in self.slots)
-        return Block(self.codes[rows], self.levels, slots)
+        return replace(self, codes=self.codes[rows], slots=slots)
 
 
 @dataclass(frozen=True)
@@ -68,6 +92,21 @@ class Rows:
         if self.dense is None:
             return np.concatenate([top, np.zeros((self.width - len(top), *top.shape[1:]))])
         return np.concatenate([top, dense_times(self.dense, values, True)])
+
+    def add_transposed_times(self, values: Array, out: Array) -> None:
+        """Add `transposed_times(values)` to `out`, without another array of its size."""
+        add_transposed(self.sparse, values, out)
+        if self.dense is not None:
+            out[self.sparse.shape[1] :] += dense_times(self.dense, values, True)
+
+    def take(self, rows: Array) -> "Rows":
+        return Rows(self.sparse[rows], None if self.dense is None else self.dense[rows], self.width)
+
+    def chunks(self, columns: int) -> Iterator[tuple[slice, "Rows"]]:
+        """Runs of rows, so short that their product with `columns` stays in the cache."""
+        step = max(2**19 // max(columns, 8), 2**12)
+        for lo in range(0, self.sparse.shape[0], step):
+            yield slice(lo, lo + step), self.span(lo, lo + step)
 
     def mixed(self, left: Sparse) -> "Rows":
         """`left` times this matrix."""
@@ -118,7 +157,8 @@ class Regressors:
     """X, unweighted, with every level of every block; `root` is the root of the weights.
 
     Coefficients run block by block (level by level, then by slot), then `extra`, then
-    `dense`. With `eliminate`, the first block is taken out in closed form.
+    `dense`. With `eliminate`, the first block is taken out in closed form. The last `bordered`
+    blocks are small, and are not factored but bordered on with the dense columns.
     """
 
     blocks: tuple[Block, ...]
@@ -126,6 +166,7 @@ class Regressors:
     dense: Array
     root: Array | None
     eliminate: bool = True
+    bordered: int = 0
 
     @property
     def n(self) -> int:
@@ -141,6 +182,46 @@ class Regressors:
     @property
     def width(self) -> int:
         return self.offsets[-1]
+
+    @property
+    def solved(self) -> int:
+        """How many blocks are factored."""
+        return len(self.blocks) - self.bordered
+
+    @cached
+    def pinned(self) -> Array:
+        """Which coefficients are zero by convention."""
+        out = np.zeros(self.width, bool)
+        for block, offset in zip(self.blocks, self.offsets, strict=False):
+            if block.pinned is not None:
+                out[offset : offset + block.size] = block.pinned.ravel()
+        return out
+
+    def as_solved(self, number: int) -> Block:
+        """A block with its slots less their anchor's means, and zero where they are pinned."""
+        block = self.blocks[number]
+        slots = list(block.slots)
+        for s, slot in enumerate(slots):
+            if block.anchor is not None:
+                slot = slot - block.anchor.means[:, s][self.blocks[block.anchor.block].codes]
+            if block.pinned is not None and block.pinned[:, s].any():
+                free = (1.0 - block.pinned[:, s])[block.codes]
+                slot = free if slot is None else slot * free
+            slots[s] = slot
+        return Block(block.codes, block.levels, tuple(slots))
+
+    @cached
+    def shifts(self) -> Sparse | None:
+        """What the anchors' intercepts give up for a unit of each anchored coefficient."""
+        total = None
+        for b, block in enumerate(self.blocks):
+            if (anchor := block.anchor) is not None:
+                m = len(block.slots)
+                rows = np.repeat(self.columns(anchor.block, 0), m)
+                columns = (self.offsets[b] + anchor.owner[:, None] * m + np.arange(m)).ravel()
+                own = csr((anchor.means.ravel(), (rows, columns)), (self.width, self.width))
+                total = own if total is None else total + own
+        return total
 
     @property
     def everything(self) -> Side:

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from .._arrays import Array, Sparse, column_blocks, rademacher, row_dots
 from .._compile import compiled
+from .blocks import Layout
 from .system import Solver
 
 _TOLERANCE = 1e-5  # of a draw's solve: far below the noise of the draw itself
@@ -22,7 +23,7 @@ class Sketch:
     solver: Solver
     head: Sparse
     rest: Sparse  # orthogonal to the head
-    border: Array
+    layout: Layout  # of the units' blocks; any rows beyond it are those of held levels
     upper: Sparse
     seed: int
     top: Array
@@ -31,17 +32,25 @@ class Sketch:
         return np.random.default_rng([self.seed, *key])
 
     def along_top(self) -> tuple[Array, Array]:
-        """In the directions of `top`: each unit's leverage, and its B_ii for a variance."""
-        out = np.zeros((self.rest.shape[0], 2))
-        weights = np.column_stack([np.ones(self.top.shape[1]), row_dots(self.top.T, self.top.T)])
-        for block in column_blocks(len(weights), len(out)):
-            out += np.square(self.rest @ self.top[:, block]) @ weights[block]
-        return out[:, 0], out[:, 1]
+        """In the directions of `top`: each unit's block of P, and its B_ii for a variance."""
+        layout, rest = self.layout, self.rest[: self.layout.first[-1]]
+        blocks, influence = np.zeros(layout.size), np.zeros(rest.shape[0])
+        weights = row_dots(self.top.T, self.top.T)
+        for own in column_blocks(len(weights), rest.shape[0]):
+            image = rest @ self.top[:, own]
+            blocks += layout.outer(image, image)
+            influence += np.square(image, out=image) @ weights[own]
+        return blocks, np.bincount(layout.owner, influence, len(layout.rank))
 
-    def solved_leverage(self, units: Array) -> Array:
-        """The leverage of some units in the reduced system, at a solve each."""
-        right = self.rest[units].toarray()
-        return row_dots(right, self.solver.solve(right.T, _TOLERANCE / 100).T)
+    def solved_entries(self, rows: Array) -> tuple[Array, Array]:
+        """Some rows of the blocks of rest Z rest', at a solve each: positions, and values."""
+        layout, owner = self.layout, self.layout.owner[rows]
+        solved = self.solver.solve(self.rest[rows].toarray().T)
+        rank = layout.rank[owner]
+        turn = np.repeat(np.arange(len(rows)), rank)
+        columns = np.arange(len(turn)) + (layout.first[owner] - np.cumsum(rank) + rank)[turn]
+        used, place = np.unique(columns, return_inverse=True)
+        return layout.position(rows[turn], columns), (self.rest[used] @ solved)[place, turn]
 
     def _draw(self, signs: Array) -> tuple[Array, Array]:
         """Z rest' signs, and its part in Z*."""
@@ -50,21 +59,24 @@ class Sketch:
         return solved, solved - self.top @ (self.top.T @ right)
 
     def leverage_batch(self, number: int, draws: int) -> Array:
-        """Means of u², v², u⁴, v⁴ and u²v², where u = P* r and v = M r for random signs r."""
-        rng, (units, p) = self._random(1, number), self.border.shape
-        # The other rows reach these only through the border, so p more signs stand for them all.
-        values, vectors = np.linalg.eigh(np.eye(p) - self.border.T @ self.border)
-        elsewhere = vectors * np.sqrt(np.maximum(values, 0))
-        out = np.zeros((5, units))
-        for block in column_blocks(draws, units, 32):
-            v = rademacher(rng, units, block.stop - block.start)
+        """Moments of u = P* r and v = M r, for random r.
+
+        If every block is one number, r is signs, and they are the means of u², v², u⁴, v⁴ and
+        u²v². Otherwise r is normal, and they are the blocks of the means of uu' and vv'.
+        """
+        rng, layout, count = self._random(1, number), self.layout, self.rest.shape[0]
+        out, own = np.zeros((5 if layout.is_diagonal else 2, layout.size)), slice(layout.first[-1])
+        for block in column_blocks(draws, count, 32):
+            shape = (count, block.stop - block.start)
+            v = rademacher(rng, *shape) if layout.is_diagonal else rng.standard_normal(shape)
             solved, drawn = self._draw(v)
-            share = self.border.T @ v + elsewhere @ rademacher(rng, p, v.shape[1])
             v -= self.head @ (self.head.T @ v)
-            if p:
-                v -= self.border @ share
             v -= self.rest @ solved
-            _add_moments(self.rest @ drawn, v, out)
+            u, v = (self.rest @ drawn)[own], v[own]
+            if layout.is_diagonal:
+                _add_moments(u, v, out)
+            else:
+                out += [layout.outer(u, u), layout.outer(v, v)]
         return out / draws
 
     def trace_batch(self, number: int, draws: int, middle: Sparse) -> tuple[Array, Array]:

@@ -1,17 +1,18 @@
 """Least squares on a design: a generalised inverse G of X'X, and what it identifies."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, csr
+from .._arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows, row_dots
 from .._checks import has_room, require_memory
 from .._values import Frozen, cached
 from .cholesky import Cholesky
 from .conjugate import ConjugateGradients
-from .elimination import Elimination, stack_diagonal
-from .orthogonal import orthonormalizer
+from .elimination import Elimination, orthonormal_columns, stack_diagonal
+from .orthogonal import orthonormalizer_by_rows
 from .products import dense_times, times
 from .regressors import Product, Regressors, Rows, Side
 
@@ -46,10 +47,11 @@ def choose_solver(elimination: Elimination, method: str, made: Solver | None = N
 
 
 class System(Frozen):
-    """The sparse columns, solved, with the dense ones bordered on: G = G0 + K K'.
+    """The first `split` columns, solved, with the others bordered on: G = G0 + K K'.
 
-    Everything here is in the internal basis and on weighted rows. `border` is K, and
-    `border_rows` is X K, an orthonormal basis of what the dense columns add.
+    Everything here is in the internal basis and on weighted rows. `border` is K. X K is an
+    orthonormal basis of what the other columns add, and is only ever made some rows at a time.
+    `live` marks the coefficients that are estimated; the others are zero.
     """
 
     def __init__(
@@ -63,24 +65,44 @@ class System(Frozen):
         self.pattern = elimination.pattern
         self.n, self.width = regressors.n, regressors.width
         self.split = elimination.x.shape[1]
+        grouped, self._bases = elimination.x, [elimination.basis]
+        if regressors.bordered:
+            numbers = range(regressors.solved, len(regressors.blocks))
+            narrow, basis = orthonormal_columns(regressors, numbers)
+            grouped = _side_by_side(grouped, narrow)
+            self._bases.append(basis)
         dense = regressors.weigh(regressors.dense)
-        self.x = Rows(elimination.x, dense if dense.size else None, self.width)
+        self.x = Rows(grouped, dense if dense.size else None, self.width)
+        live = np.concatenate(
+            [*(b.diagonal() != 0 for b in self._bases), np.ones(dense.shape[1], bool)]
+        )
+        live[elimination.heads : self.split] &= ~solver.skipped
+        floor = np.full(self.width, ABSORBED)
+        floor[grouped.shape[1] :] += noise
+        others = self.split + np.flatnonzero(live[self.split :])
+        live[others], self.border = self._border(others, floor[others])
+        self.live, self.rank = live, int(live.sum())
 
-        fit, left = np.zeros((self.split, dense.shape[1])), dense
-        kept, transform = np.ones(dense.shape[1], bool), np.eye(dense.shape[1])
-        for _ in range(2 if dense.size else 0):
-            step = self.solve_sparse(times(elimination.x, left, transposed=True))
-            fit += step
-            fitted = times(elimination.x, step)
-            left = np.subtract(left, fitted, out=fitted)
-            kept, transform = orthonormalizer(left, np.full(len(kept), ABSORBED) + noise)
+    def _border(self, columns: Array, floor: Array) -> tuple[Array, Array]:
+        """Which of these columns add to the span of those before, and K."""
+        left = np.zeros((self.width, len(columns)))
+        left[columns, np.arange(len(columns))] = 1
+        kept, transform = np.ones(0, bool), np.zeros((0, 0))
+
+        def chunks() -> Iterator[Array]:
+            return (part.times(left) for _, part in self.x.chunks(len(columns)))
+
+        for _ in range(2 if len(columns) else 0):
+            cross = np.zeros((self.split, len(columns)))
+            solved = Rows(self.elimination.x, None, self.split).chunks(len(columns))
+            for (_, part), values in zip(solved, chunks(), strict=True):
+                part.add_transposed_times(values, cross)
+            left[: self.split] -= self.solve_sparse(cross)
+            del cross
+            kept, transform = orthonormalizer_by_rows(chunks, floor)
             if kept.all() and np.abs(transform).max() < 100:
                 break  # otherwise much has cancelled, and a second pass restores the digits
-        self.kept, self.border_rows = kept, dense_times(left, transform)
-        self.border = np.vstack([dense_times(fit, -transform), transform])
-        self.live = np.concatenate([elimination.basis.diagonal() != 0, self.kept])
-        self.live[elimination.heads : self.split] &= ~solver.skipped
-        self.rank = int(self.live.sum())
+        return kept, dense_times(left, transform)
 
     @classmethod
     def build(
@@ -96,10 +118,8 @@ class System(Frozen):
         `noise` is the rounding error that each dense column, of unit length, already has.
         """
         if clusters is not None and regressors.blocks:
-            head = regressors.blocks[0].codes
-            owner = np.zeros(clusters.max() + 1, head.dtype)
-            owner[clusters] = head
-            regressors = replace(regressors, eliminate=np.array_equal(owner[clusters], head))
+            fits = can_be_eliminated(regressors.blocks[0].codes, clusters)
+            regressors = replace(regressors, eliminate=fits)
         if like is not None and _same_sparse_columns(like.regressors, regressors):
             return cls(regressors, like.elimination, like.solver, noise)
         elimination = Elimination(regressors, clusters)
@@ -136,9 +156,48 @@ class System(Frozen):
         """G X'y."""
         return self.solve(self.x.transposed_times(y))
 
+    def fit(self, y: Array) -> tuple[Array, Array]:
+        """G X'y and M y. The mean goes straight to an intercept, so its size costs no digits."""
+        if not self.spans_constant:
+            coefficients = self.coefficients(y)
+            return coefficients, y - self.x.times(coefficients)
+        root = self.regressors.root
+        mean = y.mean() if root is None else dot(root, y) / dot(root, root)
+        residual = y - (mean if root is None else mean * root)
+        coefficients = self.coefficients(residual)
+        residual -= self.x.times(coefficients)
+        return coefficients + mean * self._of_ones, residual
+
+    @cached
+    def _of_ones(self) -> Array:
+        """Coefficients whose fitted value is 1."""
+        regressors = self.regressors
+        for b, block in enumerate(regressors.blocks[: regressors.solved]):
+            if block.spans_constant:
+                out, columns = np.zeros(self.width), regressors.columns(b, 0)
+                scale = self.elimination.basis.diagonal()[columns]
+                out[columns] = np.divide(1, scale, out=np.zeros(len(scale)), where=scale != 0)
+                return out
+        return self.coefficients(regressors.weigh(np.ones(self.n)))
+
+    def residual(self, y: Array) -> Array:
+        """M times a vector or columns."""
+        return self.fit(y)[1] if y.ndim == 1 else y - self.project(y)
+
     def project(self, y: Array) -> Array:
         """P y."""
         return self.x.times(self.coefficients(y))
+
+    @cached
+    def border_leverage(self) -> Array:
+        """What the border adds to each P_ii."""
+        if not self.border.size:
+            return np.broadcast_to(0.0, self.n)
+        out = np.empty(self.n)
+        for rows, part in self.x.chunks(self.border.shape[1]):
+            image = part.times(self.border)
+            out[rows] = row_dots(image, image)
+        return out
 
     @cached
     def gram(self) -> Product:
@@ -155,21 +214,29 @@ class System(Frozen):
     @cached
     def basis(self) -> Sparse:
         """Takes internal coefficients to those of the regressors."""
-        if self.split == self.width:
-            return self.elimination.basis
-        identity = csr(sparse.identity(self.width - self.split))
-        return stack_diagonal([self.elimination.basis, identity])
+        bases, shifts = self._bases, self.regressors.shifts
+        if self.x.dense is not None:
+            bases = [*bases, csr(sparse.identity(self.x.dense.shape[1]))]
+        basis = bases[0] if len(bases) == 1 else stack_diagonal(bases)
+        basis = basis if shifts is None else csr(basis - shifts @ basis)
+        basis.sort_indices()
+        return basis
 
     def side(self, side: Side) -> Rows:
         """Takes internal coefficients to a side's values, on unweighted rows."""
-        rows, basis = self.regressors.rows(side), self.elimination.basis
-        if basis.nnz != basis.shape[0]:
-            return replace(rows, sparse=csr(rows.sparse @ basis))
+        if side == self.regressors.everything:  # with nothing to cancel between the blocks
+            return self.x.mixed(sparse.diags(self.regressors.unweigh(np.ones(self.n))))
+        rows, basis = self.regressors.rows(side), self.basis
+        if basis.nnz != basis.shape[0] or self.regressors.shifts is not None:
+            end = rows.sparse.shape[1]
+            return replace(rows, sparse=csr(rows.sparse @ basis[:end, :end]))
         rows.sparse.data *= basis.data[rows.sparse.indices]
         return rows
 
     def values(self, side: Side, coefficients: Array) -> Array:
         """A side's value in each row, without its matrix."""
+        if side == self.regressors.everything:
+            return self.regressors.unweigh(self.x.times(coefficients))
         return self.regressors.values(side, self.basis @ coefficients)
 
     @cached
@@ -185,7 +252,7 @@ class System(Frozen):
             scale[regressors.offsets[-3] : self.split] = 1 / np.where(largest > 0, largest, 1)
         if self.x.dense is not None:
             largest = np.maximum(regressors.dense.max(axis=0), -regressors.dense.min(axis=0))
-            scale[self.split :] = 1 / np.where(largest > 0, largest, 1)
+            scale[regressors.offsets[-2] :] = 1 / np.where(largest > 0, largest, 1)
         return scale
 
     @cached
@@ -195,29 +262,31 @@ class System(Frozen):
         A linear function is identified if it is zero on them, but for a null set of draws.
         """
         null = np.zeros((self.width, 2))
-        free = np.flatnonzero(~self.live)
+        free = np.flatnonzero(~self.live & ~self.regressors.pinned)
         if not len(free):
             return null
         null[free] = np.random.default_rng(0).uniform(1, 2, (len(free), 2)) * self.scale[free, None]
         regressors = self.regressors
-        values = regressors.weigh(regressors.rows(regressors.everything).times(null))
-        if not self.kept.all():
-            return null - self.basis @ self.coefficients(values)
-        fit = self.solve_sparse(self.elimination.x.T @ values)
-        null[: self.split] -= self.elimination.basis @ fit
+        values = [regressors.weigh(regressors.values(regressors.everything, v)) for v in null.T]
+        null -= self.basis @ self.coefficients(np.column_stack(values))
+        null[np.abs(null) < 1e-9 * self.scale[:, None]] = 0
         return null
 
     @property
     def only_levels_are_free(self) -> bool:
         """Whether all that is unidentified is a constant passed between intercept blocks."""
-        intercepts = sum(block.has_intercept for block in self.regressors.blocks)
-        return self.width - self.rank == max(intercepts - 1, 0)
+        regressors = self.regressors
+        intercepts = sum(block.spans_constant for block in regressors.blocks)
+        return self.width - self.rank - regressors.pinned.sum() == max(intercepts - 1, 0)
 
     def identifies(self, functions: Sparse) -> Array:
         """Whether each row, a linear function of the regressors' coefficients, is identified."""
-        # Dense columns are never free, and their entries can be huge, as those of a raw cubic are.
-        size = abs(functions[:, : self.split]) @ self.scale[: self.split]
-        return np.abs(functions @ self.null).max(axis=1) <= 1e-6 * size
+        # Entries on dense columns can be huge, as those of a raw cubic are, so they count only
+        # as far as the null vectors move those columns.
+        size = self.scale.copy()
+        dense = slice(self.regressors.offsets[-2], None)
+        size[dense] = np.abs(self.null[dense]).max(axis=1, initial=0)
+        return np.abs(functions @ self.null).max(axis=1) <= 1e-6 * (abs(functions) @ size)
 
     def saturated(self) -> Array:
         """The rows of leverage 1: those that fit any outcome exactly."""
@@ -233,15 +302,30 @@ class System(Frozen):
         return stuck
 
 
+def can_be_eliminated(codes: Array, clusters: Array) -> bool:
+    """Whether each cluster lies within one level of a block, or each level within one cluster."""
+    return is_constant_within(codes, clusters) or is_constant_within(clusters, codes)
+
+
+def _side_by_side(left: Sparse, right: Sparse) -> Sparse:
+    """Like scipy's hstack, for two matrices that each have equally many entries in every row."""
+    n, split = left.shape
+    columns = np.hstack([left.indices.reshape(n, -1), right.indices.reshape(n, -1) + split])
+    values = np.hstack([left.data.reshape(n, -1), right.data.reshape(n, -1)])
+    return regular_rows(columns, values, split + right.shape[1])
+
+
 def _same_sparse_columns(a: Regressors, b: Regressors) -> bool:
     return (
         a.extra is b.extra
         and a.root is b.root
-        and (a.n, a.eliminate, len(a.blocks)) == (b.n, b.eliminate, len(b.blocks))
+        and (a.n, a.eliminate, a.solved) == (b.n, b.eliminate, b.solved)
         and all(
             x.codes is y.codes
+            and x.anchor is y.anchor
+            and np.array_equal(np.asarray(x.pinned), np.asarray(y.pinned))
             and len(x.slots) == len(y.slots)
             and all(s is t for s, t in zip(x.slots, y.slots, strict=True))
-            for x, y in zip(a.blocks, b.blocks, strict=True)
+            for x, y in zip(a.blocks[: a.solved], b.blocks, strict=False)
         )
     )

@@ -1,17 +1,18 @@
-"""What is left out at a time, a row or a cluster, and the diagonal blocks that go with it."""
+"""The diagonal blocks of n x n matrices, for rows or for clusters of them."""
 
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Sparse, csr, group_sums, row_dots, scale_rows
+from .._arrays import Array, column_blocks, csr, row_dots, scale_rows
 from .._checks import require_memory
 from .._compile import compiled
 from .._values import Frozen, cached
+from .blocks import Layout
 from .cluster_bases import cluster_bases
-from .forms import Form, weighted_sandwich
+from .forms import Form
+from .leaving import Leaving
 from .pattern import find
-from .regressors import Rows
 from .system import System
 
 
@@ -23,9 +24,10 @@ class SingleRows(Frozen):
     def __init__(self, system: System) -> None:
         self.system, self.codes, self.count = system, None, system.n
 
-    def on(self, system: System) -> "SingleRows":
-        """The same units and bases, for a model that is nested in this one."""
-        return SingleRows(system)
+    def solved_blocks(self, entries: Array) -> Array:
+        """The diagonal blocks of X M X', for an M that lies on the pattern."""
+        x = self.system.elimination.x
+        return self.system.pattern.row_forms(entries, x, x)
 
     def blocks(self, form: Form) -> Array:
         """The diagonal blocks of X M X'."""
@@ -34,6 +36,10 @@ class SingleRows(Frozen):
     def outer(self, first: Array, second: Array) -> Array:
         """The diagonal blocks of the symmetric part of first @ second', for columns in X's span."""
         return row_dots(first, second)
+
+    def diagonal(self, blocks: Array) -> Array:
+        """Each row's own entry."""
+        return blocks
 
     def inverse_of_complement(self, blocks: Array, power: float = 1.0) -> Array:
         """(I - block) ** -power."""
@@ -61,128 +67,89 @@ class SingleRows(Frozen):
         """Give each row the value of its unit."""
         return values
 
-    def covariance(self, first: Array, second: Array) -> Form:
-        """G X' S X G, where S has the symmetric part of first_c second_c' as its blocks."""
-        return weighted_sandwich(self.system, self.system.x, self.system.x, first * second)
-
 
 class Clusters(SingleRows):
-    """Clusters of rows.
+    """Clusters of rows. Each block is taken after Q, the projection off the held levels.
 
     A block of X M X' lives in the span of the cluster's own columns of X. It is stored in an
     orthonormal `basis` of that span, so its size follows the coefficients that the cluster
-    touches, not its rows. Blocks lie one after another, row-major, in a flat array.
+    touches, not its rows. Without the `border`, the basis spans the solved columns alone.
     """
 
     codes: Array
 
-    def __init__(
-        self, system: System, codes: Array, bases: tuple[Array, Sparse] | None = None
-    ) -> None:
-        self.system, self.codes = system, codes
-        self.count = int(codes.max()) + 1
-        self._sums = csr(group_sums(codes, self.count))
-        self.rank, self.basis = bases or cluster_bases(system, self._sums)
-        self._first = np.append(0, np.cumsum(self.rank))
-        self._offset = np.append(0, np.cumsum(self.rank**2))
-        require_memory(48.0 * self._offset[-1], "The clusters' blocks", "Use smaller clusters.")
-        width = np.repeat(self.rank, self.rank)
-        self._pointer = np.append(0, np.cumsum(width))
-        self._row = np.repeat(np.arange(len(width)), width)
-        start = np.repeat(self._first[:-1], self.rank) - self._pointer[:-1]
-        self._column = np.arange(len(self._row)) + start[self._row]
+    def __init__(self, system: System, leaving: Leaving, border: bool) -> None:
+        self.system, self.leaving, self.codes = system, leaving, leaving.codes
+        self.count = leaving.members.shape[0]
+        x, p = leaving.within_columns(system.elimination.x), system.border.shape[1] * border
+        rank, self.basis = cluster_bases(x, leaving.members, self._border_rows if p else None, p)
+        self.layout, self.x = Layout(rank), csr(self.basis @ x)
 
-    def on(self, system: System) -> "Clusters":
-        return Clusters(system, self.codes, (self.rank, self.basis))
+    def _border_rows(self) -> Array:
+        system = self.system
+        size = 8.0 * system.n * system.border.shape[1]
+        require_memory(size, "The controls within clusters", "Use controls='partial'.")
+        return system.x.times(system.border)
 
-    @cached
-    def _x(self) -> Rows:
-        return self.system.x.mixed(self.basis)
-
-    def blocks(self, form: Form) -> Array:
-        x, out = self._x.sparse, np.zeros(self._offset[-1])
+    def solved_blocks(self, entries: Array) -> Array:
+        x, out = self.x, np.zeros(self.layout.size)
         work = np.zeros(x.shape[1]), np.full((2, x.shape[1]), -1)
         parts = (x.indptr, x.indices, x.data)
-        _block_forms(self.system.pattern.spec, parts, self._first, form.entries, out, *work)
-        if form.partner.size:
-            out += 2 * self._outer(self._x.times(self.system.border), self._x.times(form.partner))
+        _block_forms(self.system.pattern.spec, parts, self.layout.first, entries, out, *work)
+        return out
+
+    def blocks(self, form: Form) -> Array:
+        out, system = self.solved_blocks(form.entries), self.system
+        for own in column_blocks(form.partner.shape[1], system.n):
+            images = (system.x.times(m[:, own]) for m in (system.border, form.partner))
+            out += 2 * form.share * self.outer(*images)
         return out
 
     def outer(self, first: Array, second: Array) -> Array:
-        return self._outer(self.basis @ first, self.basis @ second)
+        left = self.basis @ self.leaving.within(first)
+        right = left if second is first else self.basis @ self.leaving.within(second)
+        return self.layout.outer(left, right)
 
-    def _outer(self, first: Array, second: Array) -> Array:
-        out = np.zeros(len(self._row))
-        _block_outer(self._first, np.ascontiguousarray(first), np.ascontiguousarray(second), out)
-        return out
+    def rebased(self, blocks: Array, other: "Clusters") -> Array:
+        """Blocks in the basis of `other`, whose span lies within this one's."""
+        if other is self:
+            return blocks
+        change = csr(self.basis @ other.basis.T)
+        return self.layout.blocks(change @ other.layout.matrix(blocks) @ change.T)
 
-    @cached
-    def _stacks(self) -> list[Array]:
-        """For each size of block, the positions of those blocks as a stack of matrices."""
-        return [
-            self._offset[:-1][self.rank == size, None, None]
-            + np.arange(size * size).reshape(size, size)
-            for size in np.flatnonzero(np.bincount(self.rank))
-            if size
-        ]
+    def diagonal(self, blocks: Array) -> Array:
+        basis = self.basis
+        if self.layout.is_diagonal:
+            return basis.power(2).T @ blocks
+        return np.asarray(basis.multiply(self.layout.matrix(blocks) @ basis).sum(axis=0)).ravel()
 
     def inverse_of_complement(self, blocks: Array, power: float = 1.0) -> Array:
-        """(I - block) ** -power; a block that is singular comes back huge."""
-        out = np.empty_like(blocks)
-        for stack in self._stacks:
-            size = stack.shape[1]
-            complement = np.eye(size) - blocks[stack]
-            if size == 1:
-                out[stack] = np.maximum(complement, 1e-16) ** -power
-                continue
-            if power == 1:
-                try:
-                    out[stack] = np.linalg.inv(complement)
-                    continue
-                except np.linalg.LinAlgError:
-                    pass
-            values, vectors = np.linalg.eigh(complement)
-            scaled = vectors * np.maximum(values, 1e-16)[:, None, :] ** -power
-            out[stack] = scaled @ vectors.transpose(0, 2, 1)
-        return out
+        return self.layout.inverse_of_complement(blocks, power)
 
     def product(self, first: Array, second: Array) -> Array:
-        out = np.empty_like(first)
-        for stack in self._stacks:
-            out[stack] = first[stack] @ second[stack]
-        return out
-
-    def _matrix(self, blocks: Array) -> Sparse:
-        return csr((blocks, *self._structure), (self._first[-1],) * 2)
-
-    @cached
-    def _structure(self) -> tuple[Array, Array]:
-        return self._column.astype(np.int32), self._pointer.astype(np.int32)
+        return self.layout.product(first, second)
 
     def times(self, blocks: Array, values: Array, transposed: bool = False) -> Array:
-        matrix = self._matrix(blocks)
-        return self.basis.T @ ((matrix.T if transposed else matrix) @ (self.basis @ values))
+        return self.basis.T @ self.layout.times(blocks, self.basis @ values, transposed)
 
     def inflate(self, inverse: Array, values: Array) -> Array:
-        return values + self.times(inverse - (self._row == self._column), values)
+        own = self.basis @ values
+        return values + self.basis.T @ (self.layout.times(inverse, own) - own)
 
     def traces(self, blocks: Array) -> Array:
-        owner = np.repeat(np.arange(self.count), self.rank)
-        return np.bincount(owner, blocks[self._row == self._column], self.count)
+        return self.layout.traces(blocks)
 
     def sums(self, values: Array) -> Array:
-        return self._sums @ values
+        return self.leaving.members @ values
 
     def spread(self, values: Array) -> Array:
         return values[self.codes]
 
-    def covariance(self, first: Array, second: Array) -> Form:
-        sums = self._sums
-        a, b = (
-            self.system.x.mixed(csr((values[sums.indices], sums.indices, sums.indptr), sums.shape))
-            for values in (first, second)
-        )
-        return weighted_sandwich(self.system, a, b, np.ones(self.count))
+    @cached
+    def mean_direction(self) -> Array:
+        """In each cluster, the unit vector along which its rows' errors are all the same."""
+        root = self.system.regressors.weigh(np.ones(self.system.n))
+        return root / np.sqrt(self.spread(self.sums(root * root)))
 
 
 @compiled
@@ -206,15 +173,4 @@ def _block_forms(
             for other in range(first[c], first[c + 1]):
                 for a in range(start[other], start[other + 1]):
                     out[at] += value[a] * product[column[a]]
-                at += 1
-
-
-@compiled
-def _block_outer(first: Array, a: Array, b: Array, out: Array) -> None:
-    at = 0
-    for c in range(len(first) - 1):
-        for i in range(first[c], first[c + 1]):
-            for j in range(first[c], first[c + 1]):
-                for t in range(a.shape[1]):
-                    out[at] += (a[i, t] * b[j, t] + a[j, t] * b[i, t]) / 2
                 at += 1

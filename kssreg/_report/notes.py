@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._components.estimation import Estimation
+from .._design.fates import movers
 from .._design.sample import Sample
 
 
@@ -14,6 +15,7 @@ def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: str) -> 
         notes.append(f"Rows dropped: {listed}.")
     notes += [
         *estimation.factored.notes,
+        *estimation.factored.remarks,
         *estimation.notes,
         *table.notes(),
         *_leave_out_notes(sample),
@@ -36,17 +38,16 @@ def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: str) -> 
 
 
 def _leave_out_notes(sample: Sample) -> list[str]:
-    moving = sample.moving
-    if moving is None:
+    if (
+        sample.data.leave_out != "observation"
+        or len(sample.roles.effects) < 2
+        or not sample.data.has_graph
+    ):
         return []
-    if sample.data.leave_out == "match" and not moving.all():
-        return [
-            "A stayer's match cannot be left out, so stayers' rows go one at a time. Errors "
-            "correlated within those matches still raise the worker variance."
-        ]
-    worker, firm = sample.role_codes()
+    worker, firm = sample.match_codes()
+    moving = movers(worker, firm)[worker]
     matches = worker[moving].astype(np.int64) * (firm.max() + 1) + firm[moving]
-    if sample.data.leave_out == "observation" and (np.diff(np.sort(matches)) == 0).any():
+    if (np.diff(np.sort(matches)) == 0).any():
         return [
             "Some movers have several rows in a match. If errors are correlated within a match, "
             "use leave_out='match'."

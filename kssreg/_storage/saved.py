@@ -87,6 +87,8 @@ def problem_state(problem: Problem) -> State:
         "effects": [term.label for term in sample.roles.effects],
         "weights": sample.weights,
         "leave_out": sample.data.leave_out,
+        "stayers": sample.data.stayers,
+        "employer": None if sample.data.employer is None else sample.data.employer[sample.rows],
         "clusters": None if given is None else pd.Series(given, frame.index),
         "dropped": problem.attrition.dropped,
         "losses": problem.attrition.losses,
@@ -98,9 +100,10 @@ def restore_problem(state: State, steps: pd.DataFrame, scope: Scope) -> Problem:
     leave_out = state["leave_out"] if state["clusters"] is None else state["clusters"]
     options = ModelOptions(state["effects"], state["weights"], leave_out, prune=None)
     data = read_model(_restore_spec(state["spec"]), Frame.of(state["data"]), scope, options)
-    sample = prune(replace(data, leave_out=state["leave_out"]))
+    data = replace(data, leave_out=state["leave_out"], stayers=state["stayers"])
+    sample = prune(replace(data, employer=state.get("employer", data.employer)))
     attrition = Attrition(steps, state["dropped"], state["losses"])
-    return Problem(replace(sample, notes=tuple(state["notes"])), attrition)
+    return Problem(replace(sample, role_notes=tuple(state["notes"])), attrition)
 
 
 def scope_state(scope: Scope, rows: int) -> State:

@@ -12,7 +12,8 @@ from scipy import sparse
 
 from kssreg import KSSError, KSSModel, KSSResults, KSSWarning
 
-from ..designs import AKM, dense_design, fit
+from ..designs import AKM, dense_design, fit, kept
+from ..reference import stayers_apart
 
 pytestmark = pytest.mark.filterwarnings("ignore:The KSS variance")
 FIXTURES = Path(__file__).parents[1] / "data"
@@ -120,10 +121,14 @@ def test_a_column_with_no_plain_form_is_left_out_with_a_warning(data):
 
 
 def test_format_version_1_still_opens():
-    """The fixture is this fit, saved when the format was defined. Never regenerate it."""
+    """The fixture is this fit, saved when the format was defined. Never regenerate it.
+
+    Version 1 left a stayer's rows out one at a time for every purpose.
+    """
     loaded = KSSResults.load(FIXTURES / "format_1.npz")
     data = pd.read_csv(FIXTURES / "format_1.csv")
-    res = fit(AKM + " + center(x)", data, weights="w", leave_out="match")
+    rows = kept(fit(AKM + " + center(x)", data, weights="w"), data)
+    res = fit(AKM + " + center(x)", rows, weights="w", leave_out=stayers_apart(rows))
     assert_allclose(loaded.variance_components(), res.variance_components(), 1e-9, 1e-12)
     assert_allclose(
         loaded.component("var(firm)").conf_int(), res.component("var(firm)").conf_int(), 1e-7

@@ -5,15 +5,15 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from kssreg import KSSError, KSSModel
+from kssreg import KSSModel
 
 from ..designs import AKM, dense_design, fit, kept, small_panel
-from ..reference import Dense, dummies, least_squares, matches
+from ..reference import Dense, dummies, least_squares, left_out, matches
 
 pytestmark = pytest.mark.filterwarnings("ignore::kssreg.KSSWarning")
 seeds = st.integers(0, 10**6)
@@ -71,45 +71,21 @@ def test_decomposition(terms, effects, leave_out, seed, weighted, center):
     if leave_out == "match" and len(effects) == 1:
         leave_out = "observation"
     data = small_panel(seed, rows=(6, 10) if "C(worker):z" in terms else (3, 7), move=0.8)
-    if leave_out == "match" and "C(worker):z" in terms:  # a slope needs two rows beside any match
-        data = data.assign(firm=(data.year + data.worker) % 5)
     options = {"effects": effects, "leave_out": leave_out, "weights": "w" if weighted else None}
-    try:
-        res = fit("y ~ " + " + ".join(terms), data, center=center, **options)
-    except KSSError as error:
-        assume("Cannot leave out" not in str(error))
-        raise
+    res = fit("y ~ " + " + ".join(terms), data, center=center, **options)
     data = kept(res, data)
-    clusters = data.get(leave_out)
-    if leave_out == "match":
-        firm = data.firm * 2 + data.half if "firm:half" in effects else data.firm
-        clusters = matches(data.assign(firm=firm))
     groups = {term: TERMS[term](data) for term in terms}
-    own = None
-    if leave_out == "worker":
-        own = "C(worker)"
-    dense_options = {
-        "weights": data.w if weighted else None,
-        "clusters": clusters,
-        "center": center,
-    }
-    if own and "C(worker):z" in terms:
-        merged = {own: np.hstack([groups[own], groups["C(worker):z"]])}
-        merged |= {t: g for t, g in groups.items() if "worker" not in t}
-        dense = Dense(merged, data.y, demean=own, **dense_options)
-        firm = dense.side("C(firm)")
-        assert_allclose(
-            res.component("var(firm)").kss, dense.estimates(dense.moment(firm, firm))[2], 1e-8
-        )
-        return
-    dense = Dense(groups, data.y, demean=own, **dense_options)
+    clusters = left_out(data, leave_out, ["z"] * ("C(worker):z" in terms))
+    dense = Dense(groups, data.y, data.w if weighted else None, clusters, center)
     expected = expected_table(dense, data, terms, effects)
+    own = leave_out != "match" and np.trace(dense.q) < dense.n - 0.5
     if own:
-        expected.loc[expected.index.str.contains("worker|fitted"), 2] = np.nan
+        unknown = "worker|fitted" + "|controls" * ("C(worker):z" in terms)
+        expected.loc[expected.index.str.contains(unknown), 2] = np.nan
     found = res.variance_components()
     assert_allclose(found.loc[expected.index], expected, rtol=1e-8, atol=1e-10)
     assert_allclose(res.leverage, np.diag(dense.hat), atol=1e-10)
-    assert_allclose(res.sigma2, dense.centered * dense.left_out, rtol=1e-8, atol=1e-9)
+    assert_allclose(res.sigma2, dense.sigma2, rtol=1e-8, atol=1e-9)
     assert res.df_resid == dense.df
     if "x" in terms:
         at = dense.columns["x"].start

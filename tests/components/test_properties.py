@@ -154,8 +154,9 @@ def test_a_negative_variance_is_shown_with_a_note(data):
 
 
 def test_a_cluster_that_cannot_be_left_out_is_named(data):
-    with pytest.raises(KSSError, match="Cannot leave out plant p0, p1"):
-        fit(AKM, data.assign(plant="p" + data.firm.astype(str)), leave_out="plant")
+    data = data.assign(plant="p" + (data.worker // 30).astype(str))
+    with pytest.raises(KSSError, match="Cannot leave out plant p1:"):
+        fit(AKM + " + I(x * (plant == 'p1'))", data, leave_out="plant", prune=None)
 
 
 def test_a_sub_panel_that_loses_identification_is_reported():

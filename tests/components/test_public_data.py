@@ -2,9 +2,11 @@
 
 import os
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from ..conftest import public
 from ..designs import AKM, fit
 
 THREE = ["var(worker)", "var(firm)", "cov(worker, firm)"]
@@ -47,6 +49,26 @@ def test_veneto_standard_errors(veneto):
     assert firm.diagnostics().eigenvalue_shares[0] == pytest.approx(0.045, abs=0.004)
     # The paper's split-sample errors are 15% to 44% too large on its leave-one-out samples.
     assert 1.1 < firm.se("split") / errors[1] < 1.5
+
+
+def test_veneto_movers():
+    data = pd.read_csv(public("veneto_movers.csv"))
+    rows, matches = fit(AKM, data), fit(AKM, data, leave_out="match")
+    found = [
+        rows.component("var(firm)").pi,
+        *(r.component("var(firm)").kss for r in (rows, matches)),
+    ]
+    assert rows.nobs == matches.nobs == 56_884
+    assert_allclose(found, [0.047216, 0.039639, 0.037226], atol=1e-6)
+
+
+def test_medicaid_event_study():
+    data = pd.read_csv(public("medicaid.csv"))
+    term = "C((year - yexp2).clip(-6, 4).fillna(-1).astype(int), Treatment(-1))"
+    res = fit(f"dins ~ {term} | stfips + year", data, leave_out="stfips")
+    assert res.nobs == len(data)
+    assert_allclose(res.params[-5:], [0.044579, 0.064338, 0.077954, 0.073763, 0.075286], 2e-5)
+    assert_allclose(res.bse[-5:], [0.0061763, 0.0065041, 0.008109, 0.010457, 0.011967], 6e-5)
 
 
 def test_insteval():

@@ -10,7 +10,7 @@ import kssreg
 from kssreg import KSSError, KSSModel, KSSWarning, simulate
 
 from ..designs import AKM, dense_design, fit, kept, small_panel
-from ..reference import Dense, dummies, matches, three_out_variance
+from ..reference import Dense, dummies, matches, stayers_apart, three_out_variance
 
 seeds = st.integers(0, 10**6)
 
@@ -20,7 +20,7 @@ def kernels(dense, smaller):
     smaller = np.sqrt(dense.w)[:, None] * smaller
     hat, one = smaller @ np.linalg.pinv(smaller, rcond=1e-10), np.eye(dense.n)
     b, m = dense.hat - hat, one - dense.hat
-    ratio = (b * dense.same) @ np.linalg.inv(m * dense.same)
+    ratio = (b * dense.same) @ np.linalg.pinv(m * dense.same, rcond=1e-10)
     return b - (ratio @ m + m @ ratio.T) / 2, m @ ratio.T - ratio @ m, one - hat
 
 
@@ -29,15 +29,20 @@ def kernels(dense, smaller):
 @settings(max_examples=3)
 @given(seed=seeds)
 def test_the_statistic_from_restricted_residuals(term, stays, leave_out, seed):
-    data = small_panel(seed, workers=55, firms=8, rows=(4, 6), move=0.9)
+    data = small_panel(seed, workers=55, firms=8, rows=(4, 6), move=0.6)
     res = fit(AKM + " + x", data, weights="w", leave_out=leave_out)
     data = kept(res, data)
     groups = {"worker": dummies(data, "worker"), "firm": dummies(data, "firm"), "x": data[["x"]]}
-    dense = Dense(
-        groups, data.y, data.w, matches(data) if leave_out == "match" else data.get(leave_out)
-    )
+    clusters = data.get(leave_out)
+    if leave_out == "match":  # a test of the worker effects takes stayers' rows one at a time
+        clusters = matches(data) if stays == "worker" else stayers_apart(data)
+    dense = Dense(groups, data.y, data.w, clusters)
     c, w, m = kernels(dense, np.hstack([groups[stays], groups["x"]]))
-    roots = linalg.fractional_matrix_power(m * dense.same, -0.5).real @ m @ dense.wy
+    roots = (
+        linalg.fractional_matrix_power(m * dense.same + np.eye(dense.n) - dense.q, -0.5).real
+        @ m
+        @ dense.wy
+    )
     y, rss = dense.centered, dense.wy @ m @ dense.wy
     s = (
         np.outer(roots, roots)

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kssreg import KSSError, KSSWarning, _checks, _parallel, simulate
-from kssreg._components import estimation
+from kssreg._design import fit_options
 from kssreg._linalg import conjugate
 from kssreg._linalg.sketch import Sketch
 from kssreg._linalg.symbolic import Symbolic
@@ -77,7 +77,7 @@ def test_the_reported_error_matches_the_spread_over_seeds(panel):
 
 
 def test_the_rows_across_a_bottleneck_get_exact_leverages(solver, monkeypatch):
-    monkeypatch.setattr(estimation, "FEW_DIRECTIONS", 32)
+    monkeypatch.setattr(fit_options, "FEW_DIRECTIONS", 32)
     data = simulate.panel(20_000, 400, move_rate=0.8, blocks=8, between=0.002, seed=1)
     exact, res = fit(AKM, data, method="exact"), fit(AKM, data, method="jla")
     crossing = kept(res, data).groupby("worker").block.transform("nunique") > 1
@@ -116,15 +116,9 @@ def test_inference_follows_on_the_projected_path(panel, solver, leave_out):
     statistics = [r.wald_test(terms="C(firm)").statistic for r in (res, exact)]
     assert_allclose(*statistics, atol=0.5)
     with pytest.warns(KSSWarning, match="too noisy for single effects"):
-        assert res.effects("firm").se.isna().all()
+        assert res.bse.filter(like="firm").isna().all()
     with pytest.raises(KSSError, match="exact"):
         res.component("var(firm)").se("split")
-
-
-def test_clusters_that_projections_cannot_serve_say_why(panel):
-    for leave_out in ("worker", "job"):
-        with pytest.raises(KSSError, match="one leverage per cluster.*method='exact'"):
-            fit(AKM, panel[:900], method="jla", leave_out=leave_out)
 
 
 def test_auto_follows_the_cost(panel, iterative):

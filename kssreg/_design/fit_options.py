@@ -1,0 +1,44 @@
+"""The options of a fit, and the random projections that they call for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._checks import require_choice
+from .._linalg.projected import FEW_DIRECTIONS, Drawing
+from .._linalg.system import System
+from ..errors import KSSError
+
+_FIRST_DRAWS = 64
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The options of `fit` that decide the numbers."""
+
+    method: str = "auto"
+    controls: str = "joint"
+    center: bool = True
+    draws: int | None = None
+    seed: int = 0
+    top: int | None = None  # directions taken exactly; set once the draws are settled
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, ("auto", "exact", "jla"))
+        require_choice("controls", self.controls, ("joint", "partial"))
+        for name, value, least in (("draws", self.draws, 8), ("seed", self.seed, 0)):
+            whole = isinstance(value, int | np.integer) and value >= least
+            if not (whole or (name == "draws" and value is None)):
+                raise KSSError(f"{name}={value!r} must be a whole number, {least} or more.")
+
+    def drawing(self, system: System) -> Drawing | None:
+        """The first to try on a system, or None if the fit is exact."""
+        if self.method != "jla" and system.factored:
+            return None
+        top = most_directions(system) if system.factored else FEW_DIRECTIONS
+        top = min(top if self.top is None else self.top, most_directions(system))
+        return Drawing(int(self.draws or _FIRST_DRAWS), top, int(self.seed))
+
+
+def most_directions(system: System) -> int:
+    return min(256, system.pattern.upper.shape[0] // 8)

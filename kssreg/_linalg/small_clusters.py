@@ -1,0 +1,109 @@
+"""Solve with each M_cc as it is made, so that no block with the controls in it is stored."""
+
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from .._compile import compiled, compiled_inline
+from .._parallel import Workers, cores
+from .system import System
+from .units import Clusters
+
+MOST_ROWS = 256  # of a cluster; the work grows with their square
+
+
+def solve_each(system: System, units: Clusters, blocks: Array, right: Array) -> tuple[Array, Array]:
+    """M_cc⁺ right_c on the rows, and a bound on the least eigenvalue of each M_cc.
+
+    `blocks` are those of the hat matrix of the solved columns, in the basis of `units`.
+    """
+    members, basis, layout = units.leaving.members, units.basis, units.layout
+    out, least = np.empty(system.n), np.empty(units.count)
+    place = np.empty(system.n, np.int32)  # of each row, within its cluster
+    longest = int(np.diff(members.indptr).max())
+    core = (layout.first, layout.offset, blocks, basis.indptr, basis.indices, basis.data)
+
+    def run(_: None, own: slice) -> None:
+        pointer = members.indptr[own.start : own.stop + 1]
+        rows = members.indices[pointer[0] : pointer[-1]]
+        border = system.x.take(rows).times(system.border)
+        work = np.empty((longest + 2, longest))
+        clusters = (own.start, pointer - pointer[0], rows)
+        _solve_each(clusters, core, border, right, out, least, place, work)
+
+    runs = units.leaving.runs(max(2**20 // system.border.shape[1], 2**12))
+    with Workers(None, None, min(cores(), len(runs))) as pool:
+        list(pool.map(run, [(own,) for own in runs]))
+    return out, least
+
+
+@compiled
+def _solve_each(
+    clusters: Any,
+    core: Any,
+    border: Array,
+    right: Array,
+    out: Array,
+    least: Array,
+    place: Array,
+    work: Array,
+) -> None:
+    lowest, pointer, rows = clusters
+    matrix, vector = work[2:], work[0]
+    for number in range(len(pointer) - 1):
+        at, size = pointer[number], pointer[number + 1] - pointer[number]
+        for i in range(size):
+            place[rows[at + i]], vector[i] = i, right[rows[at + i]]
+            for j in range(i + 1):
+                total = 0.0
+                for t in range(border.shape[1]):
+                    total += border[at + i, t] * border[at + j, t]
+                matrix[i, j] = (i == j) - total
+        _subtract_core(core, lowest + number, place, size, work[1], matrix)
+        least[lowest + number] = _factor_and_solve(matrix, vector, size, work[1])
+        for i in range(size):
+            out[rows[at + i]] = vector[i]
+
+
+@compiled_inline
+def _subtract_core(core: Any, c: int, place: Array, size: int, image: Array, matrix: Array) -> None:
+    """matrix -= E block E', in its lower triangle, for the cluster's basis E."""
+    first, offset, blocks, start, row, value = core
+    rank = first[c + 1] - first[c]
+    for a in range(rank):
+        for i in range(size):
+            image[i] = 0.0
+        for b in range(rank):
+            for e in range(start[first[c] + b], start[first[c] + b + 1]):
+                image[place[row[e]]] += blocks[offset[c] + a * rank + b] * value[e]
+        for e in range(start[first[c] + a], start[first[c] + a + 1]):
+            for j in range(place[row[e]] + 1):
+                matrix[place[row[e]], j] -= value[e] * image[j]
+
+
+@compiled_inline
+def _factor_and_solve(matrix: Array, vector: Array, size: int, null: Array) -> float:
+    """By L D L', in place. Returns the Rayleigh quotient that goes with the least pivot."""
+    least = 0
+    for j in range(size):
+        if not matrix[j, j] > 1e-16:
+            matrix[j, j] = 1e-16
+        if matrix[j, j] < matrix[least, least]:
+            least = j
+        for i in range(j + 1, size):
+            factor = matrix[i, j] / matrix[j, j]
+            vector[i] -= factor * vector[j]
+            for k in range(j + 1, i + 1):
+                matrix[i, k] -= factor * matrix[k, j]
+    for j in range(size - 1, -1, -1):
+        for i in range(j + 1, size):
+            vector[j] -= matrix[i, j] * vector[i]
+        vector[j] /= matrix[j, j]
+    square, null[least] = 1.0, 1.0
+    for j in range(least - 1 if matrix[least, least] < 1e-2 else -1, -1, -1):
+        null[j] = 0.0
+        for i in range(j + 1, least + 1):
+            null[j] -= matrix[i, j] / matrix[j, j] * null[i]
+        square += null[j] * null[j]
+    return matrix[least, least] / square
