@@ -71,10 +71,14 @@ def column_blocks(total: int, rows: int, most: int = 128) -> Iterator[slice]:
     return (slice(start, min(start + step, total)) for start in range(0, total, step))
 
 
-def rademacher(rng: np.random.Generator, rows: int, columns: int) -> Array:
-    """Independent random signs."""
+def random_signs(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    """Independent random signs, a byte each."""
     bits = np.unpackbits(rng.integers(0, 256, (rows * columns + 7) // 8, dtype=np.uint8))
-    return (bits[: rows * columns].view(np.int8) * 2 - 1).astype(float).reshape(rows, columns)
+    return (bits[: rows * columns].view(np.int8) * 2 - 1).reshape(rows, columns)
+
+
+def rademacher(rng: np.random.Generator, rows: int, columns: int) -> Array:
+    return random_signs(rng, rows, columns).astype(float)
 
 
 def is_constant_within(values: Array, groups: Array) -> bool:

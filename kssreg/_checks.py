@@ -1,7 +1,9 @@
 """Refuse bad arguments and oversized requests, with messages that give the way out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from difflib import get_close_matches
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,17 +11,30 @@ import psutil
 
 from .errors import KSSError
 
+_ROOT = Path("/")
+
 
 def free_memory() -> float:
     """Bytes that can be allocated now, within a container's limit if there is one."""
     free = float(psutil.virtual_memory().available)
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            with open(path) as file:
-                free = min(free, int(file.read()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return free
+    own = psutil.Process().memory_info().rss
+    return min([free, *(limit - own for limit in _cgroup_limits(_ROOT))])
+
+
+def _cgroup_limits(root: Path) -> Iterator[int]:
+    """Those of this process's groups and of all above them. Slurm's is in a nested one."""
+    try:
+        lines = [
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    except OSError:
+        lines = []
+    groups = {kind: Path(path.lstrip("/")) for _, kinds, path in lines for kind in kinds.split(",")}
+    for kind, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = groups.get(kind, Path())
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):  # "max" is no limit
+                yield int((root / "sys/fs/cgroup" / kind / group / name).read_text())
 
 
 def has_room(size: float) -> bool:
@@ -71,3 +86,10 @@ def first_few(items: Any, most: int = 5) -> str:
     """The first items of a sequence, and how many more there are."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(str(item) for item in items[:most]) + more
+
+
+def needs_rows(what: str) -> KSSError:
+    return KSSError(
+        f"{what} needs all rows in memory, and this fit read them a block at a time. Write them "
+        "out with to_parquet, or fit a DataFrame."
+    )

@@ -6,7 +6,7 @@ from typing import Any
 import numba
 
 
-def compiled(function: Callable[..., Any], **options: bool) -> Any:
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. numba caches beside the source, or else in the user's cache.
 
     Without reference counts, which only a kernel that makes arrays needs, a call between
@@ -28,3 +28,8 @@ def compiled_allocating(function: Callable[..., Any]) -> Any:
 def compiled_inline(function: Callable[..., Any]) -> Any:
     """A kernel so short that a call to it would cost more than its work."""
     return compiled(function, forceinline=True, no_cpython_wrapper=True)
+
+
+def compiled_vector(function: Callable[..., Any]) -> Any:
+    """A kernel whose sums may be reordered, so that they can use vector instructions."""
+    return compiled(function, fastmath={"reassoc", "contract"})

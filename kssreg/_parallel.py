@@ -3,14 +3,21 @@
 import os
 import pickle
 import tempfile
+import threading
 import uuid
+import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import cloudpickle
 
 Task = Callable[..., Any]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_THREAD, _WORTH = "kssreg", 10_000
 _loaded: dict[str, Any] = {}  # in a worker process: the shared object of the latest run
 
 
@@ -24,6 +31,22 @@ def cores() -> int:
     return min(len(allowed) or os.cpu_count() or 1, 4)
 
 
+def in_threads(
+    task: Callable[[Item], Result], items: Sequence[Item], size: int = _WORTH
+) -> list[Result]:
+    """`task` on each item, on all cores if each has rows enough, given by `size`, to gain by it."""
+    return list(each_in_threads(task, items, size))
+
+
+def each_in_threads(
+    task: Callable[[Item], Result], items: Sequence[Item], size: int = _WORTH
+) -> Iterator[Result]:
+    is_busy = threading.current_thread().name.startswith(_THREAD)
+    threads = 1 if is_busy or size < _WORTH else min(cores(), len(items))
+    with Workers(None, None, threads) as pool:
+        yield from pool.map(lambda _, item: task(item), ((item,) for item in items))
+
+
 class Workers:
     """Calls `task(shared, *arguments)`. `shared` travels to each worker once.
 
@@ -33,9 +56,11 @@ class Workers:
 
     def __init__(self, shared: Any, executor: Any = None, threads: int = 1) -> None:
         self._shared = shared
-        self._own = ThreadPoolExecutor(threads) if executor is None and threads > 1 else None
+        self._own = (
+            ThreadPoolExecutor(threads, _THREAD) if executor is None and threads > 1 else None
+        )
         self._executor: Any = self._own or executor
-        self._window = 2 * threads if executor is None else 64
+        self._window = threads + 1 if executor is None else 64
         self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._handle: Any = None
 
@@ -52,7 +77,7 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._handle = None
         if self._own is not None:
-            self._own.shutdown(wait=False, cancel_futures=True)
+            self._own.shutdown(wait=True, cancel_futures=True)
         if self._folder is not None:
             self._folder.cleanup()
 
@@ -73,7 +98,12 @@ class Workers:
                 future.cancel()
 
     def _scatter(self) -> None:
-        (self._handle,) = self._executor.scatter([self._shared], broadcast=True, hash=False)
+        """As a task, not by `scatter`: an adaptive cluster starts a worker only for a task, and
+        Dask can make a task's result again if its worker dies."""
+        content = cloudpickle.dumps(self._shared, pickle.HIGHEST_PROTOCOL)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            self._handle = self._executor.submit(pickle.loads, content, pure=False)
 
     def _submit(self, task: Task, item: tuple[Any, ...]) -> Any:
         if self._folder is not None:
@@ -88,13 +118,6 @@ class Workers:
         except _NotLoaded:
             content = self._handle.read_bytes()
             return self._executor.submit(_run_from_file, task, self._handle, content, item).result()
-        except CancelledError:
-            # Dask reruns a dead worker's tasks, but cannot rebuild data that died with it.
-            if not hasattr(self._executor, "scatter"):
-                raise
-            if self._handle.status != "finished":
-                self._scatter()
-            return self._submit(task, item).result()
 
 
 def _run_from_file(task: Task, path: Path, content: bytes | None, item: tuple[Any, ...]) -> Any:

@@ -1,69 +1,180 @@
 """All that can be computed from a fit that still has its rows, each part on request."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._arrays import Array
 from .._components.estimation import Estimation, run_estimation
 from .._design.fit_options import FitOptions
 from .._design.parameters import Parameters
 from .._design.prediction import Predictor
 from .._design.problem import Problem
+from .._inference import own_form
 from .._inference.catalogue import Catalogue
+from .._inference.component import ComponentEstimate
 from .._inference.covariance import Covariance
-from .._inference.terms import TermCoefficients
+from .._inference.effects import effect_table, estimated_effects
+from .._inference.projection import ProjectionEstimate, project
+from .._inference.terms import ByTerm, TermCoefficients
 from .._report.notes import fit_notes
 from .._report.record import Facts, Record, facts_of, shown_coefficients
 from .._running import Progress, running
+from .._sources.plan import columns_in
+from .._sources.prediction import RecipePredictor
 from .._values import cached, memoized
+
+_WRITTEN_ROWS = 1_000_000
+
+
+class Analysis(ABC):
+    """A loaded result has no `fitted` estimation, and factors its design when first it must."""
+
+    options: FitOptions
+    progress: Progress
+    fitted: Estimation | None
+
+    @abstractmethod
+    def _refit(self) -> Estimation: ...
+
+    @cached
+    def estimation(self) -> Estimation:
+        return self.fitted or self._refit()
+
+    @cached
+    def catalogue(self) -> Catalogue:
+        return Catalogue.of(self.estimation)
+
+    @abstractmethod
+    def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]: ...
+
+    def components(
+        self, by: Any, weights: Any, shares: bool, se: bool, alpha: float
+    ) -> pd.DataFrame:
+        with running(self.progress):
+            if by is None and weights is None:
+                return self.catalogue.frame(shares, se, alpha)
+            parts = [own.frame(shares, se, alpha) for own in self.regrouped(by, weights)]
+        table = pd.concat(parts)
+        table.attrs = {
+            "notes": list(dict.fromkeys(n for part in parts for n in part.attrs["notes"]))
+        }
+        return table
+
+    @abstractmethod
+    def quadratic_form(self, given: Any) -> ComponentEstimate: ...
+
+    @abstractmethod
+    def effects(self, name: str, cov_type: str) -> tuple[pd.DataFrame, list[str]]: ...
+
+    @abstractmethod
+    def project(
+        self, name: str, formula: str, scope: Mapping[str, Any], cov_type: str
+    ) -> ProjectionEstimate: ...
+
+    @abstractmethod
+    def coefficients(self, cov_type: str) -> ByTerm: ...
+
+    @abstractmethod
+    def rows(self, formula: str | None, more: list[str]) -> Generator[pd.DataFrame, None, None]:
+        """Those of `to_parquet`, some at a time."""
+
+    @abstractmethod
+    def labels(self) -> list[str]:
+        """Those of `params`."""
+
+    @abstractmethod
+    def facts(self) -> Facts: ...
+
+    @abstractmethod
+    def record(self, cov_type: str) -> Record: ...
+
+    @abstractmethod
+    def predictor(self) -> Predictor | RecipePredictor: ...
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    """A loaded result has no `fitted` estimation, and factors its design when first it must."""
+class HeldAnalysis(Analysis):
+    """Of rows that are in memory."""
 
     problem: Problem
     options: FitOptions
     progress: Progress = False
     fitted: Estimation | None = None
 
-    @cached
-    def estimation(self) -> Estimation:
-        if self.fitted is not None:
-            return self.fitted
+    def _refit(self) -> Estimation:
         return run_estimation(self.problem.factored(self.options), self.options)
-
-    @cached
-    def catalogue(self) -> Catalogue:
-        return Catalogue.of(self.estimation)
 
     @cached
     def parameters(self) -> Parameters:
         return Parameters(self.estimation.design)
+
+    def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]:
+        yield self.catalogue.regrouped(by, weights)
+
+    def quadratic_form(self, given: Any) -> ComponentEstimate:
+        return own_form.quadratic_form(self.catalogue, given, self.parameters)
 
     @memoized
     def covariance(self, cov_type: str) -> Covariance:
         with running(self.progress):
             return Covariance(self.estimation.joint, cov_type)
 
+    def effects(self, name: str, cov_type: str) -> tuple[pd.DataFrame, list[str]]:
+        return effect_table(self.estimation.design, self.covariance(cov_type), name)
+
+    def project(
+        self, name: str, formula: str, scope: Mapping[str, Any], cov_type: str
+    ) -> ProjectionEstimate:
+        return project(self.estimation, self.covariance(cov_type), name, formula, scope)
+
     @memoized
     def coefficients(self, cov_type: str) -> TermCoefficients:
         return TermCoefficients(self.estimation, self.covariance(cov_type), self.parameters)
 
-    @cached
+    def rows(self, formula: str | None, more: list[str]) -> Generator[pd.DataFrame, None, None]:
+        estimation = self.estimation
+        design, frame = estimation.design, estimation.sample.frame
+        used = columns_in(formula or "", [name for name in frame.names if isinstance(name, str)])
+        computed: dict[str, Array] = {
+            f"{name}_effect": estimated_effects(design, estimation.joint, side).to_numpy()[
+                design.family_of(side).block.codes
+            ]
+            for name, side in design.effects.items()
+        }
+        computed["resid"] = design.regressors.unweigh(estimation.residual)
+        computed["leverage"] = estimation.main.hat.leverage
+        for lo in range(0, len(frame), _WRITTEN_ROWS):
+            rows = np.arange(lo, min(lo + _WRITTEN_ROWS, len(frame)))
+            part = frame.take(rows)
+            keys = pd.DataFrame(
+                {name: part.column(name) for name in dict.fromkeys([*used, *more])},
+                pd.RangeIndex(len(rows)),
+            )
+            yield keys.assign(**{name: values[rows] for name, values in computed.items()})
+
+    def labels(self) -> list[str]:
+        return self.parameters.all_labels()
+
+    @memoized
     def facts(self) -> Facts:
         return facts_of(self.estimation)
 
     @memoized
     def record(self, cov_type: str) -> Record:
-        attrition = self.problem.attrition
+        attrition, estimation = self.problem.attrition, self.estimation
         with running(self.progress):
-            shown, own_notes = shown_coefficients(self.coefficients(cov_type))
-            notes = fit_notes(self.estimation, attrition.losses, cov_type) + own_notes
-        return Record(self.facts, attrition.steps, shown, self.catalogue.frame(), notes)
+            shown, own_notes = shown_coefficients(
+                self.coefficients(cov_type), estimation.design.roles
+            )
+            notes = fit_notes(estimation, attrition.losses, cov_type) + own_notes
+        return Record(self.facts(), attrition.steps, shown, self.catalogue.frame(), notes)
 
-    @cached
+    @memoized
     def predictor(self) -> Predictor:
         estimation = self.estimation
         columns = [estimation.joint.design_coefficients, estimation.system.null]
@@ -71,10 +182,8 @@ class Analysis:
 
 
 def analyse(
-    problem: Problem, executor: Any = None, progress: Progress = "auto", **chosen: Any
-) -> Analysis:
-    """Fit a problem. `chosen` are the fields of `FitOptions`."""
-    options = FitOptions(**chosen)
+    problem: Problem, options: FitOptions, executor: Any = None, progress: Progress = "auto"
+) -> HeldAnalysis:
     with running(progress, executor):
         estimation = run_estimation(problem.factored(options), options)
-    return Analysis(problem, estimation.options, progress, estimation)
+    return HeldAnalysis(problem, estimation.options, progress, estimation)

@@ -15,15 +15,11 @@ from .._design.model_data import ModelOptions
 from .._design.problem import pose
 from .._design.scope import caller_scope
 from ..errors import KSSError
+from .defaults import Default
 from .model import KSSModel, model_of
 from .results import KSSResults
 
-
-class _Default(str):
-    """Tells the default apart from the same word given by the caller."""
-
-
-_AS_FITTED = _Default("observation")
+_AS_FITTED = Default("observation")
 
 
 def from_statsmodels(
@@ -65,7 +61,7 @@ def from_statsmodels(
         )
     if source.exog is None:
         raise KSSError("These results have had remove_data called on them. Fit the model again.")
-    if isinstance(leave_out, _Default):
+    if isinstance(leave_out, Default):
         leave_out = _clusters(results)
     weights = np.broadcast_to(source.weights, len(source.endog))
     options = ModelOptions(None, None if (weights == 1).all() else weights, leave_out, prune)

@@ -8,6 +8,7 @@ import pandas as pd
 from .._caller import warn
 from .._checks import first_few
 from .._design.evaluator import Evaluator
+from .._design.fit_options import FitOptions
 from .._design.formula import from_formula
 from .._design.frame import Frame, read_weights
 from .._design.model_data import ModelOptions
@@ -161,8 +162,9 @@ def compare_effects(
     problem = pose(pooled.apart, frame.take(rows), scope, options)
     tested = results[label]
     # Tests are on the whole design, whatever controls= says.
-    settings = {k: v for k, v in fit_options.items() if k not in ("cov_type", "use_t", "controls")}
-    both = analyse(problem, **settings)
+    chosen = {k: fit_options[k] for k in ("method", "center", "draws", "seed") if k in fit_options}
+    how = {k: fit_options[k] for k in ("executor", "progress") if k in fit_options}
+    both = analyse(problem, FitOptions(**chosen), **how)
     text = f"the effects of {effect} are the same for both values of {by}"
     hypothesis, covariance = (
         nested(both.estimation, pooled.in_common),

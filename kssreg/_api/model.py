@@ -1,5 +1,6 @@
 """The model: a formula or arrays, and the sample that they leave."""
 
+import os
 from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -11,8 +12,9 @@ from statsmodels.base.model import Model
 
 from .._arrays import Array
 from .._caller import warn
-from .._checks import require_choice, require_dense
+from .._checks import needs_rows, require_choice, require_dense
 from .._design.arrays import from_arrays
+from .._design.fit_options import FitOptions
 from .._design.formula import from_formula
 from .._design.frame import Frame
 from .._design.model_data import ModelOptions
@@ -21,10 +23,17 @@ from .._design.sample import Sample
 from .._design.scope import Scope, caller_scope
 from .._inference.covariance import COV_TYPES
 from .._running import running
+from .._sources.collapsed import Collapsed
+from .._sources.opening import as_source
+from .._sources.streamed import Streamed
 from ..errors import KSSError
 from .analysis import analyse
+from .defaults import Default
 from .results import KSSResults
 from .state import NO_ROWS, FitState, ModelRemains
+from .streamed import StreamedAnalysis
+
+_JOINT = Default("joint")
 
 
 class KSSModel(Model):
@@ -56,7 +65,7 @@ class KSSModel(Model):
     """
 
     formula: str | None = None
-    _source: Problem | ModelRemains
+    _source: Problem | Streamed | ModelRemains
 
     def __init__(
         self,
@@ -86,6 +95,7 @@ class KSSModel(Model):
         missing: str = "drop",
         eval_env: Any = 0,
         stayers: str = "rows",
+        spill: str | os.PathLike[str] | None = None,
     ) -> "KSSModel":
         """Build a model from a formula and a data frame.
 
@@ -94,8 +104,10 @@ class KSSModel(Model):
         formula : str
             Such as "y ~ C(worker) + C(firm) + x". Terms right of a bar, as in
             "y ~ x | worker + firm", are categorical and left out of `params`.
-        data : DataFrame
-            From pandas or Polars, or a PyArrow Table. It is never changed.
+        data : DataFrame, path or lazy frame
+            From pandas or Polars, or a PyArrow Table. It is never changed. A path or glob of
+            Parquet files, a Polars LazyFrame, a DuckDB relation or a Dask DataFrame is read a
+            block of workers at a time, when first it is needed.
         subset : array_like, optional
             A boolean mask, or labels of the index, of the rows to use.
         effects : list of str, optional
@@ -118,27 +130,49 @@ class KSSModel(Model):
             "rows" takes his rows as independent for that, so var(worker) is an upper bound if
             errors persist. "impute" takes it from similar movers' matches. "drop" keeps movers
             only.
+        spill : str or path, optional
+            The folder in which such data is sorted; by default the system's temporary one.
+            Whatever is written there is removed before each call returns.
 
         Returns
         -------
         KSSModel
         """
+        options = ModelOptions(effects, weights, leave_out, prune, missing, stayers)
+        if (source := as_source(data)) is not None:
+            if subset is not None:
+                raise KSSError("subset= needs a frame in memory. Filter the query instead.")
+            scope = caller_scope(formula, eval_env, source.names)
+            return model_of(formula, Streamed.of(formula, source, scope, options, spill), cls)
         frame = Frame.of(data) if subset is None else Frame.of(data).subset(subset)
         scope = caller_scope(formula, eval_env, frame)
-        options = ModelOptions(effects, weights, leave_out, prune, missing, stayers)
         problem = pose(from_formula(formula, frame, scope), frame, scope, options)
         warn(*problem.pruned.notes)
         return model_of(formula, problem, cls)
 
     @property
+    def _settled(self) -> Problem | Collapsed | ModelRemains:
+        source = self._source
+        if not isinstance(source, Streamed):
+            return source
+        with running("auto"):
+            found = source.reduced(FitOptions())
+        return source.collected(found) if isinstance(found, str) else found[0]
+
+    @property
     def _has_data(self) -> bool:
-        return isinstance(self._source, Problem)
+        return not isinstance(self._source, ModelRemains)
 
     @property
     def _problem(self) -> Problem:
-        if not isinstance(self._source, Problem):
+        source = self._source
+        if isinstance(source, ModelRemains):
             raise KSSError(NO_ROWS)
-        return self._source
+        if not isinstance(source, Streamed):
+            return source
+        if not isinstance(source.plan, str):
+            raise needs_rows("This")
+        return source.collected(source.plan)
 
     @property
     def _sample(self) -> Sample:
@@ -150,7 +184,7 @@ class KSSModel(Model):
         cov_type: str = "KSS",
         *,
         method: str = "auto",
-        controls: str = "joint",
+        controls: str = _JOINT,
         center: bool = True,
         draws: int | None = None,
         seed: int = 0,
@@ -168,7 +202,8 @@ class KSSModel(Model):
             "jla" is random projections. "auto" is exact up to about a minute's work on two
             cores, if memory allows.
         controls : {"joint", "partial"}
-            "partial" subtracts the fitted controls from y first, as the MATLAB package does.
+            "partial" subtracts the fitted controls from y first, as the MATLAB package does. It is
+            the default for data that is not in memory, which "joint" must read in whole.
         center : bool
             Centre y in the error variances, so that a constant added to y changes nothing, at a
             bias of order 1/n. False is the paper's exactly unbiased formula.
@@ -189,30 +224,56 @@ class KSSModel(Model):
         KSSResults
         """
         require_choice("cov_type", cov_type, COV_TYPES)
-        problem = self._problem
-        chosen = {"method": method, "controls": controls, "center": center, "draws": draws}
-        analysis = analyse(problem, executor, progress, seed=seed, **chosen)
+        options, model, source = (
+            FitOptions(method, str(controls), center, draws, seed),
+            self,
+            self._source,
+        )
+        if isinstance(source, Streamed):
+            with running(progress, executor):
+                found = source.fit(
+                    options, controls == "joint" and not isinstance(controls, Default)
+                )
+            if not isinstance(found, str):
+                collapsed, estimation = found
+                warn(*collapsed.notes)
+                streamed = StreamedAnalysis(
+                    collapsed, source.source, source.spill, estimation.options, progress, estimation
+                )
+                return KSSResults(self, FitState(streamed, cov_type, source.scope), use_t)
+            problem = source.collected(found)
+            model = model_of(self.formula, problem, type(self))
+            warn(f"All rows are read into memory, as {found}.", *problem.pruned.notes)
+        else:
+            problem = self._problem
+        analysis = analyse(problem, options, executor, progress)
         warn(*problem.later_notes(analysis.estimation.factored))
-        return KSSResults(self, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
+        return KSSResults(model, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
 
     @property
     def sample(self) -> pd.DataFrame:
         """The rows, levels, movers, and mean and variance of y after each step of pruning."""
-        source = self._source
+        source = self._settled
         with running("auto"):
-            return (source.attrition if isinstance(source, Problem) else source).steps.copy()
+            return (source if isinstance(source, ModelRemains) else source.attrition).steps.copy()
 
     @property
     def dropped(self) -> pd.Series:
         """The reason for each dropped row, on the caller's index."""
         with running("auto"):
             warn(*self._problem.later_notes())
-            return self._problem.attrition.dropped.copy()
+            dropped = self._problem.attrition.dropped
+        assert dropped is not None
+        return dropped.copy()
 
     @property
     def nobs(self) -> int:
         """The number of rows in the estimation sample."""
-        return self._sample.n if self._has_data else int(self.sample["rows"].iloc[-1])
+        return (
+            self._sample.n
+            if isinstance(self._source, Problem)
+            else int(self.sample["rows"].iloc[-1])
+        )
 
     @property
     def endog(self) -> Array | None:
@@ -248,15 +309,15 @@ class KSSModel(Model):
     @property
     def exog_names(self) -> list[str]:
         """The labels of `params`."""
-        source = self._source
-        return (
-            self._sample.coding.all_labels() if isinstance(source, Problem) else list(source.labels)
-        )
+        source = self._settled
+        if isinstance(source, Problem):
+            return source.sample.coding.all_labels()
+        return source.plan.recipe.labels if isinstance(source, Collapsed) else list(source.labels)
 
     @property
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' own tools look up."""
-        labels = self._sample.frame.index if self._has_data else None
+        labels = self._sample.frame.index if isinstance(self._source, Problem) else None
         names = self.exog_names
         return SimpleNamespace(
             xnames=names, param_names=names, ynames=self.endog_names, row_labels=labels
@@ -294,7 +355,7 @@ class KSSModel(Model):
 
 
 def model_of(
-    formula: str | None, source: Problem | ModelRemains, kind: type[KSSModel] = KSSModel
+    formula: str | None, source: Problem | Streamed | ModelRemains, kind: type[KSSModel] = KSSModel
 ) -> KSSModel:
     """A second constructor, for the package's own use."""
     model = kind.__new__(kind)

@@ -8,10 +8,13 @@ from typing import IO, Any
 
 from .._design.fit_options import FitOptions
 from .._design.scope import Scope, caller_scope
-from .._storage import archive, saved
+from .._sources.opening import as_source
+from .._sources.prediction import RecipePredictor
+from .._storage import archive, collapsed, saved
 from .._storage.migration import migrate
-from .analysis import Analysis
+from .analysis import Analysis, HeldAnalysis
 from .state import FitRemains, FitState
+from .streamed import StreamedAnalysis
 
 Path = str | os.PathLike[str] | IO[bytes]
 
@@ -36,11 +39,19 @@ def write(contents: Contents, target: Path) -> None:
         "report": saved.record_state(state.record),
         "problem": None,
     }
-    if isinstance(source, Analysis):
+    if isinstance(source, HeldAnalysis):
         tree["problem"] = saved.problem_state(source.problem)
+    elif isinstance(source, StreamedAnalysis):
+        tree["collapsed"] = collapsed.collapsed_state(source.collapsed)
+        tree["path"] = None if source.source is None else source.source.path
+        tree["middles"] = {**source.middles, state.cov_type: source.middle(state.cov_type)}
     else:
-        predictor = saved.predictor_state(source.predictor)
-        tree |= {"predictor": predictor, "params": source.params, "bse": source.bse}
+        predictor = state.predictor
+        if isinstance(predictor, RecipePredictor):
+            tree["recipe_predictor"] = collapsed.recipe_predictor_state(predictor)
+        else:
+            tree["predictor"] = saved.predictor_state(predictor)
+        tree |= {"params": state.params, "bse": state.bse[0]}
     archive.write(tree, target)
 
 
@@ -53,7 +64,15 @@ def read(origin: Path, pickled: Mapping[str, Any] | None = None) -> Contents:
     scope = Scope({**callers, **tree["scope"]})
     source: Analysis | FitRemains
     if tree["problem"]:
-        source = Analysis(saved.restore_problem(tree["problem"], record.sample, scope), options)
+        source = HeldAnalysis(saved.restore_problem(tree["problem"], record.sample, scope), options)
+    elif "collapsed" in tree:
+        matches = collapsed.restore_collapsed(tree["collapsed"], record.sample, scope)
+        source = StreamedAnalysis(
+            matches, as_source(tree["path"]), None, options, middles=tree["middles"]
+        )
+    elif "recipe_predictor" in tree:
+        by_recipe = collapsed.restore_recipe_predictor(tree["recipe_predictor"], scope)
+        source = FitRemains(options, tree["params"], tree["bse"], by_recipe)
     else:
         predictor = saved.restore_predictor(tree["predictor"])
         source = FitRemains(options, tree["params"], tree["bse"], predictor)

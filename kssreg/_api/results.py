@@ -1,7 +1,9 @@
 """The results of a fit: the statsmodels face, which delegates."""
 
 import io
+import os
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,17 +17,15 @@ from .._caller import warn
 from .._checks import require_choice, require_level
 from .._components.estimation import Estimation
 from .._design.scope import Scope, caller_scope
-from .._inference import own_form
 from .._inference.coefficients import distribution, intervals, pvalues
 from .._inference.covariance import COV_TYPES
-from .._inference.effects import effect_table
-from .._inference.projection import project
 from .._inference.restricted import find_terms
-from .._inference.terms import TermCoefficients, TermTests
+from .._inference.terms import ByTerm, TermTests
 from .._inference.wald import RestrictionTest
 from .._report import summary as report
 from .._report.tables import Summary, Summary2, TextTable
 from .._running import running
+from .._storage.rows import write_rows
 from ..errors import KSSError
 from . import persistence
 from .analysis import Analysis
@@ -59,7 +59,7 @@ class KSSResults(LikelihoodModelResults):
         return self._analysis.estimation
 
     @property
-    def _coefficients(self) -> TermCoefficients:
+    def _coefficients(self) -> ByTerm:
         return self._analysis.coefficients(self.cov_type)
 
     # How it was computed
@@ -139,11 +139,7 @@ class KSSResults(LikelihoodModelResults):
             if shares:
                 table[~report.is_ratio(table.index)] /= self._state.facts.var_y or np.nan
             return table
-        catalogue = self._analysis.catalogue
-        with running(self._analysis.progress):
-            if by is not None or weights is not None:
-                catalogue = catalogue.regrouped(by, weights)
-            return catalogue.frame(shares, se, alpha)
+        return self._analysis.components(by, weights, shares, se, alpha)
 
     def component(self, name: str) -> VarianceComponent:
         """Get one row of the decomposition, for its standard error, interval and diagnostics.
@@ -175,9 +171,7 @@ class KSSResults(LikelihoodModelResults):
         -------
         VarianceComponent
         """
-        analysis = self._analysis
-        found = own_form.quadratic_form(analysis.catalogue, A, analysis.parameters)
-        return VarianceComponent(found, analysis.progress)
+        return VarianceComponent(self._analysis.quadratic_form(A), self._analysis.progress)
 
     def effects(self, name: str) -> pd.DataFrame:
         """Tabulate the estimated effects of one term.
@@ -195,9 +189,7 @@ class KSSResults(LikelihoodModelResults):
             of `se`.
         """
         with running(self._analysis.progress):
-            table, notes = effect_table(
-                self._estimation.design, self._coefficients.covariance, name
-            )
+            table, notes = self._analysis.effects(name, self.cov_type)
         warn(*notes)
         return table
 
@@ -215,8 +207,8 @@ class KSSResults(LikelihoodModelResults):
         -------
         Projection
         """
-        covariance = self._coefficients.covariance
-        found = project(self._estimation, covariance, name, formula, caller_scope(formula))
+        with running(self._analysis.progress):
+            found = self._analysis.project(name, formula, caller_scope(formula), self.cov_type)
         warn(*found.notes)
         return Projection(found, self.use_t)
 
@@ -390,7 +382,7 @@ class KSSResults(LikelihoodModelResults):
         coefficients = self._coefficients
         with running(self._analysis.progress):
             if terms is not None:
-                found = find_terms(self._estimation.design.spec, terms)
+                found = find_terms(coefficients.spec, terms)
                 result = coefficients.test_terms(found, method, use_f)
             elif restricted is not None:
                 scope = caller_scope(restricted)
@@ -466,16 +458,17 @@ class KSSResults(LikelihoodModelResults):
     @property
     def fvalue(self) -> float:
         """The `f_test` that all but the constant are zero, on the scale of F."""
-        return float(self._coefficients.overall.fvalue)
+        return float(self._coefficients.overall().fvalue)
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        return float(self._coefficients.overall.pvalue)
+        return float(self._coefficients.overall().pvalue)
 
     # Rows
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
+        self._estimation.require_rows(name)
         return pd.Series(values, self._estimation.sample.frame.index, name=name, copy=True)
 
     @property
@@ -504,6 +497,26 @@ class KSSResults(LikelihoodModelResults):
         """The leave-out error variances, of errors times the root weight. Single ones are noisy."""
         return self._by_row(self._estimation.main.error_variance, "sigma2")
 
+    def to_parquet(self, path: str | os.PathLike[str], columns: Sequence[str] = ()) -> None:
+        """Write each row's keys, effects, residual and leverage, without holding them all.
+
+        The file has the columns that the formula uses, then one such as `firm_effect` for each
+        effect, `resid` and `leverage`. From a source, the rows come in blocks of workers, not in
+        their first order. A failure leaves an existing file whole.
+
+        Parameters
+        ----------
+        path : str or path
+        columns : list of str
+            Further columns of the data, such as the keys to merge on.
+        """
+        more = [columns] if isinstance(columns, str) else list(columns)
+        with (
+            running(self._analysis.progress),
+            closing(self._analysis.rows(self.model.formula, more)) as rows,
+        ):
+            write_rows(rows, path)
+
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Predict y.
 
@@ -523,7 +536,7 @@ class KSSResults(LikelihoodModelResults):
             return self.fittedvalues
         if not transform:
             return self.model.predict(self.params, exog)
-        return self._state.source.predictor.predict(exog, self._state.scope)
+        return self._state.predictor.predict(exog, self._state.scope)
 
     # Fit statistics
 

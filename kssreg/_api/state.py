@@ -9,10 +9,13 @@ from .._design.prediction import Predictor
 from .._design.problem import Problem
 from .._design.scope import Scope
 from .._report.record import Facts, Record
+from .._sources.prediction import RecipePredictor
 from ..errors import KSSError
-from .analysis import Analysis
+from .analysis import Analysis, HeldAnalysis
 
-NO_ROWS = "This needs the rows, which remove_data dropped. Fit the model again."
+NO_ROWS = (
+    "This needs the rows, which remove_data dropped or which were never held. Fit a DataFrame."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +35,7 @@ class FitRemains:
     options: FitOptions
     params: pd.Series
     bse: pd.Series
-    predictor: Predictor
+    predictor: Predictor | RecipePredictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,7 @@ class FitState:
 
     @property
     def facts(self) -> Facts:
-        return self.recorded.facts if self.recorded else self.analysis.facts
+        return self.recorded.facts if self.recorded else self.analysis.facts()
 
     @property
     def record(self) -> Record:
@@ -76,13 +79,20 @@ class FitState:
             return source.bse, []
         return source.coefficients(self.cov_type).bse
 
+    @property
+    def predictor(self) -> Predictor | RecipePredictor:
+        source = self.source
+        return source.predictor if isinstance(source, FitRemains) else source.predictor()
+
     def stripped(self) -> "FitState":
         source = self.source
-        remains = FitRemains(source.options, self.params, self.bse[0], source.predictor)
+        remains = FitRemains(source.options, self.params, self.bse[0], self.predictor)
         return FitState(remains, self.cov_type, self.scope, self.record)
 
     @property
     def model_source(self) -> Problem | ModelRemains:
-        if isinstance(self.source, Analysis):
+        if isinstance(self.source, HeldAnalysis):
             return self.source.problem
-        return ModelRemains(self.scope, self.record.sample, self.facts.outcome, self.params.index)
+        source = self.source
+        labels = source.params.index if isinstance(source, FitRemains) else source.labels()
+        return ModelRemains(self.scope, self.record.sample, self.facts.outcome, pd.Index(labels))

@@ -8,7 +8,6 @@ import numpy as np
 from .._arrays import Array
 from .._design.design import Design
 from .._linalg.regressors import Side
-from .._linalg.stayers import StayerRule
 from .._linalg.system import System
 from .._values import Frozen, cached, memoized
 from ..errors import KSSError
@@ -43,6 +42,9 @@ class Sides:
     known: Array | None = None
     joint: "tuple[System, Sides] | None" = None
     has_slopes: bool = False  # among the controls
+    # Where rows are collapsed: the sides that the controls leave open, and their hidden variance.
+    open: frozenset[str] = frozenset()
+    hidden: float = 0.0
 
     @classmethod
     def of(cls, design: Design) -> "Sides":
@@ -59,9 +61,13 @@ class Sides:
 class Decomposition(Frozen):
     """Moments of the effects over rows. Within groups, only the effects' own are given."""
 
-    def __init__(self, fit: Fit, sides: Sides, y: Array, averager: Averager) -> None:
+    def __init__(
+        self, fit: Fit, sides: Sides, y: Array, averager: Averager, total: Array | None = None
+    ) -> None:
         self.fit, self.averager, self._given = fit, averager, sides
-        self.total = np.where(averager.empty, np.nan, averager.variance(y))
+        self.total = np.where(
+            averager.empty, np.nan, averager.variance(y) if total is None else total
+        )
         self._rounding = 1e-13 * np.nanmax(self.total)  # what is left of an exact zero
         named = sides.named(with_controls=averager.groups is None)
         self.sides = named | {FITTED: fit.system.regressors.everything}
@@ -81,7 +87,9 @@ class Decomposition(Frozen):
             [(names.index(a), names.index(b)) for a, b in pairs],
             self.averager,
         )
-        return dict(zip(pairs, estimate(self.fit, moments), strict=True))
+        hidden = [self._given.hidden * (a == b and a in (CONTROLS, FITTED)) for a, b in pairs]
+        values = estimate(self.fit, moments) + np.array(hidden)[:, None, None]
+        return dict(zip(pairs, values, strict=True))
 
     @cached
     def _fitted(self) -> Statistic:
@@ -99,13 +107,12 @@ class Decomposition(Frozen):
             [weight * self._raw[pair][0, 0] for pair, weight in self._additive.items()]
         )
         residual = fit.system.regressors.unweigh(fit.residual)
-        fitted = (
-            fit.y - residual if self._given.known is None else fit.y - residual + self._given.known
-        )
-        variance = averager.variance(fitted)[0]
-        overlap = (
-            averager.product(averager.deviations(fitted), residual)[0] * fit.system.spans_constant
-        )
+        own = fit.y - residual
+        fitted = own if self._given.known is None else own + self._given.known
+        variance = averager.variance(fitted)[0] + self._given.hidden
+        # Collapsed rows have lost the residual within them, which the controls meet too.
+        orthogonal = averager.deviations(own if fit.rule.hidden[0] else fitted)
+        overlap = averager.product(orthogonal, residual)[0] * fit.system.spans_constant
         size = self.total[0] + 1e-16 * averager.mean(fit.y)[0] ** 2
         gap = max(abs(parts.sum() - variance) - 1e-6 * np.abs(parts).sum(), abs(overlap))
         if not gap <= 1e-5 * size:
@@ -167,15 +174,16 @@ class Decomposition(Frozen):
     def _with_stayers(self, statistic: Statistic, side: Side) -> Statistic:
         """The caveat of a variance that loads on stayers' own effects."""
         rule = self.fit.rule
-        if not (isinstance(rule, StayerRule) and any(block == 0 for block, _ in side.slots)):
+        if not (rule.has_stayers and any(block == 0 for block, _ in side.slots)):
             return statistic
         worker = next(name for name, own in self._given.effects.items() if own.slots[0][0] == 0)
-        caveat = (UPPER_BOUND if rule.imputation is None else IMPUTED).format(worker)
-        is_bound = rule.imputation is None
-        return replace(statistic, reasons=(*statistic.reasons, caveat), is_bound=is_bound)
+        caveat = (IMPUTED if rule.imputes else UPPER_BOUND).format(worker)
+        return replace(statistic, reasons=(*statistic.reasons, caveat), is_bound=not rule.imputes)
 
     @memoized
     def _unidentified(self, name: str) -> Array:
+        if name in self._given.open:
+            return np.ones(self.averager.count, bool)
         system, sides = self._given.joint or (self.fit.system, self._given)
         return unidentified(system, sides.named(with_controls=True)[name], self.averager)
 

@@ -1,14 +1,18 @@
 """From a factored design and the options of `fit` to its fits and their decomposition."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._arrays import Array
+from .._checks import needs_rows
 from .._design.design import Design
 from .._design.fit_options import FitOptions, most_directions
 from .._design.problem import Factored, cannot_leave_out
 from .._design.sample import Sample, stayers_apart
+from .._linalg.collapsed import CollapsedRule
 from .._linalg.hat import Hat
 from .._linalg.leaving import Leaving
 from .._linalg.projected import Drawing
@@ -53,6 +57,10 @@ class Estimation:
     def system(self) -> System:
         return self.factored.system
 
+    def require_rows(self, what: str) -> None:
+        if isinstance(self.main.rule, CollapsedRule):
+            raise needs_rows(what)
+
     @property
     def drawing(self) -> Drawing | None:
         return self.options.drawing(self.system)
@@ -89,26 +97,36 @@ class Estimation:
         options = replace(self.options, seed=int(self.options.seed) + 2**64)
         return Hat.of(system, leaving, None if system.factored else options.drawing(system))
 
-    def decompose(self, weights: Array | None, groups: Array | None = None) -> Decomposition:
+    def decompose(
+        self, weights: Array | None, groups: Array | None = None, total: Array | None = None
+    ) -> Decomposition:
         averager = Averager(self.system.n, weights, groups)
-        return Decomposition(self.main, self.sides, self.design.y, averager)
+        return Decomposition(self.main, self.sides, self.design.y, averager, total)
 
 
 def run_estimation(factored: Factored, options: FitOptions) -> Estimation:
+    return to_tolerance(factored.system, options, partial(_once, factored))
+
+
+def to_tolerance(
+    system: System, options: FitOptions, once: Callable[[FitOptions], Estimation]
+) -> Estimation:
     """Exactly, or with as many directions and draws as the tolerance needs."""
-    drawing = options.drawing(factored.system)
+    drawing = options.drawing(system)
     if drawing is None:
-        return _once(factored, replace(options, method="exact", draws=None))
-    draws, top, most = drawing.draws, drawing.top, most_directions(factored.system)
+        return once(replace(options, method="exact", draws=None))
+    draws, top, most = drawing.draws, drawing.top, most_directions(system)
     while True:
-        found = _once(factored, replace(options, method="jla", draws=draws, top=top))
+        found = once(replace(options, method="jla", draws=draws, top=top))
         excess = _excess_error(found) if options.draws is None else 0.0
         if excess <= 1:
             return found
         if draws == _MOST_DRAWS:
             return replace(found, notes=("The simulation error is not negligible. Raise draws=.",))
         del found
-        if top < most:  # bottlenecks are the usual cause
+        if draws < 64:
+            draws = 64
+        elif top < most:  # bottlenecks are the usual cause
             top = most if excess > 3 else min(4 * top, most)
         else:
             draws = min(_MOST_DRAWS, 32 * int(np.ceil(1.3 * excess**2 * draws / 32)))

@@ -21,13 +21,17 @@ class Fit(Frozen):
             center,
         )
         regressors = self.system.regressors
-        self.weights = None if regressors.root is None else regressors.root**2
         self.mean = float(np.average(y, weights=self.weights))
         self.outcome = regressors.weigh(y)
         self.coefficients, self.residual = self.system.fit(self.outcome)
-        self.df_resid = self.system.n - self.system.rank
-        self.ssr = dot(self.residual, self.residual)
+        self.df_resid = self.system.n + rule.hidden[0] - self.system.rank
+        self.ssr = dot(self.residual, self.residual) + rule.hidden[1]
         self.scale = self.ssr / self.df_resid
+
+    @property
+    def weights(self) -> Array | None:
+        root = self.system.regressors.root
+        return None if root is None else root**2
 
     @property
     def centered(self) -> Array:
@@ -37,7 +41,7 @@ class Fit(Frozen):
     @cached
     def leave_out_residual(self) -> Array:
         """y_i less its prediction from a fit without row i, or without its cluster."""
-        return self.hat.leave_out(self.residual)
+        return self.rule.leave_out(self.residual)
 
     @property
     def vectors(self) -> Outcome:

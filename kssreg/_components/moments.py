@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Sparse, column_blocks, csr, group_sums
-from .._compile import compiled
+from .._compile import compiled_vector
 from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows, Side
 from .._linalg.system import System
-from .._parallel import Workers, cores
+from .._parallel import each_in_threads
 from .._values import Frozen
 
 _CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
@@ -98,7 +98,7 @@ def _uncentered(
     system = forms[0].system
     p = system.border.shape[1]
 
-    def chunk(entries: list[Array], rows: slice) -> Array:
+    def chunk(rows: slice) -> Array:
         out = np.zeros((len(forms), len(pairs), by.count))
         parts = [side.span(rows.start, rows.stop) for side in sides]
         for position, (a, b) in enumerate(pairs):
@@ -116,9 +116,8 @@ def _uncentered(
         return out
 
     step = _CHUNK // max(p // 8, 1)
-    chunks = [(slice(start, start + step),) for start in range(0, system.n, step)]
-    with Workers(entries, None, min(cores(), len(chunks))) as pool:
-        return functools.reduce(np.add, pool.map(chunk, chunks))
+    chunks = [slice(start, start + step) for start in range(0, system.n, step)]
+    return functools.reduce(np.add, each_in_threads(chunk, chunks))
 
 
 def _low_rank(
@@ -135,7 +134,7 @@ def _low_rank(
     return out
 
 
-@compiled
+@compiled_vector
 def _add_products(a: Any, b: Any, shares: Array, groups: Array, out: Array, at: int) -> None:
     (a_border, a_partner), (b_border, b_partner) = a, b
     for i in range(len(shares)):

@@ -14,11 +14,18 @@ def similar_matches(sample: Sample, leaving: Leaving, y: Array) -> Imputation:
     (worker, firm), members = sample.match_codes(), leaving.members
     first, length = members.indices[members.indptr[:-1]], np.diff(members.indptr)
     weight = length * 1.0 if sample.weights is None else members @ sample.weights
-    pay = np.bincount(worker, y) / np.bincount(worker)
-    features = [np.bincount(firm)[firm[first]], pay[worker[first]]]
-    if np.ptp(weight / length) > 1e-9 * weight.max():
+    mean = members @ (y if sample.weights is None else y * sample.weights) / weight
+    return cells_of_matches(worker[first], firm[first], length, weight, mean, ~leaving.holding)
+
+
+def cells_of_matches(
+    worker: Array, firm: Array, length: Array, weight: Array, y: Array, donor: Array
+) -> Imputation:
+    """From one value of each for every match."""
+    pay = np.bincount(worker, y * weight) / np.bincount(worker, weight)
+    features = [np.bincount(firm, length)[firm], pay[worker]]
+    if np.ptp(weight / length) > 1e-9 * (weight / length).max():
         features.insert(0, weight / length)
-    donor = ~leaving.holding
     cells = _by_length(length, donor)
     for done, feature in enumerate(features):
         cells = _split(cells, feature, donor, len(features) - done)

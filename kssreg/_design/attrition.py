@@ -16,7 +16,7 @@ class Attrition:
     """A line for each step, the reason of each dropped row, and the count of each reason."""
 
     steps: pd.DataFrame
-    dropped: pd.Series
+    dropped: pd.Series | None  # None if the rows were never held
     losses: dict[str, int]
 
 

@@ -63,13 +63,17 @@ class Fates:
         """Record a step that dropped nothing."""
         return replace(self, steps=self.steps | {step})
 
-    def prune(self, effects: list[Effect], level: int) -> "Fates":
-        """Keep the leave-`level`-out connected set of two effects, less workers seen once."""
+    def prune(self, effects: list[Effect], level: int, length: Array | None = None) -> "Fates":
+        """Keep the leave-`level`-out connected set of two effects, less workers seen once.
+
+        With a `length`, each row stands for so many.
+        """
         rows = None if not self.fate.any() else self.rows
         worker, *others = (codes if rows is None else codes[rows] for codes, _ in effects[:2])
+        length = length if length is None or rows is None else length[rows]
         steps: list[tuple[str, Array]] = []
         if others:
-            graph = MobilityGraph(worker, others[0], effects[0][1], effects[1][1])
+            graph = MobilityGraph(worker, others[0], effects[0][1], effects[1][1], length)
             movers, cut = graph.search(np.ones(len(graph.movers), bool))
             steps.append(("connected", graph.workers(movers)))
             movers = graph.leave_one_out(movers, cut)
@@ -85,10 +89,10 @@ class Fates:
         whole[slice(None) if rows is None else rows] = fate[worker]
         return Fates(whole, self.steps | {step for step, _ in steps})
 
-    def require_rows(self) -> None:
+    def require_rows(self, length: Array | None = None) -> None:
         if not self.fate.all():
             return
-        losses = "; ".join(f"{n:,} {why}" for why, n in self.losses().items())
+        losses = "; ".join(f"{n:,} {why}" for why, n in self.losses(length).items())
         advice = "Check the data and subset=."
         if "clusters" in self.steps:
             advice = (
@@ -109,8 +113,8 @@ class Fates:
         reasons = np.array(list(STEPS.values()), object)[self.fate[gone]]
         return pd.Series(reasons, index[gone], name="reason")
 
-    def losses(self) -> dict[str, int]:
-        counts = np.bincount(self.fate, minlength=len(STEPS)).tolist()
+    def losses(self, length: Array | None = None) -> dict[str, int]:
+        counts = np.bincount(self.fate, length, len(STEPS)).astype(int).tolist()
         return {reason: n for reason, n in zip(STEPS.values(), counts, strict=True) if n and reason}
 
     def table(self, describe: Callable[[Array], dict[str, Any]]) -> pd.DataFrame:

@@ -9,8 +9,6 @@ from .._linalg.projected import FEW_DIRECTIONS, Drawing
 from .._linalg.system import System
 from ..errors import KSSError
 
-_FIRST_DRAWS = 64
-
 
 @dataclass(frozen=True)
 class FitOptions:
@@ -37,8 +35,15 @@ class FitOptions:
             return None
         top = most_directions(system) if system.factored else FEW_DIRECTIONS
         top = min(top if self.top is None else self.top, most_directions(system))
-        return Drawing(int(self.draws or _FIRST_DRAWS), top, int(self.seed))
+        return Drawing(int(self.draws or _first_draws(system)), top, int(self.seed))
 
 
 def most_directions(system: System) -> int:
     return min(256, system.pattern.upper.shape[0] // 8)
+
+
+def _first_draws(system: System) -> int:
+    """The noise of the leverages averages out over the moves, so many moves need few draws."""
+    links = system.elimination.links
+    moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
+    return 16 if moves >= 500_000 else 32 if moves >= 100_000 else 64

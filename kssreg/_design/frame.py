@@ -1,6 +1,6 @@
 """The caller's data frame, of any library, read one column at a time and never changed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +29,7 @@ class Frame:
     whole_index: pd.Index
     names: list[Any]
     rows: Array | None = None
+    fetch: Callable[[str], pd.Series] | None = None  # a column of a source that was not read
 
     @classmethod
     def of(cls, data: Any) -> "Frame":
@@ -48,6 +49,11 @@ class Frame:
         # A Polars frame can be changed in place; a clone shares its columns until then.
         native = data.clone() if hasattr(data, "clone") else data
         return cls(native, pd.RangeIndex(len(frame)), list(frame.columns))
+
+    @property
+    def held(self) -> list[Any]:
+        """The names of the columns that are in memory."""
+        return self.names if self.fetch is None else list(self.native.columns)
 
     def __len__(self) -> int:
         return len(self.whole_index if self.rows is None else self.rows)
@@ -87,6 +93,8 @@ class Frame:
             values = self.native[name]
             if isinstance(values, pd.DataFrame):
                 raise KSSError(f"The data has several columns named {name!r}. Rename all but one.")
+        elif self.fetch is not None:
+            values = self.fetch(name)
         else:
             values = self.whole_index.get_level_values(name).to_series()
         array = values.array if self.rows is None else values.array.take(self.rows)

@@ -14,9 +14,11 @@ class MobilityGraph(Frozen):
     Only movers are searched: a stayer hangs off one firm and follows its fate.
     """
 
-    def __init__(self, worker: Array, firm: Array, workers: int, firms: int) -> None:
+    def __init__(
+        self, worker: Array, firm: Array, workers: int, firms: int, length: Array | None = None
+    ) -> None:
         self.firms = firms
-        self.rows = np.bincount(worker, minlength=workers)
+        self.rows = np.bincount(worker, length, workers)
         self.home = np.zeros(workers, np.int32)
         self.home[worker] = firm
         self.mover = np.zeros(workers, bool)

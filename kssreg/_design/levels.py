@@ -35,6 +35,15 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     return drop_unused(np.where(np.append(blank, True)[codes], -1, codes).astype(np.int32), levels)
 
 
+def encode_groups(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Rows with a missing value are a group of their own, not dropped."""
+    codes, labels = encode(values)
+    if (codes < 0).any():
+        codes = np.where(codes < 0, len(labels), codes).astype(np.int32)
+        labels = labels.append(pd.Index([np.nan]))
+    return codes, labels.rename(values.name)
+
+
 def _is_compact(values: pd.Series) -> bool:
     return len(values) > 0 and int(values.max()) - int(values.min()) < min(4 * len(values), 2**30)
 

@@ -4,24 +4,26 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._arrays import Array
 from .._checks import first_few
 from . import careers
-from .fates import Fates
+from .fates import Effect, Fates
 from .model_data import ModelData
 from .specification import Specification
 from .variables import Categorical
 
 _LARGE_SET = 0.1  # of the complete rows
+HALF_LOST = (
+    "More than half of the rows were dropped, so the sample may not stand for the data. "
+    "model.sample shows each step, and model.dropped each row's reason."
+)
 _WAY_OUT = "To study such groups, fit each on its own, or use kssreg.compare_effects."
 
 
 def loss_notes(data: ModelData, fates: Fates, kept: Specification) -> list[str]:
-    notes = [*_lost_levels(data, fates, kept), *_lost_set(data, fates)]
+    notes = [*_lost_levels(data, fates, kept), *lost_set(list(data.effects.values())[:2], fates)]
     if 2 * np.count_nonzero(fates.fate) > len(fates.fate):
-        notes.append(
-            "More than half of the rows were dropped, so the sample may not stand for the "
-            "data. model.sample shows each step, and model.dropped each row's reason."
-        )
+        notes.append(HALF_LOST)
     return notes
 
 
@@ -46,19 +48,28 @@ def _lost_levels(data: ModelData, fates: Fates, kept: Specification) -> list[str
             )
             if (seen & ~stays).any():
                 lost.append(f"{given.name} = {first_few(given.levels[seen & ~stays])}")
+    return lost_levels_note(lost)
+
+
+def lost_levels_note(lost: list[str]) -> list[str]:
     return [f"Pruning dropped every row with {'; '.join(lost)}. {_WAY_OUT}"] if lost else []
 
 
-def _lost_set(data: ModelData, fates: Fates) -> list[str]:
+def lost_set(effects: list[Effect], fates: Fates, length: Array | None = None) -> list[str]:
+    """With a `length`, each row stands for so many."""
     if "connected" not in fates.steps:
         return []
-    rows, total = fates.at("connected"), np.count_nonzero(fates.complete)
-    if len(rows) < _LARGE_SET * total:
+    rows, total = (
+        fates.at("connected"),
+        np.count_nonzero(fates.complete) if length is None else length.sum(),
+    )
+    own = np.ones(len(rows)) if length is None else length[rows]
+    if own.sum() < _LARGE_SET * total:
         return []
-    (worker, workers), (firm, firms) = list(data.effects.values())[:2]
+    (worker, workers), (firm, firms) = effects
     ends = (worker[rows], firm[rows] + workers)
     graph = sparse.csr_matrix((np.ones(len(rows)), ends), (workers + firms,) * 2)
-    largest = np.bincount(connected_components(graph, directed=False)[1][ends[0]]).max()
+    largest = int(np.bincount(connected_components(graph, directed=False)[1][ends[0]], own).max())
     note = (
         f"Pruning dropped a connected set of {largest:,} rows, {largest / total:.0%} of the data, "
         f"which no mover joins to the rest. {_WAY_OUT}"

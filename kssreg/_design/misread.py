@@ -15,6 +15,15 @@ _INVISIBLE = re.compile("[\x00-\x1f\u200b\ufeff]")
 _NUMBER_TEXT = re.compile(
     r"[(+\-−]?[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)(e[+-]?\d+)?\s*[%$€£)\-]?|\.[a-z]"
 )
+_ACROSS_ROWS = re.compile(
+    r"\b(lag|shift|diff|cum\w+|rank|qcut|groupby|rolling|unique|len|"
+    r"(nan)?(mean|median|std|var|sum|min|max|quantile|percentile))\("
+)
+
+
+def spans_rows(expression: str) -> bool:
+    """Whether it looks as if its value in a row depends on other rows."""
+    return _ACROSS_ROWS.search(expression) is not None
 
 
 def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:

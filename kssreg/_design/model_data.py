@@ -57,13 +57,21 @@ class ModelData:
     notes: tuple[str, ...]
 
 
-def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions) -> ModelData:
+def require_options(options: ModelOptions) -> None:
     require_choice("prune", options.prune, (*PRUNING_LEVEL, "leverage", None))
     require_choice("missing", options.missing, ("drop", "raise", "none"))
+    require_choice("stayers", options.stayers, ("rows", "impute", "drop"))
+    if options.stayers == "impute" and not (
+        isinstance(options.leave_out, str) and options.leave_out == "match"
+    ):
+        raise KSSError("stayers='impute' borrows from movers' matches. Pass leave_out='match'.")
+
+
+def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions) -> ModelData:
+    require_options(options)
     weights = None if options.weights is None else read_weights(frame, options.weights)
     leave_out, clusters = _read_clusters(frame, options.leave_out)
     complete = _complete_rows(spec, frame, weights, clusters, options.missing)
-    require_choice("stayers", options.stayers, ("rows", "impute", "drop"))
     rows = complete.rows if complete.fate.any() else None
     known = spec if rows is None else spec.take(rows)
     roles = assign_roles(known, options.effects)
@@ -83,8 +91,6 @@ def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOp
         )
         parts = [(f.codes, len(f.levels)) for f in careers.employer(factors, worker)]
         employer = on_all_rows(*cross(parts))[0]
-    if options.stayers == "impute" and (leave_out != "match" or clusters is not None):
-        raise KSSError("stayers='impute' borrows from movers' matches. Pass leave_out='match'.")
     if options.stayers == "drop" and employer is None:
         raise KSSError(
             "stayers='drop' needs a worker and a firm effect. Add them, or leave it out."

@@ -52,15 +52,17 @@ def open_notes(design: Design, system: System) -> list[str]:
     if system.only_levels_are_free or not design.effects:
         return []
     effects, controls = _moved(design, system.null[:, 0], 1e-5)
-    if not _is_joint(effects, controls):
-        return []
-    return [
+    return [joint_note(effects, controls)] if _is_joint(effects, controls) else []
+
+
+def joint_note(effects: list[str], controls: list[Term]) -> str:
+    return (
         f"{' and '.join(term.label for term in controls)} overlap{'s' * (len(controls) == 1)} the "
         f"effects of {' and '.join(effects)} only together, as age and year do given workers. The "
         "data cannot divide the shared part, so the components and coefficients that depend on it "
         "are NaN. Leave out the linear term, and centre the others at an age where the profile is "
         "flat, as in I((age - 40)**2) + I((age - 40)**3)."
-    ]
+    )
 
 
 def centring_notes(design: Design) -> tuple[list[str], list[str]]:

@@ -86,12 +86,16 @@ def read_rows(
     """The factors on new data, in the fit's levels; the number of rows; their index, if any."""
     if spec.names is None:
         return _from_array(spec, data)
+    frame = new_rows(data)
+    return _from_frame(spec, frame, scope, unseen), len(frame), frame.index
+
+
+def new_rows(data: Any) -> Frame:
     if isinstance(data, pd.Series):
         data = data.to_frame().T.infer_objects()
     elif isinstance(data, Mapping) and all(np.ndim(value) == 0 for value in data.values()):
         data = pd.DataFrame([data])
-    frame = Frame.of(data)
-    return _from_frame(spec, frame, scope, unseen), len(frame), frame.index
+    return Frame.of(data)
 
 
 def _from_frame(

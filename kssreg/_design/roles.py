@@ -33,7 +33,7 @@ def cells(spec: Specification, factors: Sequence[str]) -> tuple[Array, list[Arra
 
 
 def assign_roles(spec: Specification, wanted: Sequence[str] | str | None) -> Roles:
-    named = _named_effects(spec, wanted)
+    named = named_effects(spec, wanted)
     coded = {t: cells(spec, t.factors) for t in spec.terms if t.factors and not spec.numerics(t)}
     sizes = {term: len(members[0]) for term, (_, members) in coded.items()}
     profiles = _profiles(spec, named, coded)
@@ -125,7 +125,7 @@ def _spanning_terms(spec: Specification, term: Term) -> list[Term]:
     ]
 
 
-def _named_effects(spec: Specification, wanted: Sequence[str] | str | None) -> list[Term] | None:
+def named_effects(spec: Specification, wanted: Sequence[str] | str | None) -> list[Term] | None:
     if wanted is None:
         return None
     known = [term for term in spec.terms if term.factors and not spec.numerics(term)]

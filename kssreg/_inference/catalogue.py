@@ -14,7 +14,7 @@ from .._components.estimation import Estimation
 from .._components.estimator import ESTIMATORS
 from .._components.statistic import Pair, Statistic
 from .._design.frame import read_weights
-from .._design.levels import encode
+from .._design.levels import encode_groups
 from .._values import memoized
 from ..errors import KSSError
 from .component import SMOOTH_NOTE, ComponentEstimate, Definition, Part
@@ -49,12 +49,7 @@ class Catalogue:
         if by is not None:
             if not self.estimation.design.effects:
                 raise KSSError("by= splits the moments of effects, and this model has none.")
-            column = frame.aligned(by, "by")
-            groups, labels = encode(column)
-            if (groups < 0).any():  # those rows are a group of their own, not dropped
-                groups = np.where(groups < 0, len(labels), groups).astype(np.int32)
-                labels = labels.append(pd.Index([np.nan]))
-            labels = labels.rename(column.name)
+            groups, labels = encode_groups(frame.aligned(by, "by"))
         return replace(self, table=self.estimation.decompose(shares, groups), labels=labels)
 
     def resolve(self, name: str) -> str:
@@ -101,6 +96,8 @@ class Catalogue:
             obstacle = "under by= or weights=, only those that do not involve var(y) have one."
         elif of_total and self.estimation.sides.known is not None:
             obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
+        elif of_total and self.estimation.main.rule.hidden[0]:
+            obstacle = "it involves var(y), which needs all rows in memory. Fit a DataFrame."
         elif all(part.quadratic.vanishes() for _, part in parts):
             obstacle = "it is zero by design, whatever the outcome."
         return Definition(parts, of_total, statistic.is_ratio, obstacle)

@@ -1,5 +1,6 @@
 """Estimates, standard errors and tests of labelled linear functions of a fit."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -49,31 +50,42 @@ def intervals(params: pd.Series, bse: pd.Series, reference: Any, alpha: float) -
     return pd.DataFrame({0: params - half, 1: params + half})
 
 
-@dataclass(frozen=True, eq=False)
-class Coefficients:
+class Labelled(ABC):
     """Methods that share a name with statsmodels' take its arguments."""
 
-    estimation: Estimation
-    covariance: Covariance
     labels: Labels
 
+    @property
+    @abstractmethod
+    def cov_type(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def df_resid(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """The common error variance of the "nonrobust" covariance."""
+
+    @abstractmethod
     def functions(self, weights: Sparse) -> tuple[Sparse, Array]:
         """`weights` @ params as functions, and which of them the data identify."""
-        functions, exists = self.labels.combine(weights)
-        return functions, exists & self.covariance.system.identifies(functions)
 
-    def values(self, functions: Sparse, identified: Array) -> Array:
-        return np.where(identified, functions @ self.covariance.fit.design_coefficients, np.nan)
+    @abstractmethod
+    def values(self, functions: Sparse, identified: Array) -> Array: ...
 
-    def variances(self, functions: Sparse, identified: Array) -> Array:
-        variances = np.full(len(identified), np.nan)
-        variances[identified] = self.covariance.variances(functions[identified])
-        return variances
-
+    @abstractmethod
     def errors(self, functions: Sparse, identified: Array, what: str) -> tuple[Array, list[str]]:
         """Standard errors, and the reason for each kind of NaN."""
-        variances = self.variances(functions, identified)
-        return root(variances), self.covariance.explain(variances, functions[identified], what)
+
+    @abstractmethod
+    def _matrix(self, functions: Sparse) -> Array: ...
+
+    @abstractmethod
+    def _test(
+        self, functions: Sparse, target: Array, text: str, method: str, use_f: bool
+    ) -> RestrictionTest: ...
 
     def some(self, columns: Any) -> tuple[pd.Series, pd.Series]:
         """The estimates and standard errors of some labels or positions."""
@@ -99,7 +111,7 @@ class Coefficients:
     def _covariance_of(self, weights: Sparse) -> Array:
         require_dense(weights.shape[0], weights.shape[0], "The covariance matrix", IN_PARTS)
         functions, identified = self.functions(weights)
-        return blank(self.covariance.matrix(functions), ~identified)
+        return blank(self._matrix(functions), ~identified)
 
     def cov_params(
         self,
@@ -113,7 +125,7 @@ class Coefficients:
             other is not None and r_matrix is None
         ):
             raise KSSError("Give column=, or r_matrix= with or without other=.")
-        if scale is not None and self.covariance.cov_type != "nonrobust":
+        if scale is not None and self.cov_type != "nonrobust":
             raise KSSError("scale= applies to cov_type='nonrobust' only. Leave it out.")
         labels = None
         if r_matrix is not None:
@@ -126,7 +138,7 @@ class Coefficients:
         if cov_p is not None:
             matrix = weights @ (weights @ np.asarray(cov_p, float).T).T
         else:
-            matrix = self._covariance_of(weights) * (scale / self.covariance.factor if scale else 1)
+            matrix = self._covariance_of(weights) * (scale / self.scale if scale else 1)
         if r_matrix is not None:
             return matrix[: parts[0].shape[0], -parts[-1].shape[0] :]
         if column is not None and np.ndim(column) == 0:
@@ -156,7 +168,7 @@ class Coefficients:
             warn(*notes)
         else:
             sd = root(np.diag(self.cov_params(weights, cov_p=cov_p)))
-        common = {"effect": effect, "sd": sd, "df_denom": self.covariance.fit.df_resid}
+        common = {"effect": effect, "sd": sd, "df_denom": self.df_resid}
         if use_t:
             return ContrastResults(t=(effect - target) / sd, **common)
         return ContrastResults(statistic=(effect - target) / sd, distribution="norm", **common)
@@ -172,13 +184,62 @@ class Coefficients:
     ) -> RestrictionTest:
         require_choice("method", method, ("auto", "wald", "leave_out"))
         weights, target, names = self._read(r_matrix)
-        functions, fit = self._identified(weights, names), self.covariance.fit
+        functions = self._identified(weights, names)
         text = text or (first_few(names) if names else f"R params = q, in {len(target):,} rows")
         if cov_p is None and invcov is None:
-            hypothesis = from_functions(fit, functions, target, self.estimation.options.method)
-            return run_test(self.estimation, self.covariance, hypothesis, text, method, use_f)
+            return self._test(functions, target, text, method, use_f)
         if invcov is None:
             invcov = np.linalg.pinv(self.cov_params(weights, cov_p=cov_p))
-        gap, invcov = functions @ fit.design_coefficients - target, np.atleast_2d(invcov)
-        posed = Posed(text, int(np.linalg.matrix_rank(invcov)), fit.df_resid)
+        gap, invcov = (
+            self.values(functions, np.ones(len(target), bool)) - target,
+            np.atleast_2d(invcov),
+        )
+        posed = Posed(text, int(np.linalg.matrix_rank(invcov)), self.df_resid)
         return wald_test(posed, float(gap @ invcov @ gap), "given", use_f)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients(Labelled):
+    """Those of a factored design."""
+
+    estimation: Estimation
+    covariance: Covariance
+    labels: Labels
+
+    @property
+    def cov_type(self) -> str:
+        return self.covariance.cov_type
+
+    @property
+    def df_resid(self) -> int:
+        return self.covariance.fit.df_resid
+
+    @property
+    def scale(self) -> float:
+        return self.covariance.fit.scale
+
+    def functions(self, weights: Sparse) -> tuple[Sparse, Array]:
+        functions, exists = self.labels.combine(weights)
+        return functions, exists & self.covariance.system.identifies(functions)
+
+    def values(self, functions: Sparse, identified: Array) -> Array:
+        return np.where(identified, functions @ self.covariance.fit.design_coefficients, np.nan)
+
+    def variances(self, functions: Sparse, identified: Array) -> Array:
+        variances = np.full(len(identified), np.nan)
+        variances[identified] = self.covariance.variances(functions[identified])
+        return variances
+
+    def errors(self, functions: Sparse, identified: Array, what: str) -> tuple[Array, list[str]]:
+        variances = self.variances(functions, identified)
+        return root(variances), self.covariance.explain(variances, functions[identified], what)
+
+    def _matrix(self, functions: Sparse) -> Array:
+        return self.covariance.matrix(functions)
+
+    def _test(
+        self, functions: Sparse, target: Array, text: str, method: str, use_f: bool
+    ) -> RestrictionTest:
+        fit, options = self.covariance.fit, self.estimation.options
+        hypothesis = from_functions(fit, functions, target, options.method)
+        return run_test(self.estimation, self.covariance, hypothesis, text, method, use_f)

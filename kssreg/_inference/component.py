@@ -151,6 +151,8 @@ class ComponentEstimate:
 
     @memoized
     def _variance(self, method: str, q: int) -> VarianceEstimate:
+        if method != "smooth":
+            self.estimation.require_rows(f"method={method!r}")
         return self.uncertainty.estimate(self.estimation.main, method, q)
 
     def variance_notes(self, method: str, q: int) -> list[str]:
@@ -215,6 +217,7 @@ class ComponentEstimate:
 
     def jackknife(self, kind: str, time: Any) -> float:
         require_choice("kind", kind, ("observation", "panel", "split_panel"))
+        self.estimation.require_rows("A jackknife")
         if np.isnan(self.values[0]):
             raise KSSError(f"{self.name} is NaN, so it has no jackknife. {' '.join(self.reasons)}")
         definition, fit = self.definition, self.estimation.main

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._arrays import selection
+from .._arrays import Array, selection
 from .._checks import suggest
 from .._components.decomposition import unidentified
 from .._components.fit import Fit
@@ -44,13 +44,13 @@ def unidentified_note(name: str) -> str:
 
 
 def effect_table(
-    design: Design, covariance: Covariance, name: str
+    design: Design, covariance: Covariance, name: str, length: Array | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
     """Effects, standard errors and counts, and the reason for each kind of NaN."""
     (name, side), fit = find_effect(design, name), covariance.fit
     codes = design.family_of(side).block.codes
     table = estimated_effects(design, fit, side).to_frame()
-    table = table.assign(se=np.nan, nobs=np.bincount(codes))
+    table = table.assign(se=np.nan, nobs=np.bincount(codes, length).astype(np.int64))
     if table["effect"].isna().any():
         return table, [unidentified_note(name)]
     levels = selection(design.regressors.columns(*side.slots[0]), fit.system.width)

@@ -90,6 +90,7 @@ def redraw(
     if not (isinstance(draws, int | np.integer) and draws > 1 and df > 2):
         raise KSSError(f"draws={draws!r} must be a whole number above 1, and df={df!r} above 2.")
     estimation, q = catalogue.estimation, [q] if isinstance(q, int | str) else list(q)
+    estimation.require_rows("monte_carlo")
     fit, regressors = estimation.main, estimation.main.system.regressors
     names = (
         [components] if isinstance(components, str) else components or [estimation.main_component]

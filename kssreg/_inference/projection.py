@@ -8,14 +8,17 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import EPS, Array, Sparse, csr, group_sums, selection
-from .._checks import first_few, require_dense
+from .._checks import first_few, needs_rows, require_dense
 from .._components.decomposition import unidentified
 from .._components.estimation import Estimation
 from .._components.moments import Averager
 from .._design import formula
 from .._design.coding import Coding
-from .._design.sample import Sample
+from .._design.evaluator import Evaluator
+from .._design.frame import Frame
+from .._design.misread import spans_rows
 from .._design.specification import Specification
+from .._design.variables import Numeric
 from .._linalg.orthogonal import orthonormalizer
 from ..errors import KSSError
 from .coefficients import Coefficients
@@ -55,8 +58,25 @@ class ProjectionEstimate:
     notes: tuple[str, ...]
 
 
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """Where a fit's rows are collapsed: those of each `row` that share their observables, with
+    their count, their weight, and their squared weights over its square."""
+
+    frame: Frame
+    row: Array
+    count: Array
+    weight: Array
+    concentration: Array
+
+
 def project(
-    estimation: Estimation, covariance: Covariance, name: str, text: str, scope: Mapping[str, Any]
+    estimation: Estimation,
+    covariance: Covariance,
+    name: str,
+    text: str,
+    scope: Mapping[str, Any],
+    pieces: Pieces | None = None,
 ) -> ProjectionEstimate:
     (name, side), fit = find_effect(estimation.design, name), covariance.fit
     everyone = Averager(fit.system.n, fit.weights)
@@ -65,8 +85,19 @@ def project(
             f"The data do not identify the effects of {name}, so there is no projection. "
             "Use prune='leave_one_out', or drop the collinear term."
         )
-    rows, labels, z = _observables(estimation.sample, text, scope)
-    shares = everyone.shares[rows]
+    sample = estimation.sample
+    evaluator = Evaluator(
+        sample.frame if pieces is None else pieces.frame, {**sample.data.scope, **scope}
+    )
+    rows, labels, z = _observables(evaluator, text, pieces is not None)
+    if pieces is None:
+        shares, concentration, nobs, total = everyone.shares[rows], np.ones(1), len(rows), sample.n
+    else:
+        shares, concentration = (
+            pieces.weight[rows] / pieces.weight.sum(),
+            pieces.concentration[rows],
+        )
+        nobs, total, rows = int(pieces.count[rows].sum()), int(pieces.count.sum()), pieces.row[rows]
     weighted = np.sqrt(shares)[:, None] * z
     keep, transform = orthonormalizer(weighted, 100 * EPS * np.linalg.norm(weighted, axis=0))
     if not keep.all():
@@ -94,25 +125,27 @@ def project(
     coefficients = Coefficients(estimation, covariance, LabelledFunctions(labels, functions))
     every = np.ones(len(labels), bool)
     errors, notes = coefficients.errors(functions, every, "the projection's coefficients")
-    naive = np.sqrt(residual**2 @ influence**2)
-    if lost := fit.system.n - len(rows):
+    naive = np.sqrt((concentration * residual**2) @ influence**2)
+    if lost := total - nobs:
         notes.insert(0, f"{lost:,} rows with missing observables are left out.")
     table = pd.DataFrame({"coef": params, "se": errors, "naive": naive}, labels)
-    return ProjectionEstimate(name, coefficients, table, len(rows), tuple(notes))
+    return ProjectionEstimate(name, coefficients, table, nobs, tuple(notes))
 
 
 def _observables(
-    sample: Sample, text: str, scope: Mapping[str, Any]
+    evaluator: Evaluator, text: str, is_collapsed: bool
 ) -> tuple[Array, list[str], Array]:
     """The rows that have them all, and the labels and columns of the projection's design."""
     right = text.rpartition("~")[2] if isinstance(text, str) else text
     _, terms, names = formula.parse(right, with_outcome=False)
     if any(term.absorbed for term in terms):
         raise KSSError("A projection's formula takes no bar. Write its categories as C(name).")
-    evaluated = formula.evaluate_terms(terms, names, sample.evaluator(scope, {}))
-    spec = Specification(sample.spec.outcome, *evaluated, names)
-    complete = np.ones(sample.n, bool)
+    evaluated = formula.evaluate_terms(terms, names, evaluator)
+    spec = Specification(Numeric(np.zeros((len(evaluator.frame), 1)), [""]), *evaluated, names)
+    complete = np.ones(len(evaluator.frame), bool)
     for name, variable in spec.variables.items():
+        if is_collapsed and (any(variable.state.values()) or spans_rows(name)):
+            raise needs_rows(f"In a projection, {name}")
         complete &= ~variable.missing
         if np.any(getattr(variable, "infinite", False)):
             raise KSSError(f"{name} is infinite in some rows. Correct them, or set them to NaN.")

@@ -6,8 +6,10 @@ import numpy as np
 
 from .._arrays import Array, scale_rows
 from .._components.fit import Fit
+from .._linalg.collapsed import CollapsedRule
 from .._linalg.stayers import StayerRule
 from .._linalg.units import Clusters, SingleRows
+from .._linalg.variance_rule import Outcome
 from .._values import Frozen
 from .interval import unexplained
 from .kernel import Kernel, squared_norm
@@ -66,7 +68,8 @@ class ErrorModel(Frozen):
             return hat.units.spread(means[cells])
 
         if not isinstance(hat.units, Clusters):
-            self.across = smooth(y * out, e * out, np.ones(len(y)))
+            positive = fit.rule.row_variances(Outcome(e, e, out))
+            self.across = smooth(fit.error_variance, positive, np.ones(len(y)))
         elif (
             fit.rule.unknown is not None
         ):  # the variance in the directions that move the coefficients
@@ -107,6 +110,8 @@ def estimate(fit: Fit, kernel: Kernel, vectors: Array, cells: Array, seed: int) 
     covariance[-1, -1] += max(linear - noise, noise) - linear
     if kernel.of_total:
         covariance[-1, -1] += _heavy_tails(fit, kernel.of_total, errors.across)
+    if isinstance(fit.rule, CollapsedRule):
+        covariance[-1, -1] += _within_rows(fit.rule, kernel, cells)
     if linear < 2 * noise:
         notes.append("The variance is at its floor, that of an estimate with no signal.")
     if errors.replaced:
@@ -123,3 +128,12 @@ def _heavy_tails(fit: Fit, of_total: float, variance: Array) -> float:
     cumulant = np.sum((fit.residual**4 - 3 * (m * variance) ** 2) / (m**4 + (m * p) ** 2).mean())
     total = len(p) if fit.weights is None else fit.weights.sum()
     return float((of_total / total) ** 2 * max(cumulant, 0))
+
+
+def _within_rows(rule: CollapsedRule, kernel: Kernel, cells: Array) -> float:
+    """What the sums of squares within collapsed rows add to the variance, as if they were
+    normal."""
+    share = rule.share
+    variance = np.bincount(cells, rule.given) / np.maximum(np.bincount(cells, share), 1e-12)
+    terms = rule.weights(kernel.blocks) * share * np.maximum(variance, 0)[cells]
+    return float(2 * np.sum(terms**2 / np.maximum(rule.length - 1, 1)))

@@ -131,7 +131,7 @@ def run_test(
             )
         if is_loaded:
             notes.append(_STAYERS)
-    few = suits_wald(rank, fit.system.n, fit.df_resid)
+    few = suits_wald(rank, fit.system.n, fit.df_resid) or fit.rule.hidden[0] > 0
     if method == "wald" or (method == "auto" and (few or kind != "KSS")):
         hypothesis = hypothesis.with_functions()
         assert hypothesis.functions is not None
@@ -144,6 +144,7 @@ def run_test(
         if method == "wald" or kind != "KSS":
             raise KSSError(f"{problem}, so there is no Wald test. Use method='leave_out'.")
         notes.append(f"{problem}, so the leave-out test was used.")
+    estimation.require_rows("The leave-out test")
     found = LeaveOutTest(estimation, hypothesis, estimation.hat_by_rows if is_loaded else hat).run(
         hypothesis.y
     )

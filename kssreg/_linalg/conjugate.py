@@ -3,37 +3,46 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import approx_chol
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, cg
 
-from .._arrays import Array, Sparse, column_blocks, csr
+from .._arrays import Array, Sparse, csr, rademacher
+from .._compile import compiled_vector
+from .._parallel import in_threads
 from .._values import cached, without_caches
 from ..errors import KSSError
 from .elimination import Elimination
 
 MAX_ITERATIONS = 5000
+LANES = 8  # right-hand sides at a time: a line of the cache
+_QUICK = 120  # steps to a residual of 1e-7, within which the diagonal is preconditioner enough
 
 
 @dataclass(frozen=True)
 class ConjugateGradients:
-    """SciPy's CG, with an approximate Cholesky factor of each Laplacian block as preconditioner.
+    """It gives the same generalised inverse as `Cholesky`: zero at the `skipped` columns.
 
-    It gives the same generalised inverse as `Cholesky`: zero at the `skipped` columns.
-    `laplacians` are the columns of each such block, and `scale` undoes their scaling.
+    A well-connected graph needs only its diagonal as preconditioner. Behind bottlenecks, each of
+    the `laplacians`, given by its columns, gets an approximate Cholesky factor; `scale` undoes
+    their scaling. SciPy's CG takes one right-hand side, and would read the matrix for each.
     """
 
     whole: Sparse
     laplacians: list[Array]
     scale: Array
     skipped: Array
+    is_connected: bool = False  # a Laplacian with just one null vector, 1 / scale
 
     @classmethod
     def of(cls, elimination: Elimination) -> "ConjugateGradients":
         whole = elimination.pattern.symmetric(elimination.reduced)
         scale = elimination.basis.diagonal()[elimination.heads :]
-        solver = cls(whole, elimination.laplacians, scale, whole.diagonal() <= elimination.floor)
+        skipped = whole.diagonal() <= elimination.floor
+        is_connected = elimination.is_laplacian and skipped.sum() == 1
+        solver = cls(whole, [], scale, skipped, bool(is_connected))
+        trial = whole @ rademacher(np.random.default_rng(0), len(scale), 1)
+        if not solver.attempt(trial, 1e-7, _QUICK)[1]:
+            solver = replace(solver, laplacians=elimination.laplacians, is_connected=False)
         return solver if elimination.is_laplacian else _without_dependent_columns(solver)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -41,17 +50,23 @@ class ConjugateGradients:
 
     @cached
     def _matrix(self) -> Sparse:
+        """A connected Laplacian stays singular: fixing one level would slow the steps down."""
+        if self.is_connected:
+            return self.whole
         keep = sparse.diags((~self.skipped).astype(float))
         return csr(keep @ self.whole @ keep)
 
     @cached
     def _jacobi(self) -> Array:
-        return (~self.skipped) / np.where(self.skipped, 1, self.whole.diagonal())
+        diagonal = self._matrix.diagonal()
+        return np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
 
     @cached
     def _factors(self) -> list[tuple[Array, Array, Any]]:
         factors = []
         for columns in self.laplacians:
+            import approx_chol
+
             columns = columns[~self.skipped[columns]]
             if len(columns) < 2:
                 continue
@@ -68,39 +83,55 @@ class ConjugateGradients:
 
     def solve(self, right: Array, tolerance: float = 1e-11) -> Array:
         """Solve for each column of `right`, to a relative residual of about `tolerance`."""
-        right = right * ~self.skipped[:, None]
-        norms = np.linalg.norm(right, axis=0)
-        out, busy = np.zeros(right.shape), np.flatnonzero(norms)
-        for block in column_blocks(len(busy), len(right), 8):
-            columns = busy[block]
-            out[:, columns] = self._solve_together(right[:, columns] / norms[columns], tolerance)
-        return out * norms
+        out, busy = np.zeros(right.shape), np.flatnonzero(right.any(axis=0))
 
-    def _solve_together(self, right: Array, tolerance: float) -> Array:
-        """One run on the stacked columns: their spectrum is that of one, and so is the count."""
-        shape, factors = right.shape, self._factors
+        def run(columns: Array) -> None:
+            out[:, columns], converged = self.attempt(right[:, columns], tolerance, MAX_ITERATIONS)
+            if not converged:
+                raise KSSError(
+                    f"The iterative solver did not converge in {MAX_ITERATIONS:,} steps: the "
+                    "effects are nearly collinear. Use method='exact', or drop the overlapping "
+                    "term."
+                )
 
-        def precondition(flat: Array) -> Array:
-            residual = flat.reshape(shape)
-            out = self._jacobi[:, None] * residual
-            for columns, root, factor in factors:
-                scaled = np.multiply(residual[columns].T, root, order="C")
-                out[columns] = (np.array([factor.solve(row) for row in scaled]) * root).T
-            return out.ravel()
+        if len(busy):
+            in_threads(run, np.array_split(busy, -(-len(busy) // LANES)), len(right))
+        return out
 
-        def operator(function: Any) -> LinearOperator:
-            return LinearOperator((right.size, right.size), function, dtype=float)
-
-        product = operator(lambda flat: (self._matrix @ flat.reshape(shape)).ravel())
-        solution, failed = cg(
-            product, right.ravel(), rtol=tolerance, maxiter=MAX_ITERATIONS, M=operator(precondition)
-        )
-        if failed or not np.isfinite(solution).all():
-            raise KSSError(
-                f"The iterative solver did not converge in {MAX_ITERATIONS:,} steps: the effects "
-                "are nearly collinear. Use method='exact', or drop the overlapping term."
+    def attempt(self, right: Array, tolerance: float, most: int) -> tuple[Array, bool]:
+        """Up to `LANES` solutions, and whether they converged in so many steps."""
+        matrix, (size, count) = self._matrix, right.shape
+        residual, solution, direction, image = _aligned_zeros(4, size)
+        residual[:, :count] = right * ~self.skipped[:, None]
+        if self.is_connected:  # the skipped level takes up the balance
+            residual[self.skipped] = (
+                -np.einsum("i,ij->j", 1 / self.scale, residual) * self.scale[self.skipped]
             )
-        return solution.reshape(shape)
+        parts, (step, sums) = (matrix.indptr, matrix.indices, matrix.data), np.zeros((2, LANES))
+        goal, before = None, np.full(LANES, np.inf)
+        for _ in range(most + 1):
+            _advance(step, direction, self._jacobi, solution, residual, image, sums)
+            goal = tolerance**2 * sums if goal is None else goal
+            if (done := sums <= goal).all() or not np.isfinite(sums).all():
+                break
+            for columns, root, factor in self._factors:
+                scaled = np.multiply(residual[columns, :count].T, root, order="C")
+                image[columns, :count] = (np.array([factor.solve(row) for row in scaled]) * root).T
+            now = np.einsum("ij,ij->j", residual, image) if self._factors else sums.copy()
+            _turn(np.divide(now, before, out=np.zeros(LANES), where=~done), image, direction)
+            _multiply(*parts, direction, image, sums)
+            step, before = np.divide(now, sums, out=np.zeros(LANES), where=~done & (sums > 0)), now
+        if self.is_connected:
+            solution -= np.outer(self.scale[self.skipped] / self.scale, solution[self.skipped])
+            solution[self.skipped] = 0
+        return solution[:, :count], bool(done.all())
+
+
+def _aligned_zeros(count: int, size: int) -> Array:
+    """So that no row straddles two lines of the cache."""
+    flat = np.zeros((count * size + 1) * LANES)
+    start = -flat.ctypes.data % (8 * LANES) // 8
+    return flat[start : start + count * size * LANES].reshape(count, size, LANES)
 
 
 def _without_dependent_columns(solver: ConjugateGradients) -> ConjugateGradients:
@@ -121,3 +152,46 @@ def _without_dependent_columns(solver: ConjugateGradients) -> ConjugateGradients
         "More than 340 levels are collinear beyond the connected sets, which is too many for "
         "the iterative solver to find. Use method='exact', or drop the overlapping term."
     )
+
+
+@compiled_vector
+def _advance(
+    step: Array,
+    direction: Array,
+    jacobi: Array,
+    solution: Array,
+    residual: Array,
+    image: Array,
+    sums: Array,
+) -> None:
+    """Take the step. `image` comes as R direction, and leaves as the residual over the diagonal."""
+    sums[:] = 0
+    for i in range(len(jacobi)):
+        for c in range(LANES):
+            solution[i, c] += step[c] * direction[i, c]
+            left = residual[i, c] - step[c] * image[i, c]
+            residual[i, c], image[i, c] = left, left * jacobi[i]
+            sums[c] += left * left * jacobi[i]
+
+
+@compiled_vector
+def _turn(share: Array, image: Array, direction: Array) -> None:
+    for i in range(len(image)):
+        for c in range(LANES):
+            direction[i, c] = image[i, c] + share[c] * direction[i, c]
+
+
+@compiled_vector
+def _multiply(start: Array, column: Array, value: Array, x: Array, out: Array, sums: Array) -> None:
+    """out = R x, and the sums of x times that. The eight totals are named to stay in registers."""
+    sums[:] = 0
+    for i in range(len(out)):
+        t0 = t1 = t2 = t3 = t4 = t5 = t6 = t7 = 0.0
+        for a in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+            j, v = np.uint64(column[a]), value[a]
+            t0, t1, t2, t3 = t0 + v * x[j, 0], t1 + v * x[j, 1], t2 + v * x[j, 2], t3 + v * x[j, 3]
+            t4, t5, t6, t7 = t4 + v * x[j, 4], t5 + v * x[j, 5], t6 + v * x[j, 6], t7 + v * x[j, 7]
+        out[i, 0], out[i, 1], out[i, 2], out[i, 3] = t0, t1, t2, t3
+        out[i, 4], out[i, 5], out[i, 6], out[i, 7] = t4, t5, t6, t7
+        for c in range(LANES):
+            sums[c] += x[i, c] * out[i, c]

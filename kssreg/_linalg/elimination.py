@@ -42,7 +42,7 @@ class Elimination(Reduction):
         _, coupling, rest = pattern.split(pattern.outer(self.x, self.x))
         coupling = csr((coupling.copy(), cross.indices, cross.indptr), cross.shape)
         super().__init__(pattern, links, coupling)
-        self.reduced = rest - pattern.rest.outer(coupling, coupling)
+        self.reduced = rest - self.pairs.outer(coupling.data, coupling.data)
         self.is_laplacian = (
             head is not None
             and regressors.extra is None

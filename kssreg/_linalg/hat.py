@@ -111,7 +111,8 @@ class Hat(Frozen):
             units: SingleRows = core
             inflation = self._core_inflation
         elif np.diff(core.leaving.members.indptr).max() <= small_clusters.MOST_ROWS:
-            return small_clusters.solve_each(self.system, core, self._core_blocks, right)
+            own = (core.leaving.members, core.basis, core.layout, self._core_blocks)
+            return small_clusters.solve_each(*own, self.system.x, self.system.border, right)
         else:
             units, inflation = self.units, self.inflation
         return units.inflate(inflation, right), 1 / np.maximum(np.abs(units.traces(inflation)), 1)

@@ -75,12 +75,13 @@ class Leaving:
         sums = self.members[clusters]
         return csr((values[sums.indices], sums.indices, sums.indptr), sums.shape)
 
-    def runs(self, rows: int) -> list[slice]:
-        """Consecutive clusters, with about so many rows at a time."""
-        pointer = self.members.indptr
-        cuts = np.searchsorted(pointer, np.arange(0, pointer[-1], rows))
-        cuts = np.unique(np.append(cuts, len(pointer) - 1))
-        return [slice(int(lo), int(hi)) for lo, hi in zip(cuts[:-1], cuts[1:], strict=True)]
+
+def runs_of(members: Sparse, rows: int) -> list[slice]:
+    """Consecutive clusters, with about so many rows at a time."""
+    pointer = members.indptr
+    cuts = np.searchsorted(pointer, np.arange(0, pointer[-1], rows))
+    cuts = np.unique(np.append(cuts, len(pointer) - 1))
+    return [slice(int(lo), int(hi)) for lo, hi in zip(cuts[:-1], cuts[1:], strict=True)]
 
 
 def _pinned_columns(regressors: Regressors, places: Array) -> Sparse:

@@ -1,5 +1,6 @@
 """Symmetric matrices stored only where the sparse part of X'X can be nonzero."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -48,19 +49,22 @@ class Pattern(Frozen):
 
     def add_outer(self, a: Sparse, b: Sparse, scale: Array | None, entries: Array) -> None:
         scale = _NONE if scale is None else np.ascontiguousarray(scale)
-        _scatter(self.spec, _parts(a), _parts(b), scale, entries)
+        _scatter(self.spec, _parts(a), _parts(b), scale, a is b, entries)
 
     def row_forms(self, entries: Array, a: Sparse, b: Sparse) -> Array:
         """a_i' M b_i for each row i."""
         out = np.zeros(a.shape[0])
-        _gather(self.spec, _parts(a), _parts(b), entries, out, False)
+        _gather(self.spec, _parts(a), _parts(b), entries, out)
         return out
 
-    def masked_product(self, a: Sparse, entries: Array) -> Array:
-        """a M, only where `a` has entries."""
-        out = np.zeros(a.nnz)
-        _gather(self.spec, _parts(a), _parts(a), entries, out, True)
-        return out
+    def pairs(self, rows: Sparse) -> "Pairs":
+        counts = np.diff(rows.indptr).astype(np.int64)
+        total = int((counts * (counts + 1) // 2).sum())
+        is_worth = total <= 12 * rows.nnz and self.size < 2**31
+        places = np.empty(total * is_worth, np.int32)
+        if is_worth:
+            _list_pairs(self.spec, rows.indptr, rows.indices, places)
+        return Pairs(self, rows.indptr, rows.indices, places)
 
     def trace(self, first: Array, second: Array) -> float:
         """The trace of the product of two symmetric matrices."""
@@ -70,6 +74,15 @@ class Pattern(Frozen):
         off = cross @ other_cross + rest @ other_rest
         return float(np.vdot(head, other_head) + 2 * off - rest[diagonal] @ other_rest[diagonal])
 
+    def doubled(self, head: Array, cross: Array, rest: Array) -> Array:
+        """Entries whose inner product with those of another matrix is the trace of their
+        product."""
+        head = np.triu(head) + np.triu(head, 1) if self.m > 1 else head
+        out = np.concatenate([head.ravel(), cross, rest])
+        out[self.cuts[0] :] *= 2
+        out[self.cuts[1] + self.upper.indptr[:-1]] /= 2
+        return out
+
     def locate(self, rows: Array, columns: Array) -> Array:
         """The position of each entry, or -1 where it lies outside the pattern."""
         out = np.empty(len(rows), np.int64)
@@ -78,8 +91,42 @@ class Pattern(Frozen):
 
     def symmetric(self, entries: Array) -> Sparse:
         """The rest by rest matrix with these entries."""
-        half = csr((entries, self.upper.indices, self.upper.indptr), self.upper.shape)
-        return csr(half + sparse.triu(half, 1).T)
+        whole, places = self.mirror
+        return csr((entries[places], whole.indices, whole.indptr), whole.shape)
+
+    @cached
+    def mirror(self) -> tuple[Sparse, Array]:
+        """The pattern of the whole rest, and where each of its entries is stored."""
+        upper = self.upper
+        half = sparse.csr_matrix(
+            (np.arange(1, upper.nnz + 1, dtype=np.int32), upper.indices, upper.indptr), upper.shape
+        )
+        whole = half.maximum(half.T).tocsr()
+        whole.sort_indices()
+        return whole, whole.data - 1
+
+
+@dataclass(frozen=True, eq=False)
+class Pairs:
+    """Products for matrices that share some sorted sparse rows. `places` has the position of each
+    pair of a row's columns, found once; it is empty where long rows would make it too large."""
+
+    pattern: Pattern
+    start: Array
+    column: Array
+    places: Array
+
+    def outer(self, a: Array, b: Array) -> Array:
+        """The entries of the symmetric part of a' b."""
+        entries = np.zeros(self.pattern.size)
+        _pair_outer(self.pattern.spec, self.start, self.column, self.places, a, b, entries)
+        return entries
+
+    def masked_product(self, a: Array, entries: Array) -> Array:
+        """a M, only where `a` has entries."""
+        out = np.zeros(len(a))
+        _pair_product(self.pattern.spec, self.start, self.column, self.places, a, entries, out)
+        return out
 
 
 def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
@@ -107,6 +154,8 @@ def find(spec: Any, i: int, j: int) -> int:
     if j < heads:
         return i if m == 1 else i * m + j % m
     j -= heads
+    if i == j + heads:  # the diagonal comes first in its row
+        return heads * m + len(cross) + upper_start[j]
     if i < heads:
         lo, hi = np.int64(cross_start[i]), cross_start[i + 1] - 1
         return heads * m + search(cross, j, lo, hi)
@@ -119,7 +168,7 @@ def find(spec: Any, i: int, j: int) -> int:
 
 
 @compiled
-def _scatter(spec: Any, a: Any, b: Any, scale: Array, entries: Array) -> None:
+def _scatter(spec: Any, a: Any, b: Any, scale: Array, same: bool, entries: Array) -> None:
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
     end = spec[0] + len(spec[4]) - 1
@@ -129,14 +178,15 @@ def _scatter(spec: Any, a: Any, b: Any, scale: Array, entries: Array) -> None:
             i, value = np.int64(a_column[p]), factor * a_value[p]
             if i >= end:
                 continue
-            for q in range(b_start[row], b_start[row + 1]):
+            for q in range(p if same else b_start[row], b_start[row + 1]):
                 j = np.int64(b_column[q])
                 if j < end:
-                    entries[find(spec, i, j)] += value * b_value[q] * (1.0 if i == j else 0.5)
+                    share = 1.0 if same or i == j else 0.5
+                    entries[find(spec, i, j)] += value * b_value[q] * share
 
 
 @compiled
-def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array, by_entry: bool) -> None:
+def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array) -> None:
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
     end = spec[0] + len(spec[4]) - 1
@@ -148,10 +198,52 @@ def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array, by_entry: boo
             for p in range(a_start[row], a_start[row + 1]):
                 if a_column[p] < end:
                     total += a_value[p] * entries[find(spec, np.int64(a_column[p]), j)]
-            if by_entry:
-                out[q] = total
-            else:
-                out[row] += total * b_value[q]
+            out[row] += total * b_value[q]
+
+
+@compiled
+def _list_pairs(spec: Any, start: Array, column: Array, places: Array) -> None:
+    at = 0
+    for row in range(len(start) - 1):
+        for p in range(start[row], start[row + 1]):
+            for q in range(p, start[row + 1]):
+                places[at] = find(spec, np.int64(column[p]), np.int64(column[q]))
+                at += 1
+
+
+@compiled
+def _pair_outer(
+    spec: Any, start: Array, column: Array, places: Array, a: Array, b: Array, entries: Array
+) -> None:
+    at = 0
+    for row in range(len(start) - 1):
+        for p in range(start[row], start[row + 1]):
+            for q in range(p, start[row + 1]):
+                place = (
+                    places[at]
+                    if len(places)
+                    else find(spec, np.int64(column[p]), np.int64(column[q]))
+                )
+                entries[place] += (a[p] * b[q] + a[q] * b[p]) / 2
+                at += 1
+
+
+@compiled
+def _pair_product(
+    spec: Any, start: Array, column: Array, places: Array, a: Array, entries: Array, out: Array
+) -> None:
+    at = 0
+    for row in range(len(start) - 1):
+        for p in range(start[row], start[row + 1]):
+            for q in range(p, start[row + 1]):
+                place = (
+                    places[at]
+                    if len(places)
+                    else find(spec, np.int64(column[p]), np.int64(column[q]))
+                )
+                out[q] += a[p] * entries[place]
+                out[p] += a[q] * entries[place] * (q > p)
+                at += 1
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Sparse
-from .._compile import compiled
+from .._compile import compiled, compiled_vector
 
 _NARROW = range(2, 9)
 _TALL, _FEW_PRODUCTS, _CHUNK = 4096, 64, 512
@@ -13,6 +13,12 @@ _unsigned = np.uint64
 
 
 def times(matrix: Sparse, values: Array, transposed: bool = False) -> Array:
+    if values.ndim == 2 and values.shape[1] >= _NARROW.stop - 1:
+        out = np.zeros((matrix.shape[transposed], values.shape[1]))
+        assert len(values) == matrix.shape[not transposed], "the kernel checks no bounds"
+        parts = (matrix.indptr, matrix.indices, matrix.data)
+        _add_rows(*parts, np.ascontiguousarray(values, dtype=float), out, transposed)
+        return out
     if values.ndim == 1 or values.shape[1] not in _NARROW:
         return (matrix.T if transposed else matrix) @ values
     out = np.zeros((matrix.shape[transposed], values.shape[1]))
@@ -25,7 +31,7 @@ def times(matrix: Sparse, values: Array, transposed: bool = False) -> Array:
 def add_transposed(matrix: Sparse, values: Array, out: Array) -> None:
     """out += matrix' values, for the leading rows of a C-ordered `out`."""
     assert out.flags.c_contiguous and len(values) == matrix.shape[0] and len(out) >= matrix.shape[1]
-    _add_transposed(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(values), out)
+    _add_rows(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(values), out, True)
 
 
 def dense_times(matrix: Array, values: Array, transposed: bool = False) -> Array:
@@ -87,10 +93,13 @@ def _multiply(
                 out[own] = total
 
 
-@compiled
-def _add_transposed(start: Array, column: Array, value: Array, x: Array, out: Array) -> None:
-    for row in range(len(start) - 1):
+@compiled_vector
+def _add_rows(
+    start: Array, column: Array, value: Array, x: Array, out: Array, transposed: bool
+) -> None:
+    for row in range(_unsigned(len(start) - 1)):
         for a in range(_unsigned(start[row]), _unsigned(start[row + 1])):
-            target, factor = _unsigned(column[a]), value[a]
-            for c in range(x.shape[1]):
-                out[target, c] += factor * x[row, c]
+            other, factor = _unsigned(column[a]), value[a]
+            target, source = (out[other], x[row]) if transposed else (out[row], x[other])
+            for c in range(len(source)):
+                target[c] += factor * source[c]

@@ -11,8 +11,9 @@ from .._parallel import Workers, cores
 from .._running import bar, executor
 from .._values import Frozen
 from .blocks import Layout
+from .conjugate import LANES
 from .drawn_blocks import DrawnBlocks, from_normals, from_signs
-from .sketch import Sketch, bottlenecks
+from .sketch import Batch, Sketch, bottlenecks
 from .system import System
 from .units import Clusters, SingleRows
 
@@ -40,6 +41,13 @@ class Drawing:
         """Draws per batch. The spread of the batches measures the simulation error."""
         count = int(np.clip(self.draws // 8, min(8, self.draws // 2), 32))
         return [len(part) for part in np.array_split(np.arange(self.draws), count)]
+
+    @property
+    def tasks(self) -> list[list[Batch]]:
+        """Batches, as many together as fill the lanes of a solve."""
+        batches = list(enumerate(self.batches))
+        step = max(LANES // self.batches[0], 1)
+        return [batches[lo : lo + step] for lo in range(0, len(batches), step)]
 
 
 class Projections(Frozen):
@@ -74,7 +82,9 @@ class Projections(Frozen):
         reduced = system.pattern.symmetric(elimination.reduced)
         top = bottlenecks(system.solver, reduced, drawing.top, drawing.seed)
         upper = system.pattern.upper
-        self.sketch = Sketch(system.solver, head, rest, self.layout, upper, drawing.seed, top)
+        self.sketch = Sketch(
+            system.solver, head, rest, self.layout, upper, drawing.seed, top, system.pattern.mirror
+        )
 
         nothing = np.zeros(upper.nnz)
         known = core.solved_blocks(elimination.expand(elimination.identity, None, nothing, nothing))
@@ -96,17 +106,22 @@ class Projections(Frozen):
             size, "Projecting the clusters' blocks", "Use fewer draws, or smaller clusters."
         )
         moments, batches = np.zeros(()), []
-        with bar(len(drawing.batches), "Projecting leverages") as advance:
-            results = workers.map(Sketch.leverage_batch, enumerate(drawing.batches))
-            for draws, result in zip(drawing.batches, results, strict=True):
-                moments = moments + result * (draws / drawing.draws)
-                batches.append(result[:2].astype(np.float32))
+        with bar(len(drawing.tasks), "Projecting leverages") as advance:
+            results = workers.map(Sketch.leverage_batches, [(task,) for task in drawing.tasks])
+            for task, (total, apart) in zip(drawing.tasks, results, strict=True):
+                total /= drawing.draws
+                moments = np.add(moments, total, out=total)
+                batches += [
+                    np.divide(own, draws, out=own)
+                    for own, (_, draws) in zip(apart, task, strict=True)
+                ]
                 advance(1)
         top, influence = self.sketch.along_top()
         room = -known - top
         room[layout.diagonal] += 1
         estimate = from_signs if layout.is_diagonal else from_normals
         found = estimate(layout, room, moments, batches, drawing.draws)
+        del moments, batches, total, apart
         blocks, plain = top + found.blocks, top + found.plain
 
         wanted = (layout.rank > 0) & (border >= _BORDER_SHARE * found.least)

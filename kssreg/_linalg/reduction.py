@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Array, Sparse, csr
 from .._values import Frozen, cached
-from .pattern import Pattern
+from .pattern import Pairs, Pattern
 
 
 class Reduction(Frozen):
@@ -15,6 +15,11 @@ class Reduction(Frozen):
     def __init__(self, pattern: Pattern, links: Sparse, coupling: Sparse) -> None:
         self.pattern, self.links, self.coupling = pattern, links, coupling
         self.m, self.heads = pattern.m, pattern.heads
+
+    @cached
+    def pairs(self) -> Pairs:
+        """For matrices with the pattern of the coupling."""
+        return self.pattern.rest.pairs(self.coupling)
 
     def on_cross(self, values: Array) -> Sparse:
         """The head by rest matrix with these entries."""
@@ -38,19 +43,22 @@ class Reduction(Frozen):
         """A matrix on the pattern, in the basis in which the rest is orthogonal to the head."""
         head, cross, rest = self.pattern.split(entries)
         carried = self._head_times(head, self.coupling.data)
-        half = self.on_cross(2 * cross - carried)
-        return head.copy(), cross - carried, rest - self.pattern.rest.outer(self.coupling, half)
+        return (
+            head.copy(),
+            cross - carried,
+            rest - self.pairs.outer(self.coupling.data, 2 * cross - carried),
+        )
 
     def expand(self, head: Array, cross: Array | None, inverse: Array, middle: Array) -> Array:
         """The entries of G D G, where G inverts X'X and `reduce` took D to (head, cross, dR).
 
         `inverse` is Z, the inverse of R, and `middle` is Z dR Z.
         """
-        coupling, rest = self.coupling, self.pattern.rest
-        out = -rest.masked_product(coupling, middle)
+        coupling, pairs = self.coupling, self.pairs
+        out = -pairs.masked_product(coupling.data, middle)
         pull = out
         if cross is not None:
-            through = rest.masked_product(self.on_cross(cross), inverse)
+            through = pairs.masked_product(cross, inverse)
             out, pull = out + through, out + 2 * through
         product = self._head_products(pull, coupling.data)
         if self.m > 1:

@@ -1,15 +1,21 @@
 """One batch of random projections. This is all that a worker receives and runs."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from .._arrays import Array, Sparse, column_blocks, rademacher, row_dots
-from .._compile import compiled
+from .._arrays import Array, Sparse, column_blocks, csr, random_signs, row_dots
+from .._compile import compiled_vector
 from .blocks import Layout
+from .conjugate import LANES
+from .products import add_transposed, times
+from .regressors import Rows
 from .system import Solver
 
+Batch = tuple[int, int]  # its number, which seeds it, and its draws
 _TOLERANCE = 1e-5  # of a draw's solve: far below the noise of the draw itself
 
 
@@ -27,17 +33,25 @@ class Sketch:
     upper: Sparse
     seed: int
     top: Array
+    mirror: tuple[Sparse, Array]  # the pattern of all of R, and where `upper` has each entry
 
     def _random(self, *key: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, *key])
 
     def along_top(self) -> tuple[Array, Array]:
         """In the directions of `top`: each unit's block of P, and its B_ii for a variance."""
-        layout, rest = self.layout, self.rest[: self.layout.first[-1]]
-        blocks, influence = np.zeros(layout.size), np.zeros(rest.shape[0])
-        weights = row_dots(self.top.T, self.top.T)
-        for own in column_blocks(len(weights), rest.shape[0]):
-            image = rest @ self.top[:, own]
+        layout, rest = self.layout, Rows(self.rest, None, self.rest.shape[1])
+        weights, end = row_dots(self.top.T, self.top.T), layout.first[-1]
+        blocks, influence = np.zeros(layout.size), np.zeros(end)
+        if layout.is_diagonal:
+            for rows, part in rest.span(0, end).chunks(len(weights)):
+                squares = np.square(part.times(self.top))
+                blocks[rows], influence[rows] = (
+                    squares.sum(axis=1),
+                    np.einsum("ij,j", squares, weights),
+                )
+        for own in () if layout.is_diagonal else column_blocks(len(weights), end):
+            image = times(self.rest, self.top[:, own])[:end]
             blocks += layout.outer(image, image)
             influence += np.square(image, out=image) @ weights[own]
         return blocks, np.bincount(layout.owner, influence, len(layout.rank))
@@ -52,50 +66,104 @@ class Sketch:
         used, place = np.unique(columns, return_inverse=True)
         return layout.position(rows[turn], columns), (self.rest[used] @ solved)[place, turn]
 
-    def _draw(self, signs: Array) -> tuple[Array, Array]:
-        """Z rest' signs, and its part in Z*."""
-        right = self.rest.T @ signs
+    def _columns(
+        self, stream: int, batches: Sequence[Batch], signs: bool
+    ) -> Iterator[tuple[Array, Array]]:
+        """Random columns, some at a time, and the batch of each. Small batches share a solve."""
+        count = self.rest.shape[0]
+        step = int(np.clip(2**24 // max(count, 1), LANES if signs else 1, 32))
+        parts: list[Array] = []
+        owners: list[int] = []
+        for own, (number, draws) in enumerate(batches):
+            rng = self._random(stream, number)
+            for width in np.diff([*range(0, draws, step), draws]):
+                if len(owners) + width > step:
+                    yield np.hstack(parts), np.array(owners)
+                    parts, owners = [], []
+                parts.append(
+                    random_signs(rng, count, width)
+                    if signs
+                    else rng.standard_normal((count, width))
+                )
+                owners += [own] * width
+        yield np.hstack(parts), np.array(owners)
+
+    def _solve(self, columns: Array) -> tuple[Array, Array]:
+        """Z rest' columns, and its part in Z*."""
+        right = _transposed_times(self.rest, columns)
         solved = self.solver.solve(right, _TOLERANCE)
         return solved, solved - self.top @ (self.top.T @ right)
 
-    def leverage_batch(self, number: int, draws: int) -> Array:
-        """Moments of u = P* r and v = M r, for random r.
+    def leverage_batches(self, batches: Sequence[Batch]) -> tuple[Array, Array]:
+        """Sums of moments of u = P* r and v = M r, for random r; and of the first two by batch.
 
-        If every block is one number, r is signs, and they are the means of u², v², u⁴, v⁴ and
-        u²v². Otherwise r is normal, and they are the blocks of the means of uu' and vv'.
+        If every block is one number, r is signs, and they are u², v², u⁴, v⁴ and u²v². Otherwise
+        r is normal, and they are the blocks of uu' and vv'.
         """
-        rng, layout, count = self._random(1, number), self.layout, self.rest.shape[0]
-        out, own = np.zeros((5 if layout.is_diagonal else 2, layout.size)), slice(layout.first[-1])
-        for block in column_blocks(draws, count, 32):
-            shape = (count, block.stop - block.start)
-            v = rademacher(rng, *shape) if layout.is_diagonal else rng.standard_normal(shape)
-            solved, drawn = self._draw(v)
-            v -= self.head @ (self.head.T @ v)
-            v -= self.rest @ solved
-            u, v = (self.rest @ drawn)[own], v[own]
+        layout, own = self.layout, slice(self.layout.first[-1])
+        total = np.zeros((5 if layout.is_diagonal else 2, layout.size))
+        apart = np.zeros((len(batches), 2, layout.size), np.float32)
+        for columns, owners in self._columns(1, batches, layout.is_diagonal):
+            solved, drawn = self._solve(columns)
+            means = _transposed_times(self.head, columns)
             if layout.is_diagonal:
-                _add_moments(u, v, out)
-            else:
-                out += [layout.outer(u, u), layout.outer(v, v)]
-        return out / draws
+                parts = (_parts(self.head), _parts(self.rest))
+                _add_moments(
+                    *parts,
+                    (columns, means, solved, drawn),
+                    owners,
+                    total,
+                    apart,
+                    np.empty((2, len(owners))),
+                )
+                continue
+            v = (columns - times(self.head, means) - times(self.rest, solved))[own]
+            for moment, values in enumerate((times(self.rest, drawn)[own], v)):
+                for batch in np.unique(owners):
+                    blocks = layout.outer(*[values[:, owners == batch]] * 2)
+                    total[moment] += blocks
+                    apart[batch, moment] += blocks
+        return total, apart
 
-    def trace_batch(self, number: int, draws: int, middle: Sparse) -> tuple[Array, Array]:
-        """Unbiased estimates of Z and of Z middle Z, on the pattern."""
-        rng, top = self._random(2, number), self.top
-        inverse, sandwich = np.zeros((2, self.upper.nnz))
-        self._add_outer(top, top, inverse)
-        self._add_outer(top, top @ (top.T @ (middle @ top)), sandwich)
-        for block in column_blocks(draws, self.rest.shape[0], 32):
-            _, drawn = self._draw(rademacher(rng, self.rest.shape[0], block.stop - block.start))
-            pushed = middle @ drawn
+    def trace_batches(
+        self, batches: Sequence[Batch], middles: Sequence[Array]
+    ) -> list[tuple[Array, Array]]:
+        """For each batch, unbiased estimates of Z and of Z middle Z, on the pattern."""
+        top, (whole, places) = self.top, self.mirror
+
+        def push(batch: int, columns: Array) -> Array:
+            return times(
+                csr((middles[batch][places], whole.indices, whole.indptr), whole.shape), columns
+            )
+
+        out = np.zeros((len(batches), 2, self.upper.nnz))
+        self._add_outer(top, top, out[0, 0])
+        out[1:, 0] = out[0, 0]
+        for batch in range(len(batches)):
+            self._add_outer(top, top @ (top.T @ push(batch, top)), out[batch, 1])
+        for columns, owners in self._columns(2, batches, signs=True):
+            drawn = self._solve(columns)[1]
+            pushed = np.hstack([push(b, drawn[:, owners == b]) for b in np.unique(owners)])
             image = self.solver.solve(pushed, _TOLERANCE) + top @ (top.T @ pushed)
-            self._add_outer(drawn, drawn / draws, inverse)
-            self._add_outer(drawn, image / draws, sandwich)
-        return inverse, sandwich
+            for batch in np.unique(owners):
+                own, draws = drawn[:, owners == batch], batches[batch][1]
+                self._add_outer(own, own / draws, out[batch, 0])
+                self._add_outer(own, image[:, owners == batch] / draws, out[batch, 1])
+        return [(inverse, sandwich) for inverse, sandwich in out]
 
     def _add_outer(self, a: Array, b: Array, out: Array) -> None:
         a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
         _add_outer(self.upper.indptr, self.upper.indices, a, b, out)
+
+
+def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
+    return matrix.indptr, matrix.indices, matrix.data
+
+
+def _transposed_times(matrix: Sparse, columns: Array) -> Array:
+    out = np.zeros((matrix.shape[1], columns.shape[1]))
+    add_transposed(matrix, columns, out)
+    return out
 
 
 def bottlenecks(solver: Solver, reduced: Sparse, count: int, seed: int) -> Array:
@@ -106,25 +174,42 @@ def bottlenecks(solver: Solver, reduced: Sparse, count: int, seed: int) -> Array
     top = np.random.default_rng([seed, 0]).standard_normal((reduced.shape[0], count))
     for _ in range(2 if count else 0):
         top = solver.solve(top, 1e-3)
-        values, vectors = linalg.eigh(top.T @ (reduced @ top))
+        values, vectors = linalg.eigh(top.T @ times(reduced, top))
         keep = values > 1e-9 * values[-1]
         top = top @ (vectors[:, keep] / np.sqrt(values[keep]))
     return np.ascontiguousarray(top @ np.linalg.eigh(top.T @ top)[1])
 
 
-@compiled
-def _add_moments(u: Array, v: Array, out: Array) -> None:
-    for i in range(u.shape[0]):
-        for d in range(u.shape[1]):
-            uu, vv = u[i, d] * u[i, d], v[i, d] * v[i, d]
-            out[0, i] += uu
-            out[1, i] += vv
-            out[2, i] += uu * uu
-            out[3, i] += vv * vv
-            out[4, i] += uu * vv
+@compiled_vector
+def _add_moments(
+    head: Any, rest: Any, draws: Any, owners: Array, total: Array, apart: Array, work: Array
+) -> None:
+    signs, means, solved, drawn = draws
+    u, v = work[0], work[1]
+    for i in range(total.shape[1]):
+        for d in range(len(owners)):
+            u[d], v[d] = 0.0, signs[i, d]
+        for a in range(head[0][i], head[0][i + 1]):
+            value, mean = head[2][a], means[head[1][a]]
+            for d in range(len(owners)):
+                v[d] -= value * mean[d]
+        for a in range(rest[0][i], rest[0][i + 1]):
+            value, whole, part = rest[2][a], solved[rest[1][a]], drawn[rest[1][a]]
+            for d in range(len(owners)):
+                v[d] -= value * whole[d]
+                u[d] += value * part[d]
+        for d in range(len(owners)):
+            uu, vv = u[d] * u[d], v[d] * v[d]
+            apart[owners[d], 0, i] += uu
+            apart[owners[d], 1, i] += vv
+            total[0, i] += uu
+            total[1, i] += vv
+            total[2, i] += uu * uu
+            total[3, i] += vv * vv
+            total[4, i] += uu * vv
 
 
-@compiled
+@compiled_vector
 def _add_outer(start: Array, column: Array, a: Array, b: Array, out: Array) -> None:
     for i in range(len(start) - 1):
         for at in range(start[i], start[i + 1]):

@@ -4,41 +4,50 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._compile import compiled, compiled_inline
-from .._parallel import Workers, cores
-from .system import System
-from .units import Clusters
+from .._arrays import Array, Sparse
+from .._compile import compiled_inline, compiled_vector
+from .._parallel import in_threads
+from .blocks import Layout
+from .leaving import runs_of
+from .regressors import Rows
 
 MOST_ROWS = 256  # of a cluster; the work grows with their square
 
 
-def solve_each(system: System, units: Clusters, blocks: Array, right: Array) -> tuple[Array, Array]:
+def solve_each(
+    members: Sparse,
+    basis: Sparse,
+    layout: Layout,
+    blocks: Array,
+    border: Rows,
+    columns: Array,
+    right: Array,
+) -> tuple[Array, Array]:
     """M_cc⁺ right_c on the rows, and a bound on the least eigenvalue of each M_cc.
 
-    `blocks` are those of the hat matrix of the solved columns, in the basis of `units`.
+    `blocks` are those of the hat matrix of the solved columns, in `basis`. `border` times
+    `columns` are the rows of X K.
     """
-    members, basis, layout = units.leaving.members, units.basis, units.layout
-    out, least = np.empty(system.n), np.empty(units.count)
-    place = np.empty(system.n, np.int32)  # of each row, within its cluster
+    out, least = np.empty(len(right)), np.empty(members.shape[0])
+    place = np.empty(len(right), np.int32)  # of each row, within its cluster
     longest = int(np.diff(members.indptr).max())
     core = (layout.first, layout.offset, blocks, basis.indptr, basis.indices, basis.data)
 
-    def run(_: None, own: slice) -> None:
+    def run(own: slice) -> None:
         pointer = members.indptr[own.start : own.stop + 1]
         rows = members.indices[pointer[0] : pointer[-1]]
-        border = system.x.take(rows).times(system.border)
         work = np.empty((longest + 2, longest))
         clusters = (own.start, pointer - pointer[0], rows)
-        _solve_each(clusters, core, border, right, out, least, place, work)
+        _solve_each(
+            clusters, core, border.take(rows).times(columns), right, out, least, place, work
+        )
 
-    runs = units.leaving.runs(max(2**20 // system.border.shape[1], 2**12))
-    with Workers(None, None, min(cores(), len(runs))) as pool:
-        list(pool.map(run, [(own,) for own in runs]))
+    runs = runs_of(members, max(2**20 // columns.shape[1], 2**12))
+    in_threads(run, runs)
     return out, least
 
 
-@compiled
+@compiled_vector
 def _solve_each(
     clusters: Any,
     core: Any,

@@ -64,6 +64,14 @@ class StayerRule(VarianceRule):
     def unknown(self) -> None:
         return None
 
+    @property
+    def imputes(self) -> bool:
+        return self.imputation is not None
+
+    @property
+    def has_stayers(self) -> bool:
+        return True
+
     def _along(self, values: Array) -> Array:
         return self.matches.sums(scale_rows(self.matches.mean_direction, values))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Sparse, column_blocks, csr, group_sums
+from .._parallel import in_threads
 from .._running import bar
 from .forms import Form
 from .projected import Projections
@@ -62,8 +63,8 @@ class Batches:
         """
         shifts, drawn = self.shifts, self.shifts.projections
         head, cross, rest = self.system.elimination.reduce(entries)
-        own = np.concatenate([head[drawn.groups].ravel(), cross[drawn.positions], rest])
-        out = np.array([drawn.part.pattern.trace(own, batch) for batch in self.entries])
+        own = drawn.part.pattern.doubled(head[drawn.groups], cross[drawn.positions], rest)
+        out = np.array([np.einsum("i,i", own, batch, dtype=float) for batch in self.entries])
         if shifts.imputed is not None:
             out += [head[:, 0, 0] @ shifts.imputed(shifts.leave_out(b)) for b in range(len(out))]
         # The remainder is solved for, not drawn, but it has the leverages' noise too.
@@ -104,17 +105,23 @@ def _draw(
     A batch of draws for the traces also takes the leverages of one batch alone. The batches' mean
     is unbiased all the same, and their spread has both kinds of noise.
     """
-    sizes, changes = drawn.drawing.batches, []
+    groups, changes = drawn.drawing.tasks, list[Reduced | None]()
 
     def tasks() -> Iterator[tuple[Any, ...]]:
-        for number, size in enumerate(sizes):
-            changes.append(change := shifts.reduced(number) if shifts else None)
-            middle = form.middle if change is None else form.middle + change[2]
-            yield number, size, drawn.part.pattern.symmetric(middle)
+        for group in groups:
+            numbers = [number for number, _ in group]
+            own = (
+                in_threads(shifts.reduced, numbers, drawn.x.shape[0])
+                if shifts
+                else [None] * len(group)
+            )
+            changes.extend(own)
+            yield group, [form.middle if c is None else form.middle + c[2] for c in own]
 
-    with bar(len(sizes), "Projecting traces") as advance, drawn.workers() as workers:
-        for size, found in zip(sizes, workers.map(Sketch.trace_batch, tasks()), strict=True):
-            yield size / drawn.drawing.draws, changes.pop(0), *found
+    with bar(len(groups), "Projecting traces") as advance, drawn.workers() as workers:
+        for group, found in zip(groups, workers.map(Sketch.trace_batches, tasks()), strict=True):
+            for (_, size), own in zip(group, found, strict=True):
+                yield size / drawn.drawing.draws, changes.pop(0), *own
             advance(1)
 
 
@@ -127,8 +134,9 @@ def draw_sandwiches(inverse: Form, covariance: Form, shifts: Shifts) -> Sandwich
         assert change is not None
         z += share * own_z
         middle += share * own_middle
-        through = part.pattern.rest.masked_product(part.on_cross(pooled + change[1]), own_z)
-        entries.append(np.concatenate([change[0].ravel(), through, own_middle]))
+        through = part.pairs.masked_product(pooled + change[1], own_z)
+        # Only their spread is used, so single precision will do.
+        entries.append(np.concatenate([change[0].ravel(), through, own_middle], dtype=np.float32))
     return Sandwiches(
         replace(inverse, drawn=(z, z)),
         replace(covariance, drawn=(z, middle)),

@@ -13,6 +13,7 @@ from .._arrays import Array, scale_rows
 from .._values import Frozen
 from .forms import Form, add_times_border, sandwich, weighted_sandwich
 from .hat import Hat
+from .leaving import runs_of
 from .regressors import Rows
 from .traces import Shifts
 from .units import SingleRows
@@ -52,6 +53,23 @@ class VarianceRule(Frozen):
         leaving = self.hat.leaving
         return leaving.loaded if leaving is not None and leaving.holds else None
 
+    @property
+    def has_stayers(self) -> bool:
+        """Whether some matches cannot be left out, and are treated by `stayers=`."""
+        return False
+
+    @property
+    def imputes(self) -> bool:
+        return False
+
+    @property
+    def hidden(self) -> tuple[int, float]:
+        """The rows beyond the system's own that these stand for, and their residuals' squares."""
+        return 0, 0.0
+
+    def leave_out(self, residual: Array) -> Array:
+        return self.hat.leave_out(residual)
+
     def blocks(self, form: Form) -> Array:
         """Those of X M X'."""
         return self.hat.units.blocks(form)
@@ -79,7 +97,7 @@ class VarianceRule(Frozen):
             return weighted_sandwich(system, system.x, system.x, self.row_variances(outcome))
         entries, product = np.zeros(system.pattern.size), np.zeros(system.border.shape)
         for number, pair in enumerate(self._pairs(outcome)):
-            for own in leaving.runs(2**20):
+            for own in runs_of(leaving.members, 2**20):
                 a, b = (system.x.mixed(leaving.weighted_sums(values, own)) for values in pair)
                 if number == 0 and leaving.holds:  # zero, but for rounding off the pattern
                     a, b = (_without(rows, leaving.columns) for rows in (a, b))

@@ -5,26 +5,61 @@ import numpy as np
 from .._components.estimation import Estimation
 from .._design.fates import movers
 from .._design.sample import Sample
+from .._sources.collapsed import Collapsed
+
+_LONG_MATCHES = (
+    "Some movers have several rows in a match. If errors are correlated within a match, "
+    "use leave_out='match'."
+)
 
 
 def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: str) -> list[str]:
-    sample, table = estimation.sample, estimation.decomposition
+    sample, factored = estimation.sample, estimation.factored
+    return _notes(
+        estimation,
+        losses,
+        [*factored.notes, *factored.remarks],
+        [_LONG_MATCHES] * _has_long_matches(sample),
+        cov_type if sample.clusters is not None else "KSS",
+        sample.weights is not None,
+    )
+
+
+def streamed_notes(estimation: Estimation, collapsed: Collapsed, cov_type: str) -> list[str]:
+    plan = collapsed.plan
+    is_long = not plan.by_match and (collapsed.matches.length[estimation.sample.moving] > 1).any()
+    notes = _notes(
+        estimation,
+        collapsed.attrition.losses,
+        list(collapsed.notes),
+        [_LONG_MATCHES] * bool(is_long),
+        cov_type if plan.by_match else "KSS",
+        plan.options.weights is not None,
+    )
+    how = ", with controls='partial'" * (estimation.sides.known is not None)
+    return [*notes, f"The rows were read a block of workers at a time{how}. params has no effects."]
+
+
+def _notes(
+    estimation: Estimation,
+    losses: dict[str, int],
+    of_model: list[str],
+    advice: list[str],
+    clustered_cov_type: str,
+    is_weighted: bool,
+) -> list[str]:
+    table = estimation.decomposition
     notes = ["PI: plug-in. HO: corrected for errors of one variance. KSS: leave-out. %: of var(y)."]
     if losses:
         listed = "; ".join(f"{count:,} {why}" for why, count in losses.items())
         notes.append(f"Rows dropped: {listed}.")
-    notes += [
-        *estimation.factored.notes,
-        *estimation.factored.remarks,
-        *estimation.notes,
-        *table.notes(),
-        *_leave_out_notes(sample),
-    ]
-    if sample.clusters is not None and cov_type != "KSS":
+    notes += [*of_model, *estimation.notes, *table.notes(), *advice]
+    if clustered_cov_type != "KSS":
         notes.append(
-            f"The {cov_type} standard errors ignore the clusters; cov_type='KSS' does not."
+            f"The {clustered_cov_type} standard errors ignore the clusters; cov_type='KSS' does "
+            "not."
         )
-    if sample.weights is not None:
+    if is_weighted:
         notes.append("The fit and the moments are weighted.")
     if estimation.sides.known is not None:
         notes.append(
@@ -37,19 +72,11 @@ def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: str) -> 
     return notes
 
 
-def _leave_out_notes(sample: Sample) -> list[str]:
-    if (
-        sample.data.leave_out != "observation"
-        or len(sample.roles.effects) < 2
-        or not sample.data.has_graph
-    ):
-        return []
+def _has_long_matches(sample: Sample) -> bool:
+    data = sample.data
+    if data.leave_out != "observation" or len(sample.roles.effects) < 2 or not data.has_graph:
+        return False
     worker, firm = sample.match_codes()
     moving = movers(worker, firm)[worker]
     matches = worker[moving].astype(np.int64) * (firm.max() + 1) + firm[moving]
-    if (np.diff(np.sort(matches)) == 0).any():
-        return [
-            "Some movers have several rows in a match. If errors are correlated within a match, "
-            "use leave_out='match'."
-        ]
-    return []
+    return bool((np.diff(np.sort(matches)) == 0).any())

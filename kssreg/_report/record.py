@@ -1,15 +1,17 @@
 """What a fit prints and saves: plain numbers, which outlive the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._checks import first_few
 from .._components.estimation import Estimation
+from .._design.roles import Roles
 from .._inference.covariance import NEGATIVE_VARIANCE, root
-from .._inference.terms import TermCoefficients
+from .._inference.terms import ByTerm
 from .._linalg.cholesky import Cholesky
+from .._sources.collapsed import Collapsed
 
 _MOST_COEFFICIENTS = 16
 
@@ -92,13 +94,31 @@ def facts_of(estimation: Estimation) -> Facts:
     )
 
 
-def shown_coefficients(coefficients: TermCoefficients) -> tuple[pd.DataFrame, list[str]]:
+def streamed_facts(estimation: Estimation, collapsed: Collapsed) -> Facts:
+    """Those of the rows, where the estimation is on their matches."""
+    fit, matches, parts = estimation.main, collapsed.matches, collapsed.partialled
+    facts, total = facts_of(estimation), matches.weight.sum()
+    heaviest = parts.heaviest if len(parts.heaviest) else 1 / matches.length
+    return replace(
+        facts,
+        nobs=int(matches.length.sum()),
+        df_resid=fit.df_resid - collapsed.slopes.transform.shape[1],
+        ssr=fit.ssr,
+        centered_tss=float(facts.var_y * total),
+        uncentered_tss=facts.uncentered_tss + matches.squares,
+        log_weights=parts.log_weights,
+        max_leverage=float((fit.hat.leverage * heaviest).max()),
+        leave_out=str(collapsed.plan.options.leave_out),
+    )
+
+
+def shown_coefficients(coefficients: ByTerm, roles: Roles) -> tuple[pd.DataFrame, list[str]]:
     """The first few coefficients of the controls, numbers before dummies, and their notes."""
-    design, coding, notes = coefficients.estimation.design, coefficients.labels.coding, []
-    spec, effects = design.spec, [set(term.factors) for term in design.roles.effects]
+    spec, spans, notes = coefficients.spec, coefficients.spans, []
+    effects = [set(term.factors) for term in roles.effects]
     room, hidden, labels, values, variances = _MOST_COEFFICIENTS, 0, [], [], []
-    for term in sorted(coding.pieces, key=lambda term: bool(spec.categoricals(term))):
-        count, factors = len(coding.spans[term]), set(spec.categoricals(term))
+    for term in sorted(spans, key=lambda term: bool(spec.categoricals(term))):
+        count, factors = len(spans[term]), set(spec.categoricals(term))
         of_an_effect = any(factors <= effect for effect in effects)
         if of_an_effect and (factors or not term.factors):
             continue
@@ -106,7 +126,7 @@ def shown_coefficients(coefficients: TermCoefficients) -> tuple[pd.DataFrame, li
             hidden += count
             continue
         functions, identified = (part[:room] for part in coefficients.of_term(term))
-        labels += coding.labels(term)[:room]
+        labels += coefficients.term_labels(term)[:room]
         values += list(coefficients.values(functions, identified))
         variances += list(coefficients.variances(functions, identified))
         hidden, room = hidden + count - len(identified), room - len(identified)

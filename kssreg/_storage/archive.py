@@ -7,8 +7,10 @@ import os
 import re
 import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -31,13 +33,20 @@ def write(tree: Any, target: Any) -> None:
     if hasattr(target, "write"):
         np.savez(target, **arrays)
         return
+    with replacing(target) as file:
+        np.savez(file, **arrays)
+
+
+@contextmanager
+def replacing(target: Any) -> Iterator[IO[bytes]]:
+    """A draft that takes the place of `target` only once it is whole."""
     path = Path(target).resolve()
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
             if path.exists():  # the file may hold confidential rows
                 draft.chmod(path.stat().st_mode)
-            np.savez(file, **arrays)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)

@@ -25,7 +25,7 @@ from .archive import Unsupported, require_round_trip
 State = dict[str, Any]
 
 
-def _variable_state(variable: Variable) -> State:
+def variable_state(variable: Variable) -> State:
     if isinstance(variable, Numeric):
         return {"values": variable.values, "labels": variable.labels, "state": variable.state}
     contrast = variable.contrast()
@@ -39,7 +39,7 @@ def _variable_state(variable: Variable) -> State:
     }
 
 
-def _restore_variable(state: State) -> Variable:
+def restore_variable(state: State) -> Variable:
     if "values" in state:
         return Numeric(state["values"], state["labels"], state["state"])
     contrast = Contrast(*state["contrast"])
@@ -48,23 +48,23 @@ def _restore_variable(state: State) -> Variable:
     )
 
 
-def _term_state(term: Term) -> tuple[Any, ...]:
+def term_state(term: Term) -> tuple[Any, ...]:
     return term.factors, term.absorbed, term.constant_label
 
 
-def _spec_state(spec: Specification) -> State:
+def spec_state(spec: Specification) -> State:
     return {
-        "outcome": _variable_state(spec.outcome),
-        "terms": [_term_state(term) for term in spec.terms],
-        "variables": {name: _variable_state(v) for name, v in spec.variables.items()},
+        "outcome": variable_state(spec.outcome),
+        "terms": [term_state(term) for term in spec.terms],
+        "variables": {name: variable_state(v) for name, v in spec.variables.items()},
         "names": spec.names,
     }
 
 
-def _restore_spec(state: State) -> Specification:
-    outcome = _restore_variable(state["outcome"])
+def restore_spec(state: State) -> Specification:
+    outcome = restore_variable(state["outcome"])
     assert isinstance(outcome, Numeric)
-    variables = {name: _restore_variable(v) for name, v in state["variables"].items()}
+    variables = {name: restore_variable(v) for name, v in state["variables"].items()}
     terms = tuple(Term(*term) for term in state["terms"])
     return Specification(outcome, terms, variables, state["names"])
 
@@ -73,7 +73,7 @@ def problem_state(problem: Problem) -> State:
     """The estimation sample, with every column of the data, for `by=` and `project`."""
     sample, columns = problem.sample, {}
     frame, clusters = sample.frame, sample.cluster_column
-    for name in frame.names:
+    for name in frame.held:
         try:
             column = frame.column(name)
             require_round_trip((name, column if column.dtype.kind in "OV" else column[:1000]))
@@ -82,7 +82,7 @@ def problem_state(problem: Problem) -> State:
             warn(f"Column {name!r} is left out of the saved file. {error}")
     given = clusters and pd.Categorical.from_codes(clusters.codes, clusters.levels)
     return {
-        "spec": _spec_state(sample.spec),
+        "spec": spec_state(sample.spec),
         "data": pd.DataFrame(columns, pd.RangeIndex(len(frame))).set_axis(frame.index),
         "effects": [term.label for term in sample.roles.effects],
         "weights": sample.weights,
@@ -99,7 +99,7 @@ def problem_state(problem: Problem) -> State:
 def restore_problem(state: State, steps: pd.DataFrame, scope: Scope) -> Problem:
     leave_out = state["leave_out"] if state["clusters"] is None else state["clusters"]
     options = ModelOptions(state["effects"], state["weights"], leave_out, prune=None)
-    data = read_model(_restore_spec(state["spec"]), Frame.of(state["data"]), scope, options)
+    data = read_model(restore_spec(state["spec"]), Frame.of(state["data"]), scope, options)
     data = replace(data, leave_out=state["leave_out"], stayers=state["stayers"])
     sample = prune(replace(data, employer=state.get("employer", data.employer)))
     attrition = Attrition(steps, state["dropped"], state["losses"])
@@ -138,9 +138,9 @@ def restore_record(state: State) -> Record:
 
 def predictor_state(predictor: Predictor) -> State:
     return {
-        "spec": _spec_state(predictor.spec),
+        "spec": spec_state(predictor.spec),
         "families": predictor.families,
-        "columns": [(_term_state(c.term), c.slot, c.level) for c in predictor.columns],
+        "columns": [(term_state(c.term), c.slot, c.level) for c in predictor.columns],
         "means": predictor.means,
         "transform": predictor.transform,
         "coefficients": predictor.coefficients,
@@ -150,4 +150,4 @@ def predictor_state(predictor: Predictor) -> State:
 def restore_predictor(state: State) -> Predictor:
     columns = [Column(Term(*term), slot, level) for term, slot, level in state["columns"]]
     arrays = (state[name] for name in ("means", "transform", "coefficients"))
-    return Predictor(_restore_spec(state["spec"]), state["families"], columns, *arrays)
+    return Predictor(restore_spec(state["spec"]), state["families"], columns, *arrays)

@@ -184,16 +184,16 @@ class DiesOnce:
     """Stands in for a batch of draws, and kills the first worker that gets to the fourth."""
 
     def __init__(self, marker):
-        self.marker, self.task = marker, Sketch.leverage_batch
+        self.marker, self.task = marker, Sketch.leverage_batches
 
     def __reduce__(self):
         return DiesOnce, (self.marker,)
 
-    def __call__(self, sketch, number, draws):
-        if number == 3 and not self.marker.exists():
+    def __call__(self, sketch, batches):
+        if batches[0][0] == 3 and not self.marker.exists():
             self.marker.touch()
             os.kill(os.getpid(), signal.SIGKILL if hasattr(signal, "SIGKILL") else signal.SIGTERM)
-        return self.task(sketch, number, draws)
+        return self.task(sketch, batches)
 
 
 @pytest.mark.parametrize("workers", [1, 2])
@@ -203,7 +203,7 @@ def test_dask_survives_a_killed_worker(panel, tmp_path, monkeypatch, workers):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     cluster = distributed.LocalCluster(n_workers=workers, **options)
     with cluster, distributed.Client(cluster) as client:
-        monkeypatch.setattr(Sketch, "leverage_batch", DiesOnce(tmp_path / "killed"))
+        monkeypatch.setattr(Sketch, "leverage_batches", DiesOnce(tmp_path / "killed"))
         assert_allclose(table(panel, client), expected, 1e-9)
     assert (tmp_path / "killed").exists()
 

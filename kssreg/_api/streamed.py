@@ -1,0 +1,135 @@
+"""All that can be computed from a fit that read its rows a block at a time."""
+
+from collections.abc import Generator, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array
+from .._checks import needs_rows
+from .._components.estimation import Estimation
+from .._design.fit_options import FitOptions
+from .._inference.catalogue import Catalogue
+from .._inference.component import ComponentEstimate
+from .._inference.covariance import Covariance
+from .._inference.effects import effect_table, find_effect, unidentified_note
+from .._inference.projection import ProjectionEstimate, project
+from .._report.notes import streamed_notes
+from .._report.record import Facts, Record, shown_coefficients, streamed_facts
+from .._running import Progress, running
+from .._sources.coefficients import SlopeCoefficients
+from .._sources.collapsed import Collapsed, estimate, factor
+from .._sources.prediction import RecipePredictor
+from .._sources.revisiting import Revisits
+from .._sources.source import Source
+from .._values import cached, memoized
+from ..errors import KSSError
+from .analysis import Analysis
+
+
+@dataclass(frozen=True, eq=False)
+class StreamedAnalysis(Analysis):
+    """`middles` are those of `SlopeCoefficients` that were saved, by their `cov_type`."""
+
+    collapsed: Collapsed
+    source: Source | None
+    spill: str | None
+    options: FitOptions
+    progress: Progress = False
+    fitted: Estimation | None = None
+    middles: dict[str, Array] = field(default_factory=dict)
+
+    def _refit(self) -> Estimation:
+        collapsed = self.collapsed
+        return estimate(
+            collapsed, factor(collapsed.matches, collapsed.plan, self.options.method), self.options
+        )
+
+    @cached
+    def _revisits(self) -> Revisits:
+        return Revisits(self.source, self.spill, self.collapsed, self.estimation)
+
+    def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]:
+        return self._revisits.regrouped(self.catalogue, by, weights)
+
+    def quadratic_form(self, given: Any) -> ComponentEstimate:
+        raise needs_rows("quadratic_form")
+
+    def _covariance(self, cov_type: str) -> Covariance:
+        if cov_type not in ("KSS", "nonrobust"):
+            raise needs_rows(f"The {cov_type} covariance of effects")
+        return Covariance(self.estimation.main, cov_type)
+
+    def _is_open(self, name: str) -> bool:
+        return find_effect(self.estimation.design, name)[0] in self.collapsed.slopes.open
+
+    def effects(self, name: str, cov_type: str) -> tuple[pd.DataFrame, list[str]]:
+        length = self.collapsed.matches.length
+        table, notes = effect_table(
+            self.estimation.design, self._covariance(cov_type), name, length
+        )
+        if self._is_open(name):
+            table, notes = table.assign(effect=np.nan, se=np.nan), [unidentified_note(name)]
+        return table.sort_index(), notes
+
+    def project(
+        self, name: str, formula: str, scope: Mapping[str, Any], cov_type: str
+    ) -> ProjectionEstimate:
+        covariance = self._covariance(cov_type)
+        if self._is_open(name):
+            raise KSSError(
+                f"The data do not identify the effects of {name}, so there is no projection."
+            )
+        return project(
+            self.estimation, covariance, name, formula, scope, self._revisits.observables(formula)
+        )
+
+    @memoized
+    def middle(self, cov_type: str) -> Array:
+        if (
+            cov_type in self.middles
+            or cov_type == "nonrobust"
+            or not self.collapsed.slopes.transform.size
+        ):
+            return self.middles.get(cov_type, np.empty((0, 0)))
+        facts = self.facts()
+        with running(self.progress):
+            return self._revisits.middle(cov_type) * (
+                facts.nobs / facts.df_resid if cov_type == "HC1" else 1
+            )
+
+    @memoized
+    def coefficients(self, cov_type: str) -> SlopeCoefficients:
+        facts = self.facts()
+        scale, middle = facts.ssr / facts.df_resid, partial(self.middle, cov_type)
+        return SlopeCoefficients(self.collapsed, cov_type, facts.df_resid, scale, middle)
+
+    def rows(self, formula: str | None, more: list[str]) -> Generator[pd.DataFrame, None, None]:
+        return self._revisits.rows(more)
+
+    def labels(self) -> list[str]:
+        return self.collapsed.plan.recipe.labels
+
+    @memoized
+    def facts(self) -> Facts:
+        return streamed_facts(self.estimation, self.collapsed)
+
+    @memoized
+    def record(self, cov_type: str) -> Record:
+        estimation, steps = self.estimation, self.collapsed.attrition.steps
+        shown, own_notes = shown_coefficients(self.coefficients(cov_type), estimation.design.roles)
+        notes = streamed_notes(estimation, self.collapsed, cov_type) + own_notes
+        return Record(self.facts(), steps, shown, self.catalogue.frame(), notes)
+
+    @memoized
+    def predictor(self) -> RecipePredictor:
+        collapsed, design, effects = self.collapsed, self.estimation.design, {}
+        values = self.estimation.main.design_coefficients
+        for own in (collapsed.matches.worker, collapsed.matches.firm):
+            columns = design.regressors.columns(*design.effects[own.name].slots[0])
+            effects[own.name] = pd.Series(values[columns], own.levels)
+        effects[collapsed.plan.firm] += collapsed.level
+        return RecipePredictor(collapsed.plan.recipe, collapsed.slopes.values, effects)

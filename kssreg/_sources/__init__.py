@@ -1,0 +1,1 @@
+"""Fit rows that come a block of workers at a time, from files, queries or a Dask cluster."""

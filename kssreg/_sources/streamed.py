@@ -1,0 +1,111 @@
+"""A model on a source: fitted a block at a time where it can be, and else read into memory."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from .._checks import require_memory
+from .._components.estimation import Estimation
+from .._design.fit_options import FitOptions
+from .._design.formula import from_formula
+from .._design.frame import Frame
+from .._design.model_data import ModelOptions, require_options
+from .._design.problem import Factored, Problem, pose
+from .._design.scope import Scope
+from .._values import remembered, without_caches
+from ..errors import KSSError
+from .collapsed import Collapsed, estimate, reduce
+from .plan import NeedsRows, Plan, columns_used, first_rows, make_plan
+from .source import Source
+
+_BYTES = 400  # for each row, at the peak of a fit in memory
+
+
+@dataclass(frozen=True, eq=False)
+class Streamed:
+    """`plan` is the reason why there can be none, if so."""
+
+    formula: str
+    source: Source
+    scope: Scope
+    options: ModelOptions
+    spill: str | None
+    columns: list[str]
+    outcome: str
+    plan: Plan | str
+
+    @classmethod
+    def of(
+        cls, formula: str, source: Source, scope: Scope, options: ModelOptions, spill: Any
+    ) -> "Streamed":
+        require_options(options)
+        columns = columns_used(formula, source.names, options)
+        frame = first_rows(source, columns)
+        spec = from_formula(formula, frame, scope)
+        for name in {options.weights, options.leave_out} - {None, "observation", "match", "worker"}:
+            frame.column(name)
+        plan: Plan | str
+        try:
+            plan = make_plan(spec, source, frame, scope, options)
+        except NeedsRows as reason:
+            plan = str(reason)
+        spill = None if spill is None else str(spill)
+        return cls(formula, source, scope, options, spill, columns, spec.outcome.labels[0], plan)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self)
+
+    def reduced(self, options: FitOptions) -> tuple[Collapsed, Factored] | str:
+        """The matches and their factor, or why the model needs its rows."""
+
+        def run() -> tuple[Collapsed, Factored] | str:
+            try:
+                return (
+                    self.plan
+                    if isinstance(self.plan, str)
+                    else reduce(self.source, self.plan, self.spill, options)
+                )
+            except NeedsRows as reason:
+                return str(reason)
+
+        return remembered(self, f"reduced, center={bool(options.center)}", run)
+
+    def fit(self, options: FitOptions, must_be_joint: bool) -> tuple[Collapsed, Estimation] | str:
+        """The matches and the fit on them, or why the model needs its rows."""
+        has_controls = isinstance(self.plan, str) or bool(self.plan.recipe.spec.variables)
+        if must_be_joint and has_controls:
+            return "controls='joint' was asked for"
+        found = self.reduced(options)
+        if isinstance(found, str):
+            return found
+        options = replace(options, controls="partial")
+        return found[0], estimate(found[0], found[1].solved_by(options.method), options)
+
+    def collected(self, reason: str) -> Problem:
+        """In memory, with the columns in use. Others are fetched when they are asked for."""
+        return remembered(self, "in memory", partial(self._collect, reason))
+
+    def _collect(self, reason: str) -> Problem:
+        rows = self.source.count()
+        require_memory(
+            float(rows) * (_BYTES + 8 * len(self.columns)),
+            f"This model must hold its {rows:,} rows in memory, as {reason}. That",
+            "Only worker and firm effects with controls='partial' are read a block at a time.",
+        )
+        data = self.source.read(self.columns)
+        frame = replace(
+            Frame.of(data), names=self.source.names, fetch=partial(_fetch, self.source, data)
+        )
+        return pose(from_formula(self.formula, frame, self.scope), frame, self.scope, self.options)
+
+
+def _fetch(source: Source, held: pd.DataFrame, name: str) -> pd.Series:
+    again = source.read([*held.columns, name])
+    if not again[held.columns].equals(held):
+        raise KSSError(
+            f"Column {name!r} cannot be matched to the fit: the data has changed, or its rows come "
+            "in another order each time. Sort the query, or fit a DataFrame."
+        )
+    return again[name]
