@@ -22,11 +22,14 @@ class Fit(Frozen):
         )
         regressors = self.system.regressors
         self.mean = float(np.average(y, weights=self.weights))
-        self.outcome = regressors.weigh(y)
-        self.coefficients, self.residual = self.system.fit(self.outcome)
+        self.coefficients, self.residual = self.system.fit(regressors.weigh(y))
         self.df_resid = self.system.n + rule.hidden[0] - self.system.rank
         self.ssr = dot(self.residual, self.residual) + rule.hidden[1]
         self.scale = self.ssr / self.df_resid
+
+    @property
+    def outcome(self) -> Array:
+        return self.system.regressors.weigh(self.y)
 
     @property
     def weights(self) -> Array | None:

@@ -67,10 +67,11 @@ class Quadratic(Frozen, ABC):
         batches = fit.sandwiches.batches
         if batches is None:
             return np.empty(0)
-        entries = self.entries()
-        out = batches.traces(entries, *self.remainder())
+        out = batches.traces(self.entries()) + batches.of_remainder(*self.remainder())
         if self._reaches_border():  # for any other A, that part is smaller by a factor of p/n
-            out += batches.of_border(sandwich(self.system, entries, self._times_border()).partner)
+            out += batches.of_border(
+                sandwich(self.system, self.entries(), self._times_border()).partner
+            )
         return out
 
     def blocks(self, rule: VarianceRule, seed: int) -> Array:

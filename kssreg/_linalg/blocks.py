@@ -28,7 +28,7 @@ class Layout(Frozen):
         first = self.first[owner]
         return self.offset[owner] + (rows - first) * self.rank[owner] + columns - first
 
-    @cached
+    @property
     def diagonal(self) -> Array:
         rows = np.arange(self.first[-1])
         return rows if self.is_diagonal else self.position(rows, rows)

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays import Array
-from .._values import cached
 from .hat import Hat
 from .stayers import Imputation
 from .traces import Shifts
@@ -46,7 +45,7 @@ class CollapsedRule(VarianceRule):
     def has_stayers(self) -> bool:
         return self.moving is not None and not self.moving.all()
 
-    @cached
+    @property
     def _inflation(self) -> Array:
         blocks, leverage = self.hat.blocks, self.hat.leverage
         if self.moving is not None:

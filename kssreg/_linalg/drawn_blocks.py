@@ -12,7 +12,7 @@ from .._arrays import Array
 from .blocks import Layout
 
 _SINGULAR = 1e-6  # of M over the room: zero, but for the tolerance of the solves
-_DOUBTFUL = 1e-3
+_DOUBTFUL, _CHUNK = 1e-3, 2**16
 _SURE_DRAWS = 40  # with fewer, signs can cancel in every draw by chance
 
 
@@ -34,23 +34,30 @@ class DrawnBlocks:
 def from_signs(
     layout: Layout, room: Array, moments: Array, batches: list[Array], draws: int
 ) -> DrawnBlocks:
-    """For blocks that are single numbers."""
-    uu, vv, u4, v4, uv = moments
-    total = np.maximum(uu + vv, 1e-300)
-    singular = (vv < _SINGULAR * total) | (room < 1e-9)
-    vv, total = np.where(singular, 1, vv), np.where(singular, 1 + uu, total)
-    p, m = uu / total, vv / total
-    variance = (m * m * u4 + p * p * v4 - 2 * p * m * uv) / total**2
-    bias = (m * u4 - p * v4 + (m - p) * uv) / total**2
-    # To order 1/draws this is 1 - V/M² + b/M, and unlike that it is always positive.
-    correction = np.exp(np.clip((bias / m - variance / m**2) / draws, -5, 5))
-    left = np.where(singular, 0, room * m / correction)
-    scale = np.divide(1, total * left, out=np.zeros(len(left)), where=~singular)
-    shifts = [((own[0] - uu * own[1] / vv) * scale).astype(np.float32) for own in batches]
-    settled = np.where(singular, np.nan if draws >= _SURE_DRAWS else 0, left * (m > _DOUBTFUL))
+    """For blocks that are single numbers. The `batches` are overwritten."""
+    blocks, plain, settled = np.empty((3, layout.size))
+    for lo in range(0, layout.size, _CHUNK):
+        own = slice(lo, lo + _CHUNK)
+        uu, vv, u4, v4, uv = moments[:, own]
+        total = np.maximum(uu + vv, 1e-300)
+        singular = (vv < _SINGULAR * total) | (room[own] < 1e-9)
+        vv, total = np.where(singular, 1, vv), np.where(singular, 1 + uu, total)
+        p, m = uu / total, vv / total
+        variance = (m * m * u4 + p * p * v4 - 2 * p * m * uv) / total**2
+        bias = (m * u4 - p * v4 + (m - p) * uv) / total**2
+        # To order 1/draws this is 1 - V/M² + b/M, and unlike that it is always positive.
+        correction = np.exp(np.clip((bias / m - variance / m**2) / draws, -5, 5))
+        left = np.where(singular, 0, room[own] * m / correction)
+        scale = np.divide(1, total * left, out=np.zeros(len(left)), where=~singular)
+        for batch in batches:
+            batch[0, own] = (batch[0, own] - uu * batch[1, own] / vv) * scale
+        blocks[own], plain[own] = room[own] - left, room[own] * np.where(singular, 1, p)
+        settled[own] = np.where(
+            singular, np.nan if draws >= _SURE_DRAWS else 0, left * (m > _DOUBTFUL)
+        )
     least = np.full(len(layout.rank), np.inf)
     least[layout.owner] = settled
-    return DrawnBlocks(room - left, room * np.where(singular, 1, p), shifts, least)
+    return DrawnBlocks(blocks, plain, [batch[0].copy() for batch in batches], least)
 
 
 def from_normals(

@@ -40,7 +40,8 @@ class Elimination(Reduction):
             cross = links = csr((0, self.x.shape[1]))
         pattern = Pattern(m, cross, _cliques(joined))
         _, coupling, rest = pattern.split(pattern.outer(self.x, self.x))
-        coupling = csr((coupling.copy(), cross.indices, cross.indptr), cross.shape)
+        cross.data = coupling.copy()
+        coupling = cross
         super().__init__(pattern, links, coupling)
         self.reduced = rest - self.pairs.outer(coupling.data, coupling.data)
         self.is_laplacian = (

@@ -75,7 +75,7 @@ class Form:
             )
         return out
 
-    @cached
+    @property
     def _matrices(self) -> tuple[Sparse, Sparse | None, Sparse]:
         cross = None if self.cross is None else self.system.elimination.on_cross(self.cross)
         return block_diagonal(self.head), cross, self.system.pattern.symmetric(self.middle)

@@ -82,11 +82,9 @@ class Hat(Frozen):
         """P_cc in the basis of `units`, which may be those of a larger model on the same rows."""
         system, core, drawn = self.system, self.core, self.projections
         if not (isinstance(units, Clusters) and isinstance(core, Clusters)):
-            return (
-                self.leverage
-                if drawn is None
-                else self.leverage + drawn.blocks - drawn.plain_blocks
-            )
+            if drawn is None:
+                return self.leverage
+            return drawn.blocks + system.border_leverage if system.border.size else drawn.blocks
         out = units.rebased(self._core_blocks, core)
         for own in column_blocks(system.border.shape[1], system.n):
             rows = system.x.times(system.border[:, own])

@@ -74,15 +74,6 @@ class Pattern(Frozen):
         off = cross @ other_cross + rest @ other_rest
         return float(np.vdot(head, other_head) + 2 * off - rest[diagonal] @ other_rest[diagonal])
 
-    def doubled(self, head: Array, cross: Array, rest: Array) -> Array:
-        """Entries whose inner product with those of another matrix is the trace of their
-        product."""
-        head = np.triu(head) + np.triu(head, 1) if self.m > 1 else head
-        out = np.concatenate([head.ravel(), cross, rest])
-        out[self.cuts[0] :] *= 2
-        out[self.cuts[1] + self.upper.indptr[:-1]] /= 2
-        return out
-
     def locate(self, rows: Array, columns: Array) -> Array:
         """The position of each entry, or -1 where it lies outside the pattern."""
         out = np.empty(len(rows), np.int64)
@@ -103,7 +94,8 @@ class Pattern(Frozen):
         )
         whole = half.maximum(half.T).tocsr()
         whole.sort_indices()
-        return whole, whole.data - 1
+        whole.data -= 1
+        return whole, whole.data
 
 
 @dataclass(frozen=True, eq=False)

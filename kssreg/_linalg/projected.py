@@ -54,31 +54,28 @@ class Projections(Frozen):
     """Only Z, the inverse of the reduced matrix, is estimated: the head and border stay exact.
 
     The rows of `gather` are the basis vectors that need draws; stayers' are orthogonal to the
-    rest, and have none. `x` is the design on them, in the `part` of the head that they touch:
-    its `groups`, whose cross entries are at `positions`.
+    rest, and have none.
     """
 
     def __init__(self, core: SingleRows, drawing: Drawing, border_leverage: Array) -> None:
         self.system, self.drawing, system = core.system, drawing, core.system
-        elimination, m = system.elimination, system.elimination.m
+        self._core, elimination = core, system.elimination
         if isinstance(core, Clusters):
             self.gather, self.layout, x = core.basis, core.layout, core.x
-            self.units = np.arange(core.count)
+            self.units = np.arange(core.count, dtype=np.int32)
             if core.leaving.holds:
                 x = csr(
                     sparse.vstack([x, _beyond_the_head(system, core.leaving.held)], format="csr")
                 )
         else:
-            self.units = _moving_rows(system)
-            self.gather, x = selection(self.units, system.n), elimination.x[self.units]
-            self.layout = Layout(np.ones(len(self.units), np.int64))
+            self.units = _moving_rows(system).astype(np.int32)
+            self.gather, x = selection(self.units, system.n), self.rows()
+            self.layout = Layout(np.ones(len(self.units), np.int32))
         head, rest = x[:, : elimination.heads], x[:, elimination.heads :]
-        groups, self.groups = renumber(head.indices // m, elimination.heads // m)
-        self.part, self.positions = elimination.part(self.groups)
-        shape = (x.shape[0], self.part.heads)
-        head = csr((head.data, groups * m + head.indices % m, head.indptr), shape)
-        self.x = csr(sparse.hstack([head, rest], format="csr"))[: self.layout.first[-1]]
-        rest = csr(rest - head @ self.part.coupling)
+        del x
+        rest = csr(rest - head @ elimination.coupling).copy()  # a difference keeps room for both
+        columns, used = renumber(head.indices, elimination.heads)
+        head = csr((head.data, columns, head.indptr), (head.shape[0], len(used)))
         reduced = system.pattern.symmetric(elimination.reduced)
         top = bottlenecks(system.solver, reduced, drawing.top, drawing.seed)
         upper = system.pattern.upper
@@ -94,6 +91,16 @@ class Projections(Frozen):
         self.blocks, self.plain_blocks, self.shifts = known, known.copy(), found.shifts
         self.blocks[own] += found.blocks
         self.plain_blocks[own] += found.plain
+
+    def rows(self) -> Sparse:
+        """The solved columns in the basis `gather`."""
+        core = self._core
+        return core.x if isinstance(core, Clusters) else self.system.elimination.x[self.units]
+
+    def own_blocks(self, entries: Array) -> Array:
+        """The blocks of X M X' in that basis, for an M that lies on the pattern."""
+        blocks = self._core.solved_blocks(entries)
+        return blocks if isinstance(self._core, Clusters) else blocks[self.units]
 
     def workers(self) -> Workers:
         return Workers(self.sketch, executor(), 1 if self.system.factored else cores())

@@ -31,60 +31,56 @@ class Reduction(Frozen):
         """The head's blocks of X'X."""
         return np.broadcast_to(np.eye(self.m), (self.heads // self.m, self.m, self.m))
 
-    def part(self, groups: Array) -> "tuple[Reduction, Array]":
-        """The same with only some of the head's groups, and where its cross entries sit here."""
-        rows = (groups[:, None] * self.m + np.arange(self.m)).ravel()
-        positions = self.on_cross(np.arange(self.coupling.nnz, dtype=float))[rows]
-        coupling = self.coupling[rows]
-        pattern = Pattern(self.m, coupling, self.pattern.upper)
-        return Reduction(pattern, self.links[groups], coupling), positions.data.astype(np.int64)
-
     def reduce(self, entries: Array) -> tuple[Array, Array, Array]:
         """A matrix on the pattern, in the basis in which the rest is orthogonal to the head."""
         head, cross, rest = self.pattern.split(entries)
         carried = self._head_times(head, self.coupling.data)
-        return (
-            head.copy(),
-            cross - carried,
-            rest - self.pairs.outer(self.coupling.data, 2 * cross - carried),
-        )
+        cross = np.subtract(cross, carried, out=carried)
+        # C'(2 cross - carried), of which the difference is at hand.
+        taken = self.pairs.outer(self.coupling.data, self.pattern.split(entries)[1] + cross)
+        return head.copy(), cross, np.subtract(rest, taken, out=taken)
 
     def expand(self, head: Array, cross: Array | None, inverse: Array, middle: Array) -> Array:
         """The entries of G D G, where G inverts X'X and `reduce` took D to (head, cross, dR).
 
         `inverse` is Z, the inverse of R, and `middle` is Z dR Z.
         """
-        coupling, pairs = self.coupling, self.pairs
-        out = -pairs.masked_product(coupling.data, middle)
-        pull = out
+        coupling, pairs, out = self.coupling.data, self.pairs, np.empty(self.pattern.size)
+        own_head, own_cross, own_rest = np.split(out, self.pattern.cuts)
+        own_rest[:] = middle
+        pull = np.negative(pairs.masked_product(coupling, middle), out=own_cross)
         if cross is not None:
-            through = pairs.masked_product(cross, inverse)
-            out, pull = out + through, out + 2 * through
-        product = self._head_products(pull, coupling.data)
+            pull = pairs.masked_product(cross, inverse)
+            own_cross += pull
+            pull += own_cross
+        product = self._head_products(pull, coupling)
         if self.m > 1:
             product = (product + product.transpose(0, 2, 1)) / 2
-        return np.concatenate([(head - product).ravel(), out, middle])
+        np.subtract(head, product, out=own_head.reshape(product.shape))
+        return out
 
     @cached
     def _layout(self) -> tuple[Array, list[Any]]:
         """The group of each link, and the link's position in each of the group's m rows."""
         counts = np.diff(self.links.indptr)
         group = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        if self.m == 1:
-            return group, [slice(None)]
         first = np.arange(len(group)) + (self.m - 1) * self.links.indptr[group]
         return group, [first + slot * counts[group] for slot in range(self.m)]
 
     def _head_times(self, head: Array, values: Array) -> Array:
-        group, rows = self._layout
         if self.m == 1:
-            return head.ravel()[group] * values
+            out = np.repeat(head.ravel(), np.diff(self.links.indptr))
+            return np.multiply(out, values, out=out)
+        group, rows = self._layout
         out = np.zeros(len(values))
         for a, b in np.ndindex(self.m, self.m):
             out[rows[a]] += head[:, a, b][group] * values[rows[b]]
         return out
 
     def _head_products(self, first: Array, second: Array) -> Array:
+        if self.m == 1:
+            ones = np.ones(self.coupling.shape[1])
+            return (self.on_cross(first * second) @ ones).reshape(-1, 1, 1)
         group, rows = self._layout
         out = np.empty((self.heads // self.m, self.m, self.m))
         for a, b in np.ndindex(self.m, self.m):

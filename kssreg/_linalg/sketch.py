@@ -126,34 +126,39 @@ class Sketch:
         return total, apart
 
     def trace_batches(
-        self, batches: Sequence[Batch], middles: Sequence[Array]
-    ) -> list[tuple[Array, Array]]:
-        """For each batch, unbiased estimates of Z and of Z middle Z, on the pattern."""
-        top, (whole, places) = self.top, self.mirror
-
-        def push(batch: int, columns: Array) -> Array:
-            return times(
-                csr((middles[batch][places], whole.indices, whole.indptr), whole.shape), columns
-            )
-
-        out = np.zeros((len(batches), 2, self.upper.nnz))
-        self._add_outer(top, top, out[0, 0])
-        out[1:, 0] = out[0, 0]
-        for batch in range(len(batches)):
-            self._add_outer(top, top @ (top.T @ push(batch, top)), out[batch, 1])
+        self, batches: Sequence[Batch], middle: Array, changes: Sequence[Array] | None
+    ) -> tuple[Array, Array]:
+        """Columns u and v, batch by batch. The mean of uu' is Z*, and that of uv' is what
+        Z middle Z has beyond WW' middle WW'. Each batch adds rest' change rest to the middle."""
+        whole, places = self.mirror
+        matrix, found = csr((middle[places], whole.indices, whole.indptr), whole.shape), []
         for columns, owners in self._columns(2, batches, signs=True):
             drawn = self._solve(columns)[1]
-            pushed = np.hstack([push(b, drawn[:, owners == b]) for b in np.unique(owners)])
-            image = self.solver.solve(pushed, _TOLERANCE) + top @ (top.T @ pushed)
-            for batch in np.unique(owners):
-                own, draws = drawn[:, owners == batch], batches[batch][1]
-                self._add_outer(own, own / draws, out[batch, 0])
-                self._add_outer(own, image[:, owners == batch] / draws, out[batch, 1])
-        return [(inverse, sandwich) for inverse, sandwich in out]
+            pushed = times(matrix, drawn)
+            for batch, change in enumerate(changes or ()):
+                own = owners == batch
+                pushed[:, own] += self._changed(change, drawn[:, own])
+            image = self.solver.solve(pushed, _TOLERANCE) + self.top @ (self.top.T @ pushed)
+            found.append((drawn, image))
+        return np.hstack([u for u, _ in found]), np.hstack([v for _, v in found])
 
-    def _add_outer(self, a: Array, b: Array, out: Array) -> None:
-        a, b = np.ascontiguousarray(a), np.ascontiguousarray(b)
-        _add_outer(self.upper.indptr, self.upper.indices, a, b, out)
+    def _changed(self, blocks: Array, columns: Array) -> Array:
+        """rest' blocks rest, times columns."""
+        rest = Rows(self.rest, None, len(columns)).span(0, self.layout.first[-1]).sparse
+        out = np.empty(columns.shape)
+        for own in column_blocks(columns.shape[1], 8 * rest.shape[0]):
+            out[:, own] = times(rest, self.layout.times(blocks, times(rest, columns[:, own])), True)
+        return out
+
+    def outer(self, a: Array, b: Array) -> Array:
+        """The entries of the symmetric part of ab' on the pattern."""
+        out, a, b = np.zeros(self.upper.nnz), *(np.ascontiguousarray(m, float) for m in (a, b))
+        _outer(self.upper.indptr, self.upper.indices, a, b, out)
+        return out
+
+    def on_top(self, middle: Sparse) -> Array:
+        """Those of WW' middle WW'."""
+        return self.outer(self.top, self.top @ (self.top.T @ times(middle, self.top)))
 
 
 def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
@@ -210,10 +215,10 @@ def _add_moments(
 
 
 @compiled_vector
-def _add_outer(start: Array, column: Array, a: Array, b: Array, out: Array) -> None:
+def _outer(start: Array, column: Array, a: Array, b: Array, out: Array) -> None:
     for i in range(len(start) - 1):
         for at in range(start[i], start[i + 1]):
             j, total = column[at], 0.0
             for d in range(a.shape[1]):
                 total += a[i, d] * b[j, d] + a[j, d] * b[i, d]
-            out[at] += total / 2
+            out[at] = total / 2

@@ -2,19 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Sparse, column_blocks, csr, group_sums
-from .._parallel import in_threads
+from .._arrays import Array, Sparse, column_blocks, csr, dot, group_sums
 from .._running import bar
 from .forms import Form
+from .products import times
 from .projected import Projections
-from .sketch import Sketch
+from .sketch import Batch, Sketch
 from .system import System
-
-Reduced = tuple[Array, Array, Array]  # head, cross and middle, on the part that has draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,43 +28,70 @@ class Shifts:
     def leave_out(self, batch: int) -> Array:
         return self.projections.shifted(batch, self.residual)
 
-    def reduced(self, batch: int) -> Reduced:
+    def blocks(self, batch: int) -> Array:
+        """Those of the change of Σ̂."""
+        return self.projections.layout.outer(self.y[:, None], self.leave_out(batch)[:, None])
+
+    def entries(self, batch: int) -> Array:
+        """Those of the change of X'Σ̂X."""
         drawn, change = self.projections, self.leave_out(batch)
-        layout, part = drawn.layout, drawn.part
+        layout, pattern, x = drawn.layout, drawn.system.pattern, drawn.rows()
         if layout.is_diagonal:
-            return part.reduce(part.pattern.outer(drawn.x, drawn.x, self.y * change))
-        a, b = (
-            csr(group_sums(layout.owner, len(layout.rank), v)) @ drawn.x for v in (self.y, change)
+            return pattern.outer(x, x, self.y * change)
+        a, b = (csr(group_sums(layout.owner, len(layout.rank), v)) @ x for v in (self.y, change))
+        return pattern.outer(a, b)
+
+    def against(self, blocks: Array) -> Array:
+        """The change of tr(blocks Σ̂) in each batch."""
+        pushed = self.projections.layout.times(blocks, self.y)
+        return np.array(
+            [dot(pushed, self.leave_out(b)) for b in range(len(self.projections.shifts))]
         )
-        return part.reduce(part.pattern.outer(a, b))
 
     def paired(self, first: Array, second: Array) -> Array:
         """The change of tr(first' Σ̂ second) in each batch, for columns in that basis."""
-        layout = self.projections.layout
-        pushed = layout.times(layout.outer(first, second), self.y)
-        return np.array([pushed @ self.leave_out(b) for b in range(len(self.projections.shifts))])
+        return self.against(self.projections.layout.outer(first, second))
 
 
 @dataclass(frozen=True, eq=False)
 class Batches:
-    """Each batch's entries of the covariance, on the part of the system that has draws."""
+    """What each batch of draws for the `covariance` found: the `columns` of `trace_batches`."""
 
-    system: System
+    covariance: Form
     shifts: Shifts
-    entries: list[Array]
+    columns: list[tuple[Array, Array]]
 
-    def traces(self, entries: Array, left: Sparse, right: Sparse) -> Array:
-        """tr(A V) as each batch of draws alone would have it, up to a constant.
+    @property
+    def system(self) -> System:
+        return self.covariance.system
 
-        A is given as its entries on the pattern, and a remainder left' right.
-        """
-        shifts, drawn = self.shifts, self.shifts.projections
-        head, cross, rest = self.system.elimination.reduce(entries)
-        own = drawn.part.pattern.doubled(head[drawn.groups], cross[drawn.positions], rest)
-        out = np.array([np.einsum("i,i", own, batch, dtype=float) for batch in self.entries])
+    def traces(self, entries: Array) -> Array:
+        """tr(A V) as each batch alone would have it, up to a constant, for A on the pattern."""
+        elimination, pattern, shifts = self.system.elimination, self.system.pattern, self.shifts
+        drawn, form = shifts.projections, self.covariance
+        assert form.cross is not None and form.drawn is not None
+        head, cross, rest = elimination.reduce(entries)
+        del entries
+        through = pattern.symmetric(2 * elimination.pairs.outer(cross, form.cross))
+        middle = pattern.symmetric(rest)
+        out = np.array(
+            [dot(u, times(middle, v) + times(through, u)) / u.shape[1] for u, v in self.columns]
+        )
+        on_top = drawn.sketch.on_top(middle)
+        del through, middle, rest
+        # What was not drawn has the leverages' noise alone.
+        out += shifts.against(
+            drawn.own_blocks(elimination.expand(head, cross, form.drawn[0], on_top))
+        )
         if shifts.imputed is not None:
-            out += [head[:, 0, 0] @ shifts.imputed(shifts.leave_out(b)) for b in range(len(out))]
-        # The remainder is solved for, not drawn, but it has the leverages' noise too.
+            out += [
+                dot(head[:, 0, 0], shifts.imputed(shifts.leave_out(b))) for b in range(len(out))
+            ]
+        return out
+
+    def of_remainder(self, left: Sparse, right: Sparse) -> Array:
+        """The same for A = left' right. It is solved for, but has the leverages' noise too."""
+        out, shifts = np.zeros(len(self.columns)), self.shifts
         for block in column_blocks(left.shape[0], self.system.n):
             first = self._image(left[block])
             is_square = not (left[block] + right[block]).nnz
@@ -77,7 +101,7 @@ class Batches:
     def of_border(self, partner: Array) -> Array:
         """The same for the part K Y' + Y K' of G A G, which has the leverages' noise alone."""
         system, gather = self.system, self.shifts.projections.gather
-        out = np.zeros(len(self.entries))
+        out = np.zeros(len(self.columns))
         for own in column_blocks(partner.shape[1], system.n):
             images = (gather @ system.x.times(m[:, own]) for m in (system.border, partner))
             out += 2 * self.shifts.paired(*images)
@@ -97,50 +121,37 @@ class Sandwiches:
     batches: Batches | None = None  # if the entries were drawn
 
 
-def _draw(
-    form: Form, drawn: Projections, shifts: Shifts | None
-) -> Iterator[tuple[float, Reduced | None, Array, Array]]:
-    """Each batch's share of the draws, its change of the form, and its Z and Z middle Z.
+def _draw(form: Form, drawn: Projections, shifts: Shifts | None) -> Iterator[tuple[Array, Array]]:
+    """Each batch's columns.
 
     A batch of draws for the traces also takes the leverages of one batch alone. The batches' mean
     is unbiased all the same, and their spread has both kinds of noise.
     """
-    groups, changes = drawn.drawing.tasks, list[Reduced | None]()
+    groups = drawn.drawing.tasks
 
-    def tasks() -> Iterator[tuple[Any, ...]]:
-        for group in groups:
-            numbers = [number for number, _ in group]
-            own = (
-                in_threads(shifts.reduced, numbers, drawn.x.shape[0])
-                if shifts
-                else [None] * len(group)
-            )
-            changes.extend(own)
-            yield group, [form.middle if c is None else form.middle + c[2] for c in own]
+    def changes(group: list[Batch]) -> list[Array] | None:
+        return None if shifts is None else [shifts.blocks(b).astype(np.float32) for b, _ in group]
 
+    tasks = ((group, form.middle, changes(group)) for group in groups)
     with bar(len(groups), "Projecting traces") as advance, drawn.workers() as workers:
-        for group, found in zip(groups, workers.map(Sketch.trace_batches, tasks()), strict=True):
-            for (_, size), own in zip(group, found, strict=True):
-                yield size / drawn.drawing.draws, changes.pop(0), *own
+        for group, found in zip(groups, workers.map(Sketch.trace_batches, tasks), strict=True):
+            cuts = np.cumsum([size for _, size in group])[:-1]
+            yield from zip(np.hsplit(found[0], cuts), np.hsplit(found[1], cuts), strict=True)
             advance(1)
 
 
 def draw_sandwiches(inverse: Form, covariance: Form, shifts: Shifts) -> Sandwiches:
-    drawn, part = shifts.projections, shifts.projections.part
-    assert covariance.cross is not None
-    pooled, entries = covariance.cross[drawn.positions], []
-    z, middle = np.zeros((2, len(covariance.middle)))
-    for share, change, own_z, own_middle in _draw(covariance, drawn, shifts):
-        assert change is not None
-        z += share * own_z
-        middle += share * own_middle
-        through = part.pairs.masked_product(pooled + change[1], own_z)
-        # Only their spread is used, so single precision will do.
-        entries.append(np.concatenate([change[0].ravel(), through, own_middle], dtype=np.float32))
+    drawn, sketch, columns = shifts.projections, shifts.projections.sketch, []
+    z = sketch.outer(sketch.top, sketch.top)
+    middle = sketch.on_top(covariance.system.pattern.symmetric(covariance.middle))
+    for u, v in _draw(covariance, drawn, shifts):
+        z += sketch.outer(u, u / drawn.drawing.draws)
+        middle += sketch.outer(u, v / drawn.drawing.draws)
+        # Only the batches' spread is wanted of these, so single precision will do.
+        columns.append((u.astype(np.float32), v.astype(np.float32)))
+    covariance = replace(covariance, drawn=(z, middle))
     return Sandwiches(
-        replace(inverse, drawn=(z, z)),
-        replace(covariance, drawn=(z, middle)),
-        Batches(covariance.system, shifts, entries),
+        replace(inverse, drawn=(z, z)), covariance, Batches(covariance, shifts, columns)
     )
 
 
@@ -148,13 +159,18 @@ def batch_forms(
     form: Form, drawn: Projections, shifts: Shifts | None
 ) -> Iterator[tuple[float, Form]]:
     """Each batch's share of the draws, and the form as that batch alone would have it."""
-    for number, (share, change, z, middle) in enumerate(_draw(form, drawn, shifts)):
-        own = replace(form, drawn=(z, z if form.cross is None else middle))
-        if change is not None and shifts is not None and form.cross is not None:
-            head, cross = form.head.copy(), form.cross.copy()
-            head[drawn.groups] += change[0]
-            cross[drawn.positions] += change[1]
+    system, sketch = form.system, drawn.sketch
+    known = sketch.outer(sketch.top, sketch.top)
+    for number, (u, v) in enumerate(_draw(form, drawn, shifts)):
+        own, size = form, u.shape[1]
+        if shifts is not None and form.cross is not None:
+            head, cross, middle = system.elimination.reduce(shifts.entries(number))
             if shifts.imputed is not None:
                 head[:, 0, 0] += shifts.imputed(shifts.leave_out(number))
-            own = replace(own, head=head, cross=cross, middle=form.middle + change[2])
-        yield share, own
+            own = replace(
+                form, head=form.head + head, cross=form.cross + cross, middle=form.middle + middle
+            )
+        z = middle = known + sketch.outer(u, u / size)
+        if form.cross is not None:
+            middle = sketch.on_top(system.pattern.symmetric(own.middle)) + sketch.outer(u, v / size)
+        yield size / drawn.drawing.draws, replace(own, drawn=(z, middle))

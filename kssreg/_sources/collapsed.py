@@ -98,7 +98,7 @@ def reduce(
             )
         )
     partialled = passes.Partialled(
-        np.concatenate([part.known for part in parts]),
+        np.concatenate([part.known for part in parts]) + recipe.offsets @ found.values,
         np.concatenate([part.within for part in parts]),
         sum(part.squares for part in parts),
         sum(part.control_squares for part in parts),
@@ -203,7 +203,7 @@ def _once(collapsed: Collapsed, factored: Factored, options: FitOptions) -> Esti
     )
     sides, y, total = Sides.of(design), design.y, matches.weight.sum()
     if len(collapsed.slopes.values):
-        known = parts.known + collapsed.level
+        known = parts.known
         has_slopes = any(map(plan.recipe.spec.numerics, plan.recipe.spec.terms))
         sides = replace(sides, controls=Side(()), known=known, has_slopes=has_slopes)
         sides, y = (
