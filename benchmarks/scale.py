@@ -46,6 +46,7 @@ def written(folder, name):
     if not path.exists():
         subprocess.run([sys.executable, "-m", "benchmarks.registers", name, unsorted], check=True)
         with duckdb.connect(config={"temp_directory": str(folder / "sorting")}) as connection:
+            connection.execute("SET enable_progress_bar = false")
             rows = connection.read_parquet(str(unsorted))
             rows.project(", ".join([*COLUMNS, "psi"])).order("year").write_parquet(str(path))
         unsorted.unlink()
@@ -54,12 +55,14 @@ def written(folder, name):
 
 def kssreg(path, kind="file", formula=SIMPLE, summary=False, **options):
     import pandas as pd
+    import pyarrow
 
     from kssreg import KSSModel
 
     data = path
     if kind == "frame":
         data = pd.read_parquet(path, columns=COLUMNS)
+        pyarrow.default_memory_pool().release_unused()
     elif kind == "dask":
         import dask.dataframe
 

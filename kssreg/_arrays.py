@@ -47,7 +47,7 @@ def renumber(codes: Array, size: int) -> tuple[Array, Array]:
     used[codes] = True
     if used.all():
         return codes, np.arange(size)
-    return (np.cumsum(used, dtype=np.int32) - np.int32(1))[codes], np.flatnonzero(used)
+    return (np.cumsum(used, dtype=np.int32) - np.int32(1)).take(codes), np.flatnonzero(used)
 
 
 def scale_rows(scale: Array, values: Array) -> Array:

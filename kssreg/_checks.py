@@ -39,7 +39,7 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 
 def has_room(size: float) -> bool:
     """Whether a choice that needs `size` bytes leaves enough for the rest of the work."""
-    return size <= max(1e8, 0.6 * free_memory())
+    return size <= 1e8 or size <= 0.6 * free_memory()
 
 
 def require_memory(size: float, what: str, way_out: str, limit: float = np.inf) -> None:

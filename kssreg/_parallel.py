@@ -38,6 +38,15 @@ def in_threads(
     return list(each_in_threads(task, items, size))
 
 
+def together(
+    first: Callable[[], Item], second: Callable[[], Result], size: int
+) -> tuple[Item, Result]:
+    """The results of two independent calls."""
+    calls: list[Callable[[], Any]] = [first, second]
+    one, other = in_threads(lambda call: call(), calls, size)
+    return one, other
+
+
 def each_in_threads(
     task: Callable[[Item], Result], items: Sequence[Item], size: int = _WORTH
 ) -> Iterator[Result]:

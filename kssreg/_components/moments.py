@@ -15,6 +15,7 @@ from .._linalg.system import System
 from .._parallel import each_in_threads
 from .._values import Frozen
 
+_SPAN = 2**20  # rows whose sides are in memory together
 _CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
 
 
@@ -24,11 +25,14 @@ class Averager(Frozen):
     def __init__(self, n: int, weights: Array | None, groups: Array | None = None) -> None:
         self.groups = groups
         self.count = 1 if groups is None else int(groups.max()) + 1
-        weights = np.ones(n) if weights is None else weights
-        totals = np.array([weights.sum()]) if groups is None else np.bincount(groups, weights)
+        if groups is None:
+            totals = np.array([n if weights is None else weights.sum()], float)
+        else:
+            totals = np.bincount(groups, weights).astype(float)
         self.empty = totals == 0
         totals[self.empty] = 1
-        self.shares = weights / self.spread(totals)
+        shares = (1.0 if weights is None else weights) / self.spread(totals)
+        self.shares = shares if len(shares) == n else np.broadcast_to(shares, n)
 
     def spread(self, values: Array) -> Array:
         return values if self.groups is None else values[self.groups]
@@ -57,6 +61,14 @@ class Averager(Frozen):
         return self.mean(self.deviations(values) ** 2)
 
 
+class _Span(Averager):
+    """Gives the part of each mean that some rows contribute."""
+
+    def __init__(self, whole: Averager, rows: slice) -> None:
+        self.count, self.empty, self.shares = whole.count, whole.empty, whole.shares[rows]
+        self.groups = None if whole.groups is None else whole.groups[rows]
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     """The covariances of `pairs` of sides: an `Estimand` of pairs x groups.
@@ -80,10 +92,19 @@ class Moments:
 
     def traces(self, forms: Sequence[Form]) -> Array:
         entries = [form.entries for form in forms]  # their peak of memory passes before the sides
-        sides = [self.system.side(side) for side in self.sides]
-        traces = _uncentered(forms, entries, sides, self.pairs, self.averager)
-        means = [self.averager.of_rows(side) for side in sides]
-        del sides  # they are as long as the data, and another peak comes next
+        traces, means = np.zeros(()), list[Sparse | Array]()
+        for lo in range(0, self.system.n, _SPAN):
+            span = slice(lo, lo + _SPAN)
+            sides, by = (
+                [self.system.side(side, span) for side in self.sides],
+                _Span(self.averager, span),
+            )
+            traces = traces + _uncentered(forms, entries, sides, self.pairs, by)
+            means = [
+                by.of_rows(side) + means[s] if lo else by.of_rows(side)
+                for s, side in enumerate(sides)
+            ]
+            del sides
         return traces - _of_means(forms, means, self.pairs)
 
 
@@ -99,13 +120,16 @@ def _uncentered(
     p = system.border.shape[1]
 
     def chunk(rows: slice) -> Array:
-        out = np.zeros((len(forms), len(pairs), by.count))
+        out, shares = np.zeros((len(pairs), 2, by.count)), np.array(by.shares[rows])
+        groups = np.array([] if by.groups is None else by.groups[rows], np.int32)
         parts = [side.span(rows.start, rows.stop) for side in sides]
         for position, (a, b) in enumerate(pairs):
             first, second = parts[a].sparse, parts[b].sparse
-            for f in range(len(forms) if first.nnz and second.nnz else 0):
-                values = system.pattern.row_forms(entries[f], first, second)
-                out[f, position] = by.mean(values, rows)
+            if first.nnz and second.nnz:
+                system.pattern.mean_forms(
+                    (entries[0], entries[1]), first, second, shares, groups, out[position]
+                )
+        out = out.transpose(1, 0, 2)
         if p:
             out += _low_rank(
                 [(part.times(system.border), part.times(forms[1].partner)) for part in parts],
@@ -116,7 +140,7 @@ def _uncentered(
         return out
 
     step = _CHUNK // max(p // 8, 1)
-    chunks = [slice(start, start + step) for start in range(0, system.n, step)]
+    chunks = [slice(start, start + step) for start in range(0, len(by.shares), step)]
     return functools.reduce(np.add, each_in_threads(chunk, chunks))
 
 
@@ -130,7 +154,7 @@ def _low_rank(
     out = np.zeros((2, len(pairs), by.count))
     groups = np.zeros(len(images[0][0]), np.int32) if by.groups is None else by.groups[rows]
     for position, (a, b) in enumerate(pairs):
-        _add_products(images[a], images[b], by.shares[rows], groups, out, position)
+        _add_products(images[a], images[b], np.array(by.shares[rows]), groups, out, position)
     return out
 
 
@@ -155,7 +179,7 @@ def _of_means(
     for block in column_blocks(groups, system.pattern.upper.shape[0]):
         probes = [Probe(system, mean[block]) for mean in means]
         for f, form in enumerate(forms):
-            images = [form.image(probe) for probe in probes]
+            images = form.images(probes)
             out[f, :, block] = [form.between(images[a], images[b]) for a, b in pairs]
             del images
     return out

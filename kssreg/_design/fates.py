@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._checks import require_choice
 from ..errors import KSSError
 from .frame import Frame
-from .graph import MobilityGraph
+from .graph import MobilityGraph, find_movers
 from .levels import encode
 from .two_out import leave_two_out
 
@@ -86,7 +86,7 @@ class Fates:
         for step, keep in reversed(steps):
             fate[~keep] = _NUMBER[step]
         whole = self.fate.copy()
-        whole[slice(None) if rows is None else rows] = fate[worker]
+        whole[slice(None) if rows is None else rows] = fate.take(worker)
         return Fates(whole, self.steps | {step for step, _ in steps})
 
     def require_rows(self, length: Array | None = None) -> None:
@@ -131,9 +131,8 @@ class Fates:
 def movers(worker: Array, firm: Array) -> Array:
     """Whether each worker has more than one firm."""
     home = np.zeros(worker.max(initial=0) + 1, firm.dtype)
-    home[worker] = firm
     out = np.zeros(len(home), bool)
-    out[worker[home[worker] != firm]] = True
+    find_movers(worker, firm, home, out)
     return out
 
 

@@ -19,15 +19,13 @@ class MobilityGraph(Frozen):
     ) -> None:
         self.firms = firms
         self.rows = np.bincount(worker, length, workers)
-        self.home = np.zeros(workers, np.int32)
-        self.home[worker] = firm
-        self.mover = np.zeros(workers, bool)
-        self.mover[worker[firm != self.home[worker]]] = True
+        self.home, self.mover = np.zeros(workers, np.int32), np.zeros(workers, bool)
+        find_movers(worker, firm, self.home, self.mover)
         self.movers = np.flatnonzero(self.mover)
-        moving = np.flatnonzero(self.mover[worker])
+        moving = np.flatnonzero(self.mover.take(worker))
         number = np.cumsum(self.mover, dtype=np.int32) - 1
         self.matches = sparse.csr_matrix(
-            (np.ones(len(moving)), (number[worker[moving]], firm[moving])),
+            (np.ones(len(moving)), (number.take(worker.take(moving)), firm.take(moving))),
             shape=(len(self.movers), firms),
         )
         stay = np.where(self.mover, 0, self.rows)
@@ -69,6 +67,15 @@ class MobilityGraph(Frozen):
         keep = firms[self.home] & (self.rows > 0)
         keep[self.movers] = movers
         return keep
+
+
+@compiled
+def find_movers(worker: Array, firm: Array, home: Array, mover: Array) -> None:
+    """Set each worker's last firm, and whether he has another."""
+    for row in range(len(worker)):
+        home[worker[row]] = firm[row]
+    for row in range(len(worker)):
+        mover[worker[row]] |= home[worker[row]] != firm[row]
 
 
 @compiled

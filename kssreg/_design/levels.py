@@ -65,7 +65,7 @@ def drop_unused(codes: Array, levels: pd.Index) -> tuple[Array, pd.Index]:
         return codes, levels
     new = np.cumsum(used, dtype=np.int32) - np.int32(1)
     new[-1] = -1
-    return new[codes], levels[used[:-1]]
+    return new.take(codes), levels[used[:-1]]
 
 
 def cross(parts: list[tuple[Array, int]]) -> tuple[Array, list[Array]]:

@@ -4,42 +4,56 @@ Each block is made orthonormal within its levels, so X'X = [[I, C], [C', F'F]]: 
 the rest. What is left to factor is R = F'F - C'C, a Laplacian if there are two effects.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import EPS, Array, Sparse, csr, dot, group_sums, is_constant_within, regular_rows
+from .._arrays import EPS, Array, Sparse, csr, dot, is_constant_within, regular_rows
 from .._checks import require_memory
-from .._values import cached
+from .._compile import compiled
+from .._parallel import together
 from .orthogonal import within_levels
 from .pattern import Pattern
 from .reduction import Reduction
 from .regressors import Regressors
 from .symbolic import Symbolic
 
+_LARGE = 2**24
+
 
 class Elimination(Reduction):
     """The weighted sparse columns `x` in their internal basis, and the reduced matrix.
 
     Coefficients of the regressors are `basis` times internal ones. `clusters` widens the
-    pattern to every pair of columns that one cluster touches.
+    pattern to every pair of columns that one cluster touches. `symbolic` is the shape and cost of
+    the factor of R.
     """
 
     def __init__(self, regressors: Regressors, clusters: Array | None = None) -> None:
         blocks = regressors.blocks[: regressors.solved]
         head = blocks[0] if blocks and regressors.eliminate else None
         m, heads = (len(head.slots), head.size) if head else (1, 0)
-        self.x, self.basis = orthonormal_columns(regressors, range(len(blocks)), regressors.extra)
+        self._columns = partial(
+            orthonormal_columns, regressors, range(len(blocks)), regressors.extra
+        )
+        x, self.basis = self._columns()
+        # Beside bordered blocks, the system has these columns too, in a matrix of its own.
+        self._x = None if regressors.bordered and x.nnz > _LARGE else x
         if head:
-            joined = links = _links(self.x, heads, head.codes, head.levels)
+            joined = links = _links(x, heads, head.codes, head.levels)
             if clusters is not None and not is_constant_within(head.codes, clusters):
-                joined = _links(self.x, heads, clusters, clusters.max() + 1)
+                joined = _links(x, heads, clusters, clusters.max() + 1)
             cross = links if m == 1 else links[np.repeat(np.arange(head.levels), m)]
         else:
-            joined = self.x if clusters is None else _links(self.x, 0, clusters, clusters.max() + 1)
-            cross = links = csr((0, self.x.shape[1]))
+            joined = x if clusters is None else _links(x, 0, clusters, clusters.max() + 1)
+            cross = links = csr((0, x.shape[1]))
         pattern = Pattern(m, cross, _cliques(joined))
-        _, coupling, rest = pattern.split(pattern.outer(self.x, self.x))
+        self.symbolic, gram = together(
+            partial(Symbolic, pattern.upper), partial(pattern.outer, x, x), x.shape[0]
+        )
+        _, coupling, rest = pattern.split(gram)
         cross.data = coupling.copy()
         coupling = cross
         super().__init__(pattern, links, coupling)
@@ -57,6 +71,10 @@ class Elimination(Reduction):
             for b, block in enumerate(blocks)
             if b and head and head.spans_constant and self.m == 1 and block.has_intercept
         ]
+
+    @property
+    def x(self) -> Sparse:
+        return self._columns()[0] if self._x is None else self._x
 
     def _pivot_floor(self, regressors: Regressors, linked: Sparse) -> Array:
         """Pivots under this count as zero. It is infinite at one level of each connected set."""
@@ -77,11 +95,6 @@ class Elimination(Reduction):
                 order = np.argsort(inverse_weight, kind="stable")
                 floor[rest[order[np.unique(part[order], return_index=True)[1]]]] = np.inf
         return floor
-
-    @cached
-    def symbolic(self) -> Symbolic:
-        """The shape and cost of the factor of R."""
-        return Symbolic(self.pattern.upper)
 
 
 def orthonormal_columns(
@@ -113,11 +126,38 @@ def orthonormal_columns(
 
 def _links(x: Sparse, heads: int, codes: Array, groups: int) -> Sparse:
     """Which columns beyond the head each group touches."""
-    rest = x[:, heads:] if heads else x.copy()
-    rest.data[:] = 1
-    links = csr(csr(group_sums(codes, groups)) @ rest)
+    start, out = np.zeros(groups + 2, np.int32), np.empty(x.nnz, np.int32)
+    seen = np.full(x.shape[1], -1, np.int32)
+    _list_links(x.indptr, x.indices, heads, codes.astype(np.int32, copy=False), start, out, seen)
+    count = start[groups]
+    links = csr((np.ones(count), out[:count].copy(), start[:-1]), (groups, x.shape[1] - heads))
     links.sort_indices()
     return links
+
+
+@compiled
+def _list_links(
+    first: Array, column: Array, heads: int, codes: Array, start: Array, out: Array, seen: Array
+) -> None:
+    """A counting sort of the entries by group, and then each group's distinct columns."""
+    for row in range(len(codes)):
+        for a in range(first[row], first[row + 1]):
+            start[codes[row] + 2] += column[a] >= heads
+    for group in range(2, len(start)):
+        start[group] += start[group - 1]
+    for row in range(len(codes)):
+        for a in range(first[row], first[row + 1]):
+            if column[a] >= heads:
+                out[start[codes[row] + 1]] = column[a] - heads
+                start[codes[row] + 1] += 1
+    lo, put = 0, 0
+    for group in range(len(start) - 2):
+        hi = start[group + 1]
+        for a in range(lo, hi):
+            own = out[put] = out[a]
+            put += seen[own] != group
+            seen[own] = group
+        lo, start[group + 1] = hi, put
 
 
 def block_diagonal(blocks: Array) -> Sparse:

@@ -80,9 +80,12 @@ class Form:
         cross = None if self.cross is None else self.system.elimination.on_cross(self.cross)
         return block_diagonal(self.head), cross, self.system.pattern.symmetric(self.middle)
 
-    def image(self, probe: Probe) -> Image:
-        """Factors `left` and `right` of a probe, such that a' M b = sum of left(a) right(b)'."""
-        head, cross, middle = self._matrices
+    def images(self, probes: list[Probe]) -> list[Image]:
+        """Factors `left` and `right` of each probe: a' M b is the sum of left(a) right(b)'."""
+        matrices = self._matrices
+        return [self._image(probe, *matrices) for probe in probes]
+
+    def _image(self, probe: Probe, head: Sparse, cross: Sparse | None, middle: Sparse) -> Image:
         solved = probe.solved.T
         left, right = [probe.head @ head, solved], [probe.head, (middle @ probe.solved).T]
         if cross is not None:
@@ -105,14 +108,13 @@ class Form:
         """a_j' M b_j for any number of rows, a block of solves at a time."""
         out = np.empty(a.shape[0])
         for block in column_blocks(len(out), self.system.pattern.upper.shape[0]):
-            first = self.image(Probe(self.system, a[block]))
-            second = first if b is None else self.image(Probe(self.system, b[block]))
-            out[block] = self.between(first, second)
+            found = self.images([Probe(self.system, m[block]) for m in (a, b) if m is not None])
+            out[block] = self.between(found[0], found[-1])
         return out
 
     def full(self, functions: Sparse) -> Array:
         """The dense matrix of f_j' M f_l."""
-        left, right = self.image(Probe(self.system, functions))
+        left, right = self.images([Probe(self.system, functions)])[0]
         out = np.sum([_dense(x @ y.T) for x, y in zip(left, right, strict=True)], axis=0)
         return (out + out.T) / 2
 

@@ -11,6 +11,7 @@ from .._compile import compiled, compiled_inline
 from .._values import Frozen, cached
 
 _NONE = np.empty(0)
+_unsigned = np.uint64  # spares an inner loop numba's test for negative indices
 
 
 class Pattern(Frozen):
@@ -56,6 +57,18 @@ class Pattern(Frozen):
         out = np.zeros(a.shape[0])
         _gather(self.spec, _parts(a), _parts(b), entries, out)
         return out
+
+    def mean_forms(
+        self,
+        forms: tuple[Array, Array],
+        a: Sparse,
+        b: Sparse,
+        shares: Array,
+        groups: Array,
+        out: Array,
+    ) -> None:
+        """Add share_i a_i' M b_i to `out`, two matrices by groups; no `groups` means one."""
+        _add_forms(self.spec, _parts(a), _parts(b), forms, (shares, groups), out)
 
     def pairs(self, rows: Sparse) -> "Pairs":
         counts = np.diff(rows.indptr).astype(np.int64)
@@ -130,7 +143,7 @@ def search(values: Array, wanted: int, lo: int, hi: int) -> int:
     """The first place from lo to hi at which sorted `values` reach `wanted`."""
     while lo < hi:
         middle = (lo + hi) >> 1
-        if values[middle] < wanted:
+        if values[_unsigned(middle)] < wanted:
             lo = middle + 1
         else:
             hi = middle
@@ -147,12 +160,12 @@ def find(spec: Any, i: int, j: int) -> int:
         return i if m == 1 else i * m + j % m
     j -= heads
     if i == j + heads:  # the diagonal comes first in its row
-        return heads * m + len(cross) + upper_start[j]
+        return heads * m + len(cross) + upper_start[_unsigned(j)]
     if i < heads:
-        lo, hi = np.int64(cross_start[i]), cross_start[i + 1] - 1
+        lo, hi = np.int64(cross_start[_unsigned(i)]), cross_start[_unsigned(i + 1)] - 1
         return heads * m + search(cross, j, lo, hi)
     i -= heads
-    lo, hi = np.int64(upper_start[i]), upper_start[i + 1] - 1
+    lo, hi = np.int64(upper_start[_unsigned(i)]), upper_start[_unsigned(i + 1)] - 1
     # Columns are distinct, which leaves little to search in a nearly full row.
     near, far = hi - (len(upper_start) - 2 - j), lo + j - i
     lo, hi = near if near > lo else lo, far if far < hi else hi
@@ -166,15 +179,15 @@ def _scatter(spec: Any, a: Any, b: Any, scale: Array, same: bool, entries: Array
     end = spec[0] + len(spec[4]) - 1
     for row in range(len(a_start) - 1):
         factor = scale[row] if len(scale) else 1.0
-        for p in range(a_start[row], a_start[row + 1]):
+        for p in range(_unsigned(a_start[row]), _unsigned(a_start[row + 1])):
             i, value = np.int64(a_column[p]), factor * a_value[p]
             if i >= end:
                 continue
-            for q in range(p if same else b_start[row], b_start[row + 1]):
+            for q in range(p if same else _unsigned(b_start[row]), _unsigned(b_start[row + 1])):
                 j = np.int64(b_column[q])
                 if j < end:
                     share = 1.0 if same or i == j else 0.5
-                    entries[find(spec, i, j)] += value * b_value[q] * share
+                    entries[_unsigned(find(spec, i, j))] += value * b_value[q] * share
 
 
 @compiled
@@ -183,22 +196,41 @@ def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array) -> None:
     b_start, b_column, b_value = b
     end = spec[0] + len(spec[4]) - 1
     for row in range(len(a_start) - 1):
-        for q in range(b_start[row], b_start[row + 1]):
+        for q in range(_unsigned(b_start[row]), _unsigned(b_start[row + 1])):
             j, total = np.int64(b_column[q]), 0.0
             if j >= end:
                 continue
-            for p in range(a_start[row], a_start[row + 1]):
+            for p in range(_unsigned(a_start[row]), _unsigned(a_start[row + 1])):
                 if a_column[p] < end:
-                    total += a_value[p] * entries[find(spec, np.int64(a_column[p]), j)]
+                    total += a_value[p] * entries[_unsigned(find(spec, np.int64(a_column[p]), j))]
             out[row] += total * b_value[q]
+
+
+@compiled
+def _add_forms(spec: Any, a: Any, b: Any, forms: Any, weights: Any, out: Array) -> None:
+    a_start, a_column, a_value = a
+    b_start, b_column, b_value = b
+    (first, second), (shares, groups) = forms, weights
+    end = spec[0] + len(spec[4]) - 1
+    for row in range(len(shares)):
+        one, two = 0.0, 0.0
+        for q in range(_unsigned(b_start[row]), _unsigned(b_start[row + 1])):
+            for p in range(_unsigned(a_start[row]), _unsigned(a_start[row + 1])):
+                i, j = np.int64(a_column[p]), np.int64(b_column[q])
+                if i < end and j < end:
+                    at, value = _unsigned(find(spec, i, j)), a_value[p] * b_value[q]
+                    one, two = one + value * first[at], two + value * second[at]
+        group = groups[row] if len(groups) else 0
+        out[0, group] += shares[row] * one
+        out[1, group] += shares[row] * two
 
 
 @compiled
 def _list_pairs(spec: Any, start: Array, column: Array, places: Array) -> None:
     at = 0
     for row in range(len(start) - 1):
-        for p in range(start[row], start[row + 1]):
-            for q in range(p, start[row + 1]):
+        for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
+            for q in range(p, _unsigned(start[row + 1])):
                 places[at] = find(spec, np.int64(column[p]), np.int64(column[q]))
                 at += 1
 
@@ -209,8 +241,8 @@ def _pair_outer(
 ) -> None:
     at = 0
     for row in range(len(start) - 1):
-        for p in range(start[row], start[row + 1]):
-            for q in range(p, start[row + 1]):
+        for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
+            for q in range(p, _unsigned(start[row + 1])):
                 place = (
                     places[at]
                     if len(places)
@@ -226,8 +258,8 @@ def _pair_product(
 ) -> None:
     at = 0
     for row in range(len(start) - 1):
-        for p in range(start[row], start[row + 1]):
-            for q in range(p, start[row + 1]):
+        for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
+            for q in range(p, _unsigned(start[row + 1])):
                 place = (
                     places[at]
                     if len(places)

@@ -50,7 +50,7 @@ class Block:
     def spans_constant(self) -> bool:
         return self.has_intercept and (self.pinned is None or not self.pinned[:, 0].any())
 
-    def take(self, rows: Array) -> "Block":
+    def take(self, rows: Array | slice) -> "Block":
         slots = tuple(None if slot is None else slot[rows] for slot in self.slots)
         return replace(self, codes=self.codes[rows], slots=slots)
 
@@ -259,7 +259,7 @@ class Regressors:
         parts = []
         for b, s in side.slots:
             block = self.blocks[b]
-            parts.append(coefficients[self.columns(b, s)][block.codes])
+            parts.append(coefficients[self.columns(b, s)].take(block.codes))
             if block.slots[s] is not None and not side.bare:
                 parts[-1] *= block.slots[s]
             if len(parts) > 1:
@@ -270,7 +270,7 @@ class Regressors:
             parts.append(dense_times(self.dense, coefficients[self.offsets[-2] :]))
         return sum(parts[1:], parts[0]) if parts else np.zeros(self.n)
 
-    def take(self, rows: Array) -> "Regressors":
+    def take(self, rows: Array | slice) -> "Regressors":
         """The same coefficients on some of the rows."""
         return replace(
             self,

@@ -9,7 +9,7 @@ from .ordering import backend, fill_reducing_order
 
 PANEL = 256  # widest block of columns: enough for dgemm's full speed
 # Costs in dgemm flops: of moving one entry of an update, and of one more supernode.
-_ENTRY_COST, _NODE_COST = 700.0, 1e5
+_ENTRY_COST, _NODE_COST = 350.0, 1e5
 
 
 class Symbolic(Frozen):

@@ -13,7 +13,7 @@ from .cholesky import Cholesky
 from .conjugate import ConjugateGradients
 from .elimination import Elimination, orthonormal_columns, stack_diagonal
 from .orthogonal import orthonormalizer_by_rows
-from .products import dense_times, times
+from .products import add_transposed, dense_times, times
 from .regressors import Product, Regressors, Rows, Side
 
 Solver = Cholesky | ConjugateGradients
@@ -64,7 +64,7 @@ class System(Frozen):
         self.regressors, self.elimination, self.solver = regressors, elimination, solver
         self.pattern = elimination.pattern
         self.n, self.width = regressors.n, regressors.width
-        self.split = elimination.x.shape[1]
+        self.split = elimination.basis.shape[0]
         grouped, self._bases = elimination.x, [elimination.basis]
         if regressors.bordered:
             numbers = range(regressors.solved, len(regressors.blocks))
@@ -93,11 +93,10 @@ class System(Frozen):
             return (part.times(left) for _, part in self.x.chunks(len(columns)))
 
         for _ in range(2 if len(columns) else 0):
-            cross = np.zeros((self.split, len(columns)))
-            solved = Rows(self.elimination.x, None, self.split).chunks(len(columns))
-            for (_, part), values in zip(solved, chunks(), strict=True):
-                part.add_transposed_times(values, cross)
-            left[: self.split] -= self.solve_sparse(cross)
+            cross = np.zeros(left.shape)
+            for _, part in self.x.chunks(len(columns)):
+                add_transposed(part.sparse, part.times(left), cross)
+            left[: self.split] -= self.solve_sparse(cross[: self.split])
             del cross
             kept, transform = orthonormalizer_by_rows(chunks, floor)
             if kept.all() and np.abs(transform).max() < 100:
@@ -222,15 +221,17 @@ class System(Frozen):
         basis.sort_indices()
         return basis
 
-    def side(self, side: Side) -> Rows:
-        """Takes internal coefficients to a side's values, on unweighted rows."""
-        if side == self.regressors.everything:  # with nothing to cancel between the blocks
-            return self.x.mixed(sparse.diags(self.regressors.unweigh(np.ones(self.n))))
-        rows, basis = self.regressors.rows(side), self.basis
+    def side(self, side: Side, span: slice | None = None) -> Rows:
+        """Takes internal coefficients to a side's values, on unweighted rows, or a span of them."""
+        regressors = self.regressors if span is None else self.regressors.take(span)
+        if side == regressors.everything:  # with nothing to cancel between the blocks
+            x = self.x if span is None else self.x.span(span.start, span.stop)
+            return x.mixed(sparse.diags(regressors.unweigh(np.ones(regressors.n))))
+        rows, basis = regressors.rows(side), self.basis
         if basis.nnz != basis.shape[0] or self.regressors.shifts is not None:
             end = rows.sparse.shape[1]
             return replace(rows, sparse=csr(rows.sparse @ basis[:end, :end]))
-        rows.sparse.data *= basis.data[rows.sparse.indices]
+        rows.sparse.data *= basis.data.take(rows.sparse.indices)
         return rows
 
     def values(self, side: Side, coefficients: Array) -> Array:

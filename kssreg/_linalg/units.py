@@ -43,7 +43,7 @@ class SingleRows(Frozen):
 
     def inverse_of_complement(self, blocks: Array, power: float = 1.0) -> Array:
         """(I - block) ** -power."""
-        return (1 - blocks) ** -power
+        return 1 / (1 - blocks) if power == 1 else (1 - blocks) ** -power
 
     def product(self, first: Array, second: Array) -> Array:
         return first * second

@@ -123,6 +123,7 @@ class Queried(Source):
             yield LocalBlocks(
                 [partial(_read_part, part, columns, prepare) for part in parts], folder
             )
+        pa.default_memory_pool().release_unused()
 
 
 def _read_part(

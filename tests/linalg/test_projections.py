@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kssreg import KSSError, KSSWarning, _checks, _parallel, simulate
+from kssreg._components import moments
 from kssreg._design import fit_options
-from kssreg._linalg import conjugate
+from kssreg._linalg import conjugate, elimination
 from kssreg._linalg.sketch import Sketch
 from kssreg._linalg.symbolic import Symbolic
 
@@ -227,3 +228,16 @@ def test_progress_is_silent_when_redirected_unless_asked_for(panel, capsys):
     assert capsys.readouterr() == ("", "")
     fit(AKM, panel, method="jla", draws=16, progress=True)
     assert "Projecting leverages" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "jla", "draws": 16}])
+def test_the_savings_of_large_designs_change_nothing(village, options, monkeypatch):
+    def tables():
+        res = fit("y ~ hours + C(year) | worker + firm", village, leave_out="match", **options)
+        whole, groups = res.variance_components(), res.variance_components(by="educ")
+        return np.r_[whole.stack(), groups.stack(), res.component("var(firm)").mc_error]
+
+    expected = tables()
+    monkeypatch.setattr(moments, "_SPAN", 9_001)
+    monkeypatch.setattr(elimination, "_LARGE", 0)
+    assert_allclose(tables(), expected, 1e-8)
