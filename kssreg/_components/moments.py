@@ -1,8 +1,8 @@
 """Covariances of sides, over all rows or within groups of them."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._compile import compiled_vector
 from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows, Side
 from .._linalg.system import System
-from .._parallel import each_in_threads
+from .._parallel import each_in_threads, in_threads
 from .._values import Frozen
 
 _SPAN = 2**20  # rows whose sides are in memory together
@@ -105,6 +105,7 @@ class Moments:
                 for s, side in enumerate(sides)
             ]
             del sides
+        del entries
         return traces - _of_means(forms, means, self.pairs)
 
 
@@ -141,7 +142,7 @@ def _uncentered(
 
     step = _CHUNK // max(p // 8, 1)
     chunks = [slice(start, start + step) for start in range(0, len(by.shares), step)]
-    return functools.reduce(np.add, each_in_threads(chunk, chunks))
+    return reduce(np.add, each_in_threads(chunk, chunks))
 
 
 def _low_rank(
@@ -177,7 +178,11 @@ def _of_means(
     system, groups = forms[0].system, means[0].shape[0]
     out = np.empty((len(forms), len(pairs), groups))
     for block in column_blocks(groups, system.pattern.upper.shape[0]):
-        probes = [Probe(system, mean[block]) for mean in means]
+        probes = in_threads(
+            partial(Probe, system),
+            [mean[block] for mean in means],
+            0 if system.factored else system.n,
+        )
         for f, form in enumerate(forms):
             images = form.images(probes)
             out[f, :, block] = [form.between(images[a], images[b]) for a, b in pairs]

@@ -35,15 +35,13 @@ class FitOptions:
             return None
         top = most_directions(system) if system.factored else FEW_DIRECTIONS
         top = min(top if self.top is None else self.top, most_directions(system))
-        return Drawing(int(self.draws or _first_draws(system)), top, int(self.seed))
+        # The noise of the leverages averages out over the moves, so many moves need few draws.
+        # With millions, the error is so small that a rough measure of it will do.
+        links = system.elimination.links
+        moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
+        draws = self.draws or (16 if moves >= 500_000 else 32 if moves >= 100_000 else 64)
+        return Drawing(int(draws), top, int(self.seed), 4 if moves >= 1_000_000 else 8)
 
 
 def most_directions(system: System) -> int:
     return min(256, system.pattern.upper.shape[0] // 8)
-
-
-def _first_draws(system: System) -> int:
-    """The noise of the leverages averages out over the moves, so many moves need few draws."""
-    links = system.elimination.links
-    moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
-    return 16 if moves >= 500_000 else 32 if moves >= 100_000 else 64

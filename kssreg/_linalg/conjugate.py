@@ -14,6 +14,7 @@ from ..errors import KSSError
 from .elimination import Elimination
 
 MAX_ITERATIONS = 5000
+EXACT = 1e-11  # a relative residual
 LANES = 8  # right-hand sides at a time: a line of the cache
 _QUICK = 120  # steps to a residual of 1e-7, within which the diagonal is preconditioner enough
 
@@ -81,7 +82,7 @@ class ConjugateGradients:
             factors.append((columns, root, factor))
         return factors
 
-    def solve(self, right: Array, tolerance: float = 1e-11) -> Array:
+    def solve(self, right: Array, tolerance: float = EXACT) -> Array:
         """Solve for each column of `right`, to a relative residual of about `tolerance`."""
         out, busy = np.zeros(right.shape), np.flatnonzero(right.any(axis=0))
 

@@ -21,6 +21,7 @@ from .regressors import Regressors
 from .symbolic import Symbolic
 
 _LARGE = 2**24
+_PATIENCE = 5e8  # links, or some seconds: a graph that takes more has a core too large to factor
 
 
 class Elimination(Reduction):
@@ -51,7 +52,7 @@ class Elimination(Reduction):
             cross = links = csr((0, x.shape[1]))
         pattern = Pattern(m, cross, _cliques(joined))
         self.symbolic, gram = together(
-            partial(Symbolic, pattern.upper), partial(pattern.outer, x, x), x.shape[0]
+            partial(Symbolic, pattern.upper, _PATIENCE), partial(pattern.outer, x, x), x.shape[0]
         )
         _, coupling, rest = pattern.split(gram)
         cross.data = coupling.copy()

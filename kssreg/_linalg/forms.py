@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Sparse, column_blocks, csr, row_dots
-from .._values import Frozen, cached
+from .._values import Frozen, remembered
 from .cholesky import Cholesky
 from .elimination import block_diagonal
 from .products import dense_times
@@ -53,8 +53,12 @@ class Form:
         """Y over `partner`."""
         return 0.5 if self.cross is None else 1.0
 
-    @cached
+    @property
     def entries(self) -> Array:
+        """Drawn ones are not kept: they are large, and one pass makes them again."""
+        return remembered(self, "exact", self._expand) if self.drawn is None else self._expand()
+
+    def _expand(self) -> Array:
         return self.system.elimination.expand(self.head, self.cross, *self._selected())
 
     def _selected(self) -> tuple[Array, Array]:

@@ -46,8 +46,9 @@ class _Twins(NamedTuple):
     mark: Array
 
 
-def minimum_degree(pattern: Sparse) -> Array:
-    """An elimination order for a symmetric pattern that includes its diagonal."""
+def minimum_degree(pattern: Sparse, patience: float = np.inf) -> tuple[Array, bool]:
+    """An elimination order for a symmetric pattern that includes its diagonal, and whether the
+    search was finished before it had read `patience` links."""
     n = pattern.shape[0]
 
     def filled(value: int, kind: type = np.int32) -> Array:
@@ -69,22 +70,24 @@ def minimum_degree(pattern: Sparse) -> Array:
     buckets = _Buckets(length - np.int32(1), head=filled(-1), after=filled(0), before=filled(0))
     twins = _Twins(key=filled(0), head=filled(-1), after=filled(0), mark=filled(0, np.int64))
     pivots = filled(0)
-    turns = _eliminate(graph, buckets, twins, pivots)
+    turns, is_finished = _eliminate(graph, buckets, twins, pivots, float(patience))
     turn, owner = filled(n), graph.owner
     turn[pivots[:turns]] = np.arange(turns)
     while not np.array_equal(owner, owner[owner]):
         owner = owner[owner]
-    return np.argsort(turn[owner[:n]], kind="stable")
+    return np.argsort(turn[owner[:n]], kind="stable"), is_finished
 
 
 @compiled
-def _eliminate(graph: _Graph, buckets: _Buckets, twins: _Twins, pivots: Array) -> int:
-    """Fill `pivots` in order, and return how many there are."""
+def _eliminate(
+    graph: _Graph, buckets: _Buckets, twins: _Twins, pivots: Array, patience: float
+) -> tuple[int, bool]:
+    """Fill `pivots` in order. Returns how many there are, and whether patience sufficed."""
     n = len(graph.first) - 1
     for i in range(n):
         _file(buckets, i)
     left, lowest, top, turn, tag = n, 0, 0, 0, 0
-    while left > 0:
+    while left > 0 and patience > 0:
         while buckets.head[lowest] < 0:
             lowest += 1
         if 2 * lowest > left + 16:
@@ -96,13 +99,15 @@ def _eliminate(graph: _Graph, buckets: _Buckets, twins: _Twins, pivots: Array) -
         pivots[turn] = pivot
         turn += 1
         members = graph.members[top : _gather_members(graph, buckets, pivot, turn, top)]
+        for i in members:
+            patience -= graph.length[i]
         _weigh_elements(graph, members, turn)
         left -= graph.weight[pivot] + _update_links(graph, buckets, twins, members, pivot, turn)
         tag = _merge_twins(graph, twins, members, tag)
         lowest = _close_element(graph, buckets, members, pivot, left, lowest)
         graph.start[pivot] = top
         top += graph.length[pivot]
-    return turn
+    return turn, patience > 0
 
 
 @compiled_inline

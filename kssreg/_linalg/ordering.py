@@ -30,19 +30,24 @@ def backend() -> str:
     return "cholmod"
 
 
-def fill_reducing_order(graph: Sparse, library: str) -> Array:
-    """An elimination order for a symmetric pattern that includes its diagonal."""
+def fill_reducing_order(graph: Sparse, library: str, patience: float) -> tuple[Array, bool]:
+    """As `minimum_degree`, by either library."""
     size = graph.shape[0]
     # Hubs end in the dense block anyway, and rescanning their lists dominates the search.
     degree = np.diff(graph.indptr)
     most = int(2 * np.sqrt(size))
     hubs = np.argsort(-degree, kind="stable")[:most]
     hubs = hubs[degree[hubs] > max(most, 16)]
-    rest = np.setdiff1d(np.arange(size), hubs, assume_unique=True)
+    rest, is_finished = np.setdiff1d(np.arange(size), hubs, assume_unique=True), True
     if len(rest) > 1:
         inner = graph[rest][:, rest] if len(hubs) else graph
-        rest = rest[_cholmod_order(inner) if library == "cholmod" else minimum_degree(inner)]
-    return np.concatenate([rest, hubs[::-1]])
+        order, is_finished = (
+            (_cholmod_order(inner), True)
+            if library == "cholmod"
+            else minimum_degree(inner, patience)
+        )
+        rest = rest[order]
+    return np.concatenate([rest, hubs[::-1]]), is_finished
 
 
 def _cholmod_order(graph: Sparse) -> Array:

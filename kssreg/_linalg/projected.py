@@ -29,6 +29,7 @@ class Drawing:
     draws: int
     top: int
     seed: int
+    fewest_batches: int = 8
 
     @property
     def solved(self) -> int:
@@ -39,7 +40,7 @@ class Drawing:
     @property
     def batches(self) -> list[int]:
         """Draws per batch. The spread of the batches measures the simulation error."""
-        count = int(np.clip(self.draws // 8, min(8, self.draws // 2), 32))
+        count = int(np.clip(self.draws // 8, min(self.fewest_batches, self.draws // 2), 32))
         return [len(part) for part in np.array_split(np.arange(self.draws), count)]
 
     @property

@@ -17,14 +17,15 @@ class Symbolic(Frozen):
 
     The dense trailing block needs no rule of its own: it is the last supernode, and grows
     for as long as taking in a child is cheaper than scattering that child's update.
+    If the search for an order ran out of `patience`, the factor is valid but needlessly large.
     """
 
-    def __init__(self, upper: Sparse) -> None:
+    def __init__(self, upper: Sparse, patience: float = np.inf) -> None:
         self.upper = upper
         self.backend = backend()
         n = upper.shape[0]
         graph = (upper + upper.T).tocsr()
-        order = fill_reducing_order(graph, self.backend)
+        order, self.is_finished = fill_reducing_order(graph, self.backend, patience)
         place = np.empty(n, np.int64)
         place[order] = np.arange(n)
         work = np.full((8, n + 1), -1, np.int64)

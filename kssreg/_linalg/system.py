@@ -10,11 +10,12 @@ from .._arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows,
 from .._checks import has_room, require_memory
 from .._values import Frozen, cached
 from .cholesky import Cholesky
-from .conjugate import ConjugateGradients
+from .conjugate import EXACT, ConjugateGradients
 from .elimination import Elimination, orthonormal_columns, stack_diagonal
 from .orthogonal import orthonormalizer_by_rows
 from .products import add_transposed, dense_times, times
 from .regressors import Product, Regressors, Rows, Side
+from .symbolic import Symbolic
 
 Solver = Cholesky | ConjugateGradients
 
@@ -29,6 +30,8 @@ def choose_solver(elimination: Elimination, method: str, made: Solver | None = N
     A solver that was `made` before is reused if it is of the chosen kind.
     """
     symbolic = elimination.symbolic
+    if method == "exact" and not (symbolic.is_finished or isinstance(made, Cholesky)):
+        symbolic = Symbolic(symbolic.upper)
     memory = 0.0 if isinstance(made, Cholesky) else symbolic.memory
     if method == "exact":
         require_memory(
@@ -133,22 +136,24 @@ class System(Frozen):
     def factored(self) -> bool:
         return isinstance(self.solver, Cholesky)
 
-    def solve_sparse(self, right: Array) -> Array:
+    def solve_sparse(self, right: Array, tolerance: float = EXACT) -> Array:
         """G0 times the columns of `right`."""
         heads, coupling = self.elimination.heads, self.elimination.coupling
         out = np.empty(right.shape)
-        out[heads:] = self.solver.solve(right[heads:] - times(coupling, right[:heads], True))
+        out[heads:] = self.solver.solve(
+            right[heads:] - times(coupling, right[:heads], True), tolerance
+        )
         np.subtract(right[:heads], times(coupling, out[heads:]), out=out[:heads])
         return out
 
-    def solve(self, right: Array) -> Array:
+    def solve(self, right: Array, tolerance: float = EXACT) -> Array:
         """G times a vector or the columns of a matrix."""
         if right.ndim == 1:
-            return self.solve(right[:, None])[:, 0]
+            return self.solve(right[:, None], tolerance)[:, 0]
         if self.split == self.width:
-            return self.solve_sparse(right)
+            return self.solve_sparse(right, tolerance)
         out = dense_times(self.border, dense_times(self.border, right, True))
-        out[: self.split] += self.solve_sparse(right[: self.split])
+        out[: self.split] += self.solve_sparse(right[: self.split], tolerance)
         return out
 
     def coefficients(self, y: Array) -> Array:

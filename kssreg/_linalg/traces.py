@@ -108,7 +108,7 @@ class Batches:
         return out
 
     def _image(self, functions: Sparse) -> Array:
-        solved = self.system.solve(functions.toarray().T)
+        solved = self.system.solve(functions.toarray().T, 1e-4)  # it serves an error alone
         return self.shifts.projections.gather @ self.system.x.times(solved)
 
 

@@ -51,7 +51,7 @@ def test_dependent_columns_are_skipped():
 
 def test_the_order_fills_no_more_than_superlu_s():
     matrix = laplacian(np.random.default_rng(0), 3000, 5000, 0.1)
-    order = ordering.fill_reducing_order(matrix, ordering.backend())
+    order = ordering.fill_reducing_order(matrix, ordering.backend(), np.inf)[0]
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     ours = splu(matrix[order][:, order].tocsc(), "NATURAL", **options).L.nnz
     assert ours < 1.1 * splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options).L.nnz

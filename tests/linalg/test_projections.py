@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kssreg import KSSError, KSSWarning, _checks, _parallel, simulate
+from kssreg._api.results import analysis_of
 from kssreg._components import moments
 from kssreg._design import fit_options
 from kssreg._linalg import conjugate, elimination
@@ -241,3 +242,13 @@ def test_the_savings_of_large_designs_change_nothing(village, options, monkeypat
     monkeypatch.setattr(moments, "_SPAN", 9_001)
     monkeypatch.setattr(elimination, "_LARGE", 0)
     assert_allclose(tables(), expected, 1e-8)
+
+
+def test_an_order_that_was_given_up_is_finished_for_the_exact_method(village, monkeypatch):
+    monkeypatch.setenv("KSSREG_BACKEND", "numba")
+    expected = fit("y ~ 1 | worker + firm", village)
+    monkeypatch.setattr(elimination, "_PATIENCE", 100)
+    for method, is_finished in (("auto", False), ("exact", True)):
+        res = fit("y ~ 1 | worker + firm", village, method=method)
+        assert analysis_of(res).estimation.system.solver.symbolic.is_finished == is_finished
+        assert_allclose(res.variance_components(), expected.variance_components(), 1e-8)
