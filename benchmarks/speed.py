@@ -78,6 +78,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("panels", nargs="*", default=DEFAULT, help="names, or CSV files")
     parser.add_argument("--se", action="store_true", help="add three standard errors")
+    parser.add_argument("--controls", action="store_true", help="time a fit with controls too")
     for name in (*PEERS, "sksparse"):
         here = sys.executable if importlib.util.find_spec(name) else None
         flag = "--cholmod" if name == "sksparse" else f"--{name.replace('_', '-')}"
@@ -104,7 +105,7 @@ def main():
                     ours,
                     exact,
                 )
-            if not options:
+            if given.controls and not options:
                 report("kssreg, + x + C(year)", bench.run("kssreg", extra=" + x + C(year)"), ours)
             # Of the peers, only hdfe-stream finishes the largest panel or has every standard error.
             for peer in ["hdfe_stream"] if options else PEERS:
