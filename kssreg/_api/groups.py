@@ -26,6 +26,11 @@ from .analysis import analyse
 from .model import model_of
 from .results import KSSResults, analysis_of
 
+_UNBOUNDED = (
+    "The variance of the second group's effects cannot be told from zero, so the slope has no "
+    "bounded interval, and that of the correlation is unreliable."
+)
+
 
 class EffectComparison(ShownAsSummary):
     """The outcome of `compare_effects`.
@@ -53,19 +58,45 @@ class EffectComparison(ShownAsSummary):
         found: Likeness,
         notes: list[str],
     ) -> None:
-        self.test, self.results, self._effect = test, results, effect
+        self.test, self.results, self._effect, self._found = test, results, effect, found
         self.effects, self.slope, self.corr = found.effects, found.slope, found.corr
         self.notes = [*test.notes, *found.notes, *notes]
 
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors of the KSS `slope` and `corr`, from smoothed error variances."""
+        return self._found.errors()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Compute intervals for the KSS `slope`, by Fieller's method, and `corr`, from `se`.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level.
+
+        Returns
+        -------
+        DataFrame
+            Columns `lower` and `upper`. The slope's is infinite, with a warning, if the variance
+            that it divides by cannot be told from zero.
+        """
+        table = self._found.intervals(alpha)
+        if np.isinf(table.loc["slope"]).any():
+            warn(_UNBOUNDED)
+        return table
+
     def summary(self) -> Summary:
-        """Tabulate the slope, the correlation and the test.
+        """Tabulate the slope, the correlation, their 95% intervals, and the test.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
         """
         first, second, _ = self.effects.columns
-        cells = pd.DataFrame([self.slope, self.corr]).apply(lambda column: column.map(number))
+        table = pd.DataFrame([self.slope, self.corr]).join([self.se, self._found.intervals(0.05)])
+        cells = table.apply(lambda column: column.map(number))
+        notes = self.notes + [_UNBOUNDED] * bool(np.isinf(table.loc["slope"]).any())
         title = f"{self._effect} effects: {first} on {second}, {len(self.effects):,} in common"
         test = self.test
         rows = [
@@ -75,7 +106,7 @@ class EffectComparison(ShownAsSummary):
             ["p-value", f"{test.pvalue:.4g}"],
             ["Classical F (p-value)", f"{test.classical_f:.4f} ({test.classical_pvalue:.4g})"],
         ]
-        return Summary([TextTable.of(cells, title), TextTable(rows)], self.notes)
+        return Summary([TextTable.of(cells, title), TextTable(rows)], notes)
 
     def plot(self, ax: Any = None, bins: int = 50) -> Any:
         """Draw the binned scatter of the two groups' effects (the paper's Figure 2).

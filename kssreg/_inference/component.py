@@ -23,9 +23,10 @@ from .kernel import Kernel
 from .smooth import VarianceEstimate
 from .uncertainty import Groundwork, Uncertainty, choose_method
 
+_FAR = 10  # standard errors
 _LINDEBERG = 0.1  # an effective sample of fewer than ten rows
 SMOOTH_NOTE = (
-    "Standard errors of components use error variances smoothed on leverages ('smooth'), "
+    "Standard errors of components use error variances smoothed on leverages and pay ('smooth'), "
     "and are as good as that smoothing."
 )
 
@@ -166,8 +167,19 @@ class ComponentEstimate:
             raise KSSError(f"{self.name} has a delta-method interval, which has q=0 only.")
         return 0
 
+    def _is_curved(self, q: int) -> bool:
+        """A contrast that is far from zero, as a control's is, enters its square linearly."""
+        values, vectors = self.uncertainty.leading(q)
+        b, variances = (
+            vectors.T @ self.estimation.main.outcome,
+            np.diag(self.variance("auto", q).covariance)[:-1],
+        )
+        return bool(values**2 @ variances**2 > values**2 @ (b * b * variances) / _FAR**2)
+
     def identification_notes(self, q: int | str) -> list[str]:
         chosen, notes = self.choose_q(q), []
+        if chosen and not self._is_curved(chosen):
+            return []
         if q == "auto" and chosen:
             share = self.uncertainty.spectrum().shares[:chosen].sum()
             notes.append(

@@ -1,28 +1,70 @@
 """One effect in two groups: the test of equality, and the corrected slope."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from .._arrays import Array
-from .._checks import suggest
+from .._arrays import Array, csr
+from .._checks import require_level, suggest
 from .._components.estimation import Estimation
 from .._design.roles import Roles, cells
 from .._design.specification import Specification, Term
 from .._design.variables import Categorical
+from .._linalg.regressors import Rows
+from .._values import cached
 from ..errors import KSSError
+from .catalogue import Catalogue
 from .effects import estimated_effects, find_effect, unidentified_note
+from .likeness_errors import Group, fieller, moment_covariance, standard_errors
 
 
 @dataclass(frozen=True, eq=False)
 class Likeness:
-    """The effects that both groups have, with their weight; and PI and KSS slopes and corr."""
+    """The effects that both groups have, with their weight; and PI and KSS slopes and corr.
+
+    `moments` are their KSS covariance and two variances, and `find_covariance` gives that of those.
+    """
 
     effects: pd.DataFrame
     slope: pd.Series
     corr: pd.Series
     notes: tuple[str, ...]
+    moments: Array
+    find_covariance: Callable[[], Array]
+
+    @cached
+    def covariance(self) -> Array:
+        return np.full((3, 3), np.nan) if np.isnan(self.moments).any() else self.find_covariance()
+
+    def errors(self) -> pd.Series:
+        return pd.Series(
+            standard_errors(self.moments, self.covariance), ["slope", "corr"], name="se"
+        )
+
+    def intervals(self, alpha: float) -> pd.DataFrame:
+        require_level(alpha)
+        corr = self.corr["KSS"] + stats.norm.isf(alpha / 2) * self.errors()["corr"] * np.array(
+            [-1, 1]
+        )
+        slope = fieller(self.moments, self.covariance, alpha)
+        return pd.DataFrame([slope, corr], ["slope", "corr"], ["lower", "upper"])
+
+
+def _covariance(
+    effect: str, catalogues: list[Catalogue], places: list[Array], effects: Array, shares: Array
+) -> Array:
+    groups = []
+    for catalogue, own in zip(catalogues, places, strict=True):
+        system, side = catalogue.estimation.main.system, catalogue.estimation.sides.effects[effect]
+        levels = csr(system.basis[system.regressors.columns(*side.slots[0])[own]])
+        groups.append(
+            Group(catalogue.component(f"var({effect})"), Rows(levels, None, system.width))
+        )
+    return moment_covariance(groups, effects, shares, catalogues[0].estimation.options.seed)
 
 
 def likeness(effect: str, groups: dict[str, Estimation]) -> Likeness:
@@ -35,15 +77,18 @@ def likeness(effect: str, groups: dict[str, Estimation]) -> Likeness:
         totals.append(pd.Series(np.bincount(codes[-1], design.weights), estimates[-1].index, float))
     common = estimates[0].index.intersection(estimates[1].index)
     weight = totals[0].loc[common] + totals[1].loc[common]
-    table, variances = pd.DataFrame(index=common), []
+    table, variances, catalogues = pd.DataFrame(index=common), [], []
     for (label, estimation), values, code, total in zip(
         groups.items(), estimates, codes, totals, strict=True
     ):
         table[label] = values.loc[common] - np.average(values.loc[common], weights=weight)
         per_row = (weight.reindex(total.index, fill_value=0) / total).to_numpy()[code]
         own = estimation.design.weights
-        moments = estimation.decompose(per_row if own is None else per_row * own).statistics
-        variances.append(pd.Series(moments[f"var({effect})"].values[0, ::2], ["PI", "KSS"]))
+        moments = estimation.decompose(per_row if own is None else per_row * own)
+        catalogues.append(replace(Catalogue.of(estimation), table=moments))
+        variances.append(
+            pd.Series(moments.statistics[f"var({effect})"].values[0, ::2], ["PI", "KSS"])
+        )
     # The groups' errors are independent, so the covariance needs no correction.
     covariance = np.average(table.prod(axis=1, skipna=False), weights=weight)
     first, second = (variance.where(variance > 0) for variance in variances)
@@ -54,8 +99,11 @@ def likeness(effect: str, groups: dict[str, Estimation]) -> Likeness:
         notes.append("A corrected variance is not positive, so what divides by it is NaN.")
     elif abs(corr["KSS"]) > 1:
         notes.append("The corrected correlation exceeds 1 by noise; it is shown as it is.")
+    places, shares = [own.index.get_indexer(common) for own in estimates], weight / weight.sum()
     return Likeness(
-        table.assign(weight=weight), slope.rename("slope"), corr.rename("corr"), tuple(notes)
+        *(table.assign(weight=weight), slope.rename("slope"), corr.rename("corr"), tuple(notes)),
+        np.array([covariance, *(variance["KSS"] for variance in variances)]),
+        partial(_covariance, effect, catalogues, places, table.to_numpy().T, shares.to_numpy()),
     )
 
 

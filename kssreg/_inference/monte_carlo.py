@@ -17,7 +17,7 @@ from .._parallel import Workers
 from .._running import bar, executor
 from ..errors import KSSError
 from .catalogue import Catalogue
-from .smooth import ErrorModel
+from .error_model import ErrorModel
 from .uncertainty import Uncertainty, choose_method
 
 _BATCH = 25
@@ -107,7 +107,7 @@ def redraw(
             fit.system.project(regressors.weigh(_column(estimation, mean, "mean")))
         )
     if errors is None and variance is None:
-        root = ErrorModel(fit, uncertainties[0].cells).root_times
+        root = ErrorModel(fit, uncertainties[0].grid).root_times
         errors = _Shocks(root, regressors.unweigh, fit.system.n, df)
     elif errors is None:
         variance = _column(estimation, variance, "variance")

@@ -11,6 +11,7 @@ from .._linalg.variance_rule import Ratio, VarianceRule
 from .._values import cached, memoized
 from ..errors import KSSError
 from . import smooth, split
+from .error_model import Grid
 from .interval import interval, unexplained
 from .kernel import Kernel
 from .smooth import VarianceEstimate
@@ -84,15 +85,15 @@ class Uncertainty:
         return split.Split(self.rest(q), self.groundwork.predictions)
 
     @cached
-    def cells(self) -> Array:
-        return smooth.bins(self.kernel, self.groundwork.moving)
+    def grid(self) -> Grid:
+        return Grid.of(self.kernel, self.groundwork.moving)
 
     def estimate(self, fit: Fit, method: str, q: int) -> VarianceEstimate:
         if fit.ssr <= 1e-24 * (fit.outcome @ fit.outcome):
             raise KSSError(_NO_VARIANCE)
         kernel, vectors = self.rest(q), self.leading(q)[1]
         if method == "smooth":
-            result = smooth.estimate(fit, kernel, vectors, self.cells, self.groundwork.seed)
+            result = smooth.estimate(fit, kernel, vectors, self.grid, self.groundwork.seed)
         elif method == "split":
             result = self._split(q).estimate(fit, vectors)
         else:

@@ -1,0 +1,78 @@
+"""The sampling variance of the slope and correlation between two independent fits' effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from .._arrays import Array, rademacher
+from .._linalg.regressors import Rows
+from .._values import cached
+from .component import ComponentEstimate
+from .error_model import ErrorModel
+from .kernel import column_squares
+
+_PROBES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The `variance` of one group's effects over the common levels, which `levels` picks."""
+
+    variance: ComponentEstimate
+    levels: Rows
+
+    @cached
+    def errors(self) -> ErrorModel:
+        return ErrorModel(self.variance.estimation.main, self.variance.uncertainty.grid)
+
+    def scores(self, weights: Array) -> Array:
+        """How each standardised error moves weights' effects."""
+        system = self.variance.estimation.main.system
+        influence = system.x.times(system.solve(self.levels.transposed_times(weights)))
+        return self.errors.root_times(influence)
+
+    def noise(self, rng: np.random.Generator) -> Array:
+        """A draw of the effects' estimation error."""
+        system = self.variance.estimation.main.system
+        shocks = self.errors.root_times(rademacher(rng, system.n, 1)[:, 0])
+        return self.levels.times(system.coefficients(shocks))
+
+
+def moment_covariance(groups: list[Group], effects: Array, shares: Array, seed: int) -> Array:
+    """Of the effects' covariance and their two variances. `effects` has a centred row a group."""
+    out = np.zeros((3, 3))
+    for g, (group, other) in enumerate(zip(groups, effects[::-1], strict=True), 1):
+        fit, scores = group.variance.estimation.main, group.scores(shares * other)
+        gradient = 2 * group.variance.uncertainty.kernel.times(fit.centered, fit.outcome)
+        out[0, 0] += scores @ scores
+        out[0, g] = out[g, 0] = scores @ group.errors.root_times(gradient)
+        out[g, g] = group.variance.se("auto") ** 2
+    # Each of the two terms has the product of both groups' noise in it, which counts once.
+    rng, twice = np.random.default_rng([seed, 7]), 0.0
+    for _ in range(_PROBES):
+        noise = groups[0].noise(rng)
+        twice += column_squares(groups[1].scores(shares * (noise - shares @ noise))[:, None])[0]
+    out[0, 0] = max(out[0, 0] - twice / _PROBES, twice / _PROBES)
+    # Noise must not make the matrix indefinite.
+    explained = np.sum(out[0, 1:] ** 2 / np.diag(out)[1:]) / out[0, 0]
+    out[0, 1:] = out[1:, 0] = out[0, 1:] / np.sqrt(max(explained / 0.99, 1))
+    return out
+
+
+def standard_errors(moments: Array, covariance: Array) -> list[float]:
+    """Of the slope and the correlation, by the delta method; NaN if a variance is not positive."""
+    both, (first, second) = moments[0], np.where(moments[1:] > 0, moments[1:], np.nan)
+    slope = np.array([1, 0, -both / second]) / second
+    corr = np.array([1, -both / first / 2, -both / second / 2]) / np.sqrt(first * second)
+    return [float(np.sqrt(gradient @ covariance @ gradient)) for gradient in (slope, corr)]
+
+
+def fieller(moments: Array, covariance: Array, alpha: float) -> tuple[float, float]:
+    """The slopes that a test does not reject; the whole line if they are not bounded."""
+    limits = np.outer(moments, moments) - stats.norm.isf(alpha / 2) ** 2 * covariance
+    a, b, c = limits[2, 2], limits[0, 2], limits[0, 0]
+    if a <= 0:
+        return -np.inf, np.inf
+    half = np.sqrt(b * b - a * c)
+    return float((b - half) / a), float((b + half) / a)
