@@ -2,22 +2,47 @@
 
     python -m benchmarks.wages
 
-The design is that of a two-period panel, or of the CSV file that KSSREG_PANEL names, which has
-the columns worker, firm and y. Errors are skewed, with a kurtosis of 9. The standard deviation of
-KSS comes from all draws, and the root mean estimated variance from the first fiftieth.
+The design is that of a two-period panel, or of each CSV file that KSSREG_PANELS names, with the
+columns worker, firm and y. Errors are skewed, with a kurtosis of 9. In a panel of more than two
+periods, half their variance is common to a match, and matches are left out. Each cell has se/sd,
+which is the root of the mean estimated variance over the true one, and the coverage.
 """
 
 import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from kssreg import KSSModel, compare_effects, simulate
+from kssreg import KSSModel, compare, compare_effects, simulate
 
 from .experiments import AKM, run_all
 
 NAMES = ["var(worker)", "var(firm)", "cov(worker, firm)", "var(fitted)"]
-PATTERNS = ["tenth of pay", "own residuals", "firm effect²", "weights of 10 to 1"]
+WEIGHTED = "equal, with weights of 10 to 1"
+
+
+def by_firm(rows):
+    draws = np.random.default_rng(0).lognormal(0, 0.8, len(rows))
+    return draws[rows.groupby("firm").ngroup()]
+
+
+PATTERNS = {
+    "tenth of pay": lambda rows: rows.groupby(pd.qcut(rows.pay, 10, labels=False)).square.transform(
+        "mean"
+    ),
+    "own residuals": lambda rows: rows.groupby("worker").square.transform("mean"),
+    "firm effect²": lambda rows: rows.effect**2,
+    "leverage³": lambda rows: rows.leverage**3,
+    "a draw for each firm": by_firm,
+    WEIGHTED: lambda rows: np.ones(len(rows)),
+    # These had no part in the choice of the variance model.
+    "held back: 1 / √firm size": lambda rows: rows.groupby("firm").y.transform("size") ** -0.5,
+    "held back: 4 in the first row": lambda rows: 1 + 3 * (rows.groupby("worker").cumcount() == 0),
+    "held back: exp(pay / its sd)": lambda rows: np.exp(
+        np.clip((rows.pay - rows.pay.mean()) / rows.pay.std(), -2.5, 2.5)
+    ),
+}
 
 
 def skewed(rng, count):
@@ -25,53 +50,72 @@ def skewed(rng, count):
 
 
 def error_ratios(data, pattern, draws):
-    """se/sd of each component."""
-    heavy = data.groupby("firm").ngroup() % 10 == 0
-    data = data.assign(w=np.where(heavy & (pattern == PATTERNS[3]), 10.0, 1.0))
-    res = KSSModel.from_formula(AKM, data, weights="w" if pattern == PATTERNS[3] else None).fit()
-    data, squares = data.loc[res.resid.index], res.resid**2 / (1 - res.leverage)
-    tenth = pd.qcut(res.fittedvalues.groupby(data.worker).transform("mean"), 10, labels=False)
-    variance = {
-        "tenth of pay": squares.groupby(tenth).transform("mean"),
-        "own residuals": squares.groupby(data.worker).transform("mean"),
-        "firm effect²": data.firm.map(res.effects("firm").effect) ** 2,
-    }.get(pattern, 1 + 0 * squares)
-    sd = np.sqrt(variance * squares.mean() / variance.mean()).to_numpy()
+    """se/sd and the coverage of each component."""
+    is_long = data.groupby("worker").size().max() > 2
+    res = KSSModel.from_formula(
+        AKM,
+        data.assign(w=np.where(data.groupby("firm").ngroup() % 10, 1.0, 10.0)),
+        weights="w" if pattern == WEIGHTED else None,
+        leave_out="match" if is_long else "observation",
+    ).fit()
+    rows = data.loc[res.resid.index].assign(
+        square=res.resid**2 / (1 - res.leverage),
+        leverage=res.leverage,
+        pay=lambda rows: res.fittedvalues.groupby(rows.worker).transform("mean"),
+        effect=lambda rows: rows.firm.map(res.effects("firm").effect),
+    )
+    variance = np.asarray(PATTERNS[pattern](rows), float)
+    sd = np.sqrt(variance * rows.square.mean() / variance.mean())
+    match = rows.groupby(["worker", "firm"]).ngroup().to_numpy()
 
     def errors(rng):
-        return sd * skewed(rng, len(sd))
+        own = skewed(rng, len(sd))
+        return sd * ((own + skewed(rng, match.max() + 1)[match]) / np.sqrt(2) if is_long else own)
 
-    spread = simulate.monte_carlo(res, NAMES, draws, errors=errors, method=None).loc["sd KSS"]
-    some = simulate.monte_carlo(res, NAMES, max(draws // 50, 2), errors=errors, q=[0]).draws
-    return np.sqrt((some["se"] ** 2).groupby("component").mean())[NAMES] / spread
+    table = simulate.monte_carlo(res, NAMES, draws, errors=errors, q=["auto"])
+    ratios = np.sqrt((table.draws["se"] ** 2).groupby("component").mean()) / table.loc["sd KSS"]
+    return [f"{ratios[name]:.2f}, {100 * table[name].iloc[-1]:.1f}" for name in NAMES]
 
 
-def slope_coverage(draws, workers=1200):
-    """How often the intervals of `compare_effects` cover the slope and the correlation."""
+def two_groups(draws, workers=1200):
+    """How often intervals cover the slope and correlation of two groups' effects, and their
+    difference in var(firm): from one fit, and from two."""
     rng, data = np.random.default_rng(0), simulate.panel(workers, workers // 40, move_rate=0.7)
     data["older"] = data.worker % 2 == 0
     own = data.psi + data.psi.std() * rng.standard_normal(data.firm.max() + 1)[data.firm] / 2
     data["effect"] = data.psi.where(data.older, own)
 
-    def compare(y):
-        return compare_effects(AKM, data.assign(y=data.alpha + data.effect + y))
+    def estimates(errors):
+        apart = compare_effects(AKM, data.assign(y=data.alpha + data.effect + errors))
+        pooled = KSSModel.from_formula(AKM, data.assign(y=data.alpha + data.psi + errors)).fit()
+        gaps = (
+            pooled.difference("var(firm)", "older"),
+            compare(apart.results).difference("var(firm)"),
+        )
+        values = [apart.slope["KSS"], apart.corr["KSS"], *(gap.kss for gap in gaps)]
+        return values, np.vstack([apart.conf_int(), *(gap.conf_int() for gap in gaps)]).T
 
-    exact, covered = compare(1e-6 * skewed(rng, len(data))), []
+    truth, covered = estimates(1e-6 * skewed(rng, len(data)))[0], []
     for _ in range(draws):
-        ends = compare(np.sqrt(data.variance) * skewed(rng, len(data))).conf_int()
-        truth = [exact.slope["PI"], exact.corr["PI"]]
-        covered.append((ends.lower <= truth) & (ends.upper >= truth))
-    return pd.DataFrame(covered).mean()
+        lower, upper = estimates(np.sqrt(data.variance) * skewed(rng, len(data)))[1]
+        covered.append((lower <= truth) & (upper >= truth))
+    return pd.DataFrame(covered, columns=["slope", "corr", "by=", "compare"]).mean()
+
+
+def panels():
+    paths = filter(None, os.environ.get("KSSREG_PANELS", "").split(os.pathsep))
+    return {Path(path).stem: path for path in paths} or {"simulated": None}
 
 
 def experiment(name, draws):
     if name == "two groups":
-        return f"compare_effects covers: {(100 * slope_coverage(draws)).round(1).to_dict()}"
-    path = os.environ.get("KSSREG_PANEL")
-    data = pd.read_csv(path) if path else simulate.panel(20_000, 2_000)
-    return f"| {name} | " + " | ".join(f"{r:.2f}" for r in error_ratios(data, name, draws)) + " |"
+        return f"Two groups: {(100 * two_groups(draws)).round(1).to_dict()}"
+    panel, pattern = name.split(" | ")
+    data = pd.read_csv(path) if (path := panels()[panel]) else simulate.panel(20_000, 2_000)
+    return "| " + " | ".join([name, *error_ratios(data, pattern, draws)]) + " |"
 
 
 if __name__ == "__main__":
-    header = f"| the variance follows | {' | '.join(NAMES)} |"
-    run_all(__doc__, experiment, ["two groups", *PATTERNS], header, 1000)
+    names = [f"{panel} | {pattern}" for panel in panels() for pattern in PATTERNS]
+    header = f"| design | the variance follows | {' | '.join(NAMES)} |"
+    run_all(__doc__, experiment, [*names, "two groups"], header, 1000)

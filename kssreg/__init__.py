@@ -4,6 +4,7 @@ from . import plots, simulate
 from ._api.compare import Comparison, compare
 from ._api.component import VarianceComponent
 from ._api.convert import from_statsmodels
+from ._api.difference import Difference
 from ._api.groups import EffectComparison, compare_effects
 from ._api.model import KSSModel
 from ._api.projection import Projection
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Comparison",
     "Diagnostics",
+    "Difference",
     "EffectComparison",
     "KSSError",
     "KSSModel",

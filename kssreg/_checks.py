@@ -66,6 +66,13 @@ def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
         raise KSSError(f"{name}={value!r} is not known. Choose one of {listed}.")
 
 
+def require_count(name: str, value: object, least: int, most: float = np.inf) -> None:
+    """Refuse an argument that is not a whole number in a range."""
+    if not (isinstance(value, int | np.integer) and least <= value <= most):
+        bounds = f"{least} or more" if np.isinf(most) else f"from {least} to {most}"
+        raise KSSError(f"{name}={value!r} must be a whole number, {bounds}.")
+
+
 def require_level(alpha: float) -> None:
     """Refuse a significance level outside (0, 1)."""
     if not 0 < alpha < 1:

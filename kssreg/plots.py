@@ -10,13 +10,22 @@ from ._api.monte_carlo import MonteCarlo
 from ._api.results import KSSResults, analysis_of
 from ._arrays import csr
 from ._components.decomposition import UPPER_BOUND
+from ._inference.error_check import binned_variances
 from ._inference.spectrum import THRESHOLD
 from ._report import figures
 from ._report.network import lay_out, thin_out
 from ._report.summary import is_ratio
 from .errors import KSSError
 
-__all__ = ["components", "effect_comparison", "eigenvalues", "leverages", "monte_carlo", "network"]
+__all__ = [
+    "components",
+    "effect_comparison",
+    "eigenvalues",
+    "error_variances",
+    "leverages",
+    "monte_carlo",
+    "network",
+]
 
 
 def components(
@@ -62,6 +71,32 @@ def leverages(results: KSSResults, ax: Any = None) -> Any:
     if moving is None or moving.all():
         return figures.leverages({"all rows": values}, ax)
     return figures.leverages({"movers": values[moving], "stayers": values[~moving]}, ax)
+
+
+def error_variances(
+    results: KSSResults, by: Any = None, name: str | None = None, bins: int = 20, ax: Any = None
+) -> Any:
+    """Draw the error variances that standard errors of components use, against the leave-out ones.
+
+    Parameters
+    ----------
+    results : KSSResults
+    by : str or array_like, optional
+        Numbers to bin the rows by, such as a column or `results.leverage`. By default pay: the
+        worker's mean fitted value.
+    name : str, optional
+        The component; by default the variance of the firm effects.
+    bins : int
+        From 2 to 100.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    analysis = analysis_of(results)
+    component = analysis.catalogue.component(name or analysis.estimation.main_component)
+    return figures.error_variances(*binned_variances(component, by, bins), ax)
 
 
 def eigenvalues(

@@ -18,6 +18,7 @@ from .._inference import own_form
 from .._inference.catalogue import Catalogue
 from .._inference.component import ComponentEstimate
 from .._inference.covariance import Covariance
+from .._inference.derived import joint_covariance
 from .._inference.effects import effect_table, estimated_effects
 from .._inference.projection import ProjectionEstimate, project
 from .._inference.terms import ByTerm, TermCoefficients
@@ -64,6 +65,26 @@ class Analysis(ABC):
             "notes": list(dict.fromkeys(n for part in parts for n in part.attrs["notes"]))
         }
         return table
+
+    def groups(self, by: Any, weights: Any) -> dict[Any, Catalogue]:
+        """A catalogue for each group, or for None if there are no groups."""
+        tables = [self.catalogue] if by is None and weights is None else self.regrouped(by, weights)
+        return {
+            None if own.labels is None else own.labels[own.group]: own
+            for table in tables
+            for own in table.each_group()
+        }
+
+    def cov_components(self, names: Any, by: Any, weights: Any) -> pd.DataFrame:
+        with running(self.progress):
+            found = {
+                (label, own.resolve(name)): own.component(name)
+                for label, own in self.groups(by, weights).items()
+                for name in ([names] if isinstance(names, str) else names or own.table.statistics)
+            }
+            index = pd.MultiIndex.from_tuples(list(found))
+            index = index.droplevel(0) if by is None else index
+            return pd.DataFrame(joint_covariance(list(found.values())), index, index)
 
     @abstractmethod
     def quadratic_form(self, given: Any) -> ComponentEstimate: ...

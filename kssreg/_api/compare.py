@@ -9,12 +9,41 @@ import pandas as pd
 from .._checks import require_choice
 from .._report.tables import Summary, TextTable, number
 from ..errors import KSSError
-from .results import KSSResults, state_of
+from .difference import Difference, of_fits, two_of
+from .results import KSSResults, analysis_of, state_of
 from .tabular import ResultTable
 
 
 class Comparison(ResultTable):
     """A DataFrame of components by (model, estimator), which also renders as a table for print."""
+
+    _metadata = ["_fits"]
+
+    def difference(
+        self, name: str, first: Any = None, second: Any = None, *, independent: bool | None = None
+    ) -> Difference:
+        """Test whether a component is the same in two of the fits.
+
+        Fits that have no row or cluster in common are independent. If they have some, the
+        standard error is an upper bound, and a note says so.
+
+        Parameters
+        ----------
+        name : str
+            Such as "var(firm)".
+        first, second : str, optional
+            The fits, if there are more than two.
+        independent : bool, optional
+            Say so yourself, as where two data sets use the same ids for different people.
+
+        Returns
+        -------
+        Difference
+        """
+        labels = two_of(self._fits, first, second)
+        return of_fits(
+            name, {label: analysis_of(self._fits[label]).catalogue for label in labels}, independent
+        )
 
     def summary(self) -> Summary:
         """Lay the models out as columns, with a row for each component and estimator.
@@ -96,7 +125,7 @@ def compare(
     Returns
     -------
     Comparison
-        A DataFrame with `summary`, `as_latex`, `as_html`, `as_csv` and `as_text`.
+        A DataFrame with `difference`, `summary`, `as_latex`, `as_html`, `as_csv` and `as_text`.
     """
     fits = results.values() if isinstance(results, Mapping) else ()
     if not fits or not all(isinstance(fit, KSSResults) for fit in fits):
@@ -110,6 +139,7 @@ def compare(
     out = Comparison(
         pd.concat({m: t.reindex(names)[estimators] for m, t in tables.items()}, axis=1)
     )
+    out._fits = dict(results)  # noqa: SLF001  # pandas owns the constructor
     out.attrs = {
         "absent": {
             model: [n for n in names if n not in table.index] for model, table in tables.items()

@@ -68,7 +68,7 @@ def monte_carlo(
     *,
     mean: Any = None,
     variance: Any = None,
-    errors: Callable[[np.random.Generator], Array] | None = None,
+    errors: Callable[[np.random.Generator], Array] | str | None = None,
     df: float = np.inf,
     method: str | None = "auto",
     q: Sequence[int | str] = (0, 1),
@@ -89,11 +89,12 @@ def monte_carlo(
         The true E[y], which is projected on the design. By default the fit, with each effect
         shrunk so that its variance is the KSS estimate.
     variance : str or array_like, optional
-        Each row's error variance. By default the fit's own, smoothed on the leverages, and
+        Each row's error variance. By default the fit's own, as `"smooth"` models it, and
         correlated within the clusters that it leaves out.
-    errors : callable, optional
-        Takes a NumPy Generator and returns one error for each row of the sample. It replaces
-        `variance` and `df`.
+    errors : callable or "residuals", optional
+        "residuals" resamples the fit's own, standardised, in place of Student's t. A function
+        takes a NumPy Generator and returns one error for each row of the sample; it replaces
+        `variance` too.
     df : float
         The degrees of freedom of Student's t errors, above 2; by default they are normal.
     method : str or None

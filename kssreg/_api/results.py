@@ -30,6 +30,7 @@ from ..errors import KSSError
 from . import persistence
 from .analysis import Analysis
 from .component import VarianceComponent
+from .difference import Difference, of_groups, two_of
 from .projection import Projection
 from .state import FitState
 
@@ -157,6 +158,47 @@ class KSSResults(LikelihoodModelResults):
         return self._components.setdefault(
             found.name, VarianceComponent(found, self._analysis.progress)
         )
+
+    def cov_components(
+        self, names: str | Sequence[str] | None = None, *, by: Any = None, weights: Any = None
+    ) -> pd.DataFrame:
+        """Estimate the joint covariance of KSS components.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            By default every row of the decomposition.
+        by, weights
+            As in `variance_components`.
+
+        Returns
+        -------
+        DataFrame
+            Its diagonal has the squared standard errors; NaN where there is none.
+        """
+        return self._analysis.cov_components(names, by, weights)
+
+    def difference(
+        self, name: str, by: Any, first: Any = None, second: Any = None, *, weights: Any = None
+    ) -> Difference:
+        """Test whether a component is the same in two groups, which share the fit's effects.
+
+        Parameters
+        ----------
+        name : str
+            Such as "var(firm)".
+        by, weights
+            As in `variance_components`.
+        first, second : optional
+            The values of `by` to compare, if it has more than two.
+
+        Returns
+        -------
+        Difference
+        """
+        with running(self._analysis.progress):
+            groups = self._analysis.groups(by, weights)
+            return of_groups(name, {g: groups[g] for g in two_of(groups, first, second)})
 
     def quadratic_form(self, A: Any) -> VarianceComponent:
         """Estimate params' A params for a matrix of your own.

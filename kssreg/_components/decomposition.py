@@ -25,6 +25,7 @@ UPPER_BOUND = (
     "If errors persist within matches, var({}) is an upper bound, and var(fitted) too; "
     "stayers='impute' or 'drop' removes that bias."
 )
+NOT_POSITIVE = "A correlation is NaN where one of its variances is not positive."
 IMPUTED = (
     "The variance of a stayer's mean error is taken from movers' matches of like length, firm size "
     "and pay. var({}) and var(fitted) rest on that."
@@ -201,7 +202,7 @@ class Decomposition(Frozen):
             (b, b): -(values / y)[:, 2] / 2,
         }
         if (least <= self._rounding).any():
-            reasons += ("A correlation is NaN where one of its variances is not positive.",)
+            reasons += (NOT_POSITIVE,)
         return Statistic(values, gradient, is_ratio=True, reasons=reasons)
 
     def _of_the_fit(self) -> dict[str, Statistic]:
@@ -231,13 +232,16 @@ class Decomposition(Frozen):
     def _batches(self, pair: Pair, group: int) -> Array:
         return self.moment(pair, group).batches(self.fit)
 
-    def simulation_error(self, statistic: Statistic, group: int = 0) -> float:
-        """The standard deviation of a row's KSS value over seeds; 0 if nothing was drawn."""
+    def batches(self, statistic: Statistic, group: int = 0) -> Array:
+        """A row's KSS value as each batch of draws would have it, up to a constant."""
         if self.fit.hat.draws is None:
-            return 0.0
+            return np.empty(0)
         gradient = statistic.derivatives(group)[0]
-        batches = [factor * self._batches(pair, group) for pair, factor in gradient.items()]
-        return simulation_error(np.sum(batches, axis=0))
+        return np.sum([f * self._batches(pair, group) for pair, f in gradient.items()], axis=0)
+
+    def simulation_error(self, statistic: Statistic) -> float:
+        """The standard deviation of a row's KSS value over seeds; 0 if nothing was drawn."""
+        return simulation_error(self.batches(statistic))
 
     def notes(self) -> list[str]:
         notes = [reason for row in self.statistics.values() for reason in row.reasons]

@@ -13,7 +13,7 @@ from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows, Side
 from .._linalg.system import System
 from .._parallel import each_in_threads, in_threads
-from .._values import Frozen
+from .._values import Frozen, cached
 
 _SPAN = 2**20  # rows whose sides are in memory together
 _CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
@@ -90,8 +90,15 @@ class Moments:
             own -= self.averager.spread(self.averager.mean(own))
         return np.array([self.averager.product(values[a], values[b]) for a, b in self.pairs])
 
+    @cached
+    def _is_total(self) -> bool:
+        root = self.system.regressors.root
+        ratio = self.averager.shares if root is None else self.averager.shares / root**2
+        return self.averager.groups is None and bool(np.ptp(ratio) <= 1e-13 * ratio.max())
+
     def traces(self, forms: Sequence[Form]) -> Array:
-        entries = [form.entries for form in forms]  # their peak of memory passes before the sides
+        # Their peak of memory passes before the sides are made.
+        entries = [form.entries_for_totals if self._is_total else form.entries for form in forms]
         traces, means = np.zeros(()), list[Sparse | Array]()
         for lo in range(0, self.system.n, _SPAN):
             span = slice(lo, lo + _SPAN)

@@ -6,7 +6,18 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, column_blocks, csr, dot, rademacher, scale_rows, selection
+from .._arrays import (
+    Array,
+    Sparse,
+    column_blocks,
+    csr,
+    dot,
+    rademacher,
+    random_signs,
+    scale_rows,
+    selection,
+)
+from .._linalg.conjugate import ROUGH
 from .._linalg.forms import Form, sandwich, times_border
 from .._linalg.regressors import Product, Rows
 from .._linalg.system import System
@@ -33,8 +44,8 @@ class Quadratic(Frozen, ABC):
         """left and right."""
 
     @abstractmethod
-    def _draw(self, signs: Array) -> tuple[Array, Array]:
-        """u and v, from random signs on the rows, such that u v' has the mean G A G."""
+    def _draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """u and v, from random signs, such that u v' has the mean G A G."""
 
     @abstractmethod
     def _times_border(self) -> Array:
@@ -76,22 +87,24 @@ class Quadratic(Frozen, ABC):
 
     def blocks(self, rule: VarianceRule, seed: int) -> Array:
         """B_ii, or the diagonal blocks of B = X G A G X' under clusters."""
-        system, hat = self.system, rule.hat
-        if hat.draws is not None:
-            rng, total = np.random.default_rng([seed, 3]), np.zeros(1)
-            for block in column_blocks(hat.draws, system.n, 32):
-                u, v = self._draw(rademacher(rng, system.n, block.stop - block.start))
-                total = total + rule.outer(system.x.times(u), system.x.times(v))
-            return total / hat.draws
-        out, remainder = (
-            rule.blocks(sandwich(system, self.entries(), self._times_border())),
-            self.remainder(),
-        )
+        if rule.hat.draws is not None:
+            return self._drawn_blocks(rule, rule.hat.draws, seed)
+        system, remainder = self.system, self.remainder()
+        border = self._times_border() if rule.hat.sees_border else np.empty((system.width, 0))
+        out = rule.blocks(sandwich(system, self.entries(), border))
         for block in column_blocks(remainder[0].shape[0], system.n):
             out += rule.outer(
                 *(system.x.times(system.solve(m[block].toarray().T)) for m in remainder)
             )
         return out
+
+    def _drawn_blocks(self, rule: VarianceRule, draws: int, seed: int) -> Array:
+        system, rng, total = self.system, np.random.default_rng([seed, 3]), np.zeros(1)
+        for block in column_blocks(draws, min(system.n, 2**21), 32):
+            u, v = self._draw(rng, block.stop - block.start)
+            first = system.x.times(u)
+            total = total + rule.outer(first, first if v is u else system.x.times(v))
+        return total / draws
 
 
 class Moment(Quadratic):
@@ -141,11 +154,19 @@ class Moment(Quadratic):
     def remainder(self) -> tuple[Sparse, Sparse]:
         return -csr(self._means[:1]), csr(self._means[-1:])
 
-    def _draw(self, signs: Array) -> tuple[Array, Array]:
-        values = scale_rows(np.sqrt(self.shares), signs)
-        values -= np.outer(self.shares, values.sum(axis=0))
-        u = self.system.solve(self.a.transposed_times(values))
-        return u, u if self.a is self.b else self.system.solve(self.b.transposed_times(values))
+    def _draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        values = centred_signs(rng, self.shares, count)
+        u = self.system.solve(self.a.transposed_times(values), ROUGH)
+        return u, u if self.a is self.b else self.system.solve(
+            self.b.transposed_times(values), ROUGH
+        )
+
+
+def centred_signs(rng: np.random.Generator, shares: Array, count: int) -> Array:
+    """Columns c for which the mean of (c'a)(c'b) is the covariance of any a and b."""
+    values = scale_rows(np.sqrt(shares), random_signs(rng, len(shares), count))
+    values -= np.outer(shares, values.sum(axis=0))
+    return values
 
 
 class Matrix(Quadratic):
@@ -184,6 +205,6 @@ class Matrix(Quadratic):
     def remainder(self) -> tuple[Sparse, Sparse]:
         return self._parts[1:3]
 
-    def _draw(self, signs: Array) -> tuple[Array, Array]:
-        u = self.system.coefficients(signs)
+    def _draw(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        u = self.system.coefficients(rademacher(rng, self.system.n, count))
         return u, self.system.solve(self.matrix @ u)

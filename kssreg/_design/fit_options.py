@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from .._checks import require_choice
+from .._checks import require_choice, require_count
 from .._linalg.projected import FEW_DIRECTIONS, Drawing
 from .._linalg.system import System
-from ..errors import KSSError
 
 
 @dataclass(frozen=True)
@@ -24,10 +21,8 @@ class FitOptions:
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("auto", "exact", "jla"))
         require_choice("controls", self.controls, ("joint", "partial"))
-        for name, value, least in (("draws", self.draws, 8), ("seed", self.seed, 0)):
-            whole = isinstance(value, int | np.integer) and value >= least
-            if not (whole or (name == "draws" and value is None)):
-                raise KSSError(f"{name}={value!r} must be a whole number, {least} or more.")
+        require_count("draws", 8 if self.draws is None else self.draws, 8)
+        require_count("seed", self.seed, 0)
 
     def drawing(self, system: System) -> Drawing | None:
         """The first to try on a system, or None if the fit is exact."""

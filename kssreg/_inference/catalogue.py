@@ -1,6 +1,7 @@
 """Find a fit's variance components by name, and tabulate them."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,7 +18,8 @@ from .._design.frame import read_weights
 from .._design.levels import encode_groups
 from .._values import memoized
 from ..errors import KSSError
-from .component import SMOOTH_NOTE, ComponentEstimate, Definition, Part
+from .component import ZERO, ComponentEstimate, Definition, Part
+from .derived import INFERENCE, inference
 from .uncertainty import Groundwork
 
 
@@ -35,7 +37,7 @@ class Catalogue:
     @classmethod
     def of(cls, estimation: Estimation) -> "Catalogue":
         rule, moving = estimation.main.rule, estimation.sample.moving
-        groundwork = Groundwork(rule, moving, estimation.options.seed)
+        groundwork = Groundwork(rule.on(rule.hat.for_variances()), moving, estimation.options.seed)
         return cls(estimation, estimation.decomposition, groundwork)
 
     def regrouped(self, by: Any, weights: Any) -> "Catalogue":
@@ -78,12 +80,13 @@ class Catalogue:
         return ComponentEstimate(
             f"{name} / var(y)" if shares else name,
             statistic.values[self.group],
-            self.table.simulation_error(statistic, self.group),
+            {"projections": self.table.batches(statistic, self.group)},
             statistic.reasons,
             self.estimation,
             self.groundwork,
             partial(self._define, statistic),
             statistic.is_bound,
+            self._component(name, False) if shares else None,
         )
 
     def _define(self, statistic: Statistic) -> Definition:
@@ -99,7 +102,7 @@ class Catalogue:
         elif of_total and self.estimation.main.rule.hidden[0]:
             obstacle = "it involves var(y), which needs all rows in memory. Fit a DataFrame."
         elif all(part.quadratic.vanishes() for _, part in parts):
-            obstacle = "it is zero by design, whatever the outcome."
+            obstacle = ZERO
         return Definition(parts, of_total, statistic.is_ratio, obstacle)
 
     @memoized
@@ -115,26 +118,13 @@ class Catalogue:
         frame = pd.DataFrame(values.reshape(-1, 3), index, ESTIMATORS)
         notes = self.table.notes()
         if se:
-            found = []
-            for group in range(self.table.averager.count):
-                # A group's catalogue holds arrays as long as the data, so each has its turn.
-                own = self if labels is None else replace(self, group=group)
-                found += [own.inference(name, shares, alpha) for name in names]
-            frame[["se", "lower", "upper", "q"]] = np.array([row for row, _ in found], float)
-            notes += [note for _, own_notes in found for note in own_notes]
-            notes += [SMOOTH_NOTE, "Intervals for ratios use the delta method, and so q = 0."]
+            found = (own.component(name, shares) for own in self.each_group() for name in names)
+            frame[INFERENCE], more = inference(found, alpha)
+            notes += more
         frame.attrs["notes"] = list(dict.fromkeys(notes))
         return frame
 
-    def inference(self, name: str, shares: bool, alpha: float) -> tuple[list[float], list[str]]:
-        """The standard error, interval and q of one row, and their notes."""
-        component = self.component(name, shares)
-        if np.isnan(component.kss):
-            return [np.nan] * 4, []
-        if component.definition.obstacle:
-            return [np.nan] * 4, [f"{name} has no standard error: {component.definition.obstacle}"]
-        interval = component.interval(alpha, "auto", "auto")
-        notes = component.variance_notes("auto", 0) + component.interval_notes("auto", "auto")
-        if shares:  # a share is as weakly identified as its numerator
-            notes += self.component(name).identification_notes("auto")
-        return [component.se("auto"), *interval, component.choose_q("auto")], notes
+    def each_group(self) -> Iterator["Catalogue"]:
+        """A group's catalogue holds arrays as long as the data, so each has its turn."""
+        for group in range(self.table.averager.count):
+            yield self if self.labels is None else replace(self, group=group)

@@ -25,9 +25,10 @@ from .uncertainty import Groundwork, Uncertainty, choose_method
 
 _FAR = 10  # standard errors
 _LINDEBERG = 0.1  # an effective sample of fewer than ten rows
+ZERO = "it is zero by design, whatever the outcome."
 SMOOTH_NOTE = (
-    "Standard errors of components use error variances smoothed on leverages and pay ('smooth'), "
-    "and are as good as that smoothing."
+    "Standard errors of components rest on a model of the error variances ('smooth'). "
+    "plots.error_variances shows how well it fits."
 )
 
 
@@ -108,16 +109,18 @@ class Definition:
 
 @dataclass(frozen=True, eq=False)
 class ComponentEstimate:
-    """`values` are PI, HO and KSS, and `reasons` what a reader must know of them."""
+    """`values` are PI, HO and KSS, and `reasons` what a reader must know of them. `batches` has
+    the KSS value by batch, up to a constant, for each independent kind of random draw."""
 
     name: str
     values: Array
-    mc_error: float
+    batches: dict[str, Array]
     reasons: tuple[str, ...]
     estimation: Estimation
     groundwork: Groundwork
     define: Callable[[], Definition]
     is_bound: bool = False
+    numerator: "ComponentEstimate | None" = None  # of a share, which is as weakly identified
 
     @classmethod
     def of(
@@ -125,12 +128,16 @@ class ComponentEstimate:
     ) -> "ComponentEstimate":
         """Estimate any quadratic form on the design."""
         fit, parts = estimation.main, [(1.0, Part(quadratic, groundwork))]
-        values, error = estimate(fit, quadratic), simulation_error(quadratic.batches(fit))
-        return cls(name, values, error, (), estimation, groundwork, partial(Definition, parts))
+        values, batches = estimate(fit, quadratic), {"projections": quadratic.batches(fit)}
+        return cls(name, values, batches, (), estimation, groundwork, partial(Definition, parts))
 
     @property
     def kss(self) -> float:
         return float(self.values[2])
+
+    @property
+    def mc_error(self) -> float:
+        return float(np.linalg.norm([simulation_error(own) for own in self.batches.values()]))
 
     @cached
     def definition(self) -> Definition:
@@ -176,10 +183,16 @@ class ComponentEstimate:
         )
         return bool(values**2 @ variances**2 > values**2 @ (b * b * variances) / _FAR**2)
 
+    def weaknesses(self, q: int | str) -> tuple[int, float]:
+        """The directions that bend the interval, and the Lindeberg statistic if it is too large."""
+        chosen = self.choose_q(q)
+        if not (chosen and self._is_curved(chosen)):
+            return 0, 0.0
+        largest = float(np.square(self.uncertainty.leading(chosen)[1]).max())
+        return chosen, largest * (largest > _LINDEBERG)
+
     def identification_notes(self, q: int | str) -> list[str]:
-        chosen, notes = self.choose_q(q), []
-        if chosen and not self._is_curved(chosen):
-            return []
+        (chosen, largest), notes = self.weaknesses(q), []
         if q == "auto" and chosen:
             share = self.uncertainty.spectrum().shares[:chosen].sum()
             notes.append(
@@ -187,8 +200,7 @@ class ComponentEstimate:
                 f"contrast{'s' * (chosen > 1)} of the coefficients, as behind a bottleneck. "
                 f"Use its interval (q = {chosen}), not 1.96 standard errors."
             )
-        largest = np.square(self.uncertainty.leading(chosen)[1]).max(initial=0)
-        if largest > _LINDEBERG:
+        if largest:
             notes.append(
                 f"The q = {chosen} interval of {self.name} leans on about {1 / largest:.0f} rows "
                 f"(Lindeberg statistic {largest:.2f}), too few for the normal approximation."

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, scale_rows
+from .._arrays import Array, row_dots, scale_rows
 from .._components.fit import Fit
 from .._linalg.collapsed import CollapsedRule
 from .._linalg.regressors import Side
 from .._linalg.stayers import StayerRule
-from .._linalg.units import Clusters, SingleRows
+from .._linalg.units import Clusters
 from .._linalg.variance_rule import Outcome
 from .._values import Frozen, remembered
 from .kernel import Kernel
@@ -17,14 +17,20 @@ from .kernel import Kernel
 _BINS, _FINE_BINS, _ROUNDS = 6, 10, 4
 # Units for each bin. Features that depend on y need more, as they meet their own errors.
 _PER_CELL, _PER_BIN, _PER_PAY_BIN = 50, 40, 150
+_ENOUGH = 50_000  # values, to place the edges of bins
 
 
-def _quantile_bins(values: Array, count: int) -> Array:
-    if count < 2:
-        return np.zeros(len(values), np.int64)
-    edges = np.quantile(values, np.arange(1, count) / count, method="lower")
-    # Values that are equal but for rounding must share a bin.
-    return np.searchsorted(edges + 1e-7 * np.abs(edges) + 1e-10 * np.abs(values).mean(), values)
+def quantile_bins(values: Array, count: int) -> Array:
+    bins = np.zeros(len(values), np.int8)
+    if count > 1:
+        some = values
+        if len(values) > 2 * _ENOUGH:
+            some = values[np.random.default_rng(0).integers(len(values), size=_ENOUGH)]
+        edges = np.quantile(some, np.arange(1, count) / count, method="lower")
+        # Values that are equal but for rounding must share a bin.
+        for edge in np.unique(edges + 1e-7 * np.abs(edges) + 1e-10 * np.abs(some).mean()):
+            bins += values > edge
+    return bins
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,104 +42,153 @@ class Grid:
 
     @classmethod
     def of(cls, kernel: Kernel, moving: Array | None) -> "Grid":
-        units = kernel.hat.units
-        features = units.traces(kernel.hat.blocks), kernel.rule.traces(kernel.blocks)
+        units = kernel.hat.core
+        features = units.sums(kernel.hat.leverage), kernel.rule.traces(kernel.blocks)
         mover = np.zeros(units.count, bool) if moving is None else units.sums(moving * 1.0) > 0
         cells = np.zeros(units.count, np.int64)
         for members in (mover, ~mover):
             count = int(np.clip(np.sqrt(members.sum() / _PER_CELL), 1, _BINS))
-            p, b = (_quantile_bins(feature[members], count) for feature in features)
+            p, b = (quantile_bins(feature[members], count) for feature in features)
             cells[members] = _BINS * p + b
         return cls(2 * cells + mover, mover)
 
 
+def _row_counts(fit: Fit) -> Array:
+    return fit.rule.length if isinstance(fit.rule, CollapsedRule) else np.ones(fit.system.n)
+
+
+def pay_of(fit: Fit) -> Array:
+    """For each row, its worker's mean fitted value."""
+    regressors, count = fit.system.regressors, _row_counts(fit)
+    pay = fit.y - regressors.unweigh(fit.residual)
+    if not regressors.blocks:
+        return pay
+    worker = regressors.blocks[0].codes
+    return (np.bincount(worker, count * pay) / np.maximum(np.bincount(worker, count), 1))[worker]
+
+
 def _margins(fit: Fit, mover: Array) -> list[Array]:
-    """The bins of each further feature, movers apart. A small sample has fewer, or none."""
-    system, units = fit.system, fit.hat.units
-    regressors, rows = system.regressors, units.sums(np.ones(system.n))
-    length = fit.rule.length if isinstance(fit.rule, CollapsedRule) else rows
-    known = [(units.traces(fit.hat.blocks), _FINE_BINS), (length * 1.0, _BINS)]
+    """The bins of each feature, movers apart. A small sample has fewer, or none."""
+    system, units, count = fit.system, fit.hat.core, _row_counts(fit)
+    blocks, rows, length = (
+        system.regressors.blocks,
+        units.sums(np.ones(system.n)),
+        units.sums(count),
+    )
+    known = [
+        (units.sums(fit.hat.leverage), _FINE_BINS),
+        (length * 1.0, _BINS),
+    ]
     if fit.weights is not None:
         known.append((units.sums(fit.weights) / length, _FINE_BINS))
-    pay, seen = fit.y - fit.mean - regressors.unweigh(fit.residual), []
-    if regressors.blocks:
-        worker = regressors.blocks[0].codes
-        count = length if isinstance(fit.rule, CollapsedRule) else np.ones(system.n)
-        pay = (np.bincount(worker, count * pay) / np.maximum(np.bincount(worker, count), 1))[worker]
-        if mover.any() and len(regressors.blocks) > 1:
-            firm = system.values(Side(((1, 0),)), fit.coefficients)
-            square = (firm - np.average(firm, weights=fit.weights)) ** 2
-            seen = [(square, _BINS), (np.bincount(worker, count * square)[worker], _BINS)]
-    features = [(values, most, _PER_BIN) for values, most in known]
-    features += [
-        (units.sums(v) / rows, most, _PER_PAY_BIN) for v, most in [(pay, _FINE_BINS), *seen]
-    ]
-    margins = []
+    seen: list[tuple[Array, int]] = [(pay_of(fit) - fit.mean, _FINE_BINS)]
+    if mover.any() and len(blocks) > 1:
+        firm, worker = system.values(Side(((1, 0),)), fit.coefficients), blocks[0].codes
+        square = (firm - np.average(firm, weights=fit.weights)) ** 2
+        seen += [(square, _BINS), (np.bincount(worker, count * square)[worker] * 1.0, _BINS)]
+    features: list[tuple[Array, int, int]] = [(values, most, _PER_BIN) for values, most in known]
+    features += [(units.sums(values) / rows, most, _PER_PAY_BIN) for values, most in seen]
+    margins, kinds = [], (np.flatnonzero(mover), np.flatnonzero(~mover))
     for values, most, each in features:
         bins = np.zeros(units.count, np.int8)
-        for members in (mover, ~mover):
-            bins[members] = _quantile_bins(values[members], min(members.sum() // each, most))
+        for members in kinds:
+            bins[members] = quantile_bins(values[members], min(len(members) // each, most))
         if bins.any():
             margins.append(2 * bins + mover)
-    return margins
+    return margins or [mover.astype(np.int8)]
 
 
 def _rake(squares: Array, size: Array, margins: list[Array]) -> Array:
     """A product of one factor for each margin that, times `size`, has the sums of `squares`."""
-    shape = np.ones(len(size))
-    sums = [np.bincount(margin, squares) for margin in margins]
+    shape, codes = np.ones(len(size)), [margin.astype(np.intp) for margin in margins]
+    sums = [np.bincount(margin, squares) for margin in codes]
     for _ in range(_ROUNDS if len(margins) > 1 else 1):
-        for margin, wanted in zip(margins, sums, strict=True):
+        for margin, wanted in zip(codes, sums, strict=True):
             fitted = np.bincount(margin, shape * size)
             shape *= np.divide(wanted, fitted, out=np.ones(len(fitted)), where=fitted > 0)[margin]
     return shape
 
 
+def _direction(fit: Fit) -> Array | None:
+    """That of each cluster's mean, if it has a variance of its own."""
+    core = fit.hat.core
+    return core.mean_direction if isinstance(core, Clusters) and fit.rule.unknown is None else None
+
+
+def residual_products(fit: Fit, other: Fit) -> list[Array]:
+    """For each unit, one fit's residuals times the other's leave-out residuals: across its mean,
+    and then along it if that has a variance of its own."""
+    return _products(fit, Outcome(fit.residual, other.residual, other.leave_out_residual))
+
+
+def _products(fit: Fit, outcome: Outcome) -> list[Array]:
+    hat, rule, sums, d = fit.hat, fit.rule, fit.hat.core.sums, _direction(fit)
+    if hat.leaving is None:
+        return [rule.row_variances(outcome)]
+    y, out = hat.within(outcome.y), outcome.leave_out
+    if d is None:  # the variance in the directions that move the coefficients
+        return [sums(y * (out - outcome.residual))]
+    along = sums(d * y) * sums(d * out)
+    return [
+        sums(y * out) - along,
+        along + rule.along_means(outcome) if isinstance(rule, StayerRule) else along,
+    ]
+
+
+def _sizes(fit: Fit) -> list[Array]:
+    """How many variances each of `_products` adds up."""
+    hat, sums = fit.hat, fit.hat.core.sums
+    if hat.leaving is None:
+        return [np.ones(fit.system.n)]
+    if _direction(fit) is None:
+        held = np.bincount(hat.leaving.held.indices, hat.leaving.held.data**2, fit.system.n)
+        return [np.maximum(sums(hat.leverage - held), 0)]
+    return [sums(np.ones(fit.system.n)) - 1, np.ones(hat.core.count)]
+
+
+def _shapes(fit: Fit, mover: Array) -> list[tuple[Array, Array, Array]]:
+    """What all components share. Squared residuals are precise, and give a shape; the unbiased
+    estimates will give its level."""
+    margins, sizes, squares = _margins(fit, mover), _sizes(fit), residual_products(fit, fit)
+    shapes = [_rake(np.abs(own), size, margins) for own, size in zip(squares, sizes, strict=True)]
+    return list(zip(shapes, sizes, _products(fit, fit.vectors), strict=True))
+
+
 class ErrorModel(Frozen):
-    """A smoothed covariance of the errors: one variance along each unit's mean, one across it."""
+    """A smoothed covariance of the errors: one variance across each unit's mean, one along it."""
 
     def __init__(self, fit: Fit, grid: Grid) -> None:
-        hat, cells, replaced = fit.hat, grid.cells, []
-        margins = [*remembered(fit, "margins", lambda: _margins(fit, grid.mover)), cells]
-        self.units: SingleRows = hat.units
-        direction: Array | None = None
-        sums, y, e, out = (
-            hat.units.sums,
-            hat.within(fit.centered),
-            fit.residual,
-            fit.leave_out_residual,
-        )
-
-        def smooth(unbiased: Array, positive: Array, size: Array) -> Array:
-            """Squared residuals are precise, and give the shape. The unbiased sums, the level."""
-            shape = _rake(np.abs(positive), size, margins)
+        self.units, self.direction, cells = fit.hat.core, _direction(fit), grid.cells
+        variances, replaced = [], False
+        for shape, size, unbiased in remembered(fit, "shapes", lambda: _shapes(fit, grid.mover)):
             total = np.bincount(cells, shape * size)
             levels = np.bincount(cells, unbiased) / np.maximum(total, 1e-300)
-            replaced.append(((levels <= 0) & (np.bincount(cells, size) > 1e-9)).any())
-            return hat.units.spread(shape * np.where((levels > 0) & (total > 0), levels, 1)[cells])
+            replaced |= bool(((levels <= 0) & (np.bincount(cells, size) > 1e-9)).any())
+            variances.append(shape * np.where((levels > 0) & (total > 0), levels, 1)[cells])
+        self.variances, self.replaced = variances, replaced
+        self._roots = [self.units.spread(np.sqrt(own)) for own in variances]
 
-        if not isinstance(hat.units, Clusters):
-            positive = fit.rule.row_variances(Outcome(e, e, out))
-            self.across = smooth(fit.error_variance, positive, np.ones(len(y)))
-        elif fit.rule.unknown is not None:
-            # The variance in the directions that move the coefficients.
-            size = np.maximum(hat.units.traces(hat.blocks), 0)
-            self.across = smooth(sums(y * (out - e)), sums(e * (out - e)), size)
-        else:
-            direction = d = hat.units.mean_direction
-            along = sums(d * y) * sums(d * out), sums(d * e) * sums(d * out)
-            whole = along
-            if isinstance(fit.rule, StayerRule):
-                squares = sums(d * d * e * e / (1 - hat.leverage) * fit.rule.staying)
-                whole = along[0] + fit.rule.along_means(fit.vectors), along[1] + squares
-            self.along = smooth(*whole, np.ones(len(cells)))
-            size = sums(np.ones(len(y))) - 1
-            self.across = smooth(sums(y * out) - along[0], sums(e * out) - along[1], size)
-        self.direction, self.replaced = direction, any(replaced)
+    @property
+    def of_rows(self) -> Array:
+        """The variance of each row's own error."""
+        across, along = self._roots[0] ** 2, self._roots[-1] ** 2
+        return across if self.direction is None else across + (along - across) * self.direction**2
+
+    def squares(self, columns: Array) -> list[Array]:
+        """The sums of squares that each of `variances` multiplies."""
+        whole = self.units.sums(row_dots(columns, columns))
+        if self.direction is None:
+            return [whole]
+        means = self.units.sums(scale_rows(self.direction, columns))
+        return [whole - (along := row_dots(means, means)), along]
 
     def root_times(self, values: Array) -> Array:
-        out = scale_rows(np.sqrt(self.across), values)
+        return self.scaled(self._roots, values)
+
+    def scaled(self, factors: list[Array], values: Array) -> Array:
+        """Multiply by a factor for each row: across its unit's mean, and along it."""
+        out = scale_rows(factors[0], values)
         if self.direction is not None:
             means = self.units.spread(self.units.sums(scale_rows(self.direction, values)))
-            out += scale_rows((np.sqrt(self.along) - np.sqrt(self.across)) * self.direction, means)
+            out += scale_rows((factors[1] - factors[0]) * self.direction, means)
         return out

@@ -1,8 +1,9 @@
 """The range of Σ λ b² + θ over a confidence ellipsoid for (b, θ)."""
 
+from functools import partial
+
 import numpy as np
-from numpy.polynomial import Polynomial
-from scipy import optimize
+from scipy import optimize, special
 
 from .._arrays import Array
 from .distributions import critical_value
@@ -26,12 +27,39 @@ def curvature(eigenvalues: Array, covariance: Array) -> float:
 def interval(
     eigenvalues: Array, b: Array, theta: float, covariance: Array, alpha: float
 ) -> tuple[float, float]:
-    z = critical_value(curvature(eigenvalues, covariance), len(b), alpha)
-    if not len(b):
-        half = z * np.sqrt(covariance[0, 0])
+    """Each end has the critical value of the surface where the ellipsoid touches it."""
+    q, kappa = len(b), curvature(eigenvalues, covariance)
+    widest = critical_value(kappa, q, alpha)
+    if not q:
+        half = widest * np.sqrt(covariance[0, 0])
         return float(theta - half), float(theta + half)
-    solver = by_quartic if len(b) == 1 else by_trust_region
-    return solver(eigenvalues, b, theta, covariance, z)
+    ends = partial(by_quartic if q == 1 else by_trust_region, eigenvalues, b, theta, covariance)
+    spread, found = np.sqrt(unexplained(covariance)), []
+    for side in (0, 1):
+        z = widest
+        for _ in range(2):
+            # An end moves with z by the length of the gradient there, which gives the slope.
+            speed = abs(ends(1.01 * z)[side] - ends(0.99 * z)[side]) / (0.02 * z * spread)
+            z = local_critical_value(kappa, max(speed**2 - 1, 0), q, alpha)
+        found.append(ends(z)[side])
+    return found[0], found[1]
+
+
+def local_critical_value(kappa: float, squared_slope: float, q: int, alpha: float) -> float:
+    """The paper takes the curvature at the vertex, its largest. This takes the largest within a
+    standard error of a point on the paraboloid."""
+    flattening = 1 + max(squared_slope - 2 * kappa, 0)
+    z = critical_value(kappa / flattening ** (1.5 if q == 1 else 0.5), q, alpha)
+    if q > 1 or not kappa:
+        return z
+    # Inside a narrow parabola no point is far from it, so the outside may have more of alpha.
+    depth, normal = np.sqrt(1 + squared_slope) / kappa, critical_value(0.0, 1, alpha)
+
+    def excess(c: float) -> float:
+        inside = max(special.ndtr(-c) - special.ndtr(c - 2 * depth), 0)
+        return float(special.ndtr(-c) + special.ndtr(-c - 2 * depth) + inside - alpha)
+
+    return z - normal + float(optimize.brentq(excess, 0, 1.01 * normal))
 
 
 def by_quartic(
@@ -39,9 +67,11 @@ def by_quartic(
 ) -> tuple[float, float]:
     """For q = 1. With b moved by u standard errors, θ moves by cu ± s sqrt(z² - u²)."""
     sd, spread = np.sqrt(covariance[0, 0]), np.sqrt(unexplained(covariance))
-    u = Polynomial([0.0, 1.0])
-    middle = eigenvalues[0] * (b[0] + sd * u) ** 2 + covariance[0, 1] / sd * u + theta
-    roots = (middle.deriv() ** 2 * (z * z - u**2) - spread**2 * u**2).roots()
+    a = eigenvalues[0] * sd**2
+    c = 2 * eigenvalues[0] * b[0] * sd + covariance[0, 1] / sd
+    middle = partial(np.polyval, [a, c, eigenvalues[0] * b[0] ** 2 + theta])
+    quartic = np.convolve([4 * a * a, 4 * a * c, c * c], [-1, 0, z * z]) - [0, 0, spread**2, 0, 0]
+    roots = np.roots(quartic)
     # Every point tried is in the ellipse, so a complex or spurious root does no harm.
     points = np.clip([*roots.real, -z, 0, z], -z, z)
     reach = spread * np.sqrt(z * z - points**2)

@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array, column_blocks, rademacher, scale_rows
 from .._components.fit import Fit
 from .._components.quadratic import Quadratic
+from .._linalg.conjugate import ROUGH
 from .._linalg.hat import Hat
 from .._linalg.variance_rule import Ratio, VarianceRule
 from .._values import cached
@@ -51,23 +52,25 @@ class Kernel:
     def plug_in_times(self, values: Array) -> Array:
         """B times a vector or columns."""
         system = self.hat.system
-        image = system.x.times(system.solve(self.pushed(system.coefficients(values))))
+        image = system.x.times(system.solve(self.pushed(system.coefficients(values, ROUGH)), ROUGH))
         return self._less_removed(image, values)
 
-    def times(self, values: Array, outcome: Array | None = None) -> Array:
-        """C times a vector or columns. Given the uncentred `outcome` beside the centred
-        `values`, it is half the gradient of the estimate."""
+    def times(self, values: Array) -> Array:
+        """C times a vector or columns."""
         system = self.hat.system
-        outcome = values if outcome is None else outcome
-        if outcome.ndim == 1:
-            coefficients, residual = system.fit(outcome)
-        else:
-            coefficients = system.coefficients(outcome)
-            residual = outcome - system.x.times(coefficients)
+        coefficients = system.coefficients(values, ROUGH)
+        return self._times(values, values, coefficients, values - system.x.times(coefficients))
+
+    def gradient(self, fit: Fit) -> Array:
+        """That of the estimate: 2 C y, with y centred where the estimate centres it."""
+        return 2 * self._times(fit.centered, fit.outcome, fit.coefficients, fit.residual)
+
+    def _times(self, values: Array, outcome: Array, coefficients: Array, residual: Array) -> Array:
+        system = self.hat.system
         half = self._ratio.times(values, transposed=True) / 2
         right = self.pushed(coefficients) + system.x.transposed_times(half)
         half += self._ratio.times(residual) / 2
-        out = self._less_removed(system.x.times(system.solve(right)) - half, outcome)
+        out = self._less_removed(system.x.times(system.solve(right, ROUGH)) - half, outcome)
         if self.of_total:
             root = system.regressors.weigh(np.ones(system.n))
             mean = np.multiply.outer(root, root @ outcome) / (root @ root)
@@ -122,16 +125,24 @@ def mean_square(
 
 def _is_precise(values: Array, beside: float) -> bool:
     error = values.std(ddof=1) / np.sqrt(len(values))
+    error *= 1 if len(values) >= 8 else 3  # so few values show their spread but roughly
     return bool(error <= 0.02 * max(abs(values.mean()), beside))
 
 
 def squared_norm(
-    times: Callable[[Array], Array], size: int, rng: np.random.Generator, beside: float
+    times: Callable[[Array], Array],
+    size: int,
+    rng: np.random.Generator,
+    beside: float,
+    first: int = 8,
 ) -> float:
-    """The sum of the squared entries of a symmetric operator, by `mean_square` if need be."""
+    """The sum of the squared entries of a symmetric operator: from the `first` probes, or by
+    `mean_square` if need be."""
     top = np.empty((size, 0))
     if size > _EXACT_COLUMNS:
-        images = times(rademacher(rng, size, 8))
+        images = times(rademacher(rng, size, first))
+        if first < 8 and not _is_precise(column_squares(images), beside):
+            images = np.hstack([images, times(rademacher(rng, size, 8 - first))])
         if _is_precise(column_squares(images), beside):
             return float(column_squares(images).mean())
         top = np.linalg.qr(times(images))[0]

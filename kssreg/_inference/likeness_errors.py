@@ -44,7 +44,7 @@ def moment_covariance(groups: list[Group], effects: Array, shares: Array, seed: 
     out = np.zeros((3, 3))
     for g, (group, other) in enumerate(zip(groups, effects[::-1], strict=True), 1):
         fit, scores = group.variance.estimation.main, group.scores(shares * other)
-        gradient = 2 * group.variance.uncertainty.kernel.times(fit.centered, fit.outcome)
+        gradient = group.variance.uncertainty.kernel.gradient(fit)
         out[0, 0] += scores @ scores
         out[0, g] = out[g, 0] = scores @ group.errors.root_times(gradient)
         out[g, g] = group.variance.se("auto") ** 2

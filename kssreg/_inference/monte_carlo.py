@@ -1,7 +1,7 @@
 """Redraw the errors on a fitted design, and see how the estimators and intervals fare."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array
-from .._checks import require_level
+from .._checks import require_choice, require_level
 from .._components.estimation import Estimation
 from .._components.fit import Fit
 from .._design.frame import as_numbers
@@ -18,9 +18,11 @@ from .._running import bar, executor
 from ..errors import KSSError
 from .catalogue import Catalogue
 from .error_model import ErrorModel
+from .smooth import Summing
 from .uncertainty import Uncertainty, choose_method
 
 _BATCH = 25
+_MANY_ROWS = 20_000  # beyond which draws share the probes of a double sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class _Experiment:
 
     uncertainties: list[Uncertainty]
     qs: list[list[int]]
+    sums: list[dict[int, Summing]]
     mean: Array
     errors: Callable[[np.random.Generator], Array]
     center: bool
@@ -36,19 +39,25 @@ class _Experiment:
     alpha: float
     seed: int
 
+    def fit(self, number: int) -> Fit:
+        errors = np.asarray(self.errors(np.random.default_rng([self.seed, number])), float)
+        if errors.shape != self.mean.shape or not np.isfinite(errors).all():
+            raise KSSError(f"errors= must return {len(self.mean):,} finite numbers, one a row.")
+        return Fit(self.uncertainties[0].kernel.rule, self.mean + errors, self.center)
+
     def run(self, numbers: range) -> Array:
-        rule = self.uncertainties[0].kernel.rule
         out = np.full((len(numbers), len(self.uncertainties), 4 + 2 * len(self.qs[0])), np.nan)
-        for row, number_ in zip(out, numbers, strict=True):
-            errors = np.asarray(self.errors(np.random.default_rng([self.seed, number_])), float)
-            if errors.shape != self.mean.shape or not np.isfinite(errors).all():
-                raise KSSError(f"errors= must return {len(self.mean):,} finite numbers, one a row.")
-            fit = Fit(rule, self.mean + errors, self.center)
-            for line, uncertainty, qs in zip(row, self.uncertainties, self.qs, strict=True):
+        for row, fit in zip(out, map(self.fit, numbers), strict=True):
+            for line, uncertainty, qs, sums in zip(
+                row, self.uncertainties, self.qs, self.sums, strict=True
+            ):
                 line[:3] = uncertainty.kernel.estimates(fit)
                 if self.method is None:
                     continue
-                found = {q: uncertainty.estimate(fit, self.method, q).covariance for q in {0, *qs}}
+                found = {
+                    q: uncertainty.estimate(fit, self.method, q, sums.get(q)).covariance
+                    for q in {0, *qs}
+                }
                 line[3] = np.sqrt(found[0][0, 0])
                 line[4:] = np.ravel(
                     [uncertainty.interval(fit, line[2], found[q], self.alpha) for q in qs]
@@ -58,14 +67,17 @@ class _Experiment:
 
 @dataclass(frozen=True, eq=False)
 class _Shocks:
-    """Errors with a given root covariance, from Student's t scaled to a variance of one."""
+    """Errors with a given root covariance, from a `pool` or Student's t with a variance of one."""
 
     root: Callable[[Array], Array]
     unweigh: Callable[[Array], Array]
     n: int
     df: float
+    pool: Array | None
 
     def __call__(self, rng: np.random.Generator) -> Array:
+        if self.pool is not None:
+            return self.unweigh(self.root(rng.choice(self.pool, self.n)))
         if np.isinf(self.df):
             return self.unweigh(self.root(rng.standard_normal(self.n)))
         return self.unweigh(self.root(rng.standard_t(self.df, self.n) * np.sqrt(1 - 2 / self.df)))
@@ -78,7 +90,7 @@ def redraw(
     *,
     mean: Any,
     variance: Any,
-    errors: Callable[[np.random.Generator], Array] | None,
+    errors: Callable[[np.random.Generator], Array] | str | None,
     df: float,
     method: str | None,
     q: Sequence[int | str],
@@ -89,9 +101,11 @@ def redraw(
     require_level(alpha)
     if not (isinstance(draws, int | np.integer) and draws > 1 and df > 2):
         raise KSSError(f"draws={draws!r} must be a whole number above 1, and df={df!r} above 2.")
-    estimation, q = catalogue.estimation, [q] if isinstance(q, int | str) else list(q)
+    estimation = catalogue.estimation
     estimation.require_rows("monte_carlo")
     fit, regressors = estimation.main, estimation.main.system.regressors
+    if catalogue.groundwork.rule is not fit.rule:  # here the kernel gives the estimates too
+        catalogue = replace(catalogue, groundwork=replace(catalogue.groundwork, rule=fit.rule))
     names = (
         [components] if isinstance(components, str) else components or [estimation.main_component]
     )
@@ -106,31 +120,52 @@ def redraw(
         mean = regressors.unweigh(
             fit.system.project(regressors.weigh(_column(estimation, mean, "mean")))
         )
-    if errors is None and variance is None:
-        root = ErrorModel(fit, uncertainties[0].grid).root_times
-        errors = _Shocks(root, regressors.unweigh, fit.system.n, df)
-    elif errors is None:
+    smoothed, pool = ErrorModel(fit, uncertainties[0].grid), None
+    if not callable(errors):
+        require_choice("errors", errors, (None, "residuals"))
+        pool = _standardised_residuals(fit, smoothed) if errors else None
+    if not callable(errors) and variance is None:
+        errors = _Shocks(smoothed.root_times, regressors.unweigh, fit.system.n, df, pool)
+    elif not callable(errors):
         variance = _column(estimation, variance, "variance")
         if (variance < 0).any():
             raise KSSError("variance= has negative values. Smooth sigma2 first, or leave it out.")
-        errors = _Shocks(partial(np.multiply, np.sqrt(variance)), np.asarray, fit.system.n, df)
+        errors = _Shocks(
+            partial(np.multiply, np.sqrt(variance)), np.asarray, fit.system.n, df, pool
+        )
     method = None if method is None else choose_method(method)
-    q = q if method else []
-    qs = [[uncertainty.choose_q(value) for value in q] for uncertainty in uncertainties]
+    tried: list[int | str] = [] if not method else [q] if isinstance(q, int | str) else list(q)
+    qs = [[uncertainty.choose_q(value) for value in tried] for uncertainty in uncertainties]
     for uncertainty, own in zip(uncertainties, qs, strict=True):
         for value in {0, *own} if method else ():  # built once here, not on every worker
             uncertainty.estimate(fit, str(method), value)
-    experiment = _Experiment(uncertainties, qs, mean, errors, fit.center, method, alpha, seed)
+    sums: list[dict[int, Summing]] = [{} for _ in qs]
+    experiment = _Experiment(uncertainties, qs, sums, mean, errors, fit.center, method, alpha, seed)
+    if method == "smooth" and fit.system.n > _MANY_ROWS:
+        first = experiment.fit(0)
+        sums = [
+            {value: uncertainty.scaled_sum(first, value) for value in {0, *own}}
+            for uncertainty, own in zip(uncertainties, qs, strict=True)
+        ]
+        experiment = replace(experiment, sums=sums)
 
     batches = [(range(lo, min(lo + _BATCH, draws)),) for lo in range(0, draws, _BATCH)]
     parts = []
-    with bar(len(batches), "Monte Carlo") as advance, Workers(experiment, executor()) as pool:
-        for part in pool.map(_Experiment.run, batches):
+    with bar(len(batches), "Monte Carlo") as advance, Workers(experiment, executor()) as workers:
+        for part in workers.map(_Experiment.run, batches):
             parts.append(part)
             advance(1)
     true = fit.system.coefficients(regressors.weigh(mean))
     truths = {c.name: c.uncertainty.kernel.value(true) for c in found}
-    return _tabulate(np.concatenate(parts), truths, q)
+    return _tabulate(np.concatenate(parts), truths, tried)
+
+
+def _standardised_residuals(fit: Fit, smoothed: ErrorModel) -> Array:
+    size = np.sqrt(smoothed.of_rows * (1 - fit.hat.leverage))
+    pool = fit.residual[size > 0] / size[size > 0]
+    if not (len(pool) and pool.std() > 0):
+        raise KSSError("The model fits the outcome exactly, so there are no residuals to resample.")
+    return (pool - pool.mean()) / pool.std()
 
 
 def _column(estimation: Estimation, given: Any, role: str) -> Array:

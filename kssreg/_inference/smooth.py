@@ -1,15 +1,20 @@
 """The variance of a component from error variances that are smoothed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, column_blocks, dot, rademacher
+from .._checks import require_memory
 from .._components.fit import Fit
 from .._linalg.collapsed import CollapsedRule
+from .._values import Frozen
 from .error_model import ErrorModel, Grid
 from .interval import unexplained
 from .kernel import Kernel, squared_norm
+
+Summing = Callable[[ErrorModel, float], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,21 +27,43 @@ class VarianceEstimate:
     conservative_pairs: float = 0.0
 
 
-def estimate(fit: Fit, kernel: Kernel, vectors: Array, grid: Grid, seed: int) -> VarianceEstimate:
-    """4 Σ (Cy)² s - 2 Σ C² s s, and no less than 2 Σ C² s s."""
-    errors = ErrorModel(fit, grid)
-    gradient = 2 * kernel.times(fit.centered, fit.outcome)
-    scores = errors.root_times(np.column_stack([vectors, gradient]))
-    covariance, notes = scores.T @ scores, []
+def double_sum(kernel: Kernel, seed: int, probes: int, errors: ErrorModel, beside: float) -> float:
+    """Σ C² s s, by random probes."""
 
     def scaled(values: Array) -> Array:
         return errors.root_times(kernel.times(errors.root_times(values)))
 
-    linear, rng = unexplained(covariance), np.random.default_rng([seed, 6])
-    noise = 2 * squared_norm(scaled, fit.system.n, rng, linear / 4)
+    rng = np.random.default_rng([seed, 6])
+    return squared_norm(scaled, kernel.hat.system.n, rng, beside, probes)
+
+
+class ScaledSum(Frozen):
+    """Σ C² s s, to first order, for variances near those of `errors`. It needs no solve."""
+
+    def __init__(self, kernel: Kernel, seed: int, errors: ErrorModel) -> None:
+        signs = rademacher(np.random.default_rng([seed, 9]), kernel.hat.system.n, 16)
+        self._weights = errors.squares(kernel.times(errors.root_times(signs)))
+        self._factor = double_sum(kernel, seed, 8, errors, 0.0) / (self._weighted(errors) or 1) ** 2
+
+    def _weighted(self, errors: ErrorModel) -> float:
+        return sum(map(dot, self._weights, errors.variances))
+
+    def __call__(self, errors: ErrorModel, beside: float) -> float:
+        return self._factor * self._weighted(errors) ** 2
+
+
+def estimate(
+    fit: Fit, kernel: Kernel, vectors: Array, grid: Grid, summing: Summing
+) -> VarianceEstimate:
+    """4 Σ (Cy)² s - 2 Σ C² s s, and no less than 2 Σ C² s s."""
+    errors = ErrorModel(fit, grid)
+    scores = errors.root_times(np.column_stack([vectors, kernel.gradient(fit)]))
+    covariance, notes = scores.T @ scores, []
+    linear = unexplained(covariance)
+    noise = 2 * summing(errors, linear / 4)
     covariance[-1, -1] += max(linear - noise, noise) - linear
     if kernel.of_total:
-        covariance[-1, -1] += _heavy_tails(fit, kernel.of_total, errors.across)
+        covariance[-1, -1] += _heavy_tails(fit, kernel.of_total, errors.of_rows)
     if isinstance(fit.rule, CollapsedRule):
         covariance[-1, -1] += _within_rows(fit.rule, kernel, grid.cells)
     if linear < 2 * noise and not vectors.size:  # after its leading directions, little may be left
@@ -46,6 +73,23 @@ def estimate(fit: Fit, kernel: Kernel, vectors: Array, grid: Grid, seed: int) ->
             "Some smoothed error variances were not positive; squared residuals stand in there."
         )
     return VarianceEstimate(covariance, tuple(notes))
+
+
+def correlations(fit: Fit, components: list[tuple[Kernel, Grid]], seed: int) -> Array:
+    """Those of several estimates, by the same formula and floor, as matrices."""
+    n, rng = fit.system.n, np.random.default_rng([seed, 6])
+    require_memory(48.0 * n * len(components), "This covariance", "Ask for fewer components.")
+    roots = [(kernel, ErrorModel(fit, grid).root_times) for kernel, grid in components]
+    scores = np.array([root(kernel.gradient(fit)) for kernel, root in roots])
+    size = np.linalg.norm(scores, axis=1)
+    noise, count = np.zeros((len(roots),) * 2), 4 if n > 2**18 else 32
+    for block in column_blocks(count, n * len(roots)):
+        signs = rademacher(rng, n, block.stop - block.start)
+        images = np.array([root(kernel.times(root(signs))).ravel() for kernel, root in roots])
+        noise += 2 * images @ images.T / count / np.outer(size, size)
+    values, vectors = np.linalg.eigh(scores @ scores.T / np.outer(size, size) - 2 * noise)
+    both = noise + (vectors * np.maximum(values, 0)) @ vectors.T
+    return both / np.sqrt(np.outer(np.diag(both), np.diag(both)))
 
 
 def _heavy_tails(fit: Fit, of_total: float, variance: Array) -> float:

@@ -8,11 +8,13 @@ from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .._arrays import Array
+from .._linalg.conjugate import ROUGH
+from .._linalg.system import System
 from ..errors import KSSError
 from .kernel import Kernel, squared_norm
 
 THRESHOLD = 0.1  # the paper's one-in-ten rule
-_DENSE = 300
+_DENSE, _MOST_POWERS = 300, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +38,7 @@ def spectrum(kernel: Kernel, count: int, seed: int) -> Spectrum:
     """At least `count` eigenpairs, if there are so many, and all with a share of a tenth."""
     system = kernel.hat.system
     rng = np.random.default_rng([seed, 5])
-    if system.rank <= max(_DENSE, 4 * count) and system.rank * system.n <= 5e7:
+    if is_small(system, count):
         values, vectors = _all_pairs(kernel)
         return _leading(values, vectors, max(count, 11), float(values @ values), kernel)
     values, vectors = _lanczos(kernel, min(count, system.rank - 1), rng)
@@ -47,6 +49,35 @@ def spectrum(kernel: Kernel, count: int, seed: int) -> Spectrum:
     if found.q == count < 11:
         return spectrum(kernel, 11, seed)
     return found
+
+
+def is_small(system: System, count: int = 3) -> bool:
+    """Whether all eigenvalues cost less than a search for some."""
+    return system.rank <= max(_DENSE, 4 * count) and system.rank * system.n <= 5e7
+
+
+def is_spread(kernel: Kernel, start: Array) -> bool:
+    """Whether a few powers rule out a share of a tenth. `start` is G X' times random signs.
+
+    The mean of |B^p z|² is Σ λ^2p. Over eight probes, it is under a tenth of the largest λ^2p with
+    a chance of one in a thousand.
+    """
+    system, columns, total, before = kernel.hat.system, start, 0.0, 1.0
+    for power in range(1, _MOST_POWERS + 1):
+        pushed = kernel.pushed(columns) / np.sqrt(total or 1)
+        columns = system.solve(pushed, ROUGH)
+        moment = float(np.einsum("ij,ij", pushed, columns)) / columns.shape[1]
+        if power == 1:
+            if not (total := moment) > 0:
+                return False
+            columns /= np.sqrt(total)
+        elif 10 * moment < THRESHOLD**power:
+            return True
+        elif moment >= THRESHOLD * before:  # this ratio is a lower bound on the largest share
+            return False
+        else:
+            before = moment
+    return False
 
 
 def _leading(values: Array, vectors: Array, count: int, total: float, kernel: Kernel) -> Spectrum:

@@ -169,9 +169,7 @@ class Split(Frozen):
         )
         correction, conservative = np.sum(list(parts), axis=0)
 
-        scores = np.column_stack(
-            [w, 2 * (predictions.units @ self.kernel.times(fit.centered, fit.outcome))]
-        )
+        scores = np.column_stack([w, predictions.units @ self.kernel.gradient(fit)])
         covariance = scores.T @ scale_rows(crossed, scores)
         covariance[:-1, :-1] = w.T @ scale_rows(own, w)
         covariance[-1, -1] -= 2 * correction

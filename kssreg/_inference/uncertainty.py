@@ -1,24 +1,27 @@
 """The sampling variance of one component, and its intervals, for any outcome on its design."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from .._arrays import Array, scale_rows
+from .._arrays import Array, rademacher, scale_rows
 from .._checks import require_choice
 from .._components.fit import Fit
-from .._linalg.variance_rule import Ratio, VarianceRule
+from .._linalg.conjugate import ROUGH
+from .._linalg.variance_rule import VarianceRule
 from .._values import cached, memoized
 from ..errors import KSSError
 from . import smooth, split
-from .error_model import Grid
+from .error_model import ErrorModel, Grid
 from .interval import interval, unexplained
 from .kernel import Kernel
 from .smooth import VarianceEstimate
-from .spectrum import Spectrum, spectrum
+from .spectrum import Spectrum, is_small, is_spread, spectrum
 from .three_out import ThreeOut
 
 METHODS = ("auto", "split", "smooth", "leave_three_out")
+_MANY_ROWS = 2**18
 _NO_VARIANCE = "The model fits the outcome exactly, so there is no error variance to estimate."
 
 
@@ -35,6 +38,12 @@ class Groundwork:
     rule: VarianceRule
     moving: Array | None
     seed: int
+
+    @cached
+    def probes(self) -> Array:
+        """G X' times random signs."""
+        system, rng = self.rule.system, np.random.default_rng([self.seed, 8])
+        return system.coefficients(rademacher(rng, system.n, 8), ROUGH)
 
     @cached
     def predictions(self) -> split.Predictions:
@@ -60,9 +69,15 @@ class Uncertainty:
         usual = self._spectrum(3)
         return usual if count <= max(3, len(usual.values)) else self._spectrum(int(count))
 
+    @cached
+    def _is_spread(self) -> bool:
+        return not is_small(self.kernel.hat.system) and is_spread(
+            self.kernel, self.groundwork.probes
+        )
+
     def choose_q(self, q: int | str) -> int:
         if q == "auto":
-            return self.spectrum().q
+            return 0 if self._is_spread else self.spectrum().q
         if not isinstance(q, int | np.integer) or q < 0:
             raise KSSError(f"q={q!r} must be 'auto' or a whole number, 0 or more.")
         if q and q > (rank := len(self.spectrum(q).values)):
@@ -88,12 +103,20 @@ class Uncertainty:
     def grid(self) -> Grid:
         return Grid.of(self.kernel, self.groundwork.moving)
 
-    def estimate(self, fit: Fit, method: str, q: int) -> VarianceEstimate:
+    def scaled_sum(self, fit: Fit, q: int) -> smooth.ScaledSum:
+        """For further outcomes whose errors are like this one's."""
+        return smooth.ScaledSum(self.rest(q), self.groundwork.seed, ErrorModel(fit, self.grid))
+
+    def estimate(
+        self, fit: Fit, method: str, q: int, summing: smooth.Summing | None = None
+    ) -> VarianceEstimate:
         if fit.ssr <= 1e-24 * (fit.outcome @ fit.outcome):
             raise KSSError(_NO_VARIANCE)
         kernel, vectors = self.rest(q), self.leading(q)[1]
         if method == "smooth":
-            result = smooth.estimate(fit, kernel, vectors, self.grid, self.groundwork.seed)
+            probes = 2 if fit.system.n > _MANY_ROWS and self._is_spread else 8
+            summing = summing or partial(smooth.double_sum, kernel, self.groundwork.seed, probes)
+            result = smooth.estimate(fit, kernel, vectors, self.grid, summing)
         elif method == "split":
             result = self._split(q).estimate(fit, vectors)
         else:
@@ -103,7 +126,7 @@ class Uncertainty:
         if method != "smooth" and not (definite and unexplained(covariance) > 0):
             # The squared leave-out residual exceeds the error variance on average.
             squares = fit.leave_out_residual**2
-            scores = np.column_stack([vectors, 2 * kernel.times(fit.centered, fit.outcome)])
+            scores = np.column_stack([vectors, kernel.gradient(fit)])
             covariance = scores.T @ scale_rows(squares, scores)
             note = (
                 f"The {method!r} variance was not positive, so an upward-biased form stands in: "
@@ -132,26 +155,19 @@ class Uncertainty:
         covariance = np.block([[top, cross[:, None]], [cross, np.array([variance])]])
         return VarianceEstimate(covariance, conservative_rows=lost)
 
-    @memoized
-    def _along(self, q: int, j: int) -> Ratio:
-        """That of the leave-out variance of one leading direction."""
-        rule, vector = self.kernel.rule, self.leading(q)[1][:, [j]]
-        return rule.ratio(rule.outer(vector, vector))
-
     def interval(
         self, fit: Fit, kss: float, covariance: Array, alpha: float
     ) -> tuple[float, float]:
         values, vectors = self.leading(len(covariance) - 1)
-        b, variances = vectors.T @ fit.outcome, np.zeros(len(values))
-        for j in range(len(values)):
-            variances[j] = fit.centered @ self._along(len(values), j).times(fit.residual)
+        b = vectors.T @ fit.outcome
+        variances = np.array([fit.rule.variance_along(vector, fit.vectors) for vector in vectors.T])
         return interval(values, b, kss - values @ (b * b - variances), covariance, alpha)
 
     def projection_bias(self, fit: Fit) -> float:
         """The bound after Lemma 4 on the bias that random projections leave."""
-        hat = fit.hat
+        hat = self.kernel.hat
         if hat.draws is None:
             return 0.0
-        p, b = hat.units.traces(hat.blocks), fit.rule.traces(self.kernel.blocks)
+        p, b = hat.units.traces(hat.blocks), self.kernel.rule.traces(self.kernel.blocks)
         variance = hat.units.sums(fit.error_variance)
         return abs(float(np.minimum(p, 1) ** 2 * np.abs(b) @ variance)) / hat.draws

@@ -57,6 +57,13 @@ class Cholesky(Frozen):
         return -d[self._position]
 
     @cached
+    def square(self) -> Array:
+        """Z Z on the pattern."""
+        entries = np.zeros(self.symbolic.upper.nnz)
+        entries[self.symbolic.upper.indptr[:-1]] = 1
+        return self.sandwich(entries)
+
+    @cached
     def _inverse(self) -> Array:
         z = np.zeros_like(self._factor)
         self._sweep("Inverting", supernodal.invert, (self._factor, z), True)

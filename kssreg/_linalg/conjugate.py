@@ -15,6 +15,7 @@ from .elimination import Elimination
 
 MAX_ITERATIONS = 5000
 EXACT = 1e-11  # a relative residual
+ROUGH = 1e-5  # enough for a random probe, or for a standard error
 LANES = 8  # right-hand sides at a time: a line of the cache
 _QUICK = 120  # steps to a residual of 1e-7, within which the diagonal is preconditioner enough
 

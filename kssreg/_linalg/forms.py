@@ -14,6 +14,7 @@ from .regressors import Rows
 from .system import System
 
 Image = tuple[list[Any], list[Any]]
+_COSTLY = 1e10  # flops, beyond which a derivative of the factor is worth sharing
 
 
 class Probe(Frozen):
@@ -67,7 +68,49 @@ class Form:
             return self.drawn
         assert isinstance(solver, Cholesky), "selected entries need the factor"
         inverse = solver.inverse()
-        return inverse, inverse if self.cross is None else solver.sandwich(self.middle)
+        if self.cross is None:
+            return inverse, inverse
+        if self._shares_derivative:
+            reduced, trace = self.system.elimination.reduced, self.system.pattern.rest.trace
+            a, b = self._mix([trace(own, self.middle) for own in (reduced, self._identity)])
+            left = self.middle - a * reduced - b * self._identity
+            if np.abs(left).max() <= 1e-11 * np.abs(self.middle).max():
+                return inverse, a * inverse + b * solver.square
+        return inverse, solver.sandwich(self.middle)
+
+    @property
+    def _shares_derivative(self) -> bool:
+        """Over all rows, the moments of two effects reduce to mixes of R and the identity. As
+        Z R Z is Z, the one derivative Z Z serves them all."""
+        solver = self.system.solver
+        is_costly = isinstance(solver, Cholesky) and solver.symbolic.cost > _COSTLY
+        return is_costly and self.system.elimination.is_laplacian and self.drawn is None
+
+    @property
+    def _identity(self) -> Array:
+        out = np.zeros(len(self.middle))
+        out[self.system.pattern.upper.indptr[:-1]] = 1
+        return out
+
+    def _mix(self, products: list[float]) -> Array:
+        """The multiples of R and the identity whose sum has these inner products with the two."""
+        basis, trace = (
+            (self.system.elimination.reduced, self._identity),
+            self.system.pattern.rest.trace,
+        )
+        return np.linalg.solve([[trace(a, b) for a in basis] for b in basis], products)
+
+    @property
+    def entries_for_totals(self) -> Array:
+        """In place of `entries`, for moments over all rows, under the model's own weights."""
+        solver, elimination = self.system.solver, self.system.elimination
+        if self.cross is None or not self._shares_derivative:
+            return self.entries
+        assert isinstance(solver, Cholesky)
+        inverse, trace = solver.inverse(), self.system.pattern.rest.trace
+        a, b = self._mix([trace(inverse, self.middle), trace(solver.square, self.middle)])
+        stand_in = a * elimination.reduced + b * self._identity
+        return elimination.expand(self.head, self.cross, inverse, stand_in)
 
     def diagonal(self, rows: Rows) -> Array:
         """x_i' M x_i for each row."""

@@ -12,17 +12,26 @@ from .system import System
 from .units import Clusters, SingleRows
 
 SINGULAR = 1e-9  # of M_cc
+_LARGE, _SLIGHT = 100_000, 0.01  # rows, and a leverage
 
 
 class Hat(Frozen):
     """Everything about leaving out that depends on the design alone.
 
     P is that of the solved columns, the *core*, plus that of the border. The border is always
-    exact; with `projections`, the core's blocks are estimates.
+    exact; with `projections`, the core's blocks are estimates. Unless it `sees_border`, its blocks
+    are the core's alone.
     """
 
-    def __init__(self, system: System, core: SingleRows, projections: Projections | None) -> None:
+    def __init__(
+        self,
+        system: System,
+        core: SingleRows,
+        projections: Projections | None,
+        sees_border: bool = True,
+    ) -> None:
         self.system, self.core, self.projections = system, core, projections
+        self.sees_border = sees_border
         self.leaving = core.leaving if isinstance(core, Clusters) else None
         self.inverse = inverse(system)
 
@@ -37,6 +46,14 @@ class Hat(Frozen):
         """That of a system with the same solved columns, and a part of this one's border."""
         return Hat(system, self.core, self.projections)
 
+    def for_variances(self) -> "Hat":
+        """In a large sample, the controls' part in the blocks moves a standard error by about
+        their number over that of the rows, and costs more than all the rest."""
+        system = self.system
+        if system.n < _LARGE or not system.border.size or system.border_leverage.max() > _SLIGHT:
+            return self
+        return Hat(system, self.core, self.projections, sees_border=False)
+
     @property
     def draws(self) -> int | None:
         return None if self.projections is None else self.projections.drawing.draws
@@ -50,7 +67,9 @@ class Hat(Frozen):
         """With a basis for the border too. A fit can do without; tests and intervals cannot."""
         if self.leaving is None:
             return SingleRows(self.system)
-        if self.core.system is self.system and not self.system.border.size:
+        if not self.sees_border or (
+            self.core.system is self.system and not self.system.border.size
+        ):
             return self.core
         return Clusters(self.system, self.leaving, border=True)
 
@@ -76,7 +95,7 @@ class Hat(Frozen):
     @cached
     def blocks(self) -> Array:
         """P_cc. If it is estimated, its leave-out residuals are free of the bias of 1/draws."""
-        return self.blocks_in(self.units)
+        return self.blocks_in(self.units) if self.sees_border else self._core_blocks
 
     def blocks_in(self, units: SingleRows) -> Array:
         """P_cc in the basis of `units`, which may be those of a larger model on the same rows."""

@@ -10,13 +10,12 @@ from scipy import linalg
 from .._arrays import Array, Sparse, column_blocks, csr, random_signs, row_dots
 from .._compile import compiled_vector
 from .blocks import Layout
-from .conjugate import LANES
+from .conjugate import LANES, ROUGH
 from .products import add_transposed, times
 from .regressors import Rows
 from .system import Solver
 
 Batch = tuple[int, int]  # its number, which seeds it, and its draws
-_TOLERANCE = 1e-5  # of a draw's solve: far below the noise of the draw itself
 
 
 @dataclass(frozen=True)
@@ -91,7 +90,7 @@ class Sketch:
     def _solve(self, columns: Array) -> tuple[Array, Array]:
         """Z rest' columns, and its part in Z*."""
         right = _transposed_times(self.rest, columns)
-        solved = self.solver.solve(right, _TOLERANCE)
+        solved = self.solver.solve(right, ROUGH)
         return solved, solved - self.top @ (self.top.T @ right)
 
     def leverage_batches(self, batches: Sequence[Batch]) -> tuple[Array, Array]:
@@ -138,7 +137,7 @@ class Sketch:
             for batch, change in enumerate(changes or ()):
                 own = owners == batch
                 pushed[:, own] += self._changed(change, drawn[:, own])
-            image = self.solver.solve(pushed, _TOLERANCE) + self.top @ (self.top.T @ pushed)
+            image = self.solver.solve(pushed, ROUGH) + self.top @ (self.top.T @ pushed)
             found.append((drawn, image))
         return np.hstack([u for u, _ in found]), np.hstack([v for _, v in found])
 

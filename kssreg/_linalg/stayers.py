@@ -60,6 +60,9 @@ class StayerRule(VarianceRule):
         self.imputation, self.matches, self.leaving = imputation, hat.core, hat.core.leaving
         self.staying = self.leaving.holding[self.leaving.codes]
 
+    def on(self, hat: Hat) -> "StayerRule":
+        return self if hat is self.hat else StayerRule(hat, self.imputation)
+
     @property
     def unknown(self) -> None:
         return None

@@ -156,9 +156,9 @@ class System(Frozen):
         out[: self.split] += self.solve_sparse(right[: self.split], tolerance)
         return out
 
-    def coefficients(self, y: Array) -> Array:
+    def coefficients(self, y: Array, tolerance: float = EXACT) -> Array:
         """G X'y."""
-        return self.solve(self.x.transposed_times(y))
+        return self.solve(self.x.transposed_times(y), tolerance)
 
     def fit(self, y: Array) -> tuple[Array, Array]:
         """G X'y and M y. The mean goes straight to an intercept, so its size costs no digits."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, scale_rows
+from .._arrays import Array, dot, scale_rows
 from .._values import Frozen
 from .forms import Form, add_times_border, sandwich, weighted_sandwich
 from .hat import Hat
@@ -46,6 +46,9 @@ class VarianceRule(Frozen):
 
     def __init__(self, hat: Hat) -> None:
         self.hat, self.system = hat, hat.system
+
+    def on(self, hat: Hat) -> "VarianceRule":
+        return self if hat is self.hat else VarianceRule(hat)
 
     @property
     def unknown(self) -> Array | None:
@@ -89,6 +92,13 @@ class VarianceRule(Frozen):
     def row_variances(self, outcome: Outcome) -> Array:
         """The paper's σ̂²."""
         return self.hat.within(outcome.y) * outcome.leave_out
+
+    def variance_along(self, vector: Array, outcome: Outcome) -> float:
+        """vector' Σ̂ vector."""
+        if self.hat.leaving is None:
+            return dot(vector * vector, self.row_variances(outcome))
+        sums = self.hat.core.sums
+        return sum(dot(sums(vector * a), sums(vector * b)) for a, b in self._pairs(outcome))
 
     def covariance(self, outcome: Outcome) -> Form:
         """G X' Σ̂ X G."""

@@ -52,6 +52,25 @@ def leverages(groups: dict[str, Array], ax: Any) -> Any:
     return ax.figure
 
 
+def error_variances(table: pd.DataFrame, label: str, ax: Any) -> Any:
+    ax = axes(ax)
+    ax.errorbar(
+        table["x"],
+        table["leave-out"],
+        2 * table["se"],
+        fmt="o",
+        color="black",
+        markersize=4,
+        linewidth=0.8,
+        label="leave-out, with two standard errors",
+    )
+    ax.plot(table["x"], table["fitted"], color=COLORS["KSS"], label="fitted")
+    ax.set(xlabel=_text(label), ylabel="mean error variance")
+    ax.set_ylim(bottom=min(ax.get_ylim()[0], 0))
+    ax.legend(frameon=False)
+    return ax.figure
+
+
 def eigenvalues(shares: Array, name: str, threshold: float, ax: Any) -> Any:
     ax, ranks = axes(ax), np.arange(1, len(shares) + 1)
     ax.bar(ranks, shares, color=np.where(shares >= threshold, COLORS["HO"], COLORS["KSS"]))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.wages import slope_coverage
+from benchmarks.wages import two_groups
 from kssreg import KSSWarning, compare_effects, simulate
 
 from ..designs import AKM, fit
@@ -44,9 +44,9 @@ def test_a_precise_control_is_no_bottleneck(veneto):
     ]
 
 
-def test_intervals_of_the_slope_cover():
+def test_intervals_for_two_groups_cover():
     """Fifty draws have a standard error of 3 points."""
-    assert (slope_coverage(50) >= 0.86).all()
+    assert (two_groups(50) >= 0.86).all()
 
 
 @pytest.mark.parametrize(

@@ -188,7 +188,7 @@ def test_a_form_of_rank_one_has_the_square_of_an_interval(res):
     pick = 1.0 * (res.params.index == "x")
     component = res.quadratic_form(np.outer(pick, pick))
     assert component.diagnostics().q == 1
-    assert_allclose(component.conf_int(), res.conf_int(0.0144).loc["x"] ** 2, rtol=0.03)
+    assert_allclose(component.conf_int(), res.conf_int().loc["x"] ** 2, rtol=0.03)
     with pytest.raises(KSSError, match="exceeds the rank"):
         component.conf_int(q=2)
 

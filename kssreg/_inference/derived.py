@@ -1,0 +1,111 @@
+"""Components that are made of others, their joint covariance, and their columns in a table."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._arrays import Array
+from .._checks import first_few
+from .._components.decomposition import NOT_POSITIVE
+from . import smooth
+from .component import SMOOTH_NOTE, ZERO, ComponentEstimate, Definition
+
+Terms = Sequence[tuple[float, ComponentEstimate]]
+INFERENCE = ["se", "lower", "upper", "q"]
+_WEAK = (
+    "These are weakly identified, as behind a bottleneck: {}. Use their intervals with q above 0, "
+    "not 1.96 standard errors."
+)
+_THIN = (
+    "The intervals of {} lean on fewer than ten rows (Lindeberg statistic above 0.1), too few for "
+    "the normal approximation."
+)
+
+
+def combination(name: str, terms: Terms) -> ComponentEstimate:
+    """A sum of multiples."""
+    values = np.sum([factor * own.values for factor, own in terms], axis=0)
+    return _function(name, values, terms, False)
+
+
+def correlation(
+    name: str, both: ComponentEstimate, first: ComponentEstimate, second: ComponentEstimate
+) -> ComponentEstimate:
+    least = np.minimum(first.values, second.values)
+    rounding = 1e-13 * np.nanmax(first.estimation.decomposition.total)
+    x, y = (np.where(least > rounding, own.values, np.nan) for own in (first, second))
+    values = both.values / np.sqrt(x * y)
+    factors = 1 / np.sqrt(x * y)[2], -(values / x)[2] / 2, -(values / y)[2] / 2
+    found = _function(name, values, list(zip(factors, (both, first, second), strict=True)), True)
+    return replace(found, reasons=found.reasons + (NOT_POSITIVE,) * bool((least <= rounding).any()))
+
+
+def _function(name: str, values: Array, gradient: Terms, is_ratio: bool) -> ComponentEstimate:
+    batches: dict[str, Array] = {}
+    for factor, own in gradient:
+        for kind, drawn in own.batches.items():
+            batches[kind] = batches.get(kind, 0) + factor * drawn
+    return replace(
+        gradient[0][1],
+        name=name,
+        values=values,
+        batches=batches,
+        reasons=tuple(dict.fromkeys(reason for _, own in gradient for reason in own.reasons)),
+        define=partial(_linearised, gradient, is_ratio),
+        is_bound=False,
+        numerator=None,
+    )
+
+
+def _linearised(gradient: Terms, is_ratio: bool) -> Definition:
+    found = [
+        (factor, own.definition) for factor, own in gradient if own.definition.obstacle != ZERO
+    ]
+    return Definition(
+        [(factor * f, part) for factor, own in found for f, part in own.parts],
+        sum(factor * own.of_total for factor, own in found),
+        is_ratio or any(own.is_ratio for _, own in found),
+        next((own.obstacle for _, own in found if own.obstacle), "" if found else ZERO),
+    )
+
+
+def has_inference(component: ComponentEstimate) -> bool:
+    return not (np.isnan(component.kss) or component.definition.obstacle)
+
+
+def joint_covariance(components: Sequence[ComponentEstimate]) -> Array:
+    """Of KSS estimates of one fit. Its diagonal has their squared standard errors."""
+    out = np.full((len(components),) * 2, np.nan)
+    known = [j for j, own in enumerate(components) if has_inference(own)]
+    if known:
+        found, first = [components[j] for j in known], components[known[0]]
+        errors = np.array([own.se("auto") for own in found])
+        kernels = [(own.uncertainty.kernel, own.uncertainty.grid) for own in found]
+        joint = smooth.correlations(first.estimation.main, kernels, first.groundwork.seed)
+        out[np.ix_(known, known)] = joint * np.outer(errors, errors)
+    return out
+
+
+def inference(components: Iterable[ComponentEstimate], alpha: float) -> tuple[Array, list[str]]:
+    """The columns `INFERENCE`; and each note that a reader must act on, once."""
+    rows, concerned = [], dict[str, list[str]]()
+    for own in components:
+        notes = []
+        if has_inference(own):
+            interval = own.interval(alpha, "auto", "auto")
+            rows.append([own.se("auto"), *interval, own.choose_q("auto")])
+            is_weak, is_thin = (own.numerator or own).weaknesses("auto")
+            notes = [_WEAK] * bool(is_weak) + [_THIN] * bool(is_thin)
+        else:
+            rows.append([np.nan] * len(INFERENCE))
+            if not np.isnan(own.kss):
+                notes = ["No standard error for {}: " + own.definition.obstacle]
+        for note in notes:
+            concerned.setdefault(note, []).append((own.numerator or own).name)
+    notes = [
+        note.replace("{}", first_few(list(dict.fromkeys(names)), 8))
+        for note, names in concerned.items()
+    ]
+    return np.array(rows, float), [*notes, SMOOTH_NOTE]
