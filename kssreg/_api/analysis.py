@@ -20,13 +20,14 @@ from .._inference.component import ComponentEstimate
 from .._inference.covariance import Covariance
 from .._inference.derived import joint_covariance
 from .._inference.effects import effect_table, estimated_effects
-from .._inference.projection import ProjectionEstimate, project
+from .._inference.projection import Pieces, ProjectionEstimate, project
 from .._inference.terms import ByTerm, TermCoefficients
 from .._report.notes import fit_notes
 from .._report.record import Facts, Record, facts_of, shown_coefficients
 from .._running import Progress, running
 from .._sources.plan import columns_in
 from .._sources.prediction import RecipePredictor
+from .._tables.cuts import Cut, cut
 from .._values import cached, memoized
 
 _WRITTEN_ROWS = 1_000_000
@@ -87,6 +88,13 @@ class Analysis(ABC):
             return pd.DataFrame(joint_covariance(list(found.values())), index, index)
 
     @abstractmethod
+    def pieces(self, columns: list[Any]) -> Pieces:
+        """The rows, as far as these columns tell them apart."""
+
+    def cut(self, by: Any) -> Cut:
+        return cut(self.estimation, by, self.pieces)
+
+    @abstractmethod
     def quadratic_form(self, given: Any) -> ComponentEstimate: ...
 
     @abstractmethod
@@ -136,6 +144,13 @@ class HeldAnalysis(Analysis):
 
     def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]:
         yield self.catalogue.regrouped(by, weights)
+
+    def pieces(self, columns: list[Any]) -> Pieces:
+        sample, ones = self.estimation.sample, np.ones(self.estimation.sample.n)
+        weight = ones if sample.weights is None else sample.weights
+        return Pieces(
+            sample.frame, np.arange(sample.n), ones, weight, ones, self.estimation.design.y
+        )
 
     def quadratic_form(self, given: Any) -> ComponentEstimate:
         return own_form.quadratic_form(self.catalogue, given, self.parameters)

@@ -141,3 +141,8 @@ class VarianceComponent:
         with running(self._progress):
             self._log(method, summary_notes(self._estimate, method))
             return component_summary(self._estimate, alpha, method)
+
+
+def estimate_of(component: VarianceComponent) -> ComponentEstimate:
+    """The way in for the package's own functions."""
+    return component._estimate  # noqa: SLF001

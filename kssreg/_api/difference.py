@@ -14,7 +14,7 @@ from .._inference.catalogue import Catalogue
 from .._inference.component import SMOOTH_NOTE, ComponentEstimate
 from .._inference.derived import combination
 from .._inference.overlap import share_errors
-from .._report.tables import ShownAsSummary, Summary, TextTable, number
+from .._report.tables import ShownAsSummary, Summary, TextTable, number, numbers
 from ..errors import KSSError
 
 _SHARED = (
@@ -82,7 +82,7 @@ class Difference(ShownAsSummary):
         -------
         statsmodels.iolib.summary.Summary
         """
-        cells = self.estimates.apply(lambda column: [number(value, 6) for value in column])
+        cells = numbers(self.estimates, 6)
         rows = [
             ["Standard error", number(self.se, 6)],
             ["95% interval", "[{}, {}]".format(*(number(end, 6) for end in self.conf_int()))],

@@ -20,7 +20,7 @@ from .._inference.groups import Likeness, likeness, pool
 from .._inference.restricted import nested
 from .._inference.wald import RestrictionTest, run_test
 from .._report import figures
-from .._report.tables import ShownAsSummary, Summary, TextTable, number
+from .._report.tables import ShownAsSummary, Summary, TextTable, numbers
 from ..errors import KSSError
 from .analysis import analyse
 from .model import model_of
@@ -95,7 +95,7 @@ class EffectComparison(ShownAsSummary):
         """
         first, second, _ = self.effects.columns
         table = pd.DataFrame([self.slope, self.corr]).join([self.se, self._found.intervals(0.05)])
-        cells = table.apply(lambda column: column.map(number))
+        cells = numbers(table)
         notes = self.notes + [_UNBOUNDED] * bool(np.isinf(table.loc["slope"]).any())
         title = f"{self._effect} effects: {first} on {second}, {len(self.effects):,} in common"
         test = self.test

@@ -9,9 +9,10 @@ from .._arrays import Array
 from .._checks import suggest
 from .._inference.monte_carlo import redraw
 from .._report import figures
-from .._report.tables import Summary, TextTable, number
+from .._report.tables import Summary, TextTable, numbers
 from .._running import running
 from ..errors import KSSError
+from .component import VarianceComponent, estimate_of
 from .results import KSSResults, analysis_of
 from .tabular import ResultTable
 
@@ -38,7 +39,7 @@ class MonteCarlo(ResultTable):
         statsmodels.iolib.summary.Summary
         """
         count = len(self.draws) // self.shape[1]
-        cells = self.apply(lambda column: [number(value, 5) for value in column])
+        cells = numbers(self, 5)
         note = f"A coverage near 0.95 has a standard error of {np.sqrt(0.95 * 0.05 / count):.3f}."
         return Summary([TextTable.of(cells, f"Monte Carlo, {count:,} draws")], [note])
 
@@ -63,7 +64,7 @@ class MonteCarlo(ResultTable):
 
 def monte_carlo(
     res: KSSResults,
-    components: str | Sequence[str] | None = None,
+    components: str | VarianceComponent | Sequence[str | VarianceComponent] | None = None,
     draws: int = 1000,
     *,
     mean: Any = None,
@@ -82,8 +83,9 @@ def monte_carlo(
     Parameters
     ----------
     res : KSSResults
-    components : str or list of str, optional
-        Variances and covariances; by default the variance of the firm effects.
+    components : str, VarianceComponent or a list of them, optional
+        Variances and covariances, also of further tables; by default the variance of the firm
+        effects.
     draws : int
     mean : str or array_like, optional
         The true E[y], which is projected on the design. By default the fit, with each effect
@@ -111,10 +113,11 @@ def monte_carlo(
     -------
     MonteCarlo
     """
+    listed = [components] if isinstance(components, str | VarianceComponent) else components
     with running(progress, executor):
         table, every_draw = redraw(
             analysis_of(res).catalogue,
-            components,
+            [own if isinstance(own, str) else estimate_of(own) for own in listed or ()],
             draws,
             mean=mean,
             variance=variance,

@@ -19,6 +19,7 @@ from .._components.estimation import Estimation
 from .._design.scope import Scope, caller_scope
 from .._inference.coefficients import distribution, intervals, pvalues
 from .._inference.covariance import COV_TYPES
+from .._inference.derived import share
 from .._inference.restricted import find_terms
 from .._inference.terms import ByTerm, TermTests
 from .._inference.wald import RestrictionTest
@@ -26,13 +27,20 @@ from .._report import summary as report
 from .._report.tables import Summary, Summary2, TextTable
 from .._running import running
 from .._storage.rows import write_rows
+from .._tables.across import Periods
+from .._tables.between import between
+from .._tables.coworkers import coworkers
+from .._tables.explained import explained
 from ..errors import KSSError
 from . import persistence
+from .across import Autocovariances
 from .analysis import Analysis
 from .component import VarianceComponent
 from .difference import Difference, of_groups, two_of
+from .mobility import EventStudy, LimitedMobility, event_study, limited_mobility
 from .projection import Projection
 from .state import FitState
+from .tables import ComponentTable, table_of
 
 if TYPE_CHECKING:
     from .model import KSSModel
@@ -148,7 +156,7 @@ class KSSResults(LikelihoodModelResults):
         Parameters
         ----------
         name : str
-            Such as "var(firm)" or "cov(worker, firm)".
+            Such as "var(firm)" or "cov(worker, firm)"; or with sums, as in "var(worker + firm)".
 
         Returns
         -------
@@ -253,6 +261,170 @@ class KSSResults(LikelihoodModelResults):
             found = self._analysis.project(name, formula, caller_scope(formula), self.cov_type)
         warn(*found.notes)
         return Projection(found, self.use_t)
+
+    # Further tables
+
+    def between(
+        self,
+        by: Any,
+        shares: bool = False,
+        se: bool = False,
+        alpha: float = 0.05,
+        *,
+        method: str = "auto",
+    ) -> ComponentTable:
+        """Split the effects' moments into those of their means by group, and the rest.
+
+        Parameters
+        ----------
+        by : str, list of str or array_like
+            A column, a list of columns or an effect's name. A missing value counts as a value.
+        shares, se, alpha
+            As in `variance_components`.
+        method : {"auto", "exact", "jla"}
+            "exact" takes some solves for each group, and "jla" random probes, whose error the
+            notes give. "auto" is exact up to some seconds' work.
+
+        Returns
+        -------
+        ComponentTable
+            With the index ("between" or "within", component).
+        """
+        analysis = self._analysis
+        with running(analysis.progress):
+            cut, total = analysis.cut(by), analysis.catalogue.total
+            rows, notes = between(analysis.catalogue, cut, method)
+            if shares:
+                rows = {
+                    k: r if k[1].startswith("corr(") else share(r, total) for k, r in rows.items()
+                }
+            title = f"Between and within {cut.label}" + ", as shares of var(y)" * bool(shares)
+            scale = np.nan if shares else total.kss
+            return table_of(rows, title, scale, notes, alpha if se else None, analysis.progress)
+
+    def coworkers(
+        self, by: Any, se: bool = False, alpha: float = 0.05, *, method: str = "auto"
+    ) -> ComponentTable:
+        """Relate each row's effects to the mean worker effect over the other rows of its group.
+
+        Parameters
+        ----------
+        by : str, list of str or array_like
+            Such as ["firm", "year"]. Rows that are alone in their group, or have none, do not
+            count.
+        se, alpha, method
+            As in `between`. Under random projections, probes are always used.
+
+        Returns
+        -------
+        ComponentTable
+        """
+        analysis = self._analysis
+        with running(analysis.progress):
+            cut = analysis.cut(by)
+            rows, notes = coworkers(analysis.catalogue, cut, method)
+            title, total = f"Coworkers by {cut.label}", self._state.facts.var_y
+            return table_of(rows, title, total, notes, alpha if se else None, analysis.progress)
+
+    def across(
+        self, factor: str, effect: str | None = None, *, method: str = "auto"
+    ) -> Autocovariances:
+        """Estimate how an effect such as `firm:year` is correlated across the years.
+
+        Parameters
+        ----------
+        factor : str
+            Such as "year".
+        effect : str, optional
+            Needed if several effects have that factor.
+        method : str
+            As in `coworkers`.
+
+        Returns
+        -------
+        Autocovariances
+        """
+        require_choice("method", method, ("auto", "exact", "jla"))
+        periods = Periods.of(self._analysis.catalogue, factor, effect, method)
+        return Autocovariances(periods, self._analysis.progress)
+
+    def explained(
+        self, terms: str | Sequence[str] | None = None, restricted: str | None = None
+    ) -> VarianceComponent:
+        """Estimate the variance that some terms add: the mean square of the part of Xβ that the
+        model without them misses.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            The terms to take out.
+        restricted : str
+            Or the smaller formula. "y ~ 1 | worker + firm", against a fit of `worker:firm`, gives
+            the variance of match effects.
+
+        Returns
+        -------
+        VarianceComponent
+        """
+        if (terms is None) == (restricted is None):
+            raise KSSError("Give exactly one of terms= and restricted=.")
+        with running(self._analysis.progress):
+            found = explained(self._estimation, terms, restricted, caller_scope(restricted))
+        return VarianceComponent(found, self._analysis.progress)
+
+    def event_study(
+        self, time: Any, window: int = 2, groups: int = 4, *, adjusted: bool = False
+    ) -> EventStudy:
+        """Follow the mean outcome around moves, by the rank of the old and the new firm.
+
+        This is the check of Card, Heining and Kline. A firm is ranked by the mean outcome of its
+        other workers, so that the mover's own noise does not make the picture.
+
+        Parameters
+        ----------
+        time : str or array_like
+            The column of periods. Its sorted values count as consecutive.
+        window : int
+            The periods that a mover must spend at each firm.
+        groups : int
+            The number of quantiles.
+        adjusted : bool
+            Take the fitted controls off the outcome.
+
+        Returns
+        -------
+        EventStudy
+        """
+        with running(self._analysis.progress):
+            return event_study(self._analysis, time, window, groups, adjusted)
+
+    def limited_mobility(
+        self,
+        dropped: Sequence[float] = (0, 0.2, 0.4, 0.6, 0.8),
+        se: bool = False,
+        alpha: float = 0.05,
+        seed: int = 0,
+    ) -> LimitedMobility:
+        """Refit with a growing share of movers dropped, to show limited mobility bias.
+
+        The firms are those that the largest share leaves, and each keeps its weight. So the true
+        var(firm) stays as it is, and only an estimator's bias moves.
+
+        Parameters
+        ----------
+        dropped : list of float
+            The shares of movers to drop. Each costs a fit.
+        se, alpha
+            As in `variance_components`.
+        seed : int
+            Of the order in which movers go.
+
+        Returns
+        -------
+        LimitedMobility
+        """
+        with running(self._analysis.progress):
+            return limited_mobility(self._estimation, dropped, se, alpha, seed)
 
     # Coefficients
 

@@ -16,7 +16,7 @@ from .._inference.catalogue import Catalogue
 from .._inference.component import ComponentEstimate
 from .._inference.covariance import Covariance
 from .._inference.effects import effect_table, find_effect, unidentified_note
-from .._inference.projection import ProjectionEstimate, project
+from .._inference.projection import Pieces, ProjectionEstimate, project
 from .._report.notes import streamed_notes
 from .._report.record import Facts, Record, shown_coefficients, streamed_facts
 from .._running import Progress, running
@@ -54,6 +54,16 @@ class StreamedAnalysis(Analysis):
 
     def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]:
         return self._revisits.regrouped(self.catalogue, by, weights)
+
+    def pieces(self, columns: list[Any]) -> Pieces:
+        if columns:
+            return self._revisits.pieces(columns)
+        estimation, length = self.estimation, self.collapsed.matches.length
+        weight = self.collapsed.matches.weight
+        # A match's rows have one weight if none was given; otherwise that is not known here.
+        even = 1 / length if self.collapsed.plan.options.weights is None else np.ones(len(length))
+        rows = np.arange(len(length))
+        return Pieces(estimation.sample.frame, rows, length, weight, even, estimation.design.y)
 
     def quadratic_form(self, given: Any) -> ComponentEstimate:
         raise needs_rows("quadratic_form")

@@ -9,23 +9,34 @@ from .._arrays import Array
 from .._design.design import Design
 from .._linalg.regressors import Side
 from .._linalg.system import System
+from .._linalg.variance_rule import VarianceRule
 from .._values import Frozen, cached, memoized
 from ..errors import KSSError
 from .estimator import estimate, simulation_error
 from .fit import Fit
 from .moments import Averager, Moments
 from .quadratic import Moment
-from .statistic import Pair, Statistic
+from .statistic import Pair, Statistic, correlation_of
 
 # An effect may be called "controls" or "fitted", but no column has these names.
 CONTROLS, FITTED = "", " "
+Sum = tuple[str, ...]  # of sides
 _CANCELLING = 1e3  # parts this many times var(y) are too large to be added up
 UPPER_BOUND = (
     "A stayer's match cannot be left out, so stayers' rows go one at a time for their own effects. "
-    "If errors persist within matches, var({}) is an upper bound, and var(fitted) too; "
+    "If errors persist within matches, var({}) is an upper bound, and any variance that has it as "
+    "a part; "
     "stayers='impute' or 'drop' removes that bias."
 )
-NOT_POSITIVE = "A correlation is NaN where one of its variances is not positive."
+HELD_LEVELS = (
+    "A level that lies wholly inside a cluster, as a worker does with the whole worker left out, "
+    "cannot be estimated without it. KSS components that involve such levels are NaN; "
+    "leave_out='match' gives them."
+)
+NEGATIVE = (
+    "Negative estimate of {}: the correction is unbiased, so it can overshoot when the truth is "
+    "small beside the noise. It is shown as it is."
+)
 IMPUTED = (
     "The variance of a stayer's mean error is taken from movers' matches of like length, firm size "
     "and pay. var({}) and var(fitted) rest on that."
@@ -128,7 +139,7 @@ class Decomposition(Frozen):
         effects = list(self._given.effects)
         couples = list(itertools.combinations(effects, 2))
         table = self._moments([(name, name) for name in effects] + couples)
-        table |= {f"corr({a}, {b})": self._correlation(a, b) for a, b in couples}
+        table |= {f"corr({a}, {b})": self.correlation((a,), (b,)) for a, b in couples}
         if effects and CONTROLS in self.sides:
             table |= self._moments([(name, CONTROLS) for name in [CONTROLS, *effects]])
         for name, slopes in self._given.slopes.items():
@@ -139,24 +150,40 @@ class Decomposition(Frozen):
     def _moments(self, pairs: list[Pair]) -> dict[str, Statistic]:
         names = [(a or "controls", b or "controls") for a, b in pairs]
         return {
-            f"var({first})" if a == b else f"cov({first}, {second})": self._moment(a, b)
+            f"var({first})" if a == b else f"cov({first}, {second})": self.moment_of((a,), (b,))
             for (a, b), (first, second) in zip(pairs, names, strict=True)
         }
 
-    def _moment(self, a: str, b: str) -> Statistic:
-        values, reasons = self._raw[a, b].copy(), []
+    def raw(self, first: Sum, second: Sum) -> Statistic:
+        """The covariance of two sums of sides, whether or not the data identify it."""
+        pairs = [p if p in self._raw else p[::-1] for p in itertools.product(first, second)]
+        gradient: dict[Pair, Array | float] = {pair: pairs.count(pair) * 1.0 for pair in pairs}
+        return Statistic(np.sum([self._raw[pair] for pair in pairs], axis=0), gradient)
+
+    def moment_of(self, first: Sum, second: Sum) -> Statistic:
+        unknown = {own: self._unidentified(own) for own in (first, second)}
+        return self.qualified(self.raw(first, second), first, second, unknown)
+
+    def qualified(
+        self, raw: Statistic, first: Sum, second: Sum, unknown: dict[Sum, Array]
+    ) -> Statistic:
+        """A moment of these sides with its NaNs and caveats. `unknown` marks the groups in which
+        the data leave a sum open."""
+        values, reasons = raw.values.copy(), []
         values[self.averager.empty] = np.nan
-        for name in dict.fromkeys((a, b)):
-            if self._unidentified(name).any():
-                values[self._unidentified(name)] = np.nan
+        for names, groups in unknown.items():
+            if groups.any():
+                values[groups] = np.nan
+                listed = " + ".join(name or "the controls" for name in names)
                 reasons.append(
-                    f"The data do not identify {name or 'the controls'} apart from the other "
+                    f"The data do not identify {listed} apart from the other "
                     "terms (several connected sets, collinear terms, or a level with no "
                     "variation), so those components are NaN."
                 )
-        moment = Statistic(values, {(a, b): 1.0}, reasons=tuple(reasons))
-        moment = self._with_stayers(moment, self.sides[a]) if a == b else moment
-        return self._unless_left_out(moment, self.sides[a], self.sides[b])
+        moment = replace(raw, values=values, reasons=tuple(reasons))
+        for name in (name for name in first if name in second):
+            moment = self._with_stayers(moment, self.sides[name])
+        return self._unless_left_out(moment, *(self.sides[name] for name in (*first, *second)))
 
     def _unless_left_out(self, statistic: Statistic, *sides: Side) -> Statistic:
         rule, regressors = self.fit.rule, self.fit.system.regressors
@@ -164,13 +191,8 @@ class Decomposition(Frozen):
             rule.unknown[regressors.columns(*slot)].any() for side in sides for slot in side.slots
         ):
             return statistic
-        reason = (
-            "A level that lies wholly inside a cluster, as a worker does with the whole worker "
-            "left out, cannot be estimated without it. KSS components that involve such levels "
-            "are NaN; leave_out='match' gives them."
-        )
         values = statistic.values * [1, 1, np.nan]
-        return replace(statistic, values=values, reasons=(*statistic.reasons, reason))
+        return replace(statistic, values=values, reasons=(*statistic.reasons, HELD_LEVELS))
 
     def _with_stayers(self, statistic: Statistic, side: Side) -> Statistic:
         """The caveat of a variance that loads on stayers' own effects."""
@@ -178,31 +200,32 @@ class Decomposition(Frozen):
         if not (rule.has_stayers and any(block == 0 for block, _ in side.slots)):
             return statistic
         worker = next(name for name, own in self._given.effects.items() if own.slots[0][0] == 0)
-        caveat = (IMPUTED if rule.imputes else UPPER_BOUND).format(worker)
+        caveat = stayers_caveat(rule, worker)
         return replace(statistic, reasons=(*statistic.reasons, caveat), is_bound=not rule.imputes)
 
-    @memoized
-    def _unidentified(self, name: str) -> Array:
-        if name in self._given.open:
-            return np.ones(self.averager.count, bool)
+    def freedom(self, names: Sum) -> Array:
+        """Random ways in which a sum's values could change while the fit stays as it is: a row for
+        each, and none if they can change by a constant at most."""
+        if self._given.open.intersection(names):
+            return np.random.default_rng(0).random((1, self.fit.system.n))
         system, sides = self._given.joint or (self.fit.system, self._given)
-        return unidentified(system, sides.named(with_controls=True)[name], self.averager)
+        parts = [freedom(system, sides.named(with_controls=True)[name]) for name in names]
+        return np.sum(parts, axis=0)
 
-    def _correlation(self, a: str, b: str) -> Statistic:
-        first, second, both = self._moment(a, a), self._moment(b, b), self._moment(a, b)
-        least, reasons = (
-            np.minimum(first.values, second.values),
-            tuple(dict.fromkeys(both.reasons + first.reasons + second.reasons)),
+    @memoized
+    def _unidentified(self, names: Sum) -> Array:
+        return varies(self.freedom(names), self.averager)
+
+    def correlation(self, a: Sum, b: Sum) -> Statistic:
+        first, second, both = self.moment_of(a, a), self.moment_of(b, b), self.moment_of(a, b)
+        values, factors, notes = correlation_of(
+            both.values, first.values, second.values, [self.total] * 2
         )
-        x, y = (np.where(least > self._rounding, s.values, np.nan) for s in (first, second))
-        values = both.values / np.sqrt(x * y)
-        gradient: dict[Pair, Array | float] = {
-            (a, b): 1 / np.sqrt(x * y)[:, 2],
-            (a, a): -(values / x)[:, 2] / 2,
-            (b, b): -(values / y)[:, 2] / 2,
-        }
-        if (least <= self._rounding).any():
-            reasons += (NOT_POSITIVE,)
+        gradient: dict[Pair, Array | float] = {}
+        for own, factor in zip((both, first, second), factors, strict=True):
+            for pair, count in own.gradient.items():
+                gradient[pair] = gradient.get(pair, 0) + count * factor
+        reasons = tuple(dict.fromkeys(both.reasons + first.reasons + second.reasons + notes))
         return Statistic(values, gradient, is_ratio=True, reasons=reasons)
 
     def _of_the_fit(self) -> dict[str, Statistic]:
@@ -270,18 +293,29 @@ class Decomposition(Frozen):
             if name.startswith("var(") and name not in huge and (row.values < -self._rounding).any()
         ]
         if negative:
-            notes.append(
-                f"Negative estimate of {', '.join(negative)}: the correction is unbiased, so it "
-                "can overshoot when the truth is small beside the noise. It is shown as it is."
-            )
+            notes.append(NEGATIVE.format(", ".join(negative)))
         return list(dict.fromkeys(notes))
+
+
+def stayers_caveat(rule: VarianceRule, worker: str) -> str:
+    return (IMPUTED if rule.imputes else UPPER_BOUND).format(worker)
+
+
+def freedom(system: System, side: Side) -> Array:
+    if system.only_levels_are_free:
+        return np.empty((0, system.n))
+    size = system.scale[system.regressors.columns(*side.slots[0])[0]] if side.bare else 1.0
+    return np.array([system.regressors.values(side, change) for change in system.null.T]) / size
+
+
+def varies(changes: Array, averager: Averager) -> Array:
+    """For each group, whether any row of `changes` varies within it."""
+    if not len(changes):
+        return np.zeros(averager.count, bool)
+    moved = np.abs([averager.deviations(change) for change in changes]).max(axis=0)
+    return averager.mean(moved > 1e-6) > 0
 
 
 def unidentified(system: System, side: Side, averager: Averager) -> Array:
     """For each group, whether the side can vary within it while the fit stays as it is."""
-    if system.only_levels_are_free:
-        return np.zeros(averager.count, bool)
-    values = np.array([system.regressors.values(side, change) for change in system.null.T])
-    size = system.scale[system.regressors.columns(*side.slots[0])[0]] if side.bare else 1.0
-    moved = np.abs([averager.deviations(column) for column in values]).max(axis=0)
-    return averager.mean(moved > 1e-6 * size) > 0
+    return varies(freedom(system, side), averager)

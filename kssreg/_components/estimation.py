@@ -61,6 +61,31 @@ class Estimation:
         if isinstance(self.main.rule, CollapsedRule):
             raise needs_rows(what)
 
+    def has_design_of(self, other: "Estimation") -> bool:
+        """Whether the two differ in their outcome alone."""
+
+        def settings(own: Estimation) -> tuple[object, ...]:
+            return (
+                own.system.n,
+                own.system.rank,
+                list(own.design.effects),
+                own.sample.data.stayers,
+                own.options.controls,
+                own.options.center,
+            )
+
+        if settings(self) != settings(other) or other.main.rule.hidden[0]:
+            return False
+        if self.system is other.system:
+            return True
+        trial = np.random.default_rng(0).standard_normal(self.system.n)
+        first, second = (np.asarray(own.sample.clusters) for own in (self, other))
+        return bool(
+            self.sample.frame.index.equals(other.sample.frame.index)
+            and np.array_equal(first, second)
+            and np.allclose(self.system.residual(trial), other.system.residual(trial), atol=1e-6)
+        )
+
     @property
     def drawing(self) -> Drawing | None:
         return self.options.drawing(self.system)
@@ -151,12 +176,16 @@ def _once(factored: Factored, options: FitOptions) -> Estimation:
     return Estimation(factored, options, sides, fit, decomposition)
 
 
+def tolerance(values: Array, estimation: Estimation) -> Array:
+    """The simulation error that is negligible in moments of this size."""
+    return _TOLERANCE * np.maximum(np.abs(values), 0.02 * estimation.decomposition.total[0])
+
+
 def _excess_error(estimation: Estimation) -> float:
     table, worst = estimation.decomposition, 0.0
     for variance in (table.statistics[f"var({name})"] for name in estimation.design.effects):
-        size = max(abs(variance.values[0, 2]), 0.02 * table.total[0])
-        if size > 0:
-            worst = max(worst, table.simulation_error(variance) / (_TOLERANCE * size))
+        if (limit := float(tolerance(variance.values[0, 2], estimation))) > 0:
+            worst = max(worst, table.simulation_error(variance) / limit)
     return worst
 
 

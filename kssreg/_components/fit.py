@@ -28,6 +28,14 @@ class Fit(Frozen):
         self.scale = self.ssr / self.df_resid
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the residuals are rounding alone."""
+        spread = self.system.regressors.weigh(self.y - self.mean)
+        return bool(
+            self.ssr <= 1e-20 * dot(spread, spread) + 1e-28 * dot(self.outcome, self.outcome)
+        )
+
+    @property
     def outcome(self) -> Array:
         return self.system.regressors.weigh(self.y)
 

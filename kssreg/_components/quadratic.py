@@ -25,15 +25,33 @@ from .._linalg.variance_rule import VarianceRule
 from .._values import Frozen, cached
 from .fit import Fit
 
+_DRAWS, _CHEAP = 64, 1e7  # of rough blocks; and rows times solves
 
-class Quadratic(Frozen, ABC):
-    """A symmetric A: a part on the pattern, plus the symmetric part of left' right."""
+
+class Estimable(Frozen, ABC):
+    """All that inference needs of a symmetric A."""
 
     system: System
 
     @abstractmethod
     def times(self, coefficients: Array) -> Array:
         """A times a vector or columns."""
+
+    @abstractmethod
+    def blocks(self, rule: VarianceRule, seed: int, is_rough: bool = False) -> Array:
+        """B_ii, or the diagonal blocks of B = X G A G X' under clusters. If they serve a standard
+        error alone, they may be rough."""
+
+    def value(self, coefficients: Array) -> float:
+        return float(coefficients @ self.times(coefficients))
+
+    def vanishes(self) -> bool:
+        """Whether it is zero for any coefficients."""
+        return False
+
+
+class Quadratic(Estimable):
+    """An A that is a part on the pattern, plus the symmetric part of left' right."""
 
     @abstractmethod
     def entries(self) -> Array:
@@ -55,9 +73,6 @@ class Quadratic(Frozen, ABC):
     def _reaches_border(self) -> bool:
         """Whether A has entries on the bordered coefficients."""
 
-    def value(self, coefficients: Array) -> float:
-        return float(coefficients @ self.times(coefficients))
-
     def traces(self, forms: Sequence[Form]) -> Array:
         entries, border, (left, right) = self.entries(), self._times_border(), self.remainder()
         return np.array(
@@ -68,10 +83,6 @@ class Quadratic(Frozen, ABC):
                 for form in forms
             ]
         )
-
-    def vanishes(self) -> bool:
-        """Whether it is zero for any coefficients."""
-        return False
 
     def batches(self, fit: Fit) -> Array:
         """Its correction as each batch of draws alone would have it, up to a constant."""
@@ -85,11 +96,12 @@ class Quadratic(Frozen, ABC):
             )
         return out
 
-    def blocks(self, rule: VarianceRule, seed: int) -> Array:
-        """B_ii, or the diagonal blocks of B = X G A G X' under clusters."""
+    def blocks(self, rule: VarianceRule, seed: int, is_rough: bool = False) -> Array:
         if rule.hat.draws is not None:
             return self._drawn_blocks(rule, rule.hat.draws, seed)
         system, remainder = self.system, self.remainder()
+        if is_rough and remainder[0].shape[0] > max(2 * _DRAWS, _CHEAP / system.n):
+            return self._drawn_blocks(rule, _DRAWS, seed)
         border = self._times_border() if rule.hat.sees_border else np.empty((system.width, 0))
         out = rule.blocks(sandwich(system, self.entries(), border))
         for block in column_blocks(remainder[0].shape[0], system.n):
@@ -160,6 +172,19 @@ class Moment(Quadratic):
         return u, u if self.a is self.b else self.system.solve(
             self.b.transposed_times(values), ROUGH
         )
+
+
+class Directed(Moment):
+    """Its `times` is by the A that has side a on the left alone, as between two outcomes."""
+
+    def times(self, coefficients: Array) -> Array:
+        return directed_times(self.a, self.b, self.shares, coefficients)
+
+
+def directed_times(a: Rows, b: Rows, shares: Array, coefficients: Array) -> Array:
+    values = b.times(coefficients)
+    values -= np.einsum("i,i...", shares, values)
+    return a.transposed_times(scale_rows(shares, values))
 
 
 def centred_signs(rng: np.random.Generator, shares: Array, count: int) -> Array:

@@ -1,5 +1,6 @@
 """An estimate that is a smooth function of moments, with its gradient."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -42,3 +43,16 @@ class Statistic:
             return Statistic(
                 self.values / total[:, None], gradient, of_total, True, self.reasons, self.is_bound
             )
+
+
+def correlation_of(
+    both: Array, first: Array, second: Array, totals: Sequence[Array]
+) -> tuple[Array, list[Array], tuple[str, ...]]:
+    """Its values, the derivatives of the KSS one, and why any is NaN. `totals` are var(y) for
+    each."""
+    is_flat = (first <= 1e-13 * np.nanmax(totals[0])) | (second <= 1e-13 * np.nanmax(totals[1]))
+    x, y = (np.where(is_flat, np.nan, variance) for variance in (first, second))
+    values = both / np.sqrt(x * y)
+    factors = [own[..., 2] for own in (1 / np.sqrt(x * y), -values / x / 2, -values / y / 2)]
+    note = "A correlation is NaN where one of its variances is not positive."
+    return values, factors, (note,) * bool(is_flat.any())

@@ -28,6 +28,7 @@ STEPS = {
     "leverage": "leverage of 1",
     "identified": "outside the largest set in which all effects are identified",
     "clusters": "in a cluster that cannot be left out",
+    "thinned": "dropped to thin the movers out",
 }
 _NUMBER = {step: number for number, step in enumerate(STEPS)}
 Effect = tuple[Array, int]  # codes on the input rows, and the number of levels

@@ -89,11 +89,15 @@ def evaluate_terms(
 
 
 def from_formula(formula: str, frame: Frame, scope: Mapping[str, Any]) -> Specification:
-    text, terms, names = parse(formula)
+    _, terms, names = parse(formula)
+    outcome = outcome_of(formula, frame, scope)
+    return Specification(outcome, *evaluate_terms(terms, names, Evaluator(frame, scope)), names)
+
+
+def outcome_of(formula: str, frame: Frame, scope: Mapping[str, Any]) -> Numeric:
+    text, _, names = parse(formula)
     assert text is not None
-    evaluator = Evaluator(frame, scope)
-    outcome = _outcome(text, Evaluator(frame, scope, checked=False).factor(text, text in names))
-    return Specification(outcome, *evaluate_terms(terms, names, evaluator), names)
+    return _outcome(text, Evaluator(frame, scope, checked=False).factor(text, text in names))
 
 
 def _outcome(text: str, variable: Variable) -> Numeric:
@@ -112,3 +116,22 @@ def _outcome(text: str, variable: Variable) -> Numeric:
     raise KSSError(
         f"The outcome {text!r} is not numeric: it has {first_few(variable.levels, 3)}. {advice}"
     )
+
+
+def one_for_each_outcome(formula: str) -> dict[str, str]:
+    """The formulas of y and of hours, from 'y + hours ~ x'."""
+    left, tilde, right = str(formula).partition("~")
+    terms = [term for term in parse(left, with_outcome=False)[1] if term.factors] if tilde else []
+    if len(terms) < 2 or any(len(term.factors) > 1 or term.absorbed for term in terms):
+        raise KSSError(
+            f"The formula {formula!r} needs two or more outcomes left of '~', as in "
+            "'y + hours ~ x | worker + firm'."
+        )
+    names = parse(left, with_outcome=False)[2]
+    texts = [term.factors[0] for term in terms]
+    return {
+        text: f"`{text}` ~{right}"
+        if text in names and not text.isidentifier()
+        else f"{text} ~{right}"
+        for text in texts
+    }

@@ -71,7 +71,7 @@ def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOp
     require_options(options)
     weights = None if options.weights is None else read_weights(frame, options.weights)
     leave_out, clusters = _read_clusters(frame, options.leave_out)
-    complete = _complete_rows(spec, frame, weights, clusters, options.missing)
+    complete = complete_rows(spec, frame, weights, clusters, options.missing)
     rows = complete.rows if complete.fate.any() else None
     known = spec if rows is None else spec.take(rows)
     roles = assign_roles(known, options.effects)
@@ -112,7 +112,7 @@ def _read_clusters(frame: Frame, given: Any) -> tuple[str, Categorical | None]:
     return name, Categorical(name, *encode(frame.aligned(given, "leave_out")))
 
 
-def _complete_rows(
+def complete_rows(
     spec: Specification,
     frame: Frame,
     weights: Array | None,

@@ -24,15 +24,17 @@ from .overlaps import centring_notes, open_notes
 from .sample import Sample, prune, without
 from .scope import Scope
 from .specification import Specification
+from .variables import Numeric
 
 
 @dataclass(frozen=True, eq=False)
 class Factored:
-    """A sample, its design and their factorisation."""
+    """A sample, its design and their factorisation; which may be those `like` another outcome's."""
 
     sample: Sample
     design: Design
     system: System
+    like: "Factored | None" = None
 
     @cached
     def _exact_hat(self) -> Hat:
@@ -44,6 +46,8 @@ class Factored:
         return None if clusters is None else Leaving.of(self.system, clusters)
 
     def hat(self, drawing: Drawing | None) -> Hat:
+        if self.like is not None:
+            return self.like.hat(drawing)
         if drawing is None:
             return self._exact_hat
         return latest(self, "drawn", drawing, lambda: Hat.of(self.system, self.leaving, drawing))
@@ -51,7 +55,7 @@ class Factored:
     @memoized
     def _with_other_solver(self, method: str) -> "Factored | None":
         system = self.system.solved_by(method)
-        return None if system is self.system else replace(self, system=system)
+        return None if system is self.system else replace(self, system=system, like=None)
 
     def solved_by(self, method: str) -> "Factored":
         return self._with_other_solver(method) or self
@@ -81,16 +85,27 @@ class Problem:
 
     pruned: Sample
     recorded: Attrition | None = None
+    known: Factored | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return without_caches(self)
+        return without_caches(self) | {"known": None}
 
     def _settled(self, options: FitOptions | None = None) -> Factored:
         """Every method finds the same sample and design, so the first to be asked serves all."""
-        return remembered(self, "settled", lambda: settle(self.pruned, options or FitOptions()))
+        return self.known or remembered(
+            self, "settled", lambda: settle(self.pruned, options or FitOptions())
+        )
 
     def factored(self, options: FitOptions | None = None) -> Factored:
         return self._settled(options).solved_by((options or FitOptions()).method)
+
+    def with_outcome(self, outcome: Numeric, options: FitOptions) -> "Problem":
+        """On the same rows and factor. `outcome` is on all the rows that were given."""
+        factored = self.factored(options)
+        sample = factored.sample.with_outcome(outcome)
+        design = replace(factored.design, spec=sample.spec)
+        pruned = sample if factored.sample is self.pruned else self.pruned.with_outcome(outcome)
+        return Problem(pruned, None, Factored(sample, design, factored.system, factored))
 
     @property
     def _graph_is_enough(self) -> bool:

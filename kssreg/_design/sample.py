@@ -1,7 +1,7 @@
 """The rows that pruning keeps, and the model on them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from .losses import loss_notes
 from .model_data import PRUNING_LEVEL, ModelData
 from .roles import Roles, assign_roles, cells
 from .specification import Specification
-from .variables import Categorical, Variable
+from .variables import Categorical, Numeric, Variable
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,12 @@ class Sample:
     def evaluator(self, scope: Mapping[str, Any], known: Mapping[str, Variable]) -> Evaluator:
         """Evaluates further formulas on the kept rows."""
         return Evaluator(self.frame, {**self.data.scope, **scope}, known=known)
+
+    def with_outcome(self, outcome: Numeric) -> "Sample":
+        data = replace(self.data, spec=replace(self.data.spec, outcome=outcome))
+        evaluator = Evaluator(self.frame, data.scope, checked=False)
+        own = replace(data.spec, variables={}).take(self.rows, evaluator).outcome
+        return replace(self, data=data, spec=replace(self.spec, outcome=own))
 
     def role_codes(self) -> list[Array]:
         """The codes of the worker and the firm, as far as there are any."""

@@ -1,7 +1,7 @@
 """Find a fit's variance components by name, and tabulate them."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import Array
 from .._checks import suggest
-from .._components.decomposition import Decomposition
+from .._components.decomposition import CONTROLS, Decomposition, Sum
 from .._components.estimation import Estimation
 from .._components.estimator import ESTIMATORS
 from .._components.statistic import Pair, Statistic
@@ -56,42 +57,81 @@ class Catalogue:
 
     def resolve(self, name: str) -> str:
         """The table's spelling of a name, whatever its spacing and the order of a pair."""
-
-        def key(text: str) -> list[str]:
-            kind, _, inside = re.sub(r"\s", "", text).removesuffix(")").partition("(")
-            return [kind, *sorted(inside.split(","))]
-
         for known in self.table.statistics:
-            if key(known) == key(str(name)):
+            if name_key(known) == name_key(name):
                 return known
-        raise KSSError(f"There is no component {name!r}. {suggest(name, self.table.statistics)}")
+        kind, sums = self._sums(name)
+        listed = (" + ".join(side or "controls" for side in own) for own in sums)
+        return f"{kind}({', '.join(listed)})"
+
+    def _sums(self, name: str) -> tuple[str, list[Sum]]:
+        """The parts of a name such as var(worker + firm)."""
+        kind, inside = parts_of(name)
+        sides = {"controls": CONTROLS} if CONTROLS in self.table.sides else {}
+        sides |= {re.sub(r"\s", "", own): own for own in self.estimation.sides.effects}
+        terms = [own.split("+") for own in inside]
+        if len(terms) != {"var": 1, "cov": 2, "corr": 2}.get(kind) or not all(
+            term in sides for own in terms for term in own
+        ):
+            raise KSSError(
+                f"There is no component {name!r}. {suggest(name, self.table.statistics)}"
+            )
+        return kind, [tuple(sides[term] for term in own) for own in terms]
 
     def _statistic(self, name: str, shares: bool) -> Statistic:
-        statistic = self.table.statistics[name]
+        statistic = self.table.statistics.get(name)
+        if statistic is None:
+            kind, sums = self._sums(name)
+            find = self.table.correlation if kind == "corr" else self.table.moment_of
+            statistic = find(sums[0], sums[-1])
         return statistic.share(self.table.total) if shares else statistic
 
     def component(self, name: str, shares: bool = False) -> ComponentEstimate:
         name = self.resolve(name)
-        return self._component(name, bool(shares) and not self.table.statistics[name].is_ratio)
+        return self._component(name, bool(shares) and not self._statistic(name, False).is_ratio)
 
     @memoized
     def _component(self, name: str, shares: bool) -> ComponentEstimate:
-        statistic = self._statistic(name, shares)
+        found = self.estimate_of(name, self._statistic(name, shares))
+        if not shares:
+            return found
+        return replace(found, name=f"{name} / var(y)", numerator=self._component(name, False))
+
+    def estimate_of(self, name: str, statistic: Statistic) -> ComponentEstimate:
+        batches = self.table.batches(statistic, self.group)
         return ComponentEstimate(
-            f"{name} / var(y)" if shares else name,
+            name,
             statistic.values[self.group],
-            {"projections": self.table.batches(statistic, self.group)},
+            {"projections": batches} if statistic.gradient else {},
             statistic.reasons,
             self.estimation,
             self.groundwork,
             partial(self._define, statistic),
             statistic.is_bound,
-            self._component(name, False) if shares else None,
+        )
+
+    @property
+    def total(self) -> ComponentEstimate:
+        return self.estimate_of(
+            "var(y)", Statistic(np.repeat(self.table.total[:, None], 3, 1), {}, 1.0)
+        )
+
+    def qualified(
+        self, raw: ComponentEstimate, a: str, b: str, is_open: Container[str]
+    ) -> ComponentEstimate:
+        """Any moment of two effects, with their NaNs and caveats."""
+        unknown: dict[Sum, Array] = {(name,): np.array([name in is_open]) for name in (a, b)}
+        found = self.table.qualified(Statistic(raw.values[None], {}), (a,), (b,), unknown)
+        return replace(
+            raw,
+            values=found.values[0],
+            reasons=raw.reasons + found.reasons,
+            is_bound=found.is_bound,
         )
 
     def _define(self, statistic: Statistic) -> Definition:
         gradient, of_total = statistic.derivatives(self.group)
-        parts = [(factor, self._part(pair)) for pair, factor in gradient.items()]
+        parts = [(factor, self.part(pair)) for pair, factor in gradient.items()]
         obstacle = ""
         if self.table.involves_known(statistic):
             obstacle = "controls='partial' takes the controls as known. Use controls='joint'."
@@ -101,12 +141,12 @@ class Catalogue:
             obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
         elif of_total and self.estimation.main.rule.hidden[0]:
             obstacle = "it involves var(y), which needs all rows in memory. Fit a DataFrame."
-        elif all(part.quadratic.vanishes() for _, part in parts):
+        elif not of_total and all(part.quadratic.vanishes() for _, part in parts):
             obstacle = ZERO
         return Definition(parts, of_total, statistic.is_ratio, obstacle)
 
     @memoized
-    def _part(self, pair: Pair) -> Part:
+    def part(self, pair: Pair) -> Part:
         return Part(self.table.moment(pair, self.group), self.groundwork)
 
     def frame(self, shares: bool = False, se: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -128,3 +168,14 @@ class Catalogue:
         """A group's catalogue holds arrays as long as the data, so each has its turn."""
         for group in range(self.table.averager.count):
             yield self if self.labels is None else replace(self, group=group)
+
+
+def parts_of(name: str) -> tuple[str, list[str]]:
+    """The kind and the arguments of a name such as cov(a, b), without spaces."""
+    kind, _, inside = re.sub(r"\s", "", str(name)).removesuffix(")").partition("(")
+    return kind, inside.split(",")
+
+
+def name_key(name: str) -> list[str]:
+    kind, inside = parts_of(name)
+    return [kind, *sorted(inside)]

@@ -1,7 +1,7 @@
 """One estimated component, and the inference on it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +12,7 @@ from .._checks import require_choice, require_level
 from .._components import jackknife
 from .._components.estimation import Estimation
 from .._components.estimator import estimate, simulation_error
-from .._components.quadratic import Quadratic
+from .._components.quadratic import Estimable, Quadratic
 from .._design.levels import encode
 from .._linalg.hat import Hat
 from .._linalg.variance_rule import VarianceRule
@@ -81,12 +81,13 @@ class Diagnostics:
 class Part:
     """A quadratic form with its B_ii, which are costly and which components share."""
 
-    quadratic: Quadratic
+    quadratic: Estimable
     groundwork: Groundwork
 
     @cached
     def blocks(self) -> Array:
-        return self.quadratic.blocks(self.groundwork.rule, self.groundwork.seed)
+        work = self.groundwork
+        return self.quadratic.blocks(work.rule, work.seed, work.is_rough)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,7 @@ class Definition:
         return not (self.is_ratio or self.of_total)
 
     @property
-    def quadratics(self) -> list[tuple[float, Quadratic]]:
+    def quadratics(self) -> list[tuple[float, Estimable]]:
         return [(factor, part.quadratic) for factor, part in self.parts]
 
 
@@ -153,6 +154,11 @@ class ComponentEstimate:
         blocks = np.asarray(sum(factor * part.blocks for factor, part in definition.parts))
         kernel = Kernel(self.groundwork.rule, definition.quadratics, blocks, definition.of_total)
         return Uncertainty(self.groundwork, kernel)
+
+    def on(self, groundwork: Groundwork) -> "ComponentEstimate":
+        parts = [(f, Part(part.quadratic, groundwork)) for f, part in self.definition.parts]
+        define = partial(replace, self.definition, parts=parts)
+        return replace(self, groundwork=groundwork, define=define)
 
     def variance(self, method: str, q: int) -> VarianceEstimate:
         return self._variance(choose_method(method), q)
@@ -221,8 +227,11 @@ class ComponentEstimate:
         )
         covariance[-1, -1] += self.mc_error**2
         lower, upper = self.uncertainty.interval(fit, self.kss, covariance, alpha)
-        bias = self.uncertainty.projection_bias(fit)
+        bias = self._bias_bound()
         return lower - bias, upper + bias
+
+    def _bias_bound(self) -> float:
+        return self.uncertainty.projection_bias(self.estimation.main)
 
     def diagnostics(self, method: str) -> Diagnostics:
         q, found = self.choose_q("auto"), self.uncertainty.spectrum()

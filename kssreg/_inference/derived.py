@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from .._checks import first_few
-from .._components.decomposition import NOT_POSITIVE
+from .._components.statistic import correlation_of
 from . import smooth
 from .component import SMOOTH_NOTE, ZERO, ComponentEstimate, Definition
 
@@ -31,15 +31,28 @@ def combination(name: str, terms: Terms) -> ComponentEstimate:
 
 
 def correlation(
-    name: str, both: ComponentEstimate, first: ComponentEstimate, second: ComponentEstimate
+    name: str, moments: Sequence[ComponentEstimate], totals: Sequence[Array] = ()
 ) -> ComponentEstimate:
-    least = np.minimum(first.values, second.values)
-    rounding = 1e-13 * np.nanmax(first.estimation.decomposition.total)
-    x, y = (np.where(least > rounding, own.values, np.nan) for own in (first, second))
-    values = both.values / np.sqrt(x * y)
-    factors = 1 / np.sqrt(x * y)[2], -(values / x)[2] / 2, -(values / y)[2] / 2
-    found = _function(name, values, list(zip(factors, (both, first, second), strict=True)), True)
-    return replace(found, reasons=found.reasons + (NOT_POSITIVE,) * bool((least <= rounding).any()))
+    """Of a covariance and its two variances. `totals` are the variances of the two outcomes, if
+    they differ."""
+    both, first, second = moments
+    totals = totals or [first.estimation.decomposition.total] * 2
+    values, factors, notes = correlation_of(both.values, first.values, second.values, totals)
+    gradient = list(zip(map(float, factors), (both, first, second), strict=True))
+    found = _function(name, values, gradient, True)
+    return replace(found, reasons=found.reasons + notes)
+
+
+def share(own: ComponentEstimate, total: ComponentEstimate) -> ComponentEstimate:
+    size = total.kss or np.nan
+    gradient = [(1 / size, own), (-own.kss / size**2, total)]
+    found = _function(own.name, own.values / size, gradient, True)
+    return replace(found, is_bound=own.is_bound, numerator=own)
+
+
+def zero(name: str, like: ComponentEstimate) -> ComponentEstimate:
+    define = partial(Definition, [], obstacle=ZERO)
+    return replace(like, name=name, values=np.zeros(3), batches={}, define=define)
 
 
 def _function(name: str, values: Array, gradient: Terms, is_ratio: bool) -> ComponentEstimate:

@@ -16,17 +16,21 @@ from .kernel import Kernel
 
 _BINS, _FINE_BINS, _ROUNDS = 6, 10, 4
 # Units for each bin. Features that depend on y need more, as they meet their own errors.
-_PER_CELL, _PER_BIN, _PER_PAY_BIN = 50, 40, 150
+_PER_CELL, _PER_BIN, _PER_PAY_BIN, _PER_TAIL_BIN = 50, 40, 150, 300
 _ENOUGH = 50_000  # values, to place the edges of bins
 
 
-def quantile_bins(values: Array, count: int) -> Array:
+def quantile_bins(values: Array, count: int, has_tail: bool = False) -> Array:
+    """With a tail, the last bin is cut again and again."""
     bins = np.zeros(len(values), np.int8)
     if count > 1:
         some = values
         if len(values) > 2 * _ENOUGH:
             some = values[np.random.default_rng(0).integers(len(values), size=_ENOUGH)]
-        edges = np.quantile(some, np.arange(1, count) / count, method="lower")
+        tail = np.array([1 / 3, 1 / 9, 1 / 27]) / count
+        tail = tail[has_tail & (tail * len(values) >= _PER_TAIL_BIN)]
+        levels = np.append(np.arange(1, count) / count, 1 - tail)
+        edges = np.quantile(some, levels, method="lower")
         # Values that are equal but for rounding must share a bin.
         for edge in np.unique(edges + 1e-7 * np.abs(edges) + 1e-10 * np.abs(some).mean()):
             bins += values > edge
@@ -67,35 +71,47 @@ def pay_of(fit: Fit) -> Array:
     return (np.bincount(worker, count * pay) / np.maximum(np.bincount(worker, count), 1))[worker]
 
 
+def _firm_squares(fit: Fit) -> Array:
+    """Each row's squared firm effect, shrunk so that noise alone does not make it large."""
+    system, elimination = fit.system, fit.system.elimination
+    firm = system.values(Side(((1, 0),)), fit.coefficients)
+    squares = (firm - np.average(firm, weights=fit.weights)) ** 2
+    if not elimination.heads or system.regressors.solved < 2:
+        return squares
+    columns = system.regressors.columns(1, 0)
+    diagonal = elimination.reduced[system.pattern.upper.indptr[:-1]][columns - elimination.heads]
+    # A firm's own movers overstate its precision, as the other firms' effects are noisy too.
+    signal = squares.mean() * diagonal.clip(0) / 4
+    noise = fit.scale * system.basis.diagonal()[columns] ** 2
+    shrinkage = np.divide(signal, signal + noise, out=np.ones(len(signal)), where=noise > 0)
+    return squares * shrinkage[system.regressors.blocks[1].codes] ** 2
+
+
 def _margins(fit: Fit, mover: Array) -> list[Array]:
     """The bins of each feature, movers apart. A small sample has fewer, or none."""
-    system, units, count = fit.system, fit.hat.core, _row_counts(fit)
-    blocks, rows, length = (
-        system.regressors.blocks,
-        units.sums(np.ones(system.n)),
-        units.sums(count),
-    )
-    known = [
-        (units.sums(fit.hat.leverage), _FINE_BINS),
-        (length * 1.0, _BINS),
+    units, count, blocks = fit.hat.core, _row_counts(fit), fit.system.regressors.blocks
+    rows, length = units.sums(np.ones(fit.system.n)), units.sums(count) * 1.0
+    kinds = np.flatnonzero(mover), np.flatnonzero(~mover)
+
+    def binned(values: Array, most: int, each: int, has_tail: bool = False) -> Array:
+        bins = np.zeros(units.count, np.int8)
+        for own in kinds:
+            bins[own] = quantile_bins(values[own], min(len(own) // each, most), has_tail)
+        return bins
+
+    margins = [
+        binned(units.sums(fit.hat.leverage), _FINE_BINS, _PER_BIN),
+        binned(length, _BINS, _PER_BIN),
     ]
     if fit.weights is not None:
-        known.append((units.sums(fit.weights) / length, _FINE_BINS))
-    seen: list[tuple[Array, int]] = [(pay_of(fit) - fit.mean, _FINE_BINS)]
+        margins.append(binned(units.sums(fit.weights) / length, _FINE_BINS, _PER_BIN))
+    margins.append(binned(units.sums(pay_of(fit) - fit.mean) / rows, _FINE_BINS, _PER_PAY_BIN))
     if mover.any() and len(blocks) > 1:
-        firm, worker = system.values(Side(((1, 0),)), fit.coefficients), blocks[0].codes
-        square = (firm - np.average(firm, weights=fit.weights)) ** 2
-        seen += [(square, _BINS), (np.bincount(worker, count * square)[worker] * 1.0, _BINS)]
-    features: list[tuple[Array, int, int]] = [(values, most, _PER_BIN) for values, most in known]
-    features += [(units.sums(values) / rows, most, _PER_PAY_BIN) for values, most in seen]
-    margins, kinds = [], (np.flatnonzero(mover), np.flatnonzero(~mover))
-    for values, most, each in features:
-        bins = np.zeros(units.count, np.int8)
-        for members in kinds:
-            bins[members] = quantile_bins(values[members], min(len(members) // each, most))
-        if bins.any():
-            margins.append(2 * bins + mover)
-    return margins or [mover.astype(np.int8)]
+        squares, worker = _firm_squares(fit), blocks[0].codes
+        summed = np.bincount(worker, count * squares)[worker]
+        margins.append(binned(units.sums(squares) / rows, _BINS, _PER_PAY_BIN, has_tail=True))
+        margins.append(binned(units.sums(summed) / rows, _BINS, _PER_PAY_BIN))
+    return [2 * bins + mover for bins in margins if bins.any()] or [mover.astype(np.int8)]
 
 
 def _rake(squares: Array, size: Array, margins: list[Array]) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arrays import Array, column_blocks, rademacher, scale_rows
 from .._components.fit import Fit
-from .._components.quadratic import Quadratic
+from .._components.quadratic import Estimable
 from .._linalg.conjugate import ROUGH
 from .._linalg.hat import Hat
 from .._linalg.variance_rule import Ratio, VarianceRule
@@ -25,7 +25,7 @@ class Kernel:
     """
 
     rule: VarianceRule
-    parts: Sequence[tuple[float, Quadratic]]
+    parts: Sequence[tuple[float, Estimable]]
     blocks: Array
     of_total: float = 0.0
     removed: tuple[Array, Array] | None = field(default=None, repr=False)

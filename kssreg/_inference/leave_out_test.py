@@ -27,12 +27,10 @@ class Verdict:
     notes: list[str]
 
 
-class LeaveOutTest(Frozen):
-    """What depends on the design and the restrictions alone, so that it serves any outcome."""
+class Removed(Frozen):
+    """The blocks of B = P - P̃: from its few `directions`, or from the `smaller` model's hat."""
 
     def __init__(self, estimation: Estimation, hypothesis: Hypothesis, hat: Hat) -> None:
-        self.hat = hat
-        self.hypothesis, self.seed = hypothesis, estimation.options.seed
         system, units = hat.system, hat.units
         directions: Array | None = None
         smaller: Hat | None = None
@@ -44,7 +42,35 @@ class LeaveOutTest(Frozen):
         else:
             smaller = estimation.restricted_hat(hypothesis.restricted, hat.leaving)
             self.blocks = hat.blocks - smaller.blocks_in(units)
-        self.directions, self._restricted_hat = directions, smaller
+        self.hat, self.directions, self.smaller = hat, directions, smaller
+
+    def batches(self, centered: Array, residual: Array) -> dict[str, Array]:
+        """How simulated leverages move the correction, y' B M⁻¹ e. Where B is a difference of
+        two hats, that is y' M̃ M⁻¹ e less a constant."""
+        hat, smaller, units = self.hat, self.smaller, self.hat.units
+        if hat.projections is None:
+            return {}
+        left = units.times(self.blocks, centered)
+        if smaller is not None:
+            left += centered - units.times(hat.blocks, centered)
+        found = {"projections": hat.projections.totals(left, residual)}
+        if smaller is not None and smaller.projections is not None:
+            # M̃ moves by -M̃ (the change of its inverse) M̃.
+            ends = (centered, hat.leave_out(residual))
+            pair = [v - units.times(hat.blocks - self.blocks, v) for v in ends]
+            found["restricted projections"] = smaller.projections.totals(*pair)
+        return found
+
+
+class LeaveOutTest(Frozen):
+    """What depends on the design and the restrictions alone, so that it serves any outcome."""
+
+    def __init__(self, estimation: Estimation, hypothesis: Hypothesis, hat: Hat) -> None:
+        self.hat = hat
+        self.hypothesis, self.seed = hypothesis, estimation.options.seed
+        system, units = hat.system, hat.units
+        self._part = Removed(estimation, hypothesis, hat)
+        self.blocks, self.directions = self._part.blocks, self._part.directions
         self.ratio = units.product(self.blocks, hat.inflation)
         self._root = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
         ones = system.regressors.weigh(np.ones(system.n))
@@ -95,7 +121,8 @@ class LeaveOutTest(Frozen):
                 notes.append(f"{why}, so the leave-three-out variance was not used.")
         if name != "leave-three-out":
             variance = self._from_residuals(centered, roots, notes)
-        variance += self._simulation_variance(centered, residual)
+        batches = self._part.batches(centered, residual).values()
+        variance += sum(simulation_error(own) ** 2 for own in batches)
         if not variance > 0:
             raise KSSError(
                 "The restricted model fits exactly, so there is nothing to test against."
@@ -132,23 +159,6 @@ class LeaveOutTest(Frozen):
         if variance <= 0:
             notes.append("The variance was negative, so its upward-biased form was used.")
             variance = linear + traces(0)
-        return variance
-
-    def _simulation_variance(self, centered: Array, residual: Array) -> float:
-        """What simulated leverages add to the correction, y' B M⁻¹ e. Where B is a difference of
-        two hats, that is y' M̃ M⁻¹ e less a constant."""
-        hat, smaller, units = self.hat, self._restricted_hat, self.hat.units
-        if hat.projections is None:
-            return 0.0
-        left = units.times(self.blocks, centered)
-        if smaller is not None:
-            left += centered - units.times(hat.blocks, centered)
-        variance = simulation_error(hat.projections.totals(left, residual)) ** 2
-        if smaller is not None and smaller.projections is not None:
-            # M̃ moves by -M̃ (the change of its inverse) M̃.
-            ends = (centered, hat.leave_out(residual))
-            pair = [v - units.times(hat.blocks - self.blocks, v) for v in ends]
-            variance += simulation_error(smaller.projections.totals(*pair)) ** 2
         return variance
 
 

@@ -17,11 +17,12 @@ from .._parallel import Workers
 from .._running import bar, executor
 from ..errors import KSSError
 from .catalogue import Catalogue
+from .component import ComponentEstimate
 from .error_model import ErrorModel
 from .smooth import Summing
 from .uncertainty import Uncertainty, choose_method
 
-_BATCH = 25
+_BATCH, _FULL_DRAWS = 25, 12
 _MANY_ROWS = 20_000  # beyond which draws share the probes of a double sum
 
 
@@ -85,7 +86,7 @@ class _Shocks:
 
 def redraw(
     catalogue: Catalogue,
-    components: str | Sequence[str] | None,
+    components: Sequence[str | ComponentEstimate] | None,
     draws: int,
     *,
     mean: Any,
@@ -104,12 +105,15 @@ def redraw(
     estimation = catalogue.estimation
     estimation.require_rows("monte_carlo")
     fit, regressors = estimation.main, estimation.main.system.regressors
-    if catalogue.groundwork.rule is not fit.rule:  # here the kernel gives the estimates too
-        catalogue = replace(catalogue, groundwork=replace(catalogue.groundwork, rule=fit.rule))
-    names = (
-        [components] if isinstance(components, str) else components or [estimation.main_component]
-    )
-    found = [catalogue.component(name) for name in names]
+    found = [
+        own if isinstance(own, ComponentEstimate) else catalogue.component(own)
+        for own in components or [estimation.main_component]
+    ]
+    if any(own.estimation.main is not fit for own in found):
+        raise KSSError("A component belongs to another fit. Take it from these results.")
+    # Here the kernel gives the estimates too.
+    groundwork = replace(catalogue.groundwork, rule=fit.rule, is_rough=False)
+    found = [own.on(groundwork) for own in found]
     for component in found:
         if not component.definition.is_quadratic:
             raise KSSError(f"{component.name} is not a quadratic form. Simulate its parts instead.")
@@ -141,8 +145,8 @@ def redraw(
             uncertainty.estimate(fit, str(method), value)
     sums: list[dict[int, Summing]] = [{} for _ in qs]
     experiment = _Experiment(uncertainties, qs, sums, mean, errors, fit.center, method, alpha, seed)
-    if method == "smooth" and fit.system.n > _MANY_ROWS:
-        first = experiment.fit(0)
+    if method == "smooth" and fit.system.n > _MANY_ROWS and draws > 2 * _FULL_DRAWS:
+        first = [experiment.fit(number) for number in range(_FULL_DRAWS)]
         sums = [
             {value: uncertainty.scaled_sum(first, value) for value in {0, *own}}
             for uncertainty, own in zip(uncertainties, qs, strict=True)

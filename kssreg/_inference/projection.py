@@ -60,14 +60,16 @@ class ProjectionEstimate:
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Where a fit's rows are collapsed: those of each `row` that share their observables, with
-    their count, their weight, and their squared weights over its square."""
+    """The rows of the data that share a `row` of the fit and their observables: their count, their
+    weight, their squared weights over its square, and their mean outcome. Unless the fit's rows
+    are collapsed, each is one row."""
 
     frame: Frame
     row: Array
     count: Array
     weight: Array
     concentration: Array
+    y: Array
 
 
 def project(

@@ -51,7 +51,9 @@ def without_terms(estimation: Estimation, terms: list[Term]) -> Hypothesis:
     return nested(estimation, replace(spec, terms=tuple(t for t in spec.terms if t not in terms)))
 
 
-def from_restricted(estimation: Estimation, text: str, scope: Mapping[str, Any]) -> Hypothesis:
+def from_restricted(
+    estimation: Estimation, text: str | None, scope: Mapping[str, Any]
+) -> Hypothesis:
     sample, spec = estimation.sample, estimation.design.spec
     if not isinstance(text, str) or spec.names is None:
         raise KSSError(

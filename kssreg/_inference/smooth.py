@@ -38,12 +38,15 @@ def double_sum(kernel: Kernel, seed: int, probes: int, errors: ErrorModel, besid
 
 
 class ScaledSum(Frozen):
-    """Σ C² s s, to first order, for variances near those of `errors`. It needs no solve."""
+    """Σ C² s s for variances like those of the `models`, without a solve: the square of a
+    weighted sum, scaled to be right for those on average."""
 
-    def __init__(self, kernel: Kernel, seed: int, errors: ErrorModel) -> None:
-        signs = rademacher(np.random.default_rng([seed, 9]), kernel.hat.system.n, 16)
-        self._weights = errors.squares(kernel.times(errors.root_times(signs)))
-        self._factor = double_sum(kernel, seed, 8, errors, 0.0) / (self._weighted(errors) or 1) ** 2
+    def __init__(self, kernel: Kernel, seed: int, models: list[ErrorModel]) -> None:
+        rng, n = np.random.default_rng([seed, 9]), kernel.hat.system.n
+        images = (kernel.times(own.root_times(rademacher(rng, n, 2))) for own in models)
+        self._weights = models[0].squares(np.hstack(list(images)))
+        total = sum(double_sum(kernel, seed + j, 8, own, np.inf) for j, own in enumerate(models))
+        self._factor = total / (sum(self._weighted(own) ** 2 for own in models) or 1)
 
     def _weighted(self, errors: ErrorModel) -> float:
         return sum(map(dot, self._weights, errors.variances))

@@ -31,6 +31,11 @@ def choose_method(method: str) -> str:
     return "smooth" if method == "auto" else method
 
 
+def require_errors(fit: Fit) -> None:
+    if fit.is_exact:
+        raise KSSError(_NO_VARIANCE)
+
+
 @dataclass(frozen=True, eq=False)
 class Groundwork:
     """What the variances of all the components of one design can share."""
@@ -38,6 +43,7 @@ class Groundwork:
     rule: VarianceRule
     moving: Array | None
     seed: int
+    is_rough: bool = True  # good enough for standard errors, but not for estimates
 
     @cached
     def probes(self) -> Array:
@@ -75,6 +81,11 @@ class Uncertainty:
             self.kernel, self.groundwork.probes
         )
 
+    @property
+    def first_probes(self) -> int:
+        """If no direction dominates, each probe of many rows is precise."""
+        return 2 if self.kernel.hat.system.n > _MANY_ROWS and self._is_spread else 8
+
     def choose_q(self, q: int | str) -> int:
         if q == "auto":
             return 0 if self._is_spread else self.spectrum().q
@@ -103,19 +114,21 @@ class Uncertainty:
     def grid(self) -> Grid:
         return Grid.of(self.kernel, self.groundwork.moving)
 
-    def scaled_sum(self, fit: Fit, q: int) -> smooth.ScaledSum:
-        """For further outcomes whose errors are like this one's."""
-        return smooth.ScaledSum(self.rest(q), self.groundwork.seed, ErrorModel(fit, self.grid))
+    def scaled_sum(self, fits: list[Fit], q: int) -> smooth.ScaledSum:
+        """For further outcomes whose errors are like theirs."""
+        return smooth.ScaledSum(
+            self.rest(q), self.groundwork.seed, [ErrorModel(fit, self.grid) for fit in fits]
+        )
 
     def estimate(
         self, fit: Fit, method: str, q: int, summing: smooth.Summing | None = None
     ) -> VarianceEstimate:
-        if fit.ssr <= 1e-24 * (fit.outcome @ fit.outcome):
-            raise KSSError(_NO_VARIANCE)
+        require_errors(fit)
         kernel, vectors = self.rest(q), self.leading(q)[1]
         if method == "smooth":
-            probes = 2 if fit.system.n > _MANY_ROWS and self._is_spread else 8
-            summing = summing or partial(smooth.double_sum, kernel, self.groundwork.seed, probes)
+            summing = summing or partial(
+                smooth.double_sum, kernel, self.groundwork.seed, self.first_probes
+            )
             result = smooth.estimate(fit, kernel, vectors, self.grid, summing)
         elif method == "split":
             result = self._split(q).estimate(fit, vectors)

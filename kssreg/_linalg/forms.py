@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Array, Sparse, column_blocks, csr, row_dots
 from .._values import Frozen, remembered
 from .cholesky import Cholesky
+from .conjugate import EXACT
 from .elimination import block_diagonal
 from .products import dense_times
 from .regressors import Rows
@@ -20,12 +21,14 @@ _COSTLY = 1e10  # flops, beyond which a derivative of the factor is worth sharin
 class Probe(Frozen):
     """Linear functions of the internal coefficients, one per row, solved against R once."""
 
-    def __init__(self, system: System, functions: Sparse | Array) -> None:
+    def __init__(self, system: System, functions: Sparse | Array, tolerance: float = EXACT) -> None:
         elimination = system.elimination
         self.functions = functions
         self.head = self.functions[:, : elimination.heads]
         right = self.functions[:, elimination.heads : system.split]
-        self.solved = system.solver.solve(_dense(right - self.head @ elimination.coupling).T)
+        self.solved = system.solver.solve(
+            _dense(right - self.head @ elimination.coupling).T, tolerance
+        )
 
     def times(self, columns: Array) -> Array:
         if isinstance(self.functions, np.ndarray):

@@ -91,6 +91,16 @@ class StayerRule(VarianceRule):
             parts.append(row_dots(self._along(first), self._along(second)))
         return np.concatenate(parts)
 
+    def of_removed(self, own: Array, smaller: Hat | None) -> Array:
+        """Those of P less the P̃ of a `smaller` model, given the clusters' `own`. There is none if
+        that model has the stayers' effects too."""
+        rows, along = self.hat.units.diagonal(own), np.zeros(self.matches.count)
+        if smaller is not None:
+            x, sums = smaller.system.x, self.leaving.weighted_sums(self.matches.mean_direction)
+            rows = np.where(self.staying, self.hat.leverage - smaller.inverse.diagonal(x), rows)
+            along = 1 - smaller.inverse.diagonal(x.mixed(sums))
+        return np.concatenate([own, rows, along][: 2 + self.imputes])
+
     def _split(self, blocks: Array) -> list[Array]:
         size = len(self.hat.blocks)
         return np.split(blocks, [size, size + self.system.n])

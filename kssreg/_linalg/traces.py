@@ -98,13 +98,17 @@ class Batches:
             out += shifts.paired(first, -first if is_square else self._image(right[block]))
         return out
 
+    def of_columns(self, u: Array, v: Array) -> Array:
+        """The leverages' noise for G A G = u v'."""
+        gather, x = self.shifts.projections.gather, self.system.x
+        first = gather @ x.times(u)
+        return self.shifts.paired(first, first if v is u else gather @ x.times(v))
+
     def of_border(self, partner: Array) -> Array:
         """The same for the part K Y' + Y K' of G A G, which has the leverages' noise alone."""
-        system, gather = self.system, self.shifts.projections.gather
-        out = np.zeros(len(self.columns))
+        system, out = self.system, np.zeros(len(self.columns))
         for own in column_blocks(partner.shape[1], system.n):
-            images = (gather @ system.x.times(m[:, own]) for m in (system.border, partner))
-            out += 2 * self.shifts.paired(*images)
+            out += 2 * self.of_columns(system.border[:, own], partner[:, own])
         return out
 
     def _image(self, functions: Sparse) -> Array:

@@ -8,6 +8,7 @@ from scipy import stats
 
 from .._arrays import Array
 from ..errors import KSSError
+from .tables import label_of
 
 COLORS = {"PI": "#999999", "HO": "#E69F00", "KSS": "#0072B2"}
 
@@ -25,7 +26,7 @@ def axes(ax: Any) -> Any:
 
 
 def _text(name: object) -> str:
-    return str(name).replace("$", r"\$")  # two dollar signs would start a formula
+    return label_of(name).replace("$", r"\$")  # two dollar signs would start a formula
 
 
 def components(table: pd.DataFrame, label: str, ax: Any) -> Any:
@@ -127,5 +128,79 @@ def monte_carlo(draws: pd.DataFrame, truth: float, name: str, ax: Any) -> Any:
     ax.plot(grid, curve, color=COLORS["KSS"], label="normal approximation")
     ax.axvline(truth, color="black", linestyle="--", label="truth")
     ax.set(xlabel=_text(name), ylabel="density")
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def by_lag(correlations: dict[str, pd.DataFrame], effect: str, ax: Any) -> Any:
+    ax = axes(ax)
+    for estimator, table in correlations.items():
+        lags = np.arange(len(table))
+        values = [pd.Series(np.diag(table, lag)) for lag in range(len(table))]
+        color = COLORS[estimator]
+        ax.plot(lags, [own.mean() for own in values], "o-", color=color, label=estimator)
+        ax.scatter(np.repeat(lags, len(lags) - lags), np.concatenate(values), 6, color, alpha=0.5)
+    ax.set(
+        xlabel=_text(f"steps of {table.index.name} apart"),
+        ylabel=_text(f"correlation of {effect} effects"),
+    )
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def events(means: pd.DataFrame, origins: list[int], outcome: str, ax: Any) -> Any:
+    from matplotlib import colormaps
+
+    ax, last = axes(ax), means.index[-1][1]
+    for (origin, destination), row in means.loc[origins].dropna().iterrows():
+        style = ["o-", "s--", "^:", "D-."][origins.index(origin) % 4]
+        color = colormaps["viridis"](0.85 * (destination - 1) / (last - 1))
+        ax.plot(
+            row.index, row, style, color=color, markersize=4, label=f"{origin} to {destination}"
+        )
+    ax.axvline(-0.5, color="0.7", linewidth=0.6)
+    ax.set(xlabel=means.columns.name, ylabel=_text(f"mean {outcome}"), xticks=means.columns)
+    ax.legend(frameon=False, title="firms' groups", loc="center left", bbox_to_anchor=(1, 0.5))
+    return ax.figure
+
+
+def symmetry(table: pd.DataFrame, ax: Any) -> Any:
+    ax, table = axes(ax), table.dropna(subset="sum")
+    ax.errorbar(
+        table["gain"],
+        table["loss"],
+        2 * table["se"],
+        fmt="o",
+        color=COLORS["KSS"],
+        linewidth=0.8,
+        label="with two standard errors of the sum",
+    )
+    for (low, high), row in table.iterrows():
+        ax.annotate(
+            f"{low} and {high}", (row["gain"], row["loss"]), (5, 5), textcoords="offset points"
+        )
+    ax.axline((0, 0), slope=-1, color="black", linestyle="--", linewidth=0.8, label="symmetry")
+    ax.set(xlabel="change on moving up", ylabel="change on moving down")
+    ax.margins(0.12)
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def thinning(table: pd.DataFrame, name: str, ax: Any) -> Any:
+    ax = axes(ax)
+    for estimator, color in COLORS.items():
+        ax.plot(table.index, table[estimator], "o-", color=color, label=estimator)
+    if "lower" in table:
+        ax.fill_between(
+            table.index,
+            table["lower"],
+            table["upper"],
+            color=COLORS["KSS"],
+            alpha=0.15,
+            linewidth=0,
+            label="interval",
+        )
+    ax.set(xlabel="share of movers dropped", ylabel=_text(name))
     ax.legend(frameon=False)
     return ax.figure

@@ -36,13 +36,15 @@ def format_coefficients(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def is_ratio(names: pd.Index) -> Any:
+    names = names.get_level_values(-1)
     return names.str.startswith("corr(") | (names == "R2")
 
 
 def format_components(table: pd.DataFrame, total: float) -> pd.DataFrame:
     """Enough decimals for five digits of var(y), so that a column lines up and adds up."""
+    has_shares, ratio = not np.isnan(total), is_ratio(table.index)
+    total = total if has_shares else float(table.loc[~ratio, "PI"].abs().max())
     digits = int(np.clip(4 - np.floor(np.log10(total)), 0, 9)) if total > 0 else 5
-    ratio = is_ratio(table.index)
 
     def cell(value: float, is_ratio: bool) -> str:
         if is_ratio or np.isnan(value):
@@ -54,7 +56,7 @@ def format_components(table: pd.DataFrame, total: float) -> pd.DataFrame:
         cells[name] = list(map(cell, column, ratio))
     if "q" in table:
         cells["q"] = table["q"].map("{:.0f}".format)
-    for name in ["KSS"] if "q" in table else table.columns:
+    for name in [] if not has_shares else ["KSS"] if "q" in table else table.columns:
         shares = np.round(100 * table[name] / (total or np.nan), 1) + 0.0
         cells[f"{name} %"] = np.where(ratio, "", shares.map("{:.1f}".format))
     return cells

@@ -35,6 +35,14 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(digits - 3, 2)}e}"
 
 
+def label_of(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def numbers(table: pd.DataFrame, digits: int = 4) -> pd.DataFrame:
+    return pd.DataFrame(table).apply(lambda column: [number(value, digits) for value in column])
+
+
 def _latex(text: str) -> str:
     return "".join(_LATEX.get(character, character) for character in text)
 
@@ -68,8 +76,9 @@ class TextTable(SimpleTable):
 
     @classmethod
     def of(cls, cells: pd.DataFrame, title: str = "") -> "TextTable":
-        rows = [[str(label), *map(str, row)] for label, row in cells.iterrows()]
-        return cls(rows, [str(cells.index.name or ""), *map(str, cells.columns)], title)
+        rows = [[label_of(label), *map(str, row)] for label, row in cells.iterrows()]
+        corner = ", ".join(str(name) for name in cells.index.names if name)
+        return cls(rows, [corner, *map(str, cells.columns)], title)
 
     @property
     def _all(self) -> list[list[str]]:

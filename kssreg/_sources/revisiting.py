@@ -124,13 +124,16 @@ class Revisits:
         return pd.concat([part for part in found if len(part)], ignore_index=True)
 
     def observables(self, formula: str) -> Pieces:
-        columns = columns_in(str(formula).rpartition("~")[2], self._source.names)
+        return self.pieces(columns_in(str(formula).rpartition("~")[2], self._source.names))
+
+    def pieces(self, columns: list[str]) -> Pieces:
         pieces = self._pieces(columns, None)
         frame = Frame.of(pieces[list(range(len(columns)))].set_axis(columns, axis=1))
         cell, count, weight, square = (
             pieces[name].to_numpy() for name in ("cell", "rows", "weight", "square")
         )
-        return Pieces(frame, cell, count, weight, square / weight**2)
+        y = pieces["y"].to_numpy() / weight + self.collapsed.plan.centre
+        return Pieces(frame, cell, count, weight, square / weight**2, y)
 
     def regrouped(self, catalogue: Catalogue, by: Any, weights: Any) -> Iterator[Catalogue]:
         """One catalogue of all groups if each match lies in one, and else one for each."""

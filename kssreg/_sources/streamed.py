@@ -88,17 +88,19 @@ class Streamed:
         return remembered(self, "in memory", partial(self._collect, reason))
 
     def _collect(self, reason: str) -> Problem:
-        rows = self.source.count()
-        require_memory(
-            float(rows) * (_BYTES + 8 * len(self.columns)),
-            f"This model must hold its {rows:,} rows in memory, as {reason}. That",
-            "Only worker and firm effects with controls='partial' are read a block at a time.",
-        )
-        data = self.source.read(self.columns)
-        frame = replace(
-            Frame.of(data), names=self.source.names, fetch=partial(_fetch, self.source, data)
-        )
+        frame = read_whole(self.source, self.columns, reason)
         return pose(from_formula(self.formula, frame, self.scope), frame, self.scope, self.options)
+
+
+def read_whole(source: Source, columns: list[str], reason: str) -> Frame:
+    rows = source.count()
+    require_memory(
+        float(rows) * (_BYTES + 8 * len(columns)),
+        f"This model must hold its {rows:,} rows in memory, as {reason}. That",
+        "Only worker and firm effects with controls='partial' are read a block at a time.",
+    )
+    data = source.read(columns)
+    return replace(Frame.of(data), names=source.names, fetch=partial(_fetch, source, data))
 
 
 def _fetch(source: Source, held: pd.DataFrame, name: str) -> pd.Series:

@@ -7,7 +7,7 @@ from scipy import stats
 
 from kssreg import KSSError, critical_value
 from kssreg._inference.distributions import mixture_tail
-from kssreg._inference.interval import by_quartic, by_trust_region, curvature
+from kssreg._inference.interval import by_quartic, by_trust_region, curvature, interval
 
 
 @pytest.mark.parametrize("q", [1, 2, 5])
@@ -79,3 +79,13 @@ def test_mixture_tail(value):
     rng, weights = np.random.default_rng(0), np.array([0.7, 0.2, 0.1])
     rate = np.mean(rng.chisquare(1, (400_000, 3)) @ weights > value * rng.chisquare(9, 400_000) / 9)
     assert abs(mixture_tail(value, weights, 9) - rate) < 4 * np.sqrt(rate * (1 - rate) / 400_000)
+
+
+@pytest.mark.parametrize(("kappa", "b"), [(0.5, 0), (1, 0), (3, 1), (30, 2)])
+def test_coverage_in_the_normal_limit(kappa, b):
+    """With 400 draws, a rate of 95% has a standard error of 1.1 points."""
+    values, covered = np.array([kappa / 2]), 0
+    for own, rest in np.random.default_rng(0).standard_normal((400, 2)):
+        lower, upper = interval(values, np.array([b + own]), rest, np.eye(2), 0.05)
+        covered += lower <= values[0] * b**2 <= upper
+    assert 0.925 <= covered / 400 <= 0.98

@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.wages import two_groups
-from kssreg import KSSWarning, compare_effects, simulate
+from kssreg import KSSError, KSSWarning, compare, compare_effects, plots, simulate
+from kssreg._inference import monte_carlo, spectrum
+from kssreg._linalg import hat
 
 from ..designs import AKM, fit
 
@@ -70,3 +72,77 @@ def test_no_variance_leaves_the_slope_unbounded():
     with pytest.warns(KSSWarning, match="no bounded interval"):
         assert np.isinf(found.conf_int().loc["slope"]).all()
     assert "no bounded interval" in " ".join(str(found.summary()).split())
+
+
+def test_the_joint_covariance_is_that_of_the_draws(data):
+    """With 400 draws, a correlation has a standard error of 0.05 at most."""
+    res, names = fit(AKM, data), ["var(worker)", "var(firm)", "cov(worker, firm)"]
+    covariance = res.cov_components(names)
+    draws = simulate.monte_carlo(res, names, 400, method=None).draws["KSS"].unstack(0)[names]
+    errors = np.array([res.component(name).se() for name in names])
+    assert_allclose(np.diag(covariance), errors**2)
+    assert_allclose(covariance / np.outer(errors, errors), draws.corr(), atol=0.15)
+    apart = res.cov_components("var(firm)", by="older").to_numpy()
+    gap = res.difference("var(firm)", "older")
+    assert_allclose(gap.se**2, [1, -1] @ apart @ [1, -1], 0.25)
+    assert_allclose(
+        gap.estimates.iloc[:2], res.variance_components(by="older").xs("var(firm)", level=1)
+    )
+    assert f"{gap.pvalue:.4g}" in str(gap.summary())
+    with pytest.raises(KSSError, match="Name two of 2000, 2001, 2002"):
+        res.difference("var(firm)", "year")
+
+
+@pytest.mark.parametrize("leave_out", ["observation", "match"])
+def test_two_fits_are_independent_unless_they_share_errors(village, leave_out):
+    parts = {"women": village.female, "men": ~village.female, "early": village.year < 2004}
+    parts["late"] = ~parts["early"]
+    fits = {name: fit(AKM, village[rows], leave_out=leave_out) for name, rows in parts.items()}
+    for a, b, is_shared in (
+        ("women", "men", False),
+        ("men", "late", True),
+        ("early", "late", leave_out == "match"),
+    ):
+        gap = compare(fits).difference("var(firm)", a, b)
+        errors = [fits[name].component("var(firm)").se() for name in (a, b)]
+        assert_allclose(gap.se, sum(errors) if is_shared else np.hypot(*errors))
+        assert ("upper bound" in " ".join(gap.notes)) == is_shared
+
+
+@pytest.mark.parametrize("between", [0.0005, 0.004, 0.02, 0.5])
+def test_a_few_powers_rule_out_only_what_the_search_does_not_find(between, monkeypatch):
+    monkeypatch.setattr(spectrum, "_DENSE", 0)
+    res = fit(AKM, simulate.stochastic_blocks(8000, 250, between=between, seed=1))
+    for name in ("var(worker)", "var(firm)"):
+        found = res.component(name)._estimate.uncertainty
+        share = found.spectrum().shares[0]
+        assert share < 0.1 if found._is_spread else share > 0.05
+
+
+def test_shortcuts_for_large_samples_change_little(village, monkeypatch):
+    def errors():
+        res = fit("y ~ C(year) + I((age - 40)**2) | worker + firm", village, leave_out="match")
+        draws = simulate.monte_carlo(res, draws=25, errors="residuals", q=[0]).draws
+        return [*res.variance_components(se=True).se, *draws.se]
+
+    monkeypatch.setattr(monte_carlo, "_MANY_ROWS", np.inf)
+    plain = errors()
+    monkeypatch.setattr(monte_carlo, "_MANY_ROWS", 0)
+    monkeypatch.setattr(hat, "_LARGE", 0)
+    assert_allclose(errors(), plain, 0.04)
+
+
+def test_resampled_residuals_keep_the_variances(data, res):
+    spread = [
+        simulate.monte_carlo(res, draws=300, method=None, errors=e).loc["sd KSS"]
+        for e in (None, "residuals")
+    ]
+    assert_allclose(*spread, 0.2)
+
+
+def test_the_figure_shows_that_low_earners_are_noisy(veneto):
+    pytest.importorskip("matplotlib")
+    res = fit(AKM + " + C(year)", veneto)
+    fitted = plots.error_variances(res).axes[0].lines[-1].get_ydata()
+    assert fitted[0] > 4 * np.median(fitted)
+    assert len(res.variance_components(se=True).attrs["notes"]) <= 3
