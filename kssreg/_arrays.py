@@ -17,8 +17,12 @@ EPS = float(np.finfo(float).eps)
 def csr(matrix: Any, shape: tuple[int, int] | None = None) -> Sparse:
     """A CSR matrix with 32-bit indices, so that each kernel compiles once."""
     out = sparse.csr_matrix(matrix, shape=shape, dtype=float)
-    if out.indices.dtype != np.int32:
-        raise KSSError("The design has more than 2**31 nonzero entries. Fit a part of the data.")
+    if out.indices.dtype != np.int32 or out.indptr.dtype != np.int32:
+        if max(out.nnz, *out.shape) >= 2**31:
+            raise KSSError(
+                "The design has more than 2**31 nonzero entries. Fit a part of the data."
+            )
+        out.indices, out.indptr = out.indices.astype(np.int32), out.indptr.astype(np.int32)
     return out
 
 

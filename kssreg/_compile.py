@@ -6,6 +6,17 @@ from typing import Any
 import numba
 
 
+def _is_known(option: str) -> bool:
+    """These options are numba's own affair. Without them a kernel is slower, and still right."""
+    if option not in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"):
+        return True
+    try:
+        from numba.core.cpu import CPUTargetOptions
+    except ImportError:
+        return False
+    return hasattr(CPUTargetOptions, option)
+
+
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use. numba caches beside the source, or else in the user's cache.
 
@@ -14,6 +25,7 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     settings.update(no_cfunc_wrapper=True, **options)
+    settings = {name: value for name, value in settings.items() if _is_known(name)}
     try:
         return numba.njit(cache=True, **settings)(function)
     except RuntimeError:  # no folder is writable

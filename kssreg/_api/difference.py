@@ -46,6 +46,7 @@ class Difference(ShownAsSummary):
         se: float,
         interval: Callable[[float], tuple[float, float]],
         notes: list[str],
+        label: Any = None,
     ) -> None:
         first, second = both.values()
         self.name, self.kss, self.se, self._interval = (
@@ -55,7 +56,9 @@ class Difference(ShownAsSummary):
             interval,
         )
         values = [first.values, second.values, first.values - second.values]
-        self.estimates = pd.DataFrame(values, [*both, "difference"], ESTIMATORS)
+        self.estimates = pd.DataFrame(
+            values, pd.Index([*both, "difference"], name=label), ESTIMATORS
+        )
         self.statistic = self.kss / se
         self.pvalue = float(2 * stats.norm.sf(abs(self.statistic)))
         self.notes = list(dict.fromkeys([*first.reasons, *second.reasons, *notes, SMOOTH_NOTE]))
@@ -108,8 +111,10 @@ def of_groups(name: str, groups: dict[Any, Catalogue]) -> Difference:
     both = {label: catalogue.component(name) for label, catalogue in groups.items()}
     first, second = both.values()
     gap = combination(f"The difference in {first.name}", [(1.0, first), (-1.0, second)])
+    labels = next(iter(groups.values())).labels
+    assert labels is not None
     interval = partial(gap.interval, q="auto", method="auto")
-    return Difference(both, gap.se("auto"), interval, gap.identification_notes("auto"))
+    return Difference(both, gap.se("auto"), interval, gap.identification_notes("auto"), labels.name)
 
 
 def of_fits(name: str, fits: dict[Any, Catalogue], independent: bool | None) -> Difference:

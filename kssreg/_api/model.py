@@ -12,7 +12,7 @@ from statsmodels.base.model import Model
 
 from .._arrays import Array
 from .._caller import warn
-from .._checks import needs_rows, require_choice, require_dense
+from .._checks import needs_rows, require_dense
 from .._design.arrays import from_arrays
 from .._design.fit_options import FitOptions
 from .._design.formula import from_formula
@@ -21,13 +21,15 @@ from .._design.model_data import ModelOptions
 from .._design.problem import Problem, pose
 from .._design.sample import Sample
 from .._design.scope import Scope, caller_scope
-from .._inference.covariance import COV_TYPES
+from .._inference.covariance import choose_cov_type
 from .._running import running
 from .._sources.collapsed import Collapsed
 from .._sources.opening import as_source
 from .._sources.streamed import Streamed
 from ..errors import KSSError
+from . import refusals
 from .analysis import analyse
+from .anova import TermLayout
 from .defaults import Default
 from .results import KSSResults
 from .state import NO_ROWS, FitState, ModelRemains
@@ -191,6 +193,7 @@ class KSSModel(Model):
         executor: Any = None,
         progress: bool | str = "auto",
         use_t: bool | None = None,
+        cov_kwds: dict[str, Any] | None = None,
     ) -> KSSResults:
         """Fit the model and decompose the variance of y.
 
@@ -218,12 +221,15 @@ class KSSModel(Model):
             Progress bars. "auto" shows them on long work, in a terminal or a notebook.
         use_t : bool, optional
             Use Student's distribution. By default for "nonrobust" only, as in statsmodels.
+        cov_kwds : dict, optional
+            No covariance here has options. For clusters, use `leave_out=`.
 
         Returns
         -------
         KSSResults
         """
-        require_choice("cov_type", cov_type, COV_TYPES)
+        cov_type = choose_cov_type(cov_type, cov_kwds)
+        method = "exact" if method in ("pinv", "qr") else method  # statsmodels' two
         options, model, source = (
             FitOptions(method, str(controls), center, draws, seed),
             self,
@@ -236,7 +242,7 @@ class KSSModel(Model):
                 )
             if not isinstance(found, str):
                 collapsed, estimation = found
-                warn(*collapsed.notes)
+                warn(*collapsed.notes, *estimation.degeneracy)
                 streamed = StreamedAnalysis(
                     collapsed, source.source, source.spill, estimation.options, progress, estimation
                 )
@@ -247,7 +253,7 @@ class KSSModel(Model):
         else:
             problem = self._problem
         analysis = analyse(problem, options, executor, progress)
-        warn(*problem.later_notes(analysis.estimation.factored))
+        warn(*problem.later_notes(analysis.estimation.factored), *analysis.estimation.degeneracy)
         return KSSResults(model, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
 
     @property
@@ -319,9 +325,61 @@ class KSSModel(Model):
         """The names that statsmodels' own tools look up."""
         labels = self._sample.frame.index if isinstance(self._source, Problem) else None
         names = self.exog_names
+        layout = TermLayout(self._sample.coding) if isinstance(self._source, Problem) else None
         return SimpleNamespace(
-            xnames=names, param_names=names, ynames=self.endog_names, row_labels=labels
+            xnames=names,
+            param_names=names,
+            ynames=self.endog_names,
+            row_labels=labels,
+            design_info=layout,
+            model_spec=layout,
         )
+
+    @property
+    def rank(self) -> int:
+        """The rank of the design, absorbed terms included."""
+        return self._problem.factored().system.rank
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the columns span a constant, else 0."""
+        return int(self._problem.factored().system.spans_constant)
+
+    @property
+    def df_model(self) -> int:
+        """`rank`, less one for a constant."""
+        return self.rank - self.k_constant
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less `rank`."""
+        return self.nobs - self.rank
+
+    def whiten(self, x: Any) -> Any:
+        """Multiply each row by the root of its weight.
+
+        Parameters
+        ----------
+        x : array_like or sparse
+
+        Returns
+        -------
+        ndarray or sparse
+        """
+        return sparse.diags(np.sqrt(self.weights)) @ (x if sparse.issparse(x) else np.asarray(x))
+
+    @property
+    def wendog(self) -> Array:
+        """`endog`, whitened."""
+        return self.whiten(self.endog)
+
+    @property
+    def wexog(self) -> Any:
+        """`exog`, whitened."""
+        return self.whiten(self.exog)
+
+    def __getattr__(self, name: str) -> Any:
+        return refusals.refuse(self, name, refusals.OF_MODEL)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Multiply a design matrix by coefficients. `KSSResults.predict` takes new data.

@@ -12,12 +12,13 @@ import pandas as pd
 from .._caller import warn
 from .._checks import require_choice, suggest
 from .._components.estimator import ESTIMATORS
-from .._design import formula as formulas
 from .._design.fit_options import FitOptions
+from .._design.formula import for_each_outcome
 from .._design.frame import Frame
 from .._design.model_data import ModelOptions, complete_rows
 from .._design.problem import pose
 from .._design.scope import caller_scope
+from .._design.syntax import parse
 from .._inference.derived import has_inference
 from .._inference.effects import find_effect
 from .._report import figures
@@ -232,7 +233,7 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
     def among(names: Iterable[str]) -> dict[str, Any]:
         return {name: options[name] for name in names if name in options}
 
-    each, given = formulas.one_for_each_outcome(formula), ModelOptions(**among(of_model))
+    given = ModelOptions(**among(of_model))
     if (source := as_source(data)) is not None:
         columns = columns_used(formula, source.names, given)
         frame = read_whole(source, columns, "it has several outcomes")
@@ -240,8 +241,16 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
         frame = Frame.of(data)
     frame = frame if options.get("subset") is None else frame.subset(options["subset"])
     scope = caller_scope(formula, options.get("eval_env", 0), frame)
-    spec = formulas.from_formula(next(iter(each.values())), frame, scope)
-    outcomes = [formulas.outcome_of(own, frame, scope) for own in each.values()]
+    parsed = parse(formula, frame.names, 2)
+    specs = for_each_outcome(parsed, frame, scope)
+    spec, outcomes = specs[0], [own.outcome for own in specs]
+    right = formula.partition("~")[2]
+    each = {
+        name: f"`{name}` ~{right}"
+        if name in parsed.names and not name.isidentifier()
+        else f"{name} ~{right}"
+        for name in parsed.outcomes
+    }
     lost = np.zeros(len(frame), bool)
     for own in outcomes:
         alone = replace(spec, outcome=own, variables={})

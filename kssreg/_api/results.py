@@ -9,19 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse, stats
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.outliers_influence import outlier_test
 
 from .._arrays import Array
 from .._caller import warn
-from .._checks import require_choice, require_level
+from .._checks import require_choice, require_dense, require_level
 from .._components.estimation import Estimation
 from .._design.scope import Scope, caller_scope
 from .._inference.coefficients import distribution, intervals, pvalues
-from .._inference.covariance import COV_TYPES
+from .._inference.covariance import choose_cov_type
 from .._inference.derived import share
 from .._inference.restricted import find_terms
-from .._inference.terms import ByTerm, TermTests
+from .._inference.terms import ByTerm, TermCoefficients, TermTests
 from .._inference.wald import RestrictionTest
 from .._report import summary as report
 from .._report.tables import Summary, Summary2, TextTable
@@ -31,19 +34,32 @@ from .._tables.across import Periods
 from .._tables.between import between
 from .._tables.coworkers import coworkers
 from .._tables.explained import explained
-from ..errors import KSSError
-from . import persistence
+from ..errors import KSSError, NotAvailable
+from . import persistence, refusals
 from .across import Autocovariances
 from .analysis import Analysis
+from .anova import with_squares
 from .component import VarianceComponent
 from .difference import Difference, of_groups, two_of
+from .influence import Influence
 from .mobility import EventStudy, LimitedMobility, event_study, limited_mobility
+from .prediction import get_prediction
 from .projection import Projection
 from .state import FitState
 from .tables import ComponentTable, table_of
 
 if TYPE_CHECKING:
     from .model import KSSModel
+
+
+def _robust(cov_type: str, is_matrix: bool) -> property:
+    def read(self: "KSSResults") -> Any:
+        other = self.get_robustcov_results(cov_type)
+        return other.cov_params().to_numpy() if is_matrix else other.bse
+
+    return property(
+        read, doc=f"The {cov_type} {'covariance' if is_matrix else 'standard errors'} of params."
+    )
 
 
 class KSSResults(LikelihoodModelResults):
@@ -223,6 +239,7 @@ class KSSResults(LikelihoodModelResults):
         """
         return VarianceComponent(self._analysis.quadratic_form(A), self._analysis.progress)
 
+    @with_squares
     def effects(self, name: str) -> pd.DataFrame:
         """Tabulate the estimated effects of one term.
 
@@ -503,7 +520,7 @@ class KSSResults(LikelihoodModelResults):
         return self._analysis.coefficients("nonrobust").cov_params(scale=1.0)
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
     ) -> "KSSResults":
         """Switch to another covariance, without a refit.
 
@@ -513,14 +530,46 @@ class KSSResults(LikelihoodModelResults):
             For clusters, refit with `leave_out=`.
         use_t : bool, optional
             By default as it was given to `fit`; if it was not, True for "nonrobust" only.
+        **kwargs
+            statsmodels' options, such as `groups`, get an error with the way out.
 
         Returns
         -------
         KSSResults
         """
-        require_choice("cov_type", cov_type, COV_TYPES)
-        state = FitState(self._analysis, cov_type, self._state.scope)
+        state = FitState(self._analysis, choose_cov_type(cov_type, kwargs), self._state.scope)
         return KSSResults(self.model, state, self._use_t if use_t is None else use_t)
+
+    @property
+    def cov_kwds(self) -> dict[str, Any]:
+        """A description of the covariance."""
+        left_out = f", with each {self._state.facts.leave_out} left out" * (self.cov_type == "KSS")
+        return {
+            "description": f"Standard errors are {self.cov_type}{left_out}.",
+            "use_t": self.use_t,
+        }
+
+    HC0_se, HC1_se, HC2_se, HC3_se = (_robust(f"HC{j}", False) for j in range(4))
+    cov_HC0, cov_HC1, cov_HC2, cov_HC3 = (_robust(f"HC{j}", True) for j in range(4))
+
+    @property
+    def eigenvals(self) -> Array:
+        """The eigenvalues of X'X, from the largest down. They need a dense `exog`, and no bar."""
+        if any(term.absorbed for term in self._coefficients.spec.terms):
+            raise NotAvailable(
+                "eigenvals needs a column for every term. Write C(worker), not a bar."
+            )
+        exog = self.model.wexog
+        require_dense(self.nobs, exog.shape[1], "exog", "Leave eigenvals and condition_number out.")
+        return (
+            np.linalg.svd(exog.toarray() if sparse.issparse(exog) else exog, compute_uv=False) ** 2
+        )
+
+    @property
+    def condition_number(self) -> float:
+        """The root of the largest of `eigenvals` over the smallest."""
+        values = self.eigenvals
+        return float(np.sqrt(values[0] / values[-1])) if values[-1] else np.inf
 
     # Tests
 
@@ -669,6 +718,77 @@ class KSSResults(LikelihoodModelResults):
             )
         return TermTests(None, "F" if self.use_t else "chi2", None, table=table)
 
+    def _require_comparable(self, restricted: Any) -> bool:
+        """Whether the classical comparison has an answer."""
+        if restricted.nobs != self.nobs or restricted.df_resid <= self.df_resid:
+            raise KSSError(
+                f"The restricted fit must be smaller, and on the same {self.nobs:,} rows; pruning "
+                "may have made them differ. Use wald_test(restricted='its formula')."
+            )
+        if self.cov_type != "nonrobust":
+            warn("This test assumes errors of one variance. wald_test(restricted=...) does not.")
+        return self.ssr > 1e-20 * self.centered_tss + 1e-28 * self.uncentered_tss
+
+    def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
+        """Run the classical F test against a nested fit of the same rows.
+
+        Parameters
+        ----------
+        restricted : KSSResults or statsmodels results
+
+        Returns
+        -------
+        f_value, p_value, df_diff : float
+        """
+        df = restricted.df_resid - self.df_resid
+        scale = self.scale if self._require_comparable(restricted) else np.nan
+        statistic = (restricted.ssr - self.ssr) / df / scale
+        return statistic, float(stats.f.sf(statistic, df, self.df_resid)), float(df)
+
+    def compare_lr_test(
+        self, restricted: Any, large_sample: bool = False
+    ) -> tuple[float, float, float]:
+        """Run the Gaussian likelihood ratio test against a nested fit of the same rows.
+
+        Parameters
+        ----------
+        restricted : KSSResults or statsmodels results
+        large_sample : bool
+            True is not available.
+
+        Returns
+        -------
+        lr_stat, p_value, df_diff : float
+        """
+        if large_sample:
+            refusals.refuse(self, "compare_lm_test", refusals.OF_RESULTS)
+        df = restricted.df_resid - self.df_resid
+        statistic = (
+            2 * (self.llf - restricted.llf) if self._require_comparable(restricted) else np.nan
+        )
+        return statistic, float(stats.chi2.sf(statistic, df)), float(df)
+
+    def outlier_test(
+        self,
+        method: str = "bonf",
+        alpha: float = 0.05,
+        labels: Any = None,
+        order: bool = False,
+        cutoff: float | None = None,
+    ) -> pd.DataFrame:
+        """Test each row's studentised residual, which assumes errors of one variance.
+
+        Parameters
+        ----------
+        method, alpha, labels, order, cutoff
+            As in statsmodels.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return outlier_test(self, method, alpha, labels=labels, order=order, cutoff=cutoff)
+
     @property
     def fvalue(self) -> float:
         """The `f_test` that all but the constant are zero, on the scale of F."""
@@ -695,6 +815,13 @@ class KSSResults(LikelihoodModelResults):
         """The residuals, on the caller's index."""
         estimation = self._estimation
         return self._by_row(estimation.system.regressors.unweigh(estimation.residual), "resid")
+
+    @property
+    def resid_pearson(self) -> Array:
+        """`wresid` over the root of `scale`."""
+        return self.wresid.to_numpy() / np.sqrt(
+            np.nan if self._estimation.degeneracy else self.scale
+        )
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -751,6 +878,38 @@ class KSSResults(LikelihoodModelResults):
         if not transform:
             return self.model.predict(self.params, exog)
         return self._state.predictor.predict(exog, self._state.scope)
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
+    ) -> PredictionResults:
+        """Predict y, with standard errors of the mean under `cov_type`.
+
+        Parameters
+        ----------
+        exog, transform
+            As in `predict`.
+        weights : array_like, optional
+            Of the new rows. The interval for an observation adds `scale` over them.
+        row_labels : list, optional
+
+        Returns
+        -------
+        statsmodels.regression.linear_model.PredictionResults
+        """
+        with running(self._analysis.progress):
+            return get_prediction(self._state, exog, transform, weights, row_labels, self.use_t)
+
+    def get_influence(self) -> Influence:
+        """Measure each row's influence, with no refit.
+
+        Returns
+        -------
+        statsmodels.stats.outliers_influence.OLSInfluence
+        """
+        self._estimation.require_rows("get_influence")
+        coefficients = self._coefficients
+        assert isinstance(coefficients, TermCoefficients)
+        return Influence(self, coefficients)
 
     # Fit statistics
 
@@ -836,6 +995,23 @@ class KSSResults(LikelihoodModelResults):
         """Schwarz's information criterion."""
         return self._state.facts.criterion(np.log(self.nobs))
 
+    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
+        """Compute an information criterion.
+
+        Parameters
+        ----------
+        crit : {"aic", "bic", "hqic"}
+        dk_params : int
+            Further parameters to count, such as 1 for the error variance.
+
+        Returns
+        -------
+        float
+        """
+        penalties = {"aic": 2.0, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
+        require_choice("crit", crit := str(crit).lower(), penalties)
+        return self._state.facts.criterion(penalties[crit]) + penalties[crit] * dk_params
+
     # Printing
 
     def _tables(
@@ -860,6 +1036,7 @@ class KSSResults(LikelihoodModelResults):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        slim: bool = False,
         *,
         se: bool = False,
     ) -> Summary:
@@ -871,6 +1048,8 @@ class KSSResults(LikelihoodModelResults):
             Replace the name of the outcome, the coefficients' labels, and the title.
         alpha : float
             The significance level of the intervals.
+        slim : bool
+            Leave out the table of the sample.
         se : bool
             Add standard errors and intervals of the components.
 
@@ -879,7 +1058,8 @@ class KSSResults(LikelihoodModelResults):
         statsmodels.iolib.summary.Summary
             With `as_text`, `as_html`, `as_latex` and `as_csv`.
         """
-        return Summary(*self._tables(yname, xname, title, alpha, se)[1:])
+        _, tables, notes = self._tables(yname, xname, title, alpha, se)
+        return Summary(tables[:-1] if slim else tables, notes)
 
     def summary2(
         self,
@@ -887,6 +1067,7 @@ class KSSResults(LikelihoodModelResults):
         xname: list[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        float_format: str | None = None,
         *,
         se: bool = False,
     ) -> Summary2:
@@ -896,12 +1077,14 @@ class KSSResults(LikelihoodModelResults):
         ----------
         yname, xname, title, alpha, se
             As in `summary`.
+        float_format : str, optional
+            Such as "%.3f", for every number that is not a count.
 
         Returns
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return Summary2(*self._tables(yname, xname, title, alpha, se))
+        return Summary2(*self._tables(yname, xname, title, alpha, se), float_format)
 
     def __repr__(self) -> str:
         return f"<KSSResults of {self._state.facts.outcome} on {self.nobs:,} rows; see summary()>"
@@ -961,6 +1144,9 @@ class KSSResults(LikelihoodModelResults):
         return self.__copy__()  # all that the two share is immutable
 
     # What statsmodels has, and cannot be given here
+
+    def __getattr__(self, name: str) -> Any:
+        return refusals.refuse(self, name, refusals.OF_RESULTS)
 
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         """Not available: results come from `KSSModel.fit`."""

@@ -114,7 +114,8 @@ class StreamedAnalysis(Analysis):
     @memoized
     def coefficients(self, cov_type: str) -> SlopeCoefficients:
         facts = self.facts()
-        scale, middle = facts.ssr / facts.df_resid, partial(self.middle, cov_type)
+        scale = np.nan if self.estimation.main.is_exact else facts.ssr / facts.df_resid
+        middle = partial(self.middle, cov_type)
         return SlopeCoefficients(self.collapsed, cov_type, facts.df_resid, scale, middle)
 
     def rows(self, formula: str | None, more: list[str]) -> Generator[pd.DataFrame, None, None]:

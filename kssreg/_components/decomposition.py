@@ -77,9 +77,9 @@ class Decomposition(Frozen):
         self, fit: Fit, sides: Sides, y: Array, averager: Averager, total: Array | None = None
     ) -> None:
         self.fit, self.averager, self._given = fit, averager, sides
-        self.total = np.where(
-            averager.empty, np.nan, averager.variance(y) if total is None else total
-        )
+        total = averager.variance(y) if total is None else total
+        total = np.where(total <= (1e-14 * fit.mean) ** 2, 0, total)  # a constant, but for rounding
+        self.total = np.where(averager.empty, np.nan, total)
         self._rounding = 1e-13 * np.nanmax(self.total)  # what is left of an exact zero
         named = sides.named(with_controls=averager.groups is None)
         self.sides = named | {FITTED: fit.system.regressors.everything}

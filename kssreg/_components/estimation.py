@@ -104,6 +104,19 @@ class Estimation:
         return self.system.fit(self.system.regressors.weigh(self.design.y))[1]
 
     @property
+    def degeneracy(self) -> list[str]:
+        """The note that there are no standard errors or tests, if so."""
+        if not self.main.is_exact:
+            return []
+        outcome = self.design.spec.outcome.labels[0]
+        cause = (
+            f"The model fits {outcome} exactly"
+            if self.decomposition.total[0]
+            else f"{outcome} is constant"
+        )
+        return [f"{cause}, so there is no error variance: standard errors and tests are NaN."]
+
+    @property
     def main_component(self) -> str:
         """The variance of the firm effects, or of the nearest thing to them."""
         effects = self.design.roles.effects[:2]

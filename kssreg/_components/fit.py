@@ -27,7 +27,7 @@ class Fit(Frozen):
         self.ssr = dot(self.residual, self.residual) + rule.hidden[1]
         self.scale = self.ssr / self.df_resid
 
-    @property
+    @cached
     def is_exact(self) -> bool:
         """Whether the residuals are rounding alone."""
         spread = self.system.regressors.weigh(self.y - self.mean)

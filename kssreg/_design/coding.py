@@ -15,8 +15,9 @@ from scipy import sparse
 from .._arrays import Sparse, csr, selection
 from .._checks import require_memory
 from .._values import Frozen, cached, memoized
+from ..errors import KSSError
 from .specification import Specification, Term
-from .variables import Contrast
+from .variables import Contrast, level_name
 
 Piece = dict[str, bool]  # categorical factors; True for every level, False for contrasts
 
@@ -97,12 +98,25 @@ class Coding(Frozen):
         if full is None:
             return self.spec.numeric(factor).labels
         levels = self.spec.categorical(factor).levels
-        if full:
-            return [f"{factor}[{level}]" for level in levels]
+        if full and self._full_labels(factor) is None:
+            return [f"{factor}[{level_name(level)}]" for level in levels]
         contrast = self.contrast(factor)
-        if contrast.labels is not None:
-            return [factor + label for label in contrast.labels]
-        return [f"{factor}[T.{level}]" for level in levels.delete(contrast.base)]
+        if (labels := contrast.full_labels if full else contrast.labels) is not None:
+            return [factor + label for label in labels]
+        return [f"{factor}[T.{level_name(level)}]" for level in levels.delete(contrast.base)]
+
+    def _full_labels(self, factor: str) -> list[str] | None:
+        try:
+            return self.contrast(factor).full_labels
+        except KSSError:  # a dummy for each level needs no base
+            return None
+
+    def spread(self, factor: str, of_contrasts: bool) -> Sparse:
+        """Takes a factor's contrasts, or its constant, to the coefficients of all its levels."""
+        size = len(self.spec.categorical(factor).levels)
+        if self._full_labels(factor) is not None:
+            return csr(sparse.identity(size))[:, slice(1, None) if of_contrasts else slice(1)]
+        return self.contrast_matrix(factor) if of_contrasts else csr(np.ones((size, 1)))
 
     def all_labels(self) -> list[str]:
         return [label for term in self.pieces for label in self.labels(term)]
@@ -137,6 +151,9 @@ class Coding(Frozen):
         if full is None:
             return csr(self.spec.numeric(factor).values)
         variable = self.spec.categorical(factor)
+        if full and self._full_labels(factor) is not None:
+            ones = np.ones((len(variable.levels), 1))
+            return csr(sparse.hstack([ones, self.contrast_matrix(factor)]))[variable.codes]
         if full:
             return selection(variable.codes, len(variable.levels))
         return self.contrast_matrix(factor)[variable.codes]

@@ -1,35 +1,25 @@
-"""Evaluate the factors of a formula on data, with formulaic's transforms."""
+"""Evaluate the factors of a formula on data."""
 
 import ast
 import copy
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
-from formulaic.utils.layered_mapping import LayeredMapping
-from formulaic.utils.stateful_transforms import stateful_eval
 from pandas.api import types
 
-from .._values import Frozen
 from ..errors import KSSError
+from . import transforms
+from .expressions import Expression
 from .frame import Frame, as_numbers
+from .habits import our_spelling
 from .levels import drop_unused, encode
 from .misread import refuse_numbers_as_text, warn_of_id_as_number, warn_of_unsafe_ids
+from .transforms import Marked
 from .variables import Categorical, Numeric, Variable
-
-
-@dataclass(frozen=True)
-class _Marked:
-    """What C() returns here: formulaic's own would build a column for every level."""
-
-    data: Any
-    contrasts: Any = None
-    levels: Any = None
 
 
 class _Columns(Mapping[str, Any]):
@@ -38,8 +28,8 @@ class _Columns(Mapping[str, Any]):
     `integers` become "float", or stay "exact" in 64 bits; "stored" converts nothing.
     """
 
-    def __init__(self, frame: Frame, integers: str) -> None:
-        self._frame, self._integers = frame, integers
+    def __init__(self, frame: Frame, integers: str, aliases: Mapping[str, str]) -> None:
+        self._frame, self._integers, self._aliases = frame, integers, aliases
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._frame.names)
@@ -48,9 +38,10 @@ class _Columns(Mapping[str, Any]):
         return len(self._frame.names)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._frame
+        return self._aliases.get(str(name), name) in self._frame
 
     def __getitem__(self, name: str) -> pd.Series:
+        name = self._aliases.get(name, name)
         if name not in self._frame:
             raise KeyError(name)
         column = self._frame.indexed(name)
@@ -65,21 +56,20 @@ class _Columns(Mapping[str, Any]):
         return column if numbers is None else pd.Series(numbers, column.index, name=name)
 
 
-class Evaluator(Frozen):
+@dataclass(frozen=True, eq=False)
+class Evaluator:
     """Evaluates factors on a frame, then in the caller's scope, then among the transforms.
 
     `checked` looks for misread columns, which is needless on rows that were seen before.
-    Factors that are `known` on these rows are not evaluated again.
+    Factors that are `known` on these rows are not evaluated again. A lag stays within the first of
+    the `units` that is not its time.
     """
 
-    def __init__(
-        self,
-        frame: Frame,
-        scope: Mapping[str, Any],
-        checked: bool = True,
-        known: Mapping[str, Variable] | None = None,
-    ) -> None:
-        self.frame, self.scope, self.checked, self.known = frame, scope, checked, known or {}
+    frame: Frame
+    scope: Mapping[str, Any]
+    checked: bool = True
+    known: Mapping[str, Variable] = field(default_factory=dict)
+    units: tuple[str, ...] = ()
 
     def factor(self, text: str, is_name: bool, state: Mapping[str, Any] | None = None) -> Variable:
         """Evaluate one factor. `state` replays stateful transforms as they were fitted."""
@@ -88,28 +78,41 @@ class Evaluator(Frozen):
         memory = copy.deepcopy(dict(state or {}))
         if is_name:
             return self._variable(text, self._lookup(text), memory, bare=True)
-        aliases: dict[str, str] = {}
-        call = ast.parse(sanitize_variable_names(text, {}, aliases), mode="eval").body
+        expression = Expression.of(text, self.frame)
+        try:
+            return self._evaluate(text, expression, memory, state is None)
+        except KSSError:
+            raise
+        except Exception as error:  # the caller's own code ran, and may raise anything
+            raise self._failure(text, expression, error) from error
+
+    def _evaluate(
+        self, text: str, expression: Expression, state: dict[str, Any], is_new: bool
+    ) -> Variable:
+        call = expression.tree
         if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
-            variable = self._variable(text, self._run(text, memory, "float"), memory)
-            if state is None and any(memory.values()) and variable.missing.all():
-                return self._around_gaps(text, call, aliases) or variable
+            try:
+                value = self._run(expression, state, "float")
+            except (TypeError, IndexError):  # a & b, and a subscript, need whole numbers
+                value = self._run(expression, state, "exact")
+            variable = self._variable(text, value, state)
+            if is_new and any(state.values()) and variable.missing.all():
+                return self._around_gaps(text, expression.names) or variable
             return variable
 
         first = call.args[0]
         name = ast.unparse(first)
         if isinstance(first, ast.Call) and ast.unparse(first.func) == "Q":
             name = ast.literal_eval(first.args[0])
-        name = aliases.get(name, name)
+        name = expression.aliases.get(name, name)
         # A bare column goes in as stored, so that large ids beside missing ones stay exact.
         if name in self.frame and len(call.args) == 1 and not call.keywords:
-            return self.categorical(name, self.frame.column(name).array, memory)
-        marked = self._run(text, memory, "stored" if name in self.frame else "exact")
-        return self.categorical(name, marked, memory)
+            return self.categorical(name, self.frame.column(name).array, state)
+        marked = self._run(expression, state, "stored" if name in self.frame else "exact")
+        return self.categorical(name, marked, state)
 
-    def _around_gaps(self, text: str, call: ast.expr, aliases: dict[str, str]) -> Numeric | None:
+    def _around_gaps(self, text: str, names: set[str]) -> Numeric | None:
         """One missing value makes center(x) missing throughout, so fit it on the other rows."""
-        names = {aliases.get(n.id, n.id) for n in ast.walk(call) if isinstance(n, ast.Name)}
         gaps = [self.frame.column(name).isna() for name in names if name in self.frame]
         rows = np.flatnonzero(~np.any(gaps, axis=0)) if gaps else np.empty(0, int)
         if not 0 < len(rows) < len(self.frame):
@@ -122,7 +125,7 @@ class Evaluator(Frozen):
         return replace(part, values=values)
 
     def categorical(self, name: str, marked: Any, state: dict[str, Any]) -> Categorical:
-        marked = marked if isinstance(marked, _Marked) else _Marked(marked)
+        marked = marked if isinstance(marked, Marked) else Marked(marked)
         codes, levels = encode(self._series(name, marked.data))
         if self.checked:
             warn_of_unsafe_ids(name, levels)
@@ -138,38 +141,37 @@ class Evaluator(Frozen):
         return Categorical(name, codes, levels, marked.contrasts, state=state)
 
     def _lookup(self, name: str) -> Any:
-        if name not in self.frame and np.ndim(self.scope.get(name, 0)) > 0:
-            return self.frame.aligned(self.scope[name], name).array
+        if name not in self.frame and np.ndim(value := self.scope.get(name, 0)) > 0:
+            return value if np.ndim(value) == 2 else self.frame.aligned(value, name).array
         return self.frame.column(name).array
 
-    def _run(self, text: str, state: dict[str, Any], integers: str) -> Any:
-        columns = _Columns(self.frame, integers)
-        # A variable of the caller's that is named C or I must not hide the transform.
-        reserved = {name: TRANSFORMS[name] for name in "IQ" if name not in self.frame}
-        names = LayeredMapping(
-            LayeredMapping({**reserved, "C": _Marked}, name="reserved"),
-            LayeredMapping(columns, name="data"),
-            LayeredMapping(self.scope, TRANSFORMS, name="context"),
-        )
-        try:
-            with np.errstate(all="ignore"):
-                return stateful_eval(text, names, {}, state, ModelSpec(formula=[], output="pandas"))
-        except KSSError:
-            raise
-        except (NameError, KeyError) as error:
-            name = getattr(error, "name", None) or error.args[0]
-            raise KSSError(
+    def _run(self, expression: Expression, state: dict[str, Any], integers: str) -> Any:
+        columns: Any = _Columns(self.frame, integers, expression.aliases)
+        known = transforms.functions(self.scope, self.frame, self.units, state)
+        # No variable of the caller's hides these three, and no column hides a function.
+        known |= {
+            "C": transforms.categorical,
+            "I": lambda x: x,
+            "Q": ChainMap(columns, known).__getitem__,
+        }
+        called = {name: known[name] for name in expression.functions if name in known}
+        return transforms.run(expression.code, ChainMap(called, columns, known), state)
+
+    def _failure(self, text: str, expression: Expression, error: Exception) -> KSSError:
+        if isinstance(error, NameError | KeyError):
+            name = getattr(error, "name", None) or next(iter(error.args), "")
+            name = expression.aliases.get(str(name), name)
+            return KSSError(
                 f"{text} uses {name!r}, which is neither a column nor a name in the caller's "
-                f"scope. {self.frame.advice(name)}"
-            ) from error
-        except Exception as error:
-            for name in self.frame.names:
-                if isinstance(name, str) and name in text and as_numbers(columns[name]) is None:
-                    refuse_numbers_as_text(name, encode(columns[name])[1])
-            raise KSSError(
-                f"{text} cannot be evaluated ({type(error).__name__}: {error}). "
-                "Correct it, or compute it as a column first."
-            ) from error
+                f"scope. {our_spelling(text) or self.frame.advice(name)}"
+            )
+        for name in sorted(name for name in expression.names if name in self.frame):
+            if as_numbers(self.frame.column(name)) is None:
+                refuse_numbers_as_text(name, encode(self.frame.column(name))[1])
+        return KSSError(
+            f"{text} cannot be evaluated ({type(error).__name__}: {error}). "
+            + (our_spelling(text) or "Correct it, or compute it as a column first.")
+        )
 
     def _series(self, text: str, value: Any) -> pd.Series:
         value = getattr(value, "__wrapped__", value)
@@ -192,7 +194,7 @@ class Evaluator(Frozen):
     ) -> Variable:
         keys = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
         value = getattr(value, "__wrapped__", value)
-        if isinstance(value, _Marked):
+        if isinstance(value, Marked):
             return self.categorical(text, value, state)
         if isinstance(value, Mapping | pd.DataFrame):
             keys = [key for key in value if not str(key).startswith("__")]

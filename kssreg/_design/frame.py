@@ -1,5 +1,6 @@
 """The caller's data frame, of any library, read one column at a time and never changed."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from .._arrays import Array
 from .._checks import first_few, suggest
 from .._values import cached
 from ..errors import KSSError
+from .containers import from_native, plain
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -88,7 +90,7 @@ class Frame:
         if name not in self.names:
             raise KSSError(f"The data has no column {name!r}. {self.advice(name)}")
         if not isinstance(self.native, pd.DataFrame):
-            values = _from_narwhals(nw.from_native(self.native, eager_only=True)[name])
+            values = from_native(self.native, name)
         elif name in self.native.columns:
             values = self.native[name]
             if isinstance(values, pd.DataFrame):
@@ -98,7 +100,7 @@ class Frame:
         else:
             values = self.whole_index.get_level_values(name).to_series()
         array = values.array if self.rows is None else values.array.take(self.rows)
-        return pd.Series(array, name=name, copy=False)
+        return plain(pd.Series(array, name=name, copy=False))
 
     def advice(self, name: Any) -> str:
         """The end of the message about a column that is not there."""
@@ -106,7 +108,9 @@ class Frame:
             headers = [str(known) for known in self.names if separator in str(known)]
             if any(name in header.split(separator) for header in headers):
                 return f"The file was not split into columns: read it with sep={separator!r}."
-        return suggest(name, self.names)
+        advice = suggest(name, self.names)
+        is_unusual = re.fullmatch(r"Did you mean '.*\W.*'\?", advice)
+        return advice + " In a formula, put such a name in backticks." * bool(is_unusual)
 
     def indexed(self, name: Any) -> pd.Series:
         """A column on the caller's index."""
@@ -139,24 +143,12 @@ class Frame:
                 f"{role} has {len(array):,} values, but the data has {len(self.whole_index):,} "
                 "rows. Give one value per row, or a column name."
             )
-        return pd.Series(array, name=given.name or role)
-
-
-def _from_narwhals(series: Any) -> pd.Series:
-    """Without PyArrow, which Polars' own conversion needs, and without rounding integers."""
-    missing = np.asarray(series.is_null().to_numpy(), bool)
-    if series.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(series.to_list(), series.cat.get_categories().to_list()))
-    if series.dtype == nw.Categorical:
-        series = series.cast(nw.String)
-    if series.dtype.is_integer() and missing.any():
-        return pd.Series(pd.arrays.IntegerArray(np.array(series.fill_null(0).to_numpy()), missing))
-    values = series.to_numpy()
-    return pd.Series(values if values.ndim == 1 else series.to_list())  # a struct has two axes
+        return plain(pd.Series(array, name=given.name or role))
 
 
 def as_numbers(values: pd.Series) -> Array | None:
     """A column as floats, with NaN for missing, or None if it does not hold numbers."""
+    values = plain(values)
     if values.dtype == object:
         kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
         if types.infer_dtype(values) not in kinds:

@@ -22,8 +22,6 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
         codes, used = renumber(shifted, int(values.max()) - low + 1)
         return codes, pd.Index(used + low)
     else:
-        if isinstance(values.dtype, pd.ArrowDtype) and "dictionary" in str(values.dtype):
-            values = values.astype(pd.ArrowDtype(values.dtype.pyarrow_dtype.value_type))
         try:
             codes, levels = pd.factorize(values, sort=True)
         except TypeError:  # mixed types that have no order

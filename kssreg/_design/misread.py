@@ -1,6 +1,7 @@
 """Catch ids and numbers that were misread, or that a formula takes for the wrong kind."""
 
 import re
+import string
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,12 @@ def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
 
 def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
     """Ids that may split one unit in two, or merge two into one."""
+    if code := _missing_code(name, levels):
+        warn(
+            f"Column {name!r} has the value {code}, which looks like a code for missing, and "
+            "counts as one level like any other. If it is missing, use "
+            f"data.replace({{{name!r}: {{{code}: None}}}})."
+        )
     if levels.dtype.kind == "f" and len(levels):
         limit = 2.0 ** (np.finfo(levels.dtype).nmant + 1)
         if np.abs(levels.to_numpy()).max() >= limit:
@@ -64,6 +71,29 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
                 "clean the column with .astype(str).str.normalize('NFKC').str.strip().str.lower(), "
                 "and remove any invisible character that is shown here as an escape."
             )
+
+
+def _missing_code(name: str, levels: pd.Index) -> str:
+    """As Stata, SAS and SPSS write them, or as registers do."""
+    if levels.dtype.kind in "if":
+        below = levels[levels < 0] if is_named_as_id(name) and len(levels) > 20 else []
+        return (
+            f"{below[0]:.0f}"
+            if len(below) == 1 and re.fullmatch(r"-(1|9+8?)", f"{below[0]:.0f}")
+            else ""
+        )
+    kind = types.infer_dtype(levels)
+    if kind not in ("string", "mixed", "mixed-integer"):
+        return ""
+    codes = (
+        [".", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL"]
+        if len(levels) > 20
+        else ["."]
+    )
+    codes += [f".{letter}" for letter in string.ascii_letters + "_"]
+    codes += [] if kind == "string" else list(string.ascii_letters)  # among numbers
+    found = levels[levels.isin(codes)]
+    return repr(found[0]) if len(found) else ""
 
 
 def _as_it_reads(ids: pd.Index) -> pd.Index:

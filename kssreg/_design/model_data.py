@@ -69,6 +69,9 @@ def require_options(options: ModelOptions) -> None:
 
 def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions) -> ModelData:
     require_options(options)
+    for variable in spec.variables.values():
+        if isinstance(variable, Categorical):
+            variable.contrast()  # so that a mistake in it shows now
     weights = None if options.weights is None else read_weights(frame, options.weights)
     leave_out, clusters = _read_clusters(frame, options.leave_out)
     complete = complete_rows(spec, frame, weights, clusters, options.missing)
@@ -101,7 +104,7 @@ def read_model(spec: Specification, frame: Frame, scope: Scope, options: ModelOp
         stayers=options.stayers,
         employer=employer,
         has_graph=has_graph,
-        notes=roles.notes,
+        notes=(*spec.notes, *roles.notes),
     )
 
 

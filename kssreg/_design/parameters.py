@@ -104,10 +104,7 @@ class Parameters(Frozen):
                 step = self.coding.decomposition(factor)[factor in atom]
                 cell, grid = cell + grid * members[factors.index(factor)], grid * size
             if piece.get(factor):
-                spread = (
-                    self.coding.contrast_matrix(factor) if factor in atom else np.ones((size, 1))
-                )
-                step = csr(spread) @ step
+                step = self.coding.spread(factor, factor in atom) @ step
             maps.append(step)
         whole = reduce(
             lambda fast, slow: sparse.kron(slow, fast, "coo"), maps, csr([[1.0]])

@@ -11,7 +11,7 @@ from scipy import sparse
 from .._arrays import Array, csr
 from .._caller import warn
 from .._checks import first_few
-from .._linalg.regressors import Block, Regressors
+from .._linalg.regressors import Block, Regressors, Rows
 from ..errors import KSSError
 from .design import Column, Design, Slot, raw_columns, slot_values
 from .evaluator import Evaluator
@@ -49,6 +49,10 @@ class Predictor:
         return cls(spec, families, design.columns, design.means, design.transform, coefficients)
 
     def predict(self, data: Any, scope: Mapping[str, Any]) -> pd.Series | Array:
+        return self.rows(data, scope)[0]
+
+    def rows(self, data: Any, scope: Mapping[str, Any]) -> tuple[pd.Series | Array, Rows]:
+        """The predictions, and the matrix that takes the regressors' coefficients to them."""
         unseen: list[str] = []
         variables, n, index = read_rows(self.spec, data, scope, unseen)
         spec = replace(self.spec, variables=variables)
@@ -69,7 +73,8 @@ class Predictor:
             warn(f"Predictions are NaN for levels unseen in the sample: {'; '.join(unseen)}.")
         dense = (raw_columns(spec, self.columns, n) - self.means) @ self.transform
         regressors = Regressors(tuple(blocks), spec.sparse_columns, dense, None)
-        out = regressors.rows(regressors.everything).times(self.coefficients)
+        rows = regressors.rows(regressors.everything)
+        out = rows.times(self.coefficients)
         loose = known & (np.abs(out[:, 1:]).max(axis=1) > 1e-6)
         if loose.any():
             warn(
@@ -77,7 +82,7 @@ class Predictor:
                 "for a worker and a firm from different connected sets."
             )
         fitted = np.where(known & ~loose, out[:, 0], np.nan)
-        return fitted if index is None else pd.Series(fitted, index)
+        return (fitted if index is None else pd.Series(fitted, index)), rows
 
 
 def read_rows(

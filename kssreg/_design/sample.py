@@ -1,6 +1,6 @@
 """The rows that pruning keeps, and the model on them."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -144,9 +144,19 @@ def _on_rows(data: ModelData, fates: Fates, effects: list[str], notes: tuple[str
             f"leave_out={data.leave_out!r} needs a worker and a firm effect, and the model has "
             f"{len(roles.effects)}. Add them, or name a column of clusters."
         )
-    notes += roles.notes
+    notes += (*roles.notes, *_contrast_notes(spec))
     weights = None if data.weights is None else data.weights[rows]
     return Sample(data, fates, rows, frame, spec, roles, weights, tuple(dict.fromkeys(notes)))
+
+
+def _contrast_notes(spec: Specification) -> Iterator[str]:
+    """Pruning can take a base level away. The components do without it."""
+    for variable in spec.variables.values():
+        try:
+            if isinstance(variable, Categorical):
+                variable.contrast()
+        except KSSError as error:
+            yield f"There will be no params. {error}"
 
 
 def stayers_apart(matches: Array, moving: Array) -> Array:

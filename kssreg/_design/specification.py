@@ -30,13 +30,15 @@ class Specification:
     """The outcome, the terms in formula order, and their factors' values.
 
     `names` lists the factors that are bare column names, as opposed to expressions. It is
-    None for a model that came from arrays.
+    None for a model that came from arrays. `notes` say where the formula may not mean what its
+    writer meant.
     """
 
     outcome: Numeric
     terms: tuple[Term, ...]
     variables: dict[str, Variable]
     names: list[str] | None
+    notes: tuple[str, ...] = ()
 
     def categoricals(self, term: Term) -> tuple[str, ...]:
         return tuple(f for f in term.factors if isinstance(self.variables[f], Categorical))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._components.fit import Fit
 from .._components.quadratic import Directed, Estimable, Moment
 from .._values import Frozen, cached, memoized
 from ..errors import KSSError
-from .component import ComponentEstimate, Part
+from .component import ComponentEstimate, Definition, Part
 from .error_model import ErrorModel, Grid, residual_products
 from .kernel import Kernel, squared_norm
 from .smooth import VarianceEstimate
@@ -118,7 +119,9 @@ class CrossEstimate(ComponentEstimate):
         return 0.0  # the paper's is for one outcome
 
     def identification_notes(self, q: int | str) -> list[str]:
-        if not self.uncertainty.choose_q("auto"):
+        define = partial(Definition, [(1.0, self.definition.parts[0][1])])
+        own = ComponentEstimate("", self.values, {}, (), self.estimation, self.groundwork, define)
+        if not own.weaknesses("auto")[0]:  # judged by the first outcome
             return []
         return [
             f"{self.name} is weakly identified, as behind a bottleneck. Across outcomes, intervals "

@@ -23,7 +23,7 @@ from .kernel import Kernel
 from .smooth import VarianceEstimate
 from .uncertainty import Groundwork, Uncertainty, choose_method
 
-_FAR = 10  # standard errors
+_BENT = 0.1  # of the normal interval's length
 _LINDEBERG = 0.1  # an effective sample of fewer than ten rows
 ZERO = "it is zero by design, whatever the outcome."
 SMOOTH_NOTE = (
@@ -181,13 +181,10 @@ class ComponentEstimate:
         return 0
 
     def _is_curved(self, q: int) -> bool:
-        """A contrast that is far from zero, as a control's is, enters its square linearly."""
-        values, vectors = self.uncertainty.leading(q)
-        b, variances = (
-            vectors.T @ self.estimation.main.outcome,
-            np.diag(self.variance("auto", q).covariance)[:-1],
-        )
-        return bool(values**2 @ variances**2 > values**2 @ (b * b * variances) / _FAR**2)
+        """Whether it matters to a reader. A contrast that is far from zero, as a control's is,
+        enters its square almost linearly."""
+        curved, normal = (np.array(self.interval(0.05, own, "auto")) for own in (q, 0))
+        return bool(np.abs(curved - normal).max() > _BENT * np.ptp(normal))
 
     def weaknesses(self, q: int | str) -> tuple[int, float]:
         """The directions that bend the interval, and the Lindeberg statistic if it is too large."""

@@ -1,13 +1,17 @@
 """Covariances of linear functions of the coefficients, under each `cov_type`."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from .._arrays import Array, Sparse, csr
-from .._checks import require_dense
+from .._checks import require_choice, require_dense
 from .._components.fit import Fit
 from .._linalg.forms import Form, weighted_sandwich
 from .._linalg.traces import batch_forms
 from .._values import Frozen, cached
+from ..errors import KSSError
 
 COV_TYPES = ("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3")
 IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the diagonal."
@@ -19,12 +23,30 @@ NEGATIVE_VARIANCE = (
 )
 
 
+def choose_cov_type(name: Any, options: Mapping[str, Any] | None = None) -> str:
+    """Ours by statsmodels' spelling, or the way out of one that is not."""
+    text = str(name).lower()
+    if text.startswith(("cluster", "hac", "nw-")) or "groups" in (options or ()):
+        raise KSSError(
+            f"cov_type={name!r} with groups is not available. For errors that are correlated "
+            "within clusters, pass leave_out= with their column to from_formula, and keep "
+            "cov_type='KSS'."
+        )
+    chosen = next((own for own in COV_TYPES if own.lower() == text), name)
+    require_choice("cov_type", chosen, COV_TYPES)
+    if options:
+        raise KSSError(
+            f"cov_type={name!r} takes no options, such as {next(iter(options))!r}. Leave them out."
+        )
+    return str(chosen)
+
+
 class Covariance(Frozen):
     """Functions are rows over the regressors' coefficients; those without a variance get NaN."""
 
     def __init__(self, fit: Fit, cov_type: str) -> None:
         self.fit, self.system, self.cov_type = fit, fit.system, cov_type
-        self.factor = fit.scale if cov_type == "nonrobust" else 1.0
+        self.factor = np.nan if fit.is_exact else fit.scale if cov_type == "nonrobust" else 1.0
 
     @cached
     def form(self) -> Form:

@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import EPS, Array, Sparse, csr, group_sums, selection
+from .._caller import warn
 from .._checks import first_few, needs_rows, require_dense
 from .._components.decomposition import unidentified
 from .._components.estimation import Estimation
 from .._components.moments import Averager
-from .._design import formula
 from .._design.coding import Coding
 from .._design.evaluator import Evaluator
+from .._design.formula import specify
 from .._design.frame import Frame
 from .._design.misread import spans_rows
-from .._design.specification import Specification
+from .._design.syntax import parse
 from .._design.variables import Numeric
 from .._linalg.orthogonal import orthonormalizer
 from ..errors import KSSError
@@ -139,11 +140,11 @@ def _observables(
 ) -> tuple[Array, list[str], Array]:
     """The rows that have them all, and the labels and columns of the projection's design."""
     right = text.rpartition("~")[2] if isinstance(text, str) else text
-    _, terms, names = formula.parse(right, with_outcome=False)
-    if any(term.absorbed for term in terms):
+    parsed = parse(right, evaluator.frame.names, None)
+    if any(term.absorbed for term in parsed.terms):
         raise KSSError("A projection's formula takes no bar. Write its categories as C(name).")
-    evaluated = formula.evaluate_terms(terms, names, evaluator)
-    spec = Specification(Numeric(np.zeros((len(evaluator.frame), 1)), [""]), *evaluated, names)
+    spec = specify(parsed, Numeric(np.zeros((len(evaluator.frame), 1)), [""]), evaluator)
+    warn(*spec.notes)
     complete = np.ones(len(evaluator.frame), bool)
     for name, variable in spec.variables.items():
         if is_collapsed and (any(variable.state.values()) or spans_rows(name)):

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .._caller import warn
 from .._checks import first_few, suggest
 from .._components.estimation import Estimation
-from .._design import formula
+from .._design.formula import specify
 from .._design.layout import lay_out
 from .._design.roles import assign_roles
 from .._design.specification import Specification, Term
+from .._design.syntax import parse
+from .._linalg.system import System
 from ..errors import KSSError
 from .hypothesis import Hypothesis, from_nested
 
@@ -59,16 +62,17 @@ def from_restricted(
         raise KSSError(
             "restricted= takes a formula, and a model that came from one. Use terms= or r_matrix=."
         )
-    if not text.partition("~")[0].strip() or "~" not in text:
-        text = f"`{spec.outcome.labels[0]}` ~ {text.rpartition('~')[2]}"
-    outcome, terms, names = formula.parse(text)
-    if outcome != spec.outcome.labels[0]:
+    has_outcome = "~" in text and bool(text.partition("~")[0].strip())
+    parsed = parse(text, sample.frame.names, 1 if has_outcome else None)
+    (outcome,) = parsed.outcomes or spec.outcome.labels
+    if outcome.replace(" ", "") != spec.outcome.labels[0].replace(" ", ""):
         raise KSSError(
             f"The restricted formula is not nested: its outcome is {outcome!r}, not "
             f"{spec.outcome.labels[0]!r}. To impose values on coefficients, use r_matrix=."
         )
     evaluator = sample.evaluator(scope, spec.variables)
-    smaller = Specification(spec.outcome, *formula.evaluate_terms(terms, names, evaluator), names)
+    smaller = specify(parsed, spec.outcome, evaluator)
+    warn(*smaller.notes)
     for name, variable in smaller.variables.items():
         if variable.missing.any():
             raise KSSError(
@@ -79,11 +83,14 @@ def from_restricted(
 
 
 def nested(estimation: Estimation, smaller: Specification) -> Hypothesis:
+    return from_nested(estimation.joint, smaller_system(estimation, smaller))
+
+
+def smaller_system(estimation: Estimation, smaller: Specification) -> System:
     design = estimation.design
     labels = [term.label for term in design.roles.effects if smaller.find(term.label)]
     if not any(term.factors for term in smaller.terms):
         smaller = replace(smaller, variables={})
     roles = assign_roles(smaller, labels)
     method = "auto" if estimation.options.method == "jla" else "exact"
-    _, system = lay_out(smaller, roles, design.weights, design.grouping, method, estimation.system)
-    return from_nested(estimation.joint, system)
+    return lay_out(smaller, roles, design.weights, design.grouping, method, estimation.system)[1]

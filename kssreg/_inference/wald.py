@@ -114,6 +114,8 @@ def run_test(
     use_f: bool,
 ) -> RestrictionTest:
     fit, rank, kind = hypothesis.fit, hypothesis.rank, covariance.cov_type
+    if fit.is_exact:
+        return no_test(Posed(text, rank, fit.df_resid), kind, use_f)
     removed = hypothesis.removed(hypothesis.y)
     posed, notes = Posed(text, rank, fit.df_resid, float(removed @ removed / rank / fit.scale)), []
     if kind == "nonrobust" and method != "leave_out":
@@ -149,6 +151,11 @@ def run_test(
         hypothesis.y
     )
     return RestrictionTest(posed, replace(found, notes=[*notes, *found.notes]), "leave-out")
+
+
+def no_test(posed: Posed, covariance: str, use_f: bool) -> RestrictionTest:
+    note = "The model fits the outcome exactly, so there is no error variance to test against."
+    return wald_test(posed, np.nan, covariance, use_f, [note])
 
 
 def wald_test(

@@ -1,5 +1,6 @@
 """SciPy's dgemm, callable on pieces of flat arrays from cached numba kernels."""
 
+import sys
 from typing import Any
 
 from llvmlite import binding, ir
@@ -9,6 +10,9 @@ from numba.extending import get_cython_function_address, intrinsic
 
 # A named symbol, unlike a ctypes pointer, survives in numba's disk cache.
 _SYMBOL = "kssreg_dgemm"
+# SciPy's BLAS takes integers of 32 or 64 bits, by reference. Where the low half comes first, one of
+# 64 bits serves both.
+_INTEGER = types.int64 if sys.byteorder == "little" else types.int32
 binding.add_symbol(_SYMBOL, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
 
 
@@ -34,14 +38,14 @@ def _gemm(typing_context: Any, shape: Any, alpha: Any, a: Any, b: Any, beta: Any
                 context, builder, builder.extract_value(values[argument], 0)
             )
             start = builder.gep(array.data, [member(argument, 1, types.intp)])
-            stride = reference(member(argument, 2, types.int32))
+            stride = reference(member(argument, 2, _INTEGER))
             return [builder.bitcast(start, byte.as_pointer()), stride]
 
         def transposed(argument: int) -> Any:
             flag = member(argument, 3, types.boolean)
             return reference(builder.select(flag, byte(ord("T")), byte(ord("N"))))
 
-        m, n, k = (reference(member(0, position, types.int32)) for position in range(3))
+        m, n, k = (reference(member(0, position, _INTEGER)) for position in range(3))
         # Fortran sees the transposes, so the factors swap places.
         arguments = [transposed(3), transposed(2), n, m, k, reference(values[1])]
         arguments += [*matrix(3), *matrix(2), reference(values[4]), *matrix(5)]

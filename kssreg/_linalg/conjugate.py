@@ -67,8 +67,6 @@ class ConjugateGradients:
     def _factors(self) -> list[tuple[Array, Array, Any]]:
         factors = []
         for columns in self.laplacians:
-            import approx_chol
-
             columns = columns[~self.skipped[columns]]
             if len(columns) < 2:
                 continue
@@ -79,8 +77,7 @@ class ConjugateGradients:
             # Rounding must not cost the block its diagonal dominance.
             degree = np.maximum(block.diagonal(), np.asarray(links.sum(axis=1)).ravel())
             matrix = sparse.csr_array(sparse.diags(degree * (1 + 1e-9)) - links)
-            factor = approx_chol.factorize(matrix, approx_chol.Config(seed=0))
-            factors.append((columns, root, factor))
+            factors.append((columns, root, _approximate_factor(matrix)))
         return factors
 
     def solve(self, right: Array, tolerance: float = EXACT) -> Array:
@@ -127,6 +124,18 @@ class ConjugateGradients:
             solution -= np.outer(self.scale[self.skipped] / self.scale, solution[self.skipped])
             solution[self.skipped] = 0
         return solution[:, :count], bool(done.all())
+
+
+def _approximate_factor(matrix: Sparse) -> Any:
+    try:
+        import approx_chol
+
+        return approx_chol.factorize(matrix, approx_chol.Config(seed=0))
+    except (ImportError, AttributeError, TypeError) as error:
+        raise KSSError(
+            f"This design has bottlenecks, and their preconditioner failed ({error}). Install "
+            "approx-chol 0.6, or use method='exact'."
+        ) from error
 
 
 def _aligned_zeros(count: int, size: int) -> Array:

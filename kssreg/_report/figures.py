@@ -67,7 +67,7 @@ def error_variances(table: pd.DataFrame, label: str, ax: Any) -> Any:
     )
     ax.plot(table["x"], table["fitted"], color=COLORS["KSS"], label="fitted")
     ax.set(xlabel=_text(label), ylabel="mean error variance")
-    ax.set_ylim(bottom=min(ax.get_ylim()[0], 0))
+    ax.set_ylim(min(ax.get_ylim()[0], 0), 1.25 * ax.get_ylim()[1])
     ax.legend(frameon=False)
     return ax.figure
 
@@ -141,7 +141,7 @@ def by_lag(correlations: dict[str, pd.DataFrame], effect: str, ax: Any) -> Any:
         ax.plot(lags, [own.mean() for own in values], "o-", color=color, label=estimator)
         ax.scatter(np.repeat(lags, len(lags) - lags), np.concatenate(values), 6, color, alpha=0.5)
     ax.set(
-        xlabel=_text(f"steps of {table.index.name} apart"),
+        xlabel=_text(f"distance in {table.index.name}"),
         ylabel=_text(f"correlation of {effect} effects"),
     )
     ax.locator_params(axis="x", integer=True)
@@ -178,7 +178,11 @@ def symmetry(table: pd.DataFrame, ax: Any) -> Any:
     )
     for (low, high), row in table.iterrows():
         ax.annotate(
-            f"{low} and {high}", (row["gain"], row["loss"]), (5, 5), textcoords="offset points"
+            f"{low}, {high}",
+            (row["gain"], row["loss"]),
+            (6, 6),
+            textcoords="offset points",
+            fontsize=8,
         )
     ax.axline((0, 0), slope=-1, color="black", linestyle="--", linewidth=0.8, label="symmetry")
     ax.set(xlabel="change on moving up", ylabel="change on moving down")

@@ -53,7 +53,7 @@ def _notes(
     if losses:
         listed = "; ".join(f"{count:,} {why}" for why, count in losses.items())
         notes.append(f"Rows dropped: {listed}.")
-    notes += [*of_model, *estimation.notes, *table.notes(), *advice]
+    notes += [*of_model, *estimation.degeneracy, *estimation.notes, *table.notes(), *advice]
     if clustered_cov_type != "KSS":
         notes.append(
             f"The {clustered_cov_type} standard errors ignore the clusters; cov_type='KSS' does "

@@ -55,6 +55,8 @@ def format_components(table: pd.DataFrame, total: float) -> pd.DataFrame:
     for name, column in table.items():
         cells[name] = list(map(cell, column, ratio))
     if "q" in table:
+        is_hidden = (table["se"] < 0.5 * 10.0**-digits) & ~ratio
+        cells["se"] = cells["se"].mask(is_hidden, table["se"].map("{:.1e}".format))
         cells["q"] = table["q"].map("{:.0f}".format)
     for name in [] if not has_shares else ["KSS"] if "q" in table else table.columns:
         shares = np.round(100 * table[name] / (total or np.nan), 1) + 0.0

@@ -149,13 +149,17 @@ class TextTable(SimpleTable):
         """Notebooks cannot render a tabular, so they get the HTML."""
 
 
-def _as_table(table: Any) -> Any:
-    if isinstance(table, pd.DataFrame):
-        cells = table.apply(
-            lambda column: [number(v) if isinstance(v, float) else v for v in column]
-        )
-        return TextTable.of(cells)
-    return table
+def _as_table(table: Any, title: str = "", float_format: str | None = None) -> Any:
+    def cell(value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        return number(value) if float_format is None else float_format % value
+
+    if not isinstance(table, pd.DataFrame):
+        return table
+    return TextTable.of(
+        table.apply(lambda column: pd.Series(map(cell, column), column.index, object)), title
+    )
 
 
 class _Rendered:
@@ -233,13 +237,28 @@ class ShownAsSummary:
 
 
 class Summary2(_Rendered, summary2.Summary):
-    """The same text as `Summary`, with `tables` as DataFrames of numbers."""
+    """The same text as `Summary`, with `tables` as DataFrames of numbers. Edits to them show."""
 
     def __init__(
-        self, frames: Sequence[pd.DataFrame], shown: Sequence[TextTable], notes: Sequence[str]
+        self,
+        frames: Sequence[pd.DataFrame],
+        shown: Sequence[TextTable],
+        notes: Sequence[str],
+        float_format: str | None = None,
     ) -> None:
         summary2.Summary.__init__(self)
-        self.tables, self.extra_txt, self._shown = list(frames), _numbered(notes), list(shown)
+        self.tables, self.extra_txt, self.title = list(frames), _numbered(notes), shown[0].title
+        self.settings = [{"float_format": float_format} for _ in frames]
+        self._known = [(frame.copy(), own) for frame, own in zip(frames, shown, strict=True)]
 
     def _tables(self) -> list[Any]:
-        return [*self._shown, *map(_as_table, self.tables[len(self._shown) :])]
+        out = []
+        for place, table in enumerate(self.tables):
+            title = str(self.title or "") * (place == 0)
+            style = self.settings[place].get("float_format") if place < len(self.settings) else None
+            own = next((own for frame, own in self._known if frame.equals(table)), None)
+            if own is not None and (style is None or len(own.labels) > 1):
+                out.append(TextTable(own.body, own.header, title, len(own.labels) > 1))
+            else:
+                out.append(_as_table(table, title, style))
+        return out

@@ -14,7 +14,7 @@ from .._design.variables import Categorical
 from .._inference.covariance import NEGATIVE_VARIANCE, root
 from .._inference.projection import LabelledFunctions
 from .._inference.terms import ByTerm
-from .._inference.wald import Posed, RestrictionTest, wald_test
+from .._inference.wald import Posed, RestrictionTest, no_test, wald_test
 from .._values import Frozen, cached
 from ..errors import KSSError
 from .collapsed import Collapsed
@@ -92,7 +92,7 @@ class SlopeCoefficients(Frozen, ByTerm):
 
     def _matrix(self, functions: Sparse) -> Array:
         image = functions @ self._slopes.transform
-        if self.cov_type == "nonrobust" or not image.size:
+        if self.cov_type == "nonrobust" or not image.size or np.isnan(self.scale):
             return self.scale * image @ image.T
         return image @ self._middle() @ image.T
 
@@ -120,6 +120,8 @@ class SlopeCoefficients(Frozen, ByTerm):
             raise KSSError("The restrictions are empty, or contradict each other. Correct them.")
         mix = (left / singular).T / size
         gap, matrix = mix @ gap, self._matrix(csr(mix @ functions))
+        if np.isnan(self.scale):
+            return no_test(Posed(text, len(gap), self.df_resid), self.cov_type, use_f)
         if np.linalg.eigvalsh(matrix)[0] <= 0:
             raise KSSError(
                 f"The {self.cov_type} covariance of these restrictions is not positive definite, "

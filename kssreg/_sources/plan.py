@@ -14,6 +14,7 @@ from .._design.model_data import PRUNING_LEVEL, ModelOptions
 from .._design.roles import named_effects
 from .._design.scope import Scope
 from .._design.specification import Specification, Term
+from .._design.syntax import has_dot
 from .._design.variables import Categorical, Numeric, Variable
 from ..errors import KSSError
 from .recipe import Recipe, without_rows
@@ -60,6 +61,8 @@ def columns_used(formula: str, names: list[str], options: ModelOptions) -> list[
     for role, given in (("weights", options.weights), ("leave_out", options.leave_out)):
         if not isinstance(given, str | None):
             raise KSSError(f"With data that is not in memory, {role}= must name a column.")
+    if has_dot(formula):
+        return names
     named = [name for name in (options.weights, options.leave_out) if name in names]
     return list(dict.fromkeys([*columns_in(str(formula), names), *named])) or names[:1]
 

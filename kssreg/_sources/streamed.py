@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._caller import warn
 from .._checks import require_memory
 from .._components.estimation import Estimation
 from .._design.fit_options import FitOptions
@@ -44,6 +45,7 @@ class Streamed:
         columns = columns_used(formula, source.names, options)
         frame = first_rows(source, columns)
         spec = from_formula(formula, frame, scope)
+        warn(*spec.notes)
         for name in {options.weights, options.leave_out} - {None, "observation", "match", "worker"}:
             frame.column(name)
         plan: Plan | str

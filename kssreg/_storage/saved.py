@@ -33,7 +33,7 @@ def variable_state(variable: Variable) -> State:
         "name": variable.name,
         "codes": variable.codes,
         "levels": variable.levels,
-        "contrast": (contrast.base, contrast.matrix, contrast.labels),
+        "contrast": (contrast.base, contrast.matrix, contrast.labels, contrast.full_labels),
         "flag": variable.flag,
         "state": variable.state,
     }

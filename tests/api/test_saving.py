@@ -154,7 +154,8 @@ def test_other_results_of_format_version_1_open_whole(name):
         assert_allclose(res.predict(new), expected["predicted"], 1e-10)
         if name != "stripped":
             firm = res.component("var(firm)")
-            assert_allclose([firm.kss, firm.se()], expected["firm"], 1e-7)
+            assert_allclose(firm.kss, expected["firm"][0], 1e-7)
+            assert_allclose(firm.se(), expected["firm"][1], 0.02)  # not saved, but smoothed anew
 
 
 def test_constants_of_the_formula_are_saved(data):

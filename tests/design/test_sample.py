@@ -123,7 +123,7 @@ def test_subset_takes_masks_and_labels(data):
             "Rows 5 have a leverage of 1",
         ),
         ("y ~ 0", {}, {}, "no regressors"),
-        (AKM, {}, {"cov_type": "cluster"}, "cov_type='cluster' is not known"),
+        (AKM, {}, {"cov_type": "cluster"}, "pass leave_out="),
         (AKM, {}, {"method": "jla", "draws": 1}, "draws=1 must be"),
         (AKM, {}, {"executor": 4}, "executor= takes"),
     ],

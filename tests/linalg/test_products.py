@@ -1,7 +1,10 @@
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from kssreg._linalg import blas
 from kssreg._linalg.products import dense_times
 
 LAYOUTS = [np.ascontiguousarray, np.asfortranarray, lambda a: np.repeat(a, 2, axis=0)[::2]]
@@ -16,3 +19,10 @@ def test_tall_dense_products_in_any_layout(first, second):
         short, tall = (second(rng.random((rows, *q))) for rows in (p, len(a)))
         assert_allclose(dense_times(a, short), a @ short, 1e-12)
         assert_allclose(dense_times(a, tall, True), a.T @ tall, 1e-12)
+
+
+def test_blas_gets_integers_that_read_the_same_in_32_and_64_bits():
+    passed = np.array([7], blas._INTEGER.name)
+    assert passed.view(np.int32)[0] == 7 and (
+        sys.byteorder == "big" or passed.view(np.int64)[0] == 7
+    )

@@ -1,0 +1,77 @@
+"""What statsmodels' `anova_lm` looks for in a model and its results."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import update_wrapper
+from typing import Any
+
+import numpy as np
+import patsy
+
+from .._arrays import Array, dot
+from .._components.estimation import Estimation
+from .._design.coding import Coding
+from .._design.specification import Term
+from .._inference.restricted import smaller_system
+
+
+class TermLayout:
+    """The part of patsy's DesignInfo that places terms among the columns."""
+
+    def __init__(self, coding: Coding) -> None:
+        self._coding = coding
+        self.terms = [patsy.Term(list(map(patsy.LookupFactor, t.factors))) for t in coding.spans]
+        self.term_names = [term.label for term in coding.spans]
+
+    @property
+    def column_names(self) -> list[str]:
+        return self._coding.all_labels()
+
+    def slice(self, term: Any) -> Any:
+        known = self.term_names if isinstance(term, str) else self.terms
+        span = list(self._coding.spans.values())[known.index(term)]
+        return slice(span.start, span.stop)
+
+    get_slice = slice
+
+
+def sequential_squares(estimation: Estimation) -> Array:
+    """What each term adds to those before it and right of the bar, in its first column."""
+    estimation.require_rows("anova_lm")
+    spec, coding = estimation.design.spec, estimation.sample.coding
+    y, out = estimation.system.regressors.weigh(estimation.design.y), np.zeros(coding.count)
+
+    def squares(terms: list[Term]) -> float:
+        left = (
+            smaller_system(estimation, replace(spec, terms=tuple(terms))).residual(y)
+            if terms
+            else y
+        )
+        return dot(left, left)
+
+    terms = [term for term in spec.terms if term.absorbed]
+    before = squares(terms)
+    for term, span in coding.spans.items():
+        after = squares(terms := [*terms, term])
+        out[span.start : span.stop][:1], before = before - after, after
+    return out
+
+
+class with_squares:
+    """For the method `effects`. statsmodels keeps Q'y under that name, and `anova_lm` squares
+    it."""
+
+    def __init__(self, method: Callable[..., Any], owner: Any = None) -> None:
+        self._method, self._owner = method, owner
+        update_wrapper(self, method if owner is None else method.__get__(owner))
+
+    def __get__(self, owner: Any, kind: type) -> Any:
+        return self._method if owner is None else with_squares(self._method, owner)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._method(self._owner, *args, **kwargs)
+
+    def __pow__(self, power: int) -> Array:
+        from .results import analysis_of  # which imports this module
+
+        return sequential_squares(analysis_of(self._owner).estimation) ** (power // 2)
