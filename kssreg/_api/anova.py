@@ -24,6 +24,11 @@ class TermLayout:
         self.term_names = [term.label for term in coding.spans]
 
     @property
+    def design_info(self) -> "TermLayout":
+        """statsmodels unwraps whatever is not of patsy's own class."""
+        return self
+
+    @property
     def column_names(self) -> list[str]:
         return self._coding.all_labels()
 

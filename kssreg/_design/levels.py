@@ -10,6 +10,7 @@ from scipy import sparse
 from .._arrays import Array, renumber
 from .._compile import compiled
 from .._linalg.pattern import search
+from ..errors import KSSError
 
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -40,6 +41,20 @@ def encode_groups(values: pd.Series) -> tuple[Array, pd.Index]:
         codes = np.where(codes < 0, len(labels), codes).astype(np.int32)
         labels = labels.append(pd.Index([np.nan]))
     return codes, labels.rename(values.name)
+
+
+def encode_periods(values: pd.Series) -> tuple[Array, pd.Index]:
+    """Text is in the order of time only if it starts with the year and has one length."""
+    codes, levels = encode(values)
+    is_text = types.infer_dtype(levels) == "string" and not isinstance(
+        values.dtype, pd.CategoricalDtype
+    )
+    if is_text and not (levels.str.match(r"\d{4}").all() and levels.str.len().nunique() == 1):
+        raise KSSError(
+            f"{values.name} is text, such as {levels[0]!r}, so the order of its periods is not "
+            "known. Convert it to numbers or dates, or write it like 2001-03-31."
+        )
+    return codes, levels
 
 
 def _is_compact(values: pd.Series) -> bool:

@@ -9,20 +9,8 @@ from scipy import sparse
 from .._arrays import Array
 from ..errors import KSSError
 from .evaluator import Evaluator
+from .term import Term as Term
 from .variables import Categorical, Numeric, Variable
-
-
-@dataclass(frozen=True)
-class Term:
-    """A product of factors; none is the intercept. An `absorbed` term has no `params`."""
-
-    factors: tuple[str, ...]
-    absorbed: bool = False
-    constant_label: str = "Intercept"
-
-    @property
-    def label(self) -> str:
-        return ":".join(self.factors) or self.constant_label
 
 
 @dataclass(frozen=True)

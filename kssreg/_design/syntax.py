@@ -10,7 +10,7 @@ from formulaic import Formula
 from ..errors import KSSError
 from .expressions import Expression, label_of
 from .habits import expression_notes
-from .specification import Term
+from .term import Term
 from .tokens import QUOTED, Operand, Token, operands, split, text_of, tokens_of, unreadable
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")

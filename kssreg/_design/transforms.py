@@ -13,7 +13,7 @@ from formulaic.transforms import TRANSFORMS, contrasts, stateful_transform
 from .._arrays import Array
 from ..errors import KSSError
 from .frame import Frame, as_numbers
-from .levels import encode
+from .levels import encode, encode_periods
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def _lag_within(frame: Frame, units: tuple[str, ...]) -> Callable[..., Any]:
 def _earlier(unit: pd.Series, time: pd.Series, offset: int) -> Array:
     """The row of the same unit so many periods before, or -1. Whole numbers count in their common
     step, so a year that no one has is a gap; other periods count in their order."""
-    (who, people), (when, periods) = encode(unit), encode(time)
+    (who, people), (when, periods) = encode(unit), encode_periods(time)
     rows, numbers = np.flatnonzero((who >= 0) & (when >= 0)), as_numbers(pd.Series(periods))
     steps = np.arange(len(periods))
     if numbers is not None and len(numbers) > 1 and (numbers % 1 == 0).all():

@@ -94,9 +94,10 @@ def _margins(fit: Fit, mover: Array) -> list[Array]:
     kinds = np.flatnonzero(mover), np.flatnonzero(~mover)
 
     def binned(values: Array, most: int, each: int, has_tail: bool = False) -> Array:
+        """The movers of a few extreme firms can carry much of the noise, so they get a tail."""
         bins = np.zeros(units.count, np.int8)
-        for own in kinds:
-            bins[own] = quantile_bins(values[own], min(len(own) // each, most), has_tail)
+        for own, tail in zip(kinds, (has_tail, False), strict=True):
+            bins[own] = quantile_bins(values[own], min(len(own) // each, most), tail)
         return bins
 
     margins = [

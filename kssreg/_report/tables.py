@@ -14,6 +14,7 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 78
+LIKE_A_FORMULA = r"\s*[=+\-@]"
 _LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -55,7 +56,7 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     """A spreadsheet would run a cell that starts like a formula; an apostrophe makes it text."""
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(
-        ["'" + c if re.match(r"\s*[=+\-@]", c) and not _is_number(c) else c for c in row]
+        ["'" + c if re.match(LIKE_A_FORMULA, c) and not _is_number(c) else c for c in row]
         for row in rows
     )
     return out.getvalue().rstrip("\n")
@@ -219,7 +220,7 @@ class Summary(_Rendered, summary.Summary):
 
     def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         summary.Summary.__init__(self)
-        self.tables = list(tables)
+        self.tables, self.notes = list(tables), list(notes)
         self.extra_txt = "\n".join(_numbered(notes)) or None
 
 

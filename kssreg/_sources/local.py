@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from .._checks import free_memory
 from .._design.frame import Frame
@@ -23,11 +25,9 @@ from .source import Blocks, LocalBlocks, Prepared, Source, scratch
 
 try:
     import duckdb
-    import pyarrow as pa
-    import pyarrow.parquet as pq
 except ImportError as missing:
     raise KSSError(
-        "Fitting from files or lazy frames needs DuckDB and PyArrow. Install the extra "
+        "Fitting from files or lazy frames needs DuckDB. Install the extra "
         "kssreg[files], or pass a DataFrame."
     ) from missing
 

@@ -4,17 +4,13 @@ import os
 from collections.abc import Iterable
 
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 
-from ..errors import KSSError
 from .archive import replacing
 
 
 def write_rows(parts: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:
-    try:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-    except ImportError as error:
-        raise KSSError("to_parquet needs PyArrow. Install the extra kssreg[files].") from error
     filled = (part for part in parts if len(part))
     with replacing(path) as file:
         first = pa.Table.from_pandas(next(filled), preserve_index=False)

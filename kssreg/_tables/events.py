@@ -10,7 +10,7 @@ from scipy import stats
 from .._arrays import Array, Sparse, csr
 from .._checks import require_count
 from .._components.estimation import Estimation
-from .._design.levels import encode, pair_codes
+from .._design.levels import encode_periods, pair_codes
 from .._inference.projection import Pieces
 from ..errors import KSSError
 
@@ -33,7 +33,7 @@ def events(
         raise KSSError("event_study needs a worker and a firm effect. Add them to the formula.")
     worker, firm = (codes[pieces.row] for codes in estimation.sample.match_codes())
     rank = _ranks(worker, firm, pieces, groups)
-    rows, skipped = _windows(worker, firm, encode(time)[0], pieces.count, window)
+    rows, skipped = _windows(worker, firm, encode_periods(time)[0], pieces.count, window)
     ranked = (rank[rows[:, window - 1 : window + 1]] >= 0).all(axis=1)
     rows = rows[ranked]
     if not len(rows):

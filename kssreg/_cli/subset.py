@@ -1,0 +1,35 @@
+"""The option --subset."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._design.evaluator import Evaluator
+from .._design.frame import Frame
+from .._design.misread import spans_rows
+from .._design.variables import Categorical
+from ..errors import KSSError
+from .columns import SCOPE
+
+
+def row_filter(test: str) -> Any:
+    """Takes a table to the mask of the rows that meet a test."""
+    if spans_rows(test):
+        raise KSSError(f"--subset {test!r} depends on other rows. Compute it as a column first.")
+
+    def keep(table: Any) -> Any:
+        frame = Frame.of(table)
+        found = Evaluator(frame, SCOPE, checked=False).factor(test, test in frame)
+        values = (
+            np.append(found.levels, np.nan)[found.codes]
+            if isinstance(found, Categorical)
+            else found.values[:, 0]
+        )
+        if not pd.Series(values).dropna().isin([0, 1]).all():
+            raise KSSError(
+                f'--subset {test!r} must be true or false, as in "(age >= 25) & (female == 1)".'
+            )
+        return values == 1
+
+    return keep

@@ -1,0 +1,74 @@
+"""Compile every kernel, by running each kind of work on a small panel."""
+
+import importlib.util
+import warnings
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from .. import simulate
+from .._api.model import KSSModel
+from .._api.results import KSSResults, analysis_of
+from .._linalg import products
+from .._linalg.conjugate import ConjugateGradients
+from .._sources.source import scratch
+
+_MODEL = "y ~ x + C(year) | worker + firm"
+
+
+def warm_up(say: Callable[[str], None]) -> None:
+    data = simulate.panel(workers=3000, firms=120, periods=3, move_rate=0.5)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for label in _work(data):
+            say(f"Compiling for {label}")
+    folder = getattr(getattr(products._multiply, "stats", None), "cache_path", None)  # noqa: SLF001
+    say(
+        f"The kernels are in {folder}"
+        if folder
+        else "No folder is writable, so nothing is kept. Set NUMBA_CACHE_DIR."
+    )
+
+
+def _use(res: KSSResults) -> None:
+    res.summary()
+    res.component("var(firm)").conf_int()
+    res.variance_components(by="older")
+    res.effects("firm")
+    res.between("firm")
+
+
+def _work(data: pd.DataFrame) -> Iterator[str]:
+    for leave_out in ("observation", "match", "worker"):
+        for method in ("exact", "jla"):
+            yield f"leave_out={leave_out!r}, method={method!r}"
+            res = KSSModel.from_formula(_MODEL, data, leave_out=leave_out).fit(method=method)
+            _use(res)
+            res.wald_test(terms="firm")
+    yield "iterative solves"
+    solver = ConjugateGradients.of(analysis_of(res).estimation.system.elimination)
+    solver.solve(solver.whole @ np.eye(len(solver.scale))[:, :2])
+    yield "slopes, weights and interacted effects"
+    for formula in ("y ~ C(firm):x | worker + firm", "y ~ x | worker + firm:year"):
+        for method in ("exact", "jla"):
+            KSSModel.from_formula(formula, data, weights="size", leave_out="match").fit(
+                method=method
+            ).summary()
+    yield "the leave-two-out set and split samples"
+    few = simulate.panel(workers=300, firms=12, move_rate=0.7)
+    for formula in ("y ~ 1 | worker + firm", "y ~ 1 | firm"):
+        KSSModel.from_formula(formula, few, prune="leave_two_out").fit().component("var(firm)").se(
+            "split"
+        )
+    if importlib.util.find_spec("duckdb"):
+        yield "files"
+        with scratch(None) as folder:
+            data.to_parquet(folder / "rows.parquet")
+            for leave_out in ("observation", "match"):
+                for method in ("exact", "jla"):
+                    _use(
+                        KSSModel.from_formula(
+                            _MODEL, folder / "rows.parquet", leave_out=leave_out
+                        ).fit(method=method)
+                    )
