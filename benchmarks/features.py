@@ -52,7 +52,6 @@ def three_errors(data):
     for name in res.variance_components().index[:3]:
         res.component(name).se()
         res.component(name).conf_int()
-        res.component(name).diagnostics()
     return time.perf_counter() - start
 
 
@@ -71,7 +70,7 @@ def region():
         timed(lambda: res.wald_test(terms="firm")),
         base,
     )
-    show("  three errors with diagnostics, after the fit", three_errors(data), base)
+    show("  three intervals, after the fit", three_errors(data), base)
     show("  leave-two-out set", timed(lambda: leave_out_set(data, "worker", "firm", 2)), base)
     schools = pd.DataFrame({"school": np.arange(1_200_000) // 12})
     schools["ses"], schools["y"] = rng.standard_normal((2, len(schools)))

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from kssreg import KSSModel, simulate
+from kssreg.simulate import register
 
 from .experiments import run_all
-from .registers import register
 
 
 def walks(rng, groups):

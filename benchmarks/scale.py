@@ -32,6 +32,9 @@ CASES = {
     "DataFrame, projected": {"kind": "frame", "method": "jla"},
     "DataFrame, CHK": {"kind": "frame", "formula": CHK},
     "Dask": {"kind": "dask"},
+    "file, intervals": {"later": ["intervals"]},
+    "DataFrame, tables": {"kind": "frame", "later": ["intervals", "between", "coworkers", "hours"]},
+    "command, CSV": {"kind": "csv"},
 }
 DEFAULT = {
     "province": ["file, exact", "file, projected", "DataFrame, exact", "DataFrame, projected"],
@@ -48,20 +51,65 @@ def written(folder, name):
         with duckdb.connect(config={"temp_directory": str(folder / "sorting")}) as connection:
             connection.execute("SET enable_progress_bar = false")
             rows = connection.read_parquet(str(unsorted))
-            rows.project(", ".join([*COLUMNS, "psi"])).order("year").write_parquet(str(path))
+            rows.project(", ".join([*COLUMNS, "hours", "psi"])).order("year").write_parquet(
+                str(path)
+            )
         unsorted.unlink()
     return path
 
 
-def kssreg(path, kind="file", formula=SIMPLE, summary=False, **options):
+def later_work(res, data):
+    """Each is timed after the fit. The second outcome's time is what it adds to a fit."""
+    from kssreg import compare_outcomes
+
+    def hours():
+        formula = SIMPLE.replace("y ~", "y + hours ~")
+        both = compare_outcomes(formula, data, leave_out="match")
+        both.covariance("firm"), both.covariance("worker")
+
+    return {
+        "intervals": lambda: [
+            res.component(n).conf_int() for n in res.variance_components().index[:3]
+        ],
+        "between": lambda: res.between("firm"),
+        "coworkers": lambda: res.coworkers(["firm", "year"]),
+        "hours": hours,
+    }
+
+
+def command(path):
+    from kssreg._cli.main import main
+
+    with tempfile.TemporaryDirectory() as folder:
+        assert not main(
+            [path.replace(".parquet", ".csv"), SIMPLE, "--leave-out", "match", "--out", folder]
+        )
+        found = json.loads(Path(folder, "results.json").read_text())
+    return {
+        "var_firm": found["components"]["var(firm)"]["KSS"],
+        "mc_error": 0,
+        "ran": found["fit"]["method"],
+    }, None
+
+
+def as_csv(path):
+    import duckdb
+
+    if not path.with_suffix(".csv").exists():
+        duckdb.read_parquet(str(path)).write_csv(str(path.with_suffix(".csv")))
+
+
+def kssreg(path, kind="file", formula=SIMPLE, summary=False, later=(), **options):
     import pandas as pd
     import pyarrow
 
     from kssreg import KSSModel
 
-    data = path
+    if kind == "csv":
+        return command(path)
+    data, start = path, time.perf_counter()
     if kind == "frame":
-        data = pd.read_parquet(path, columns=COLUMNS)
+        data = pd.read_parquet(path, columns=COLUMNS + ["hours"] * ("hours" in later))
         pyarrow.default_memory_pool().release_unused()
     elif kind == "dask":
         import dask.dataframe
@@ -71,6 +119,12 @@ def kssreg(path, kind="file", formula=SIMPLE, summary=False, **options):
     firm = res.component("var(firm)")
     if summary:
         res.summary()
+    fitting, costs = time.perf_counter() - start, ""
+    for name in later:
+        start = time.perf_counter()
+        later_work(res, data)[name]()
+        fits = (time.perf_counter() - start) / fitting - (name == "hours")
+        costs += f"; {name} {fits:.2f} fits of {fitting:.1f} s"
 
     def truth():
         import duckdb
@@ -84,7 +138,7 @@ def kssreg(path, kind="file", formula=SIMPLE, summary=False, **options):
             return duckdb.sql(query).fetchall()[0][0]
 
     ran = res.method + (f", {res.draws} draws" if res.draws else "")
-    return {"var_firm": firm.kss, "mc_error": firm.mc_error, "ran": ran}, truth
+    return {"var_firm": firm.kss, "mc_error": firm.mc_error, "ran": ran + costs}, truth
 
 
 def hdfe_stream(path):
@@ -113,7 +167,7 @@ def measure(program, path, warm_up, options):
     start = time.perf_counter()
     figures, truth = run(path, **options)
     figures |= {"seconds": time.perf_counter() - start, "peak": peak_memory()}
-    print(json.dumps(figures | {"truth": truth() if with_truth else None}))
+    print(json.dumps(figures | {"truth": truth() if with_truth and truth else None}))
     if options.get("kind") == "dask":
         client.close()
 
@@ -132,6 +186,7 @@ def main():
     parser.add_argument("registers", nargs="+")
     parser.add_argument("--case", action="append", choices=CASES)
     parser.add_argument("--hdfe-stream", metavar="PYTHON")
+    parser.add_argument("--no-truth", dest="truth", action="store_false", help="skip that pass")
     given = parser.parse_args()
     given.folder.mkdir(exist_ok=True)
     small = written(given.folder, "village")
@@ -141,7 +196,9 @@ def main():
         runs = [("hdfe-stream", given.hdfe_stream, "hdfe_stream")] if given.hdfe_stream else []
         runs += [(c, sys.executable, "kssreg") for c in given.case or DEFAULT.get(name, ["file"])]
         for label, python, program in runs:
-            options = CASES[label] | {"truth": not truth} if label in CASES else {}
+            for file in files if "CSV" in label else ():
+                as_csv(file)
+            options = CASES[label] | {"truth": not truth and given.truth} if label in CASES else {}
             found = timed(python, program, *files, json.dumps(options))
             peer, truth = peer if label in CASES else found, truth or found["truth"]
             ratio = f"{peer['seconds'] / found['seconds']:6.1f} x" if peer else ""

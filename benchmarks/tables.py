@@ -17,9 +17,9 @@ from kssreg._components.estimation import run_estimation
 from kssreg._design.variables import Numeric
 from kssreg._inference.catalogue import Catalogue
 from kssreg._tables.outcomes import Outcomes
+from kssreg.simulate import register
 
 from .experiments import Errors, run_all
-from .registers import register
 
 MODEL = "y ~ C(year) + I((age - 40)**2) | worker + firm"
 ESTIMATORS = ["PI", "HO", "KSS"]

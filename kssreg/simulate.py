@@ -6,9 +6,11 @@ import pandas as pd
 from ._api.monte_carlo import MonteCarlo, monte_carlo
 from ._arrays import Array
 from ._checks import require_choice
+from ._registers import SIZES
+from ._registers import blocks as register_blocks
 from .errors import KSSError
 
-__all__ = ["MonteCarlo", "monte_carlo", "panel", "stochastic_blocks", "truth"]
+__all__ = ["MonteCarlo", "monte_carlo", "panel", "register", "stochastic_blocks", "truth"]
 
 
 def panel(
@@ -154,6 +156,26 @@ def stochastic_blocks(
         df=df,
         seed=seed,
     )
+
+
+def register(size: str = "village", seed: int = 0) -> pd.DataFrame:
+    """Simulate a social-security register: careers of any length, and errors that persist in a job.
+
+    Parameters
+    ----------
+    size : {"village", "province", "state", "country"}
+        About 60,000, 2.7 million, 13.5 million and 101 million rows.
+    seed : int
+
+    Returns
+    -------
+    DataFrame
+        `worker`, `firm`, `year`, `age`, `educ`, `female`, `job`, `industry` and `market`; the
+        outcomes `y`, `y_job` (with a job effect too) and `hours`; and the truth: `alpha`, `psi`
+        and `psi_hours`.
+    """
+    require_choice("size", size, SIZES)
+    return pd.concat(register_blocks(size, seed), ignore_index=True)
 
 
 def truth(data: pd.DataFrame) -> pd.Series:

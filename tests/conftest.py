@@ -4,8 +4,8 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from benchmarks.registers import register
 from kssreg import KSSModel, simulate
+from kssreg.simulate import register
 
 settings.register_profile(
     "quick",

@@ -22,12 +22,15 @@ EXAMPLES = {
     "analysis_of_covariance": "var(school)",
     "random_slopes": "0.578473",
     "two_way_effects": "73,416",
+    "register_to_paper": "corr(firm[y], firm[hours])",
     "older_and_younger": "Test of equal effects",
 }
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
-def test_example(path, capsys, monkeypatch):
+def test_example(path, capsys, monkeypatch, tmp_path):
+    pytest.importorskip("matplotlib").use("Agg")
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
     runpy.run_path(str(path))
     assert EXAMPLES[path.stem] in capsys.readouterr().out
@@ -40,13 +43,17 @@ def test_the_application_on_veneto(veneto_path, capsys, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
-def test_page(page, tmp_path, monkeypatch):
-    """Blocks share one namespace, in order. Links between pages must lead somewhere."""
+def test_page(page, tmp_path, monkeypatch, capsys):
+    """Blocks share one namespace, in order. The estimates that a page shows must be those
+    that it prints, and its links must lead somewhere."""
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(compile(block, page.name, "exec"), namespace)
+    printed = " ".join(capsys.readouterr().out.split())
+    for shown in re.findall(r"^(?:\w+, )?(?:var|cov)\(.*?\)(?: +-?\d\.\d+){3}", text, re.MULTILINE):
+        assert " ".join(shown.split()) in printed
     links = re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 

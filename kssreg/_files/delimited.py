@@ -72,14 +72,20 @@ def _encodings(head: bytes) -> list[str]:
         return marked[:1]
     if 3 * head[:1000].count(0) > len(head[:1000]):
         return ["utf-16-le" if head[1:1000:2].count(0) > head[:1000:2].count(0) else "utf-16-be"]
-    return ["utf-8-sig"] if _decoded(head, "utf-8") is not None else _CODE_PAGES
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    invalid = text.count("\ufffd")
+    is_mostly = len(text) - len(text.encode("ascii", "ignore")) >= 2 * invalid
+    return ["utf-8-sig"] if is_mostly else _CODE_PAGES
 
 
-def _decoded(head: bytes, encoding: str) -> str | None:
+def _decoded(head: bytes, encoding: str) -> str:
+    """Empty if it cannot be. Faults in UTF-8 are told later, with their line."""
     try:
-        return codecs.getincrementaldecoder(encoding)().decode(head)
+        return codecs.getincrementaldecoder(encoding)(
+            "replace" if encoding == "utf-8-sig" else "strict"
+        ).decode(head)
     except UnicodeError:
-        return None
+        return ""
     except LookupError as error:
         raise KSSError(
             f"--encoding {encoding} is not known. Give one such as utf-8 or cp1252."
@@ -99,10 +105,7 @@ class Delimited(File):
         tried = []
         for encoding in [hints.encoding] if hints.encoding else _encodings(head):
             lines = [
-                m[0]
-                for m in itertools.islice(
-                    _LINE.finditer(_decoded(head, encoding) or ""), _HEAD_ROWS
-                )
+                m[0] for m in itertools.islice(_LINE.finditer(_decoded(head, encoding)), _HEAD_ROWS)
             ]
             for own in [sep] if sep else _SEPARATORS:
                 with suppress(csv.Error):
@@ -164,8 +167,10 @@ class Delimited(File):
             odd.append(row)
             return "skip"
 
+        is_plain = True
         try:
             for block in filter(str.strip, self._blocks()):
+                is_plain &= block.isascii()
                 table = pyarrow.csv.read_csv(
                     pa.BufferReader(_tidy(block, self.sep).encode()),
                     pyarrow.csv.ReadOptions(
@@ -182,10 +187,16 @@ class Delimited(File):
                     self._skip(row)
                 odd.clear()
                 yield [column.combine_chunks() for column in table.columns]
-        except UnicodeError as error:
-            if self._is_told or self._encoding not in ("utf-8-sig", *_CODE_PAGES[:-1]):
+        except UnicodeDecodeError as error:
+            # In a mix of encodings, one id would be read in two ways.
+            is_mixed = self._encoding == "utf-8-sig" and not (
+                is_plain and _encodings(bytes(error.object)) == _CODE_PAGES
+            )
+            if is_mixed or self._is_told or self._encoding not in ("utf-8-sig", *_CODE_PAGES[:-1]):
+                near = error.object[max(error.start - 20, 0) : error.end + 20]
                 raise KSSError(
-                    f"{self._path} is not all {self._encoding}. Give its --encoding."
+                    f"{self._path} is not all {self._encoding.removesuffix('-sig')}: see "
+                    f"{bytes(near)!r}. Mend that, or give its --encoding."
                 ) from error
             self._encoding = "cp1252" if self._encoding == "utf-8-sig" else "latin-1"
             raise Again from error

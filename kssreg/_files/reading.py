@@ -148,7 +148,7 @@ class Reading:
             yield kept
 
     def _without_blanks(self, table: Any) -> Any:
-        blank = reduce(pc.and_, (pc.is_null(own) for own in table.columns))
+        blank = reduce(pc.and_, (pc.is_null(values.without_codes(own)) for own in table.columns))
         headings = (
             pc.equal(table[name], self.file.names[j].strip()) for name, j in self.places.items()
         )

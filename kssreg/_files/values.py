@@ -1,6 +1,7 @@
 """From text to numbers, without a guess that could change a value or merge two ids."""
 
 import re
+import string
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,31 +10,9 @@ import pyarrow.compute as pc
 
 from ..errors import KSSError
 
-_BLANK = " \t\r\n\xa0\u202f\u200b\ufeff"
-_MISSING = pa.array(
-    [
-        *[
-            ".",
-            "NA",
-            "N/A",
-            "n/a",
-            "na",
-            "#N/A",
-            "<NA>",
-            "NaN",
-            "nan",
-            "NULL",
-            "null",
-            "None",
-            "-",
-            "–",
-            "—",
-            "?",
-            "\\N",
-        ],
-        *(f".{c}" for c in "abcdefghijklmnopqrstuvwxyz"),
-    ]
-)
+_BLANK = " \t\r\n\0\xa0\u202f\u200b\ufeff"
+_CODES = ". NA N/A n/a na <NA> NaN nan NULL null None - – — ? \\N #N/A #DIV/0! #VALUE! #NUM! #REF!"
+_MISSING = pa.array(_CODES.split() + [f".{letter}" for letter in string.ascii_lowercase])
 _FLAGS = {"true": True, "false": False, "wahr": True, "falsch": False, "vrai": True, "faux": False}
 
 
@@ -51,6 +30,7 @@ def is_text(array: Any) -> bool:
 def trimmed(array: Any) -> Any:
     """Without padding, or the quotes that padding or a spreadsheet left; empty is missing."""
     array = pc.utf8_trim(array.cast(pa.string()), _BLANK)
+    array = pc.replace_substring(array, "\xa0", " ")
     if pc.any(pc.ends_with(array, '"')).as_py():
         array = pc.utf8_trim(pc.replace_substring_regex(array, '^=?"([^"]*)"$', r"\1"), _BLANK)
     return pc.if_else(pc.equal(array, ""), None, array)
@@ -62,7 +42,7 @@ def without_codes(array: Any) -> Any:
 
 def _bare(array: Any) -> Any:
     """Without currencies, spaced thousands, or an accountant's signs."""
-    array = pc.replace_substring_regex(array, "[−–]", "-")
+    array = pc.replace_substring_regex(pc.utf8_normalize(array, "NFKC"), "[−–]", "-")
     array = pc.replace_substring_regex(array, "^'|[$€£¥]|^(EUR|USD|GBP|CHF)|(EUR|USD|GBP|CHF)$", "")
     array = pc.replace_substring_regex(array, r"[ \x{a0}\x{202f}\x{2009}'’](\d{3})", r"\1")
     return pc.replace_substring_regex(

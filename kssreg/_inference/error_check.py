@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._checks import require_count
 from .._design.frame import as_numbers
+from .._linalg.stayers import StayerRule
 from ..errors import KSSError
 from .component import ComponentEstimate
 from .error_model import ErrorModel, pay_of, quantile_bins
@@ -24,12 +25,14 @@ def binned_variances(component: ComponentEstimate, by: Any, bins: int) -> tuple[
         if numbers is None or not np.isfinite(numbers).all():
             raise KSSError(f"{label} must be a number in every row of the sample. Fill it in.")
         x = numbers
-    blocks = fit.system.regressors.blocks
+    blocks, own = fit.system.regressors.blocks, fit.error_variance
+    if isinstance(fit.rule, StayerRule) and fit.rule.imputes:
+        own = own + fit.rule.imputed_by_row(fit.vectors)
     rows = pd.DataFrame(
         {
             "x": x,
             "fitted": ErrorModel(fit, component.uncertainty.grid).of_rows,
-            "leave-out": fit.error_variance,
+            "leave-out": own,
         }
     )
     codes = quantile_bins(x, bins)

@@ -133,6 +133,11 @@ class StayerRule(VarianceRule):
         own = self._along(self.matches.mean_direction * by_rows)
         return borrowed - self.imputation.replaced * own
 
+    def imputed_by_row(self, outcome: Outcome) -> Array:
+        """What imputation adds to `row_variances`."""
+        added = self._added(outcome, self._by_rows(outcome.y, outcome.residual))
+        return self.matches.spread(added) * self.matches.mean_direction**2
+
     def along_means(self, outcome: Outcome) -> Array:
         """Σ̂ along the mean of each stayer's match."""
         by_rows = self._by_rows(outcome.y, outcome.residual)

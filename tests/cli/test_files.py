@@ -151,6 +151,7 @@ def test_large_files_are_streamed(rows, ending, run, tmp_path, monkeypatch):
     [
         ("", "is empty"),
         ("y,firm\n", "no rows"),
+        ("y,firm\n1,Ü\n2,Ü\n3,\udcdc\n", "not all utf-8"),
         ("y,frim\n1,2\n", "no column 'firm'. Did you mean 'frim'"),
         ("y,Firm,FIRM\n1,2,3\n", "several columns"),
         ("y,firm\n1.5,2\n1,5,2\n2,2\n", "A row has 3 fields"),
@@ -161,7 +162,7 @@ def test_large_files_are_streamed(rows, ending, run, tmp_path, monkeypatch):
     ],
 )
 def test_one_line_names_the_cause(text, message, run, tmp_path):
-    (path := tmp_path / "panel.csv").write_text(text)
+    (path := tmp_path / "panel.csv").write_text(text, "utf-8", "surrogateescape")
     found = run(path, "y ~ 1 | firm", "--quiet")
     assert found.code == 3 and re.fullmatch(f"kssreg: .*{message}.*\n", found.err)
     assert not found.folder.exists()

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from benchmarks.wages import two_groups
 from kssreg import KSSError, KSSWarning, compare, compare_effects, plots, simulate
 from kssreg._inference import monte_carlo, spectrum
+from kssreg._inference.error_check import binned_variances
 from kssreg._linalg import hat
 
 from ..designs import AKM, fit
@@ -146,3 +147,10 @@ def test_the_figure_shows_that_low_earners_are_noisy(veneto):
     fitted = plots.error_variances(res).axes[0].lines[-1].get_ydata()
     assert fitted[0] > 4 * np.median(fitted)
     assert len(res.variance_components(se=True).attrs["notes"]) <= 3
+
+
+@pytest.mark.parametrize("stayers", ["rows", "impute"])
+def test_the_figure_compares_like_with_like(village, stayers):
+    res = fit(AKM, village, leave_out="match", stayers=stayers)
+    table = binned_variances(res.component("var(firm)")._estimate, None, 10)[0]
+    assert_allclose(table["fitted"].mean(), table["leave-out"].mean(), 0.02)
