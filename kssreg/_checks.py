@@ -1,5 +1,6 @@
 """Refuse bad arguments and oversized requests, with messages that give the way out."""
 
+import ctypes
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from difflib import get_close_matches
@@ -35,6 +36,13 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
         for group in (own, *own.parents):
             with suppress(OSError, ValueError):  # "max" is no limit
                 yield int((root / "sys/fs/cgroup" / kind / group / name).read_text())
+
+
+def give_back(rows: int) -> None:
+    """After a stage on many rows, glibc keeps what was freed, and a job's limit counts it."""
+    if rows > 4_000_000:
+        with suppress(OSError, AttributeError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def has_room(size: float) -> bool:

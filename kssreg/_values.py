@@ -1,8 +1,9 @@
 """Values that never change, and caches of pure functions of them.
 
-A cache takes no lock. Two threads may do the same work, and both then get the first result.
+No lock is held during work. Two threads may do the same work, and both then get the first result.
 """
 
+import threading
 from collections.abc import Callable
 from dataclasses import FrozenInstanceError, fields
 from functools import wraps
@@ -11,6 +12,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 Result = TypeVar("Result")
 Owner = TypeVar("Owner")
 Arguments = ParamSpec("Arguments")
+_KEEPING = threading.RLock()
 
 
 class Frozen:
@@ -22,18 +24,25 @@ class Frozen:
         super().__setattr__(name, value)
 
 
+def _keep(owner: object, key: str, value: Any, overwrite: bool) -> Any:
+    """In a new dict, as another thread may be going through the old one for a pickle."""
+    with _KEEPING:
+        if overwrite or key not in vars(owner):
+            object.__setattr__(owner, "__dict__", {**vars(owner), key: value})
+        return vars(owner)[key]
+
+
 def remembered(owner: object, key: str, compute: Callable[[], Result]) -> Result:
     """`compute()`, kept with `owner`."""
-    cache = vars(owner)
-    return cache[key] if key in cache else cache.setdefault(key, compute())
+    return vars(owner)[key] if key in vars(owner) else _keep(owner, key, compute(), False)
 
 
 def latest(owner: object, key: str, argument: object, compute: Callable[[], Result]) -> Result:
     """`compute()`, kept with `owner` for the last `argument` alone, as it is large."""
     found = vars(owner).get(key)
     if found is None or found[0] != argument:
-        found = vars(owner)[key] = None  # freed before the next is made
-        found = vars(owner)[key] = (argument, compute())
+        found = _keep(owner, key, None, True)  # freed before the next is made
+        found = _keep(owner, key, (argument, compute()), True)
     return found[1]
 
 

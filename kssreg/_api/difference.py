@@ -113,7 +113,8 @@ def of_groups(name: str, groups: dict[Any, Catalogue]) -> Difference:
     gap = combination(f"The difference in {first.name}", [(1.0, first), (-1.0, second)])
     labels = next(iter(groups.values())).labels
     assert labels is not None
-    interval = partial(gap.interval, q="auto", method="auto")
+    # The interval agrees with the z test, unless a bottleneck bends it.
+    interval = partial(gap.interval, q=gap.weaknesses("auto")[0], method="auto")
     return Difference(both, gap.se("auto"), interval, gap.identification_notes("auto"), labels.name)
 
 

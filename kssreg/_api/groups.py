@@ -68,7 +68,7 @@ class EffectComparison(ShownAsSummary):
         return self._found.errors()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Compute intervals for the KSS `slope`, by Fieller's method, and `corr`, from `se`.
+        """Compute intervals for the KSS `slope` and `corr`, by Fieller's method.
 
         Parameters
         ----------

@@ -2,11 +2,14 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from .._arrays import Array
+from .._checks import give_back
 from .._design.design import Design
+from .._design.levels import pair_codes
 from .._linalg.regressors import Side
 from .._linalg.system import System
 from .._linalg.variance_rule import VarianceRule
@@ -21,6 +24,7 @@ from .statistic import Pair, Statistic, correlation_of
 # An effect may be called "controls" or "fitted", but no column has these names.
 CONTROLS, FITTED = "", " "
 Sum = tuple[str, ...]  # of sides
+_MANY_ROWS = 20_000
 _CANCELLING = 1e3  # parts this many times var(y) are too large to be added up
 UPPER_BOUND = (
     "A stayer's match cannot be left out, so stayers' rows go one at a time for their own effects. "
@@ -89,6 +93,7 @@ class Decomposition(Frozen):
         for name, slopes in sides.slopes.items():
             pairs += list(itertools.combinations_with_replacement([name, *slopes], 2))[1:]
         self._raw = self._estimate(pairs)
+        give_back(fit.system.n)
 
     def _estimate(self, pairs: list[Pair]) -> dict[Pair, Array]:
         names = list(dict.fromkeys(name for pair in pairs for name in pair))
@@ -242,8 +247,16 @@ class Decomposition(Frozen):
     def moment(self, pair: Pair, group: int) -> Moment:
         """It holds matrices as long as the data, so it is for the caller to keep or not."""
         system, shares, groups = self.fit.system, self.averager.shares, self.averager.groups
-        rows = {name: system.side(self.sides[name]) for name in set(pair)}
         shares = shares if groups is None else shares * (groups == group)
+        sides, first = {name: self.sides[name] for name in pair}, None
+        if system.n > _MANY_ROWS and all(side.bare for side in sides.values()):
+            # Rows with the same levels are one row, with their total share.
+            codes = [system.regressors.blocks[side.slots[0][0]].codes for side in sides.values()]
+            cells: Array = reduce(pair_codes, codes)
+            first = np.empty(cells.max() + 1, np.int32)
+            first[cells] = np.arange(len(cells), dtype=np.int32)
+            shares = np.asarray(np.bincount(cells, shares), float)
+        rows = {name: system.side(side, first) for name, side in sides.items()}
         return Moment(system, rows[pair[0]], rows[pair[1]], shares)
 
     def involves_known(self, statistic: Statistic) -> bool:
@@ -253,6 +266,7 @@ class Decomposition(Frozen):
 
     @memoized
     def _batches(self, pair: Pair, group: int) -> Array:
+        give_back(self.fit.system.n)
         return self.moment(pair, group).batches(self.fit)
 
     def batches(self, statistic: Statistic, group: int = 0) -> Array:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._arrays import Array, dot
+from .._checks import give_back
 from .._linalg.forms import Form
 from .._linalg.traces import Sandwiches, draw_sandwiches
 from .._linalg.variance_rule import Outcome, VarianceRule
@@ -21,6 +22,7 @@ class Fit(Frozen):
             center,
         )
         regressors = self.system.regressors
+        give_back(self.system.n)
         self.mean = float(np.average(y, weights=self.weights))
         self.coefficients, self.residual = self.system.fit(regressors.weigh(y))
         self.df_resid = self.system.n + rule.hidden[0] - self.system.rank
@@ -30,10 +32,11 @@ class Fit(Frozen):
     @cached
     def is_exact(self) -> bool:
         """Whether the residuals are rounding alone."""
+        squares = float(np.einsum("i,i", *[self.outcome] * 2))
+        if self.ssr > 1e-20 * squares:
+            return False
         spread = self.system.regressors.weigh(self.y - self.mean)
-        return bool(
-            self.ssr <= 1e-20 * dot(spread, spread) + 1e-28 * dot(self.outcome, self.outcome)
-        )
+        return bool(self.ssr <= 1e-20 * dot(spread, spread) + 1e-28 * squares)
 
     @property
     def outcome(self) -> Array:
@@ -72,7 +75,9 @@ class Fit(Frozen):
     def sandwiches(self) -> Sandwiches:
         if self.hat.draws is None:
             return Sandwiches(self.hat.inverse, self.covariance)
-        return draw_sandwiches(self.hat.inverse, self.covariance, self.rule.shifts(self.vectors))
+        found = draw_sandwiches(self.hat.inverse, self.covariance, self.rule.shifts(self.vectors))
+        give_back(self.system.n)
+        return found
 
     @cached
     def design_coefficients(self) -> Array:

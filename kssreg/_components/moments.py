@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, Sparse, column_blocks, csr, group_sums
+from .._checks import give_back
 from .._compile import compiled_vector
 from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows, Side
@@ -100,6 +101,7 @@ class Moments:
         # Their peak of memory passes before the sides are made.
         entries = [form.entries_for_totals if self._is_total else form.entries for form in forms]
         traces, means = np.zeros(()), list[Sparse | Array]()
+        give_back(self.system.n)
         for lo in range(0, self.system.n, _SPAN):
             span = slice(lo, lo + _SPAN)
             sides, by = (

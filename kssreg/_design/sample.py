@@ -111,7 +111,7 @@ class Sample:
 
 def prune(data: ModelData) -> Sample:
     """All the pruning that needs no factorisation."""
-    return _on_rows(data, data.complete, [term.label for term in data.effects], data.notes)
+    return _on_rows(data, data.complete, [term.label for term in data.effects], data.notes, None)
 
 
 def without(sample: Sample, rows: Array, step: str) -> Sample:
@@ -119,10 +119,12 @@ def without(sample: Sample, rows: Array, step: str) -> Sample:
     fates = sample.fates.drop(sample.rows[rows], step)
     fates.require_rows()
     effects = [term.label for term in sample.roles.effects]
-    return _on_rows(sample.data, fates, effects, sample.role_notes)
+    return _on_rows(sample.data, fates, effects, sample.role_notes, sample)
 
 
-def _on_rows(data: ModelData, fates: Fates, effects: list[str], notes: tuple[str, ...]) -> Sample:
+def _on_rows(
+    data: ModelData, fates: Fates, effects: list[str], notes: tuple[str, ...], larger: Sample | None
+) -> Sample:
     if data.stayers == "drop":
         assert data.employer is not None
         rows, (worker, _) = fates.rows, next(iter(data.effects.values()))
@@ -136,7 +138,17 @@ def _on_rows(data: ModelData, fates: Fates, effects: list[str], notes: tuple[str
         fates.require_rows()
     rows = fates.rows
     frame, whole = data.frame.take(rows), len(rows) == len(data.frame)
-    spec = data.spec.take(rows, None if whole else Evaluator(frame, data.scope, checked=False))
+    evaluator = None if whole else Evaluator(frame, data.scope, checked=False)
+    if larger is None:
+        spec = data.spec.take(rows, evaluator)
+        # Any further pruning starts from these rows, so the covariates of all rows can go.
+        variables = {
+            name: v.take(rows[:0]) if isinstance(v, Numeric) else v
+            for name, v in data.spec.variables.items()
+        }
+        data = replace(data, spec=replace(data.spec, variables=variables))
+    else:
+        spec = larger.spec.take(np.searchsorted(larger.rows, rows), evaluator)
     roles = assign_roles(spec, effects)
     needed = 0 if data.clusters else {"match": 2, "worker": 1}.get(data.leave_out, 0)
     if len(roles.effects) < needed:
@@ -146,7 +158,17 @@ def _on_rows(data: ModelData, fates: Fates, effects: list[str], notes: tuple[str
         )
     notes += (*roles.notes, *_contrast_notes(spec))
     weights = None if data.weights is None else data.weights[rows]
-    return Sample(data, fates, rows, frame, spec, roles, weights, tuple(dict.fromkeys(notes)))
+    rows = rows.astype(np.int32)
+    return Sample(
+        data,
+        fates,
+        rows,
+        replace(frame, rows=rows) if data.frame.rows is None else frame,
+        spec,
+        roles,
+        weights,
+        tuple(dict.fromkeys(notes)),
+    )
 
 
 def _contrast_notes(spec: Specification) -> Iterator[str]:

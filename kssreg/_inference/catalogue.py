@@ -38,7 +38,7 @@ class Catalogue:
     @classmethod
     def of(cls, estimation: Estimation) -> "Catalogue":
         rule, moving = estimation.main.rule, estimation.sample.moving
-        groundwork = Groundwork(rule.on(rule.hat.for_variances()), moving, estimation.options.seed)
+        groundwork = Groundwork(rule, moving, estimation.options.seed)
         return cls(estimation, estimation.decomposition, groundwork)
 
     def regrouped(self, by: Any, weights: Any) -> "Catalogue":

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._arrays import Array, csr
 from .._checks import require_level, suggest
@@ -19,7 +18,7 @@ from .._values import cached
 from ..errors import KSSError
 from .catalogue import Catalogue
 from .effects import estimated_effects, find_effect, unidentified_note
-from .likeness_errors import Group, fieller, moment_covariance, standard_errors
+from .likeness_errors import Group, intervals, moment_covariance, standard_errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +46,9 @@ class Likeness:
 
     def intervals(self, alpha: float) -> pd.DataFrame:
         require_level(alpha)
-        corr = self.corr["KSS"] + stats.norm.isf(alpha / 2) * self.errors()["corr"] * np.array(
-            [-1, 1]
+        return pd.DataFrame(
+            intervals(self.moments, self.covariance, alpha), ["slope", "corr"], ["lower", "upper"]
         )
-        slope = fieller(self.moments, self.covariance, alpha)
-        return pd.DataFrame([slope, corr], ["slope", "corr"], ["lower", "upper"])
 
 
 def _covariance(

@@ -68,10 +68,22 @@ def standard_errors(moments: Array, covariance: Array) -> list[float]:
     return [float(np.sqrt(gradient @ covariance @ gradient)) for gradient in (slope, corr)]
 
 
-def fieller(moments: Array, covariance: Array, alpha: float) -> tuple[float, float]:
-    """The slopes that a test does not reject; the whole line if they are not bounded."""
-    limits = np.outer(moments, moments) - stats.norm.isf(alpha / 2) ** 2 * covariance
-    a, b, c = limits[2, 2], limits[0, 2], limits[0, 0]
+def intervals(moments: Array, covariance: Array, alpha: float) -> list[tuple[float, float]]:
+    """Of the slope and of the correlation, whose denominator is linearised."""
+    slope = _fieller(moments[::2], covariance[::2, ::2], alpha)
+    if not (moments[1:] > 0).all():
+        return [slope, (np.nan, np.nan)]
+    root = np.sqrt(moments[1] * moments[2])
+    gradient = np.array([[1, 0, 0], [0, *(root / moments[1:] / 2)]])
+    return [
+        slope,
+        _fieller(np.array([moments[0], root]), gradient @ covariance @ gradient.T, alpha),
+    ]
+
+
+def _fieller(both: Array, covariance: Array, alpha: float) -> tuple[float, float]:
+    """The ratios that a test does not reject; the whole line if they are not bounded."""
+    (c, b), (_, a) = np.outer(both, both) - stats.norm.isf(alpha / 2) ** 2 * covariance
     if a <= 0:
         return -np.inf, np.inf
     half = np.sqrt(b * b - a * c)

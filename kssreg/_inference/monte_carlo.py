@@ -112,7 +112,7 @@ def redraw(
     if any(own.estimation.main is not fit for own in found):
         raise KSSError("A component belongs to another fit. Take it from these results.")
     # Here the kernel gives the estimates too.
-    groundwork = replace(catalogue.groundwork, rule=fit.rule, is_rough=False)
+    groundwork = replace(catalogue.groundwork, is_rough=False)
     found = [own.on(groundwork) for own in found]
     for component in found:
         if not component.definition.is_quadratic:

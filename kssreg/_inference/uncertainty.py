@@ -40,10 +40,15 @@ def require_errors(fit: Fit) -> None:
 class Groundwork:
     """What the variances of all the components of one design can share."""
 
-    rule: VarianceRule
+    exact_rule: VarianceRule
     moving: Array | None
     seed: int
     is_rough: bool = True  # good enough for standard errors, but not for estimates
+
+    @cached
+    def rule(self) -> VarianceRule:
+        own = self.exact_rule
+        return own.on(own.hat.for_variances()) if self.is_rough else own
 
     @cached
     def probes(self) -> Array:

@@ -236,12 +236,13 @@ def inverse(system: System) -> Form:
 
 
 def sandwich(system: System, entries: Array, times_border: Array) -> Form:
-    """G D G, from the entries of D's sparse by sparse part and the product D K."""
+    """G D G, from the entries of D's sparse by sparse part and the product D K, which is lost."""
     partner = times_border
     if partner.size:
-        solved = system.solve_sparse(times_border[: system.split])
-        partner = dense_times(system.border, dense_times(system.border, partner, True) / 2)
-        partner[: system.split] += solved
+        inner = dense_times(system.border, partner, True) / 2
+        partner[: system.split] = system.solve_sparse(partner[: system.split])
+        partner[system.split :] = 0
+        partner += dense_times(system.border, inner)
     return Form(system, *system.elimination.reduce(entries), partner)
 
 

@@ -57,7 +57,10 @@ class Leaving:
 
     def within(self, values: Array) -> Array:
         """Q times a vector or columns."""
-        return values - self.held.T @ (self.held @ values) if self.holds else values
+        if not self.holds:
+            return values
+        along = self.held.T @ (self.held @ values)
+        return np.subtract(values, along, out=along)
 
     def within_columns(self, x: Sparse) -> Sparse:
         """Q times sparse columns of unit length."""

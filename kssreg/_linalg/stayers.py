@@ -4,7 +4,7 @@ By rows, it is that of D, the diagonal matrix of the rows' leave-out variances: 
 Imputation then replaces the variance of the mean error by that of similar movers' matches.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -120,7 +120,11 @@ class StayerRule(VarianceRule):
 
     def _by_rows(self, y: Array, residual: Array) -> Array:
         """The diagonal of D, which is zero for movers."""
-        return y * residual * self.staying / (1 - self.hat.leverage)
+        out = 1 - self.hat.leverage
+        np.divide(y, out, out=out)
+        out *= residual
+        out *= self.staying
+        return out
 
     def row_variances(self, outcome: Outcome) -> Array:
         by_rows = self._by_rows(outcome.y, outcome.residual)
@@ -144,22 +148,21 @@ class StayerRule(VarianceRule):
         own = self._along(self.matches.mean_direction * by_rows)
         return own if self.imputation is None else own + self._added(outcome, by_rows)
 
-    def _pairs(self, outcome: Outcome) -> Sequence[tuple[Array, Array]]:
+    def _pairs(self, outcome: Outcome) -> Iterator[tuple[Array, Array]]:
         """D - QDQ is the symmetric part of Σ n (2Dn - NN'Dn)', over the columns n of N."""
-        by_rows, held, m = (
-            self._by_rows(outcome.y, outcome.residual),
-            self.leaving.held,
-            self.system.elimination.m,
-        )
-        pairs = [*super()._pairs(outcome)]
+        yield from super()._pairs(outcome)
+        held, m = self.leaving.held, self.system.elimination.m
         for slot in range(m):
+            image = self._by_rows(outcome.y, outcome.residual)
+            added = self._added(outcome, image) if slot == 0 and self.imputes else None
             column = held.T @ (np.arange(held.shape[0]) % m == slot).astype(float)
-            image = by_rows * column
-            image += self.leaving.within(image)
-            if slot == 0 and self.imputation is not None:
-                image += self.matches.spread(self._added(outcome, by_rows)) * column
-            pairs.append((column, image))
-        return pairs
+            image *= column
+            along = held @ image
+            image *= 2
+            image -= held.T @ along
+            if added is not None:
+                image += self.matches.spread(added) * column
+            yield column, image
 
     def shifts(self, outcome: Outcome) -> Shifts:
         shifts = super().shifts(outcome)

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from .._arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows, row_dots
 from .._checks import has_room, require_memory
+from .._parallel import in_threads
 from .._values import Frozen, cached
 from .cholesky import Cholesky
 from .conjugate import EXACT, ConjugateGradients
@@ -192,15 +193,19 @@ class System(Frozen):
         """P y."""
         return self.x.times(self.coefficients(y))
 
-    @cached
+    @property
     def border_leverage(self) -> Array:
-        """What the border adds to each P_ii."""
+        """What the border adds to each P_ii. It is not kept, as the hat has it in its leverages."""
         if not self.border.size:
             return np.broadcast_to(0.0, self.n)
         out = np.empty(self.n)
-        for rows, part in self.x.chunks(self.border.shape[1]):
-            image = part.times(self.border)
-            out[rows] = row_dots(image, image)
+
+        def fill(rows: slice) -> None:
+            for own, part in self.x.span(rows.start, rows.stop).chunks(self.border.shape[1]):
+                image = part.times(self.border)
+                out[rows][own] = row_dots(image, image)
+
+        in_threads(fill, [slice(lo, lo + 2**19) for lo in range(0, self.n, 2**19)])
         return out
 
     @cached
@@ -226,11 +231,13 @@ class System(Frozen):
         basis.sort_indices()
         return basis
 
-    def side(self, side: Side, span: slice | None = None) -> Rows:
-        """Takes internal coefficients to a side's values, on unweighted rows, or a span of them."""
+    def side(self, side: Side, span: slice | Array | None = None) -> Rows:
+        """Takes internal coefficients to a side's values, on unweighted rows, or some of them."""
         regressors = self.regressors if span is None else self.regressors.take(span)
         if side == regressors.everything:  # with nothing to cancel between the blocks
-            x = self.x if span is None else self.x.span(span.start, span.stop)
+            x = self.x
+            if span is not None:
+                x = x.span(span.start, span.stop) if isinstance(span, slice) else x.take(span)
             return x.mixed(sparse.diags(regressors.unweigh(np.ones(regressors.n))))
         rows, basis = regressors.rows(side), self.basis
         if basis.nnz != basis.shape[0] or self.regressors.shifts is not None:

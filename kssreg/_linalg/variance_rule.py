@@ -4,7 +4,7 @@ In each unit it is the symmetric part of (Q y)(M⁺ e)', which is unbiased for Q
 does not load on held levels needs more.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -106,18 +106,21 @@ class VarianceRule(Frozen):
         if leaving is None:
             return weighted_sandwich(system, system.x, system.x, self.row_variances(outcome))
         entries, product = np.zeros(system.pattern.size), np.zeros(system.border.shape)
-        for number, pair in enumerate(self._pairs(outcome)):
+        is_within = leaving.holds  # the first pair's: zero on held levels, but for rounding
+        for pair in self._pairs(outcome):
             for own in runs_of(leaving.members, 2**20):
                 a, b = (system.x.mixed(leaving.weighted_sums(values, own)) for values in pair)
-                if number == 0 and leaving.holds:  # zero, but for rounding off the pattern
+                if is_within:
                     a, b = (_without(rows, leaving.columns) for rows in (a, b))
                 system.pattern.add_outer(a.sparse, b.sparse, None, entries)
                 add_times_border(system, a, b, np.ones(a.sparse.shape[0]), product)
+            is_within = False
+            del pair, a, b
         return sandwich(system, entries, product)
 
-    def _pairs(self, outcome: Outcome) -> Sequence[tuple[Array, Array]]:
+    def _pairs(self, outcome: Outcome) -> Iterator[tuple[Array, Array]]:
         """Σ̂ is the sum of the symmetric parts of these products, within clusters."""
-        return [(self.hat.within(outcome.y), outcome.leave_out)]
+        yield self.hat.within(outcome.y), outcome.leave_out
 
     def shifts(self, outcome: Outcome) -> Shifts:
         drawn = self.hat.projections

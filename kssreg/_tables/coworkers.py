@@ -65,7 +65,7 @@ def coworkers(
     variance, of_worker, both, *others = (moment(*pair) for pair in pairs)
     units = pair_codes(design.family_of(design.effects[worker]).block.codes[pieces.row], groups)
     repeats = (np.bincount(units, pieces.count * counted) > 1).any()
-    if not repeats and catalogue.groundwork.rule.has_stayers:  # no error meets itself in it
+    if not repeats and estimation.main.rule.has_stayers:  # no error meets itself in it
         both = replace(both, reasons=both.reasons[:-1], is_bound=False)
     listed = [
         variance,

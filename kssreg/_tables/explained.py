@@ -88,7 +88,7 @@ def explained(
     elif loads:
         values[2], reasons = np.nan, (HELD_LEVELS,)
     batches = removed.batches(fit.hat.within(fit.centered), fit.residual)
-    groundwork = Groundwork(rule, estimation.sample.moving, estimation.options.seed)
+    groundwork = Groundwork(rule, estimation.sample.moving, estimation.options.seed, is_rough=False)
     return ComponentEstimate(
         name,
         values,

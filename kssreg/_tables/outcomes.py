@@ -13,6 +13,7 @@ from .._components.decomposition import Decomposition, Sides
 from .._components.fit import Fit
 from .._components.pooled import Pooled, cost_of_solves
 from .._components.quadratic import Directed, Moment, centred_signs
+from .._components.statistic import Pair
 from .._inference.bilinear import CrossEstimate, CrossPart
 from .._inference.catalogue import Catalogue, parts_of
 from .._inference.component import Definition
@@ -124,12 +125,12 @@ class Outcomes:
             form = Directed(moment.system, moment.a, moment.b, moment.shares)
             x, y = (fit.coefficients for fit in fits)
             values += (dot(x, form.times(y)) - dot(y, form.times(x))) / 2
-            skew = self._skew(form, b, *fits)
+            skew = self._skew(form, (a, b), *fits)
             values[2] -= skew.mean()
             batches |= {"probes": skew} if len(skew) > 1 else {}
         return values, batches
 
-    def _skew(self, form: Directed, effect: str, one: Fit, other: Fit) -> Array:
+    def _skew(self, form: Directed, effects: Pair, one: Fit, other: Fit) -> Array:
         """The bias from what is not symmetric in both B and the errors' covariance, within
         clusters: its value, or one estimate for each probe."""
         hat, system = one.hat, one.system
@@ -151,7 +152,7 @@ class Outcomes:
                 out -= np.einsum("ij,ij->j", left.times(v), right.times(u))
             return out / 4
 
-        factors = self._exact_factors(form, effect, hat.core)
+        factors = self._exact_factors(form, effects, hat.core)
         if factors is not None:
             return np.array([sum(bias(u, v).sum() for u, v in factors)], float)
         rng, found = np.random.default_rng([self._first.groundwork.seed, 11]), []
@@ -163,17 +164,20 @@ class Outcomes:
         return np.concatenate(found)
 
     def _exact_factors(
-        self, form: Directed, effect: str, core: Clusters
+        self, form: Directed, effects: Pair, core: Clusters
     ) -> Iterator[tuple[Array, Array]] | None:
         """Columns u and v whose products add up to G A G, as far as it matters, if they are few."""
         system, design = form.system, self._first.estimation.design
         if core.layout.is_diagonal:  # only the border varies within a cluster
             return _border_factors(form)
-        block = design.family_of(design.effects[effect]).block
-        sums = csr(group_sums(block.codes, block.levels, np.array(form.shares)))
-        weight = np.bincount(block.codes, form.shares)
-        left = form.a.mixed(sums).joined()
-        right = form.b.mixed(sums.multiply(1 / weight[:, None])).joined()
+        block, shares = (
+            design.family_of(design.effects[effects[1]]).block,
+            self._first.table.averager.shares,
+        )
+        a, b = (system.side(self._first.estimation.sides.effects[name]) for name in effects)
+        sums = csr(group_sums(block.codes, block.levels, np.array(shares)))
+        weight = np.bincount(block.codes, shares)
+        left, right = a.mixed(sums).joined(), b.mixed(sums.multiply(1 / weight[:, None])).joined()
         cost = cost_of_solves(system, [Pooled.of_groups(right)]) + 100.0 * block.levels * core.count
         if cost > AFFORDABLE:
             return None
