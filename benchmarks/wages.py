@@ -14,9 +14,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from kssreg import KSSModel, compare, compare_effects, simulate
+from kssreg import KSSModel, VarianceComponent, compare, compare_effects, simulate
+from kssreg._api.results import analysis_of
+from kssreg._inference.derived import combination
 
 from .experiments import AKM, run_all
+from .tables import fitted
 
 NAMES = ["var(worker)", "var(firm)", "cov(worker, firm)", "var(fitted)"]
 WEIGHTED = "equal, with weights of 10 to 1"
@@ -77,9 +80,9 @@ def error_ratios(data, pattern, draws):
     return [f"{ratios[name]:.2f}, {100 * table[name].iloc[-1]:.1f}" for name in NAMES]
 
 
-def two_groups(draws, workers=1200):
+def two_fits(draws, workers=1200):
     """How often intervals cover the slope and correlation of two groups' effects, and their
-    difference in var(firm): from one fit, and from two."""
+    difference in var(firm)."""
     rng, data = np.random.default_rng(0), simulate.panel(workers, workers // 40, move_rate=0.7)
     data["older"] = data.worker % 2 == 0
     own = data.psi + data.psi.std() * rng.standard_normal(data.firm.max() + 1)[data.firm] / 2
@@ -87,19 +90,39 @@ def two_groups(draws, workers=1200):
 
     def estimates(errors):
         apart = compare_effects(AKM, data.assign(y=data.alpha + data.effect + errors))
-        pooled = KSSModel.from_formula(AKM, data.assign(y=data.alpha + data.psi + errors)).fit()
-        gaps = (
-            pooled.difference("var(firm)", "older"),
-            compare(apart.results).difference("var(firm)"),
-        )
-        values = [apart.slope["KSS"], apart.corr["KSS"], *(gap.kss for gap in gaps)]
-        return values, np.vstack([apart.conf_int(), *(gap.conf_int() for gap in gaps)]).T
+        gap = compare(apart.results).difference("var(firm)")
+        return [apart.slope["KSS"], apart.corr["KSS"], gap.kss], np.vstack(
+            [apart.conf_int(), gap.conf_int()]
+        ).T
 
     truth, covered = estimates(1e-6 * skewed(rng, len(data)))[0], []
     for _ in range(draws):
         lower, upper = estimates(np.sqrt(data.variance) * skewed(rng, len(data)))[1]
         covered.append((lower <= truth) & (upper >= truth))
-    return pd.DataFrame(covered, columns=["slope", "corr", "by=", "compare"]).mean()
+    return pd.DataFrame(covered, columns=["slope", "corr", "difference"]).mean()
+
+
+def one_fit(draws, data=None):
+    """The same for differences between women and men, from one fit of a register with matches
+    left out. Its draws share the factor, which the public calls would find again."""
+    data = simulate.register("village") if data is None else data
+    res, rows, errors = fitted(data, stayers="impute")
+    groups, names = list(analysis_of(res).groups("female", None).values()), NAMES[:3]
+    gaps = [
+        VarianceComponent(
+            combination(
+                name, list(zip((1, -1), (own.component(name) for own in groups), strict=True))
+            )
+        )
+        for name in names
+    ]
+    table = simulate.monte_carlo(
+        res, gaps, draws, mean=rows.alpha + rows.psi, errors=errors, q=["auto"]
+    )
+    return table.iloc[-1]
+
+
+GROUPS = {"two fits": two_fits, "one fit": one_fit}
 
 
 def panels():
@@ -108,8 +131,8 @@ def panels():
 
 
 def experiment(name, draws):
-    if name == "two groups":
-        return f"Two groups: {(100 * two_groups(draws)).round(1).to_dict()}"
+    if name in GROUPS:
+        return f"{name}: {(100 * GROUPS[name](draws)).round(1).to_dict()}"
     panel, pattern = name.split(" | ")
     data = pd.read_csv(path) if (path := panels()[panel]) else simulate.panel(20_000, 2_000)
     return "| " + " | ".join([name, *error_ratios(data, pattern, draws)]) + " |"
@@ -118,4 +141,4 @@ def experiment(name, draws):
 if __name__ == "__main__":
     names = [f"{panel} | {pattern}" for panel in panels() for pattern in PATTERNS]
     header = f"| design | the variance follows | {' | '.join(NAMES)} |"
-    run_all(__doc__, experiment, [*names, "two groups"], header, 1000)
+    run_all(__doc__, experiment, [*names, *GROUPS], header, 1000)

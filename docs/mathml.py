@@ -11,6 +11,7 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 def on_page_content(content, **_):
     def mathml(found):
         display = "block" if found[1] == "div" else "inline"
-        return convert(html.unescape(found[2]), display=display)
+        formula = convert(html.unescape(found[2]), display=display)
+        return f"<p>{formula}</p>" if display == "block" else formula
 
     return _FORMULA.sub(mathml, content)

@@ -8,9 +8,9 @@ from scipy import stats
 from .._arrays import Array, rademacher
 from .._linalg.regressors import Rows
 from .._values import cached
+from . import smooth
 from .component import ComponentEstimate
 from .error_model import ErrorModel
-from .kernel import column_squares
 
 _PROBES = 32
 
@@ -41,23 +41,20 @@ class Group:
 
 def moment_covariance(groups: list[Group], effects: Array, shares: Array, seed: int) -> Array:
     """Of the effects' covariance and their two variances. `effects` has a centred row a group."""
-    out = np.zeros((3, 3))
+    linear, noise, rng = np.zeros((3, 3)), np.zeros(3), np.random.default_rng([seed, 7])
     for g, (group, other) in enumerate(zip(groups, effects[::-1], strict=True), 1):
-        fit, scores = group.variance.estimation.main, group.scores(shares * other)
-        gradient = group.variance.uncertainty.kernel.gradient(fit)
-        out[0, 0] += scores @ scores
-        out[0, g] = out[g, 0] = scores @ group.errors.root_times(gradient)
-        out[g, g] = group.variance.se("auto") ** 2
-    # Each of the two terms has the product of both groups' noise in it, which counts once.
-    rng, twice = np.random.default_rng([seed, 7]), 0.0
-    for _ in range(_PROBES):
-        noise = groups[0].noise(rng)
-        twice += column_squares(groups[1].scores(shares * (noise - shares @ noise))[:, None])[0]
-    out[0, 0] = max(out[0, 0] - twice / _PROBES, twice / _PROBES)
-    # Noise must not make the matrix indefinite.
-    explained = np.sum(out[0, 1:] ** 2 / np.diag(out)[1:]) / out[0, 0]
-    out[0, 1:] = out[1:, 0] = out[0, 1:] / np.sqrt(max(explained / 0.99, 1))
-    return out
+        fit, kernel = group.variance.estimation.main, group.variance.uncertainty.kernel
+        scores = np.array(
+            [group.scores(shares * other), group.errors.root_times(kernel.gradient(fit))]
+        )
+        linear[np.ix_([0, g], [0, g])] += scores @ scores.T
+        noise[g] = 2 * smooth.double_sum(kernel, seed, 8, group.errors, 0.0)
+    for _ in range(_PROBES):  # the product of both groups' noise
+        own = groups[0].noise(rng)
+        scores = groups[1].scores(shares * (own - shares @ own))
+        noise[0] += scores @ scores / _PROBES
+    drawn = [0, *(group.variance.mc_error**2 for group in groups)]
+    return smooth.less_noise(linear, np.diag(noise), np.sqrt(noise)) + np.diag(drawn)
 
 
 def standard_errors(moments: Array, covariance: Array) -> list[float]:

@@ -84,15 +84,20 @@ def correlations(fit: Fit, components: list[tuple[Kernel, Grid]], seed: int) -> 
     require_memory(48.0 * n * len(components), "This covariance", "Ask for fewer components.")
     roots = [(kernel, ErrorModel(fit, grid).root_times) for kernel, grid in components]
     scores = np.array([root(kernel.gradient(fit)) for kernel, root in roots])
-    size = np.linalg.norm(scores, axis=1)
     noise, count = np.zeros((len(roots),) * 2), 4 if n > 2**18 else 32
     for block in column_blocks(count, n * len(roots)):
         signs = rademacher(rng, n, block.stop - block.start)
         images = np.array([root(kernel.times(root(signs))).ravel() for kernel, root in roots])
-        noise += 2 * images @ images.T / count / np.outer(size, size)
-    values, vectors = np.linalg.eigh(scores @ scores.T / np.outer(size, size) - 2 * noise)
-    both = noise + (vectors * np.maximum(values, 0)) @ vectors.T
+        noise += 2 * images @ images.T / count
+    both = less_noise(scores @ scores.T, noise, np.linalg.norm(scores, axis=1))
     return both / np.sqrt(np.outer(np.diag(both), np.diag(both)))
+
+
+def less_noise(linear: Array, noise: Array, units: Array) -> Array:
+    """linear - noise, and no less than noise, for every combination of some estimates."""
+    scale = np.outer(units, units)
+    values, vectors = np.linalg.eigh((linear - 2 * noise) / scale)
+    return noise + scale * ((vectors * np.maximum(values, 0)) @ vectors.T)
 
 
 def _heavy_tails(fit: Fit, of_total: float, variance: Array) -> float:

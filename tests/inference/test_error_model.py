@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from benchmarks.wages import two_groups
+from benchmarks.wages import one_fit, two_fits
 from kssreg import KSSError, KSSWarning, compare, compare_effects, plots, simulate
 from kssreg._inference import monte_carlo, spectrum
 from kssreg._inference.error_check import binned_variances
@@ -47,9 +47,10 @@ def test_a_precise_control_is_no_bottleneck(veneto):
     ]
 
 
-def test_intervals_for_two_groups_cover():
+def test_intervals_for_two_groups_cover(village):
     """Fifty draws have a standard error of 3 points."""
-    assert (two_groups(50) >= 0.86).all()
+    assert (two_fits(50) >= 0.86).all()
+    assert (one_fit(50, village[village.firm.isin(village.firm.unique()[:150])]) >= 0.86).all()
 
 
 @pytest.mark.parametrize(
