@@ -1,5 +1,8 @@
 """Approximate minimum degree (Amestoy, Davis and Duff), stopped once the rest is dense.
 
+A variable is ranked by the fill that it would cause: its squared degree, less the square of the
+newest clique that it is in.
+
 SciPy exposes only SuperLU's exact-degree search, which on a mobility graph takes longer than the
 factorisation that it prepares. The search runs on the quotient graph: a pivot becomes an
 *element*, which stands for the clique of its members, the *variables* that it was linked to.
@@ -29,9 +32,10 @@ class _Graph(NamedTuple):
 
 
 class _Buckets(NamedTuple):
-    """A doubly linked list of the variables of each degree. -1 lands on a spare last slot."""
+    """A doubly linked list of the variables of each rank. -1 lands on a spare last slot."""
 
     degree: Array
+    rank: Array
     head: Array
     after: Array
     before: Array
@@ -67,7 +71,13 @@ def minimum_degree(pattern: Sparse, patience: float = np.inf) -> tuple[Array, bo
         seen=filled(0),
         outside=filled(0),
     )
-    buckets = _Buckets(length - np.int32(1), head=filled(-1), after=filled(0), before=filled(0))
+    buckets = _Buckets(
+        length - np.int32(1),
+        length - np.int32(1),
+        head=filled(-1),
+        after=filled(0),
+        before=filled(0),
+    )
     twins = _Twins(key=filled(0), head=filled(-1), after=filled(0), mark=filled(0, np.int64))
     pivots = filled(0)
     turns, is_finished = _eliminate(graph, buckets, twins, pivots, float(patience))
@@ -90,9 +100,9 @@ def _eliminate(
     while left > 0 and patience > 0:
         while buckets.head[lowest] < 0:
             lowest += 1
-        if 2 * lowest > left + 16:
-            break
         pivot = int(buckets.head[lowest])
+        if 2 * buckets.degree[pivot] > left + 16:
+            break
         _unfile(buckets, pivot)
         if top + n > len(graph.members):
             top = _reclaim(graph, pivots[:turn])
@@ -112,16 +122,16 @@ def _eliminate(
 
 @compiled_inline
 def _file(buckets: _Buckets, i: int) -> None:
-    buckets.after[i], buckets.before[i] = buckets.head[buckets.degree[i]], -1
+    buckets.after[i], buckets.before[i] = buckets.head[buckets.rank[i]], -1
     buckets.before[buckets.after[i]] = i
-    buckets.head[buckets.degree[i]] = i
+    buckets.head[buckets.rank[i]] = i
 
 
 @compiled_inline
 def _unfile(buckets: _Buckets, i: int) -> None:
     buckets.before[buckets.after[i]] = buckets.before[i]
     if buckets.before[i] < 0:
-        buckets.head[buckets.degree[i]] = buckets.after[i]
+        buckets.head[buckets.rank[i]] = buckets.after[i]
     else:
         buckets.after[buckets.before[i]] = buckets.after[i]
 
@@ -243,7 +253,11 @@ def _close_element(
     for i in members[:count]:
         bound = buckets.degree[i] + total
         buckets.degree[i] = (bound if bound < left else left) - graph.weight[i]
+        degree, clique = 1.0 * buckets.degree[i], 1.0 * (total - graph.weight[i])
+        # At least a third of the degree, or one large clique could end the search too soon.
+        fill, least = degree * degree - clique * clique, degree * degree / 9
+        buckets.rank[i] = int((fill if fill > least else least) ** 0.5)
         _file(buckets, int(i))
-        if buckets.degree[i] < lowest:
-            lowest = buckets.degree[i]
+        if buckets.rank[i] < lowest:
+            lowest = buckets.rank[i]
     return lowest
