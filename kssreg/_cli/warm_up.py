@@ -10,6 +10,7 @@ import pandas as pd
 from .. import simulate
 from .._api.model import KSSModel
 from .._api.results import KSSResults, analysis_of
+from .._design.fates import leave_out_set
 from .._linalg import products
 from .._linalg.conjugate import ConjugateGradients
 from .._sources.source import scratch
@@ -61,6 +62,11 @@ def _work(data: pd.DataFrame) -> Iterator[str]:
         KSSModel.from_formula(formula, few, prune="leave_two_out").fit().component("var(firm)").se(
             "split"
         )
+    drifter = pd.DataFrame({"worker": -1, "firm": few["firm"].unique()})  # has a search of his own
+    leave_out_set(pd.concat([few, drifter], ignore_index=True), "worker", "firm", level=2)
+    yield "leaving three out"
+    groups = KSSModel.from_formula("y ~ 1 | firm", few.head(100)).fit()
+    groups.component("var(firm)").se("leave_three_out")
     if importlib.util.find_spec("duckdb"):
         yield "files"
         with scratch(None) as folder:

@@ -163,23 +163,26 @@ def test_a_mistake_in_the_options(path, words, capsys):
     assert main([str(path), FORMULA, *words]) == 2 and capsys.readouterr().err.count("\n") == 1
 
 
-def test_warm_up_reaches_every_kernel(tmp_path):
+def test_warm_up_reaches_every_kernel():
+    """In a new process, a kernel has a signature only if it ran. Those that it calls are compiled
+    into it, and have none when it comes from the cache."""
     code = """if True:
-        import gc, json, os, numba
+        import importlib, json, pkgutil, numba.extending, kssreg
         from kssreg._cli.main import main
         assert main(["warm-up"]) == 0
-        kernels = [own for own in gc.get_objects() if isinstance(own,
-        numba.core.registry.CPUDispatcher)] kernels = [own for own in kernels if
-        own.py_func.__module__.startswith("kssreg")] stored = lambda own:
-        own._cache._cache_file._load_index() print(json.dumps({own.py_func.__name__:
-        bool(stored(own)) for own in kernels}))
+        modules = pkgutil.walk_packages(kssreg.__path__, "kssreg.")
+        spaces = [vars(importlib.import_module(module.name)) for module in modules]
+        kernels = {k for space in spaces for k in space.values() if numba.extending.is_jitted(k)}
+        reached = [kernel for kernel in kernels if kernel.signatures]
+        for caller in reached:
+            named = caller.py_func.__code__.co_names
+            reached += [k for k in kernels if k.__name__ in named and k not in reached]
+        print(json.dumps([len(kernels), [k.__name__ for k in kernels if k not in reached]]))
     """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "The kernels are in" in done.stderr, done.stderr
-    kernels = json.loads(done.stdout)
-    assert (
-        len(kernels) > 30 and [name for name, is_stored in kernels.items() if not is_stored] == []
-    )
+    count, missed = json.loads(done.stdout)
+    assert count > 30 and missed == []
 
 
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
