@@ -47,6 +47,15 @@ def together(
     return one, other
 
 
+def meanwhile(task: Callable[[], Result], long_work: Callable[[], object]) -> Result:
+    """The result of `task`, from another thread. `long_work` stays in this one, where it has its
+    progress bar and hears Ctrl-C."""
+    with ThreadPoolExecutor(1, _THREAD) as pool:
+        result = pool.submit(task)
+        long_work()
+        return result.result()
+
+
 def each_in_threads(
     task: Callable[[Item], Result], items: Sequence[Item], size: int = _WORTH
 ) -> Iterator[Result]:

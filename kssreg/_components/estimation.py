@@ -12,6 +12,7 @@ from .._design.design import Design
 from .._design.fit_options import FitOptions, most_directions
 from .._design.problem import Factored, cannot_leave_out
 from .._design.sample import Sample, stayers_apart
+from .._linalg.cholesky import Cholesky
 from .._linalg.collapsed import CollapsedRule
 from .._linalg.hat import Hat
 from .._linalg.leaving import Leaving
@@ -19,6 +20,7 @@ from .._linalg.projected import Drawing
 from .._linalg.stayers import StayerRule
 from .._linalg.system import System
 from .._linalg.variance_rule import VarianceRule
+from .._parallel import meanwhile
 from .._values import cached
 from .decomposition import Decomposition, Sides
 from .fit import Fit
@@ -183,10 +185,25 @@ def _once(factored: Factored, options: FitOptions) -> Estimation:
     else:
         leaving = None if clusters is None else Leaving.of(system, clusters)
         hat = Hat.of(system, leaving, options.drawing(system))
-    fit = _fit(factored.sample, hat, y, options)
+    fit = for_totals(hat, partial(_fit, factored.sample, hat, y, options))
     decomposition = Decomposition(fit, sides, design.y, Averager(system.n, design.weights))
     decomposition.require_adding_up()
     return Estimation(factored, options, sides, fit, decomposition)
+
+
+def for_totals(hat: Hat, make: Callable[[], Fit]) -> Fit:
+    """The fit, made while the factor gives the derivative that moments over all rows need."""
+    solver = hat.system.solver
+    if hat.draws or not (isinstance(solver, Cholesky) and hat.inverse.shares_derivative):
+        return make()
+
+    def with_covariance() -> Fit:
+        fit = make()
+        _ = fit.covariance, hat.inverse.entries
+        return fit
+
+    solver.inverse()  # both need it
+    return meanwhile(with_covariance, lambda: solver.square)
 
 
 def tolerance(values: Array, estimation: Estimation) -> Array:

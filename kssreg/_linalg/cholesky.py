@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, csr
 from .._running import bar
 from .._values import Frozen, cached
 from . import supernodal
+from .fringe import cost_through_fringe, through_fringe
 from .symbolic import Symbolic
 
 _STEP = 4e10  # flops between returns to Python, where Ctrl-C is heard
+_SMALL = 5e9  # flops, under which looking for a cheaper derivative takes longer than it saves
 
 
 class Cholesky(Frozen):
@@ -21,7 +23,7 @@ class Cholesky(Frozen):
     """
 
     def __init__(self, symbolic: Symbolic, entries: Array, floor: Array) -> None:
-        self.symbolic = symbolic
+        self.symbolic, self._entries, self._floor = symbolic, entries, floor
         self._shape, self._position = symbolic.layout
         self._factor = self._load(entries)
         skipped = np.zeros(len(floor), bool)
@@ -50,6 +52,37 @@ class Cholesky(Frozen):
 
     def sandwich(self, entries: Array) -> Array:
         """Z D Z on the pattern, for D on the pattern: minus the derivative of Z along D."""
+        if self._fringe is None:
+            return self._differentiate(entries)
+        factor, columns, inside = self._fringe
+        upper, (core, offsets) = self.symbolic.upper, self.symbolic.core
+        matrix = csr((self._entries, upper.indices, upper.indptr), upper.shape)
+        order = columns[factor.symbolic.order]
+        out = through_fringe(matrix, entries, order, core, (self._inverse, offsets))
+        out[inside] += factor.sandwich(entries[inside])
+        return out
+
+    @cached
+    def _fringe(self) -> "tuple[Cholesky, Array, Array] | None":
+        """The factor of all but the dense block, with its columns and its entries' positions,
+        if that makes for a cheaper derivative."""
+        symbolic, upper = self.symbolic, self.symbolic.upper
+        if symbolic.cost <= _SMALL:
+            return None
+        is_fringe = ~self.skipped
+        is_fringe[symbolic.core[0]] = False
+        columns, cost = np.flatnonzero(is_fringe), 2 / 3 * symbolic.cost
+        if not len(columns) or cost_through_fringe(symbolic, 0) > cost:
+            return None
+        numbered = csr((np.arange(1.0, upper.nnz + 1), upper.indices, upper.indptr), upper.shape)
+        part = numbered[columns][:, columns]
+        own, inside = Symbolic(part), part.data.astype(int) - 1
+        if cost_through_fringe(symbolic, own.nonzeros) + own.cost > cost:
+            return None
+        factor = Cholesky(own, self._entries[inside], self._floor[columns])
+        return None if factor.skipped.any() else (factor, columns, inside)
+
+    def _differentiate(self, entries: Array) -> Array:
         inverse, d = self._inverse, self._load(entries)
         self._sweep("Differentiating 1/2", supernodal.factor_derivative, (self._factor, d))
         arguments = (self._factor, inverse, d)

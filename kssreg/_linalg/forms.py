@@ -73,7 +73,7 @@ class Form:
         inverse = solver.inverse()
         if self.cross is None:
             return inverse, inverse
-        if self._shares_derivative:
+        if self.shares_derivative:
             reduced, trace = self.system.elimination.reduced, self.system.pattern.rest.trace
             a, b = self._mix([trace(own, self.middle) for own in (reduced, self._identity)])
             left = self.middle - a * reduced - b * self._identity
@@ -82,7 +82,7 @@ class Form:
         return inverse, solver.sandwich(self.middle)
 
     @property
-    def _shares_derivative(self) -> bool:
+    def shares_derivative(self) -> bool:
         """Over all rows, the moments of two effects reduce to mixes of R and the identity. As
         Z R Z is Z, the one derivative Z Z serves them all."""
         solver = self.system.solver
@@ -107,7 +107,7 @@ class Form:
     def entries_for_totals(self) -> Array:
         """In place of `entries`, for moments over all rows, under the model's own weights."""
         solver, elimination = self.system.solver, self.system.elimination
-        if self.cross is None or not self._shares_derivative:
+        if self.cross is None or not self.shares_derivative:
             return self.entries
         assert isinstance(solver, Cholesky)
         inverse, trace = solver.inverse(), self.system.pattern.rest.trace

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, csr
+from .._arrays import Array, Sparse, csr, dot
 from .._compile import compiled, compiled_inline
 from .._values import Frozen, cached
 
@@ -84,8 +84,8 @@ class Pattern(Frozen):
         head, cross, rest = self.split(first)
         other_head, other_cross, other_rest = self.split(second)
         diagonal = self.upper.indptr[:-1]
-        off = cross @ other_cross + rest @ other_rest
-        return float(np.vdot(head, other_head) + 2 * off - rest[diagonal] @ other_rest[diagonal])
+        off = dot(cross, other_cross) + dot(rest, other_rest)
+        return dot(head, other_head) + 2 * off - dot(rest[diagonal], other_rest[diagonal])
 
     def locate(self, rows: Array, columns: Array) -> Array:
         """The position of each entry, or -1 where it lies outside the pattern."""

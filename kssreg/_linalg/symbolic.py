@@ -45,6 +45,7 @@ class Symbolic(Frozen):
         self.height = group_end[starts] - starts + below[top[starts]]
         self.group_end = group_end[starts]
         self.dense_block = int((group_end - group_start).max(initial=0))
+        self.nonzeros = int(below.sum())  # under the diagonal, before supernodes were merged
         self.offset = np.append(0, np.cumsum(self.width * self.height))
         width, rest = self.width.astype(float), (self.height - self.width).astype(float)
         self.flops = float(9 * (width * rest * (rest + width) + width**3 / 3).sum())
@@ -59,6 +60,12 @@ class Symbolic(Frozen):
     def memory(self) -> float:
         """Bytes of the factor, its selected inverse and one derivative."""
         return 32.0 * self.offset[-1] + 4.0 * self.height.sum()
+
+    @property
+    def core(self) -> tuple[Array, Array]:
+        """The columns of the dense block, and where each of its panels starts."""
+        node = int(np.argmax(self.group_end - self.first[:-1]))
+        return self.order[self.first[node] : self.group_end[node]], self.offset[node:]
 
     @cached
     def layout(self) -> tuple[tuple[Array, ...], Array]:
