@@ -114,6 +114,7 @@ class Moments:
                 for s, side in enumerate(sides)
             ]
             del sides
+            give_back(self.system.n)
         del entries
         return traces - _of_means(forms, means, self.pairs)
 
@@ -186,14 +187,18 @@ def _of_means(
     """mean(a)' M mean(b): what centring takes off."""
     system, groups = forms[0].system, means[0].shape[0]
     out = np.empty((len(forms), len(pairs), groups))
+
+    def between(probes: list[Probe], form: Form) -> list[Array]:
+        images = form.images(probes)
+        return [form.between(images[a], images[b]) for a, b in pairs]
+
     for block in column_blocks(groups, system.pattern.upper.shape[0]):
+        has_blas_threads = system.factored and groups > 1
         probes = in_threads(
             partial(Probe, system),
             [mean[block] for mean in means],
-            0 if system.factored else system.n,
+            0 if has_blas_threads else system.n,
         )
-        for f, form in enumerate(forms):
-            images = form.images(probes)
-            out[f, :, block] = [form.between(images[a], images[b]) for a, b in pairs]
-            del images
+        is_small = system.width * len(probes) * groups < _SPAN * 4
+        out[:, :, block] = in_threads(partial(between, probes), forms, system.n * is_small)
     return out

@@ -34,7 +34,7 @@ class FitOptions:
         # With millions, the error is so small that a rough measure of it will do.
         links = system.elimination.links
         moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
-        draws = self.draws or (16 if moves >= 500_000 else 32 if moves >= 100_000 else 64)
+        draws = self.draws or (16 if moves >= 250_000 else 32 if moves >= 100_000 else 64)
         return Drawing(int(draws), top, int(self.seed), 4 if moves >= 1_000_000 else 8)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 from pandas.api import types
 from scipy import sparse
 
-from .._arrays import Array, renumber
+from .._arrays import Array
 from .._compile import compiled
 from .._linalg.pattern import search
 from ..errors import KSSError
@@ -17,11 +17,10 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     """Codes, -1 for missing or blank, and the levels that occur: sorted, or in category order."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, levels = values.cat.codes.to_numpy(np.int32), values.cat.categories
-    elif isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and _is_compact(values):
-        low = int(values.min())
-        shifted = np.subtract(values.to_numpy(), low, dtype=np.int64).astype(np.int32)
-        codes, used = renumber(shifted, int(values.max()) - low + 1)
-        return codes, pd.Index(used + low)
+    elif span := _compact_range(values):
+        codes = np.empty(len(values), np.int32)
+        np.subtract(values.to_numpy(), span.start, codes, dtype=np.int64, casting="unsafe")
+        return drop_unused(codes, pd.Index(np.arange(span.start, span.stop)))
     else:
         try:
             codes, levels = pd.factorize(values, sort=True)
@@ -57,8 +56,13 @@ def encode_periods(values: pd.Series) -> tuple[Array, pd.Index]:
     return codes, levels
 
 
-def _is_compact(values: pd.Series) -> bool:
-    return len(values) > 0 and int(values.max()) - int(values.min()) < min(4 * len(values), 2**30)
+def _compact_range(values: pd.Series) -> range | None:
+    """That of whole numbers which fill enough of it to be their own codes."""
+    if not (isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values)):
+        return None
+    low, high = int(values.to_numpy().min()), int(values.to_numpy().max())
+    is_compact = high - low < min(4 * len(values), 2**30) and high < 2**63 - 1
+    return range(low, high + 1) if is_compact else None
 
 
 def _plain(levels: Any) -> pd.Index:
@@ -73,12 +77,26 @@ def _plain(levels: Any) -> pd.Index:
 def drop_unused(codes: Array, levels: pd.Index) -> tuple[Array, pd.Index]:
     """Keep the levels that occur; -1 stays -1."""
     used = np.zeros(len(levels) + 1, bool)
-    used[codes] = True
+    _mark(codes, used)
     if used[:-1].all():
         return codes, levels
-    new = np.cumsum(used, dtype=np.int32) - np.int32(1)
+    new, out = np.cumsum(used, dtype=np.int32) - np.int32(1), np.empty(len(codes), np.int32)
     new[-1] = -1
-    return new.take(codes), levels[used[:-1]]
+    _look_up(codes, new, out)
+    return out, levels[used[:-1]]
+
+
+@compiled
+def _mark(codes: Array, used: Array) -> None:
+    """NumPy would first widen the codes to 64 bits."""
+    for code in codes:
+        used[code] = True
+
+
+@compiled
+def _look_up(codes: Array, table: Array, out: Array) -> None:
+    for row in range(len(codes)):
+        out[row] = table[codes[row]]
 
 
 def cross(parts: list[tuple[Array, int]]) -> tuple[Array, list[Array]]:

@@ -51,21 +51,23 @@ class Elimination(Reduction):
             joined = x if clusters is None else _links(x, 0, clusters, clusters.max() + 1)
             cross = links = csr((0, x.shape[1]))
         pattern = Pattern(m, cross, _cliques(joined))
-        self.symbolic, gram = together(
-            partial(Symbolic, pattern.upper, _PATIENCE), partial(pattern.outer, x, x), x.shape[0]
-        )
-        _, coupling, rest = pattern.split(gram)
-        cross.data = coupling.copy()
-        coupling = cross
-        super().__init__(pattern, links, coupling)
-        self.reduced = rest - self.pairs.outer(coupling.data, coupling.data)
+        super().__init__(pattern, links, cross)
         self.is_laplacian = (
             head is not None
             and regressors.extra is None
             and [(len(block.slots), block.spans_constant) for block in blocks] == [(1, True)] * 2
         )
         linked = pattern.upper if joined is links or not head else _cliques(links)
-        self.floor = self._pivot_floor(regressors, linked)
+
+        def numbers() -> tuple[Array, Array]:
+            _, coupling, rest = pattern.split(pattern.outer(x, x))
+            cross.data = coupling.copy()
+            reduced = rest - self.pairs.outer(coupling, coupling)
+            return reduced, self._pivot_floor(regressors, linked)
+
+        self.symbolic, (self.reduced, self.floor) = together(
+            partial(Symbolic, pattern.upper, _PATIENCE), numbers, x.shape[0]
+        )
         # Blocks of R that are graph Laplacians once the columns' scaling is undone.
         self.laplacians = [
             regressors.columns(b, 0) - self.heads

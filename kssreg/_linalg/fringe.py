@@ -10,7 +10,8 @@ fringe. With C for the core's block of Z, and Y = H C,
 Each column of Y and W takes some sparse solves, so all but F D F costs m times the entries of R.
 """
 
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -92,7 +93,7 @@ def _solves(lower: Sparse, links: Sparse, middle: Sparse) -> _Solves:
     def steps(targets: Array, *parts: tuple[Sparse, int]) -> Steps:
         """Each part reads the rows from some offset on. The row after w stays zero."""
         shape = (len(targets), 2 * rows + 1)
-        matrix = sum(csr((a.data, a.indices + at, a.indptr), shape) for a, at in parts)
+        matrix = reduce(add, (csr((a.data, a.indices + at, a.indptr), shape) for a, at in parts))
         empty = np.diff(matrix.indptr) == 0
         zeros = (np.ones(empty.sum()), np.full(empty.sum(), 2 * rows), np.append(0, empty.cumsum()))
         return Steps.of(matrix + csr(zeros, shape), targets)

@@ -32,6 +32,7 @@ class Leaving:
     def of(cls, system: System, codes: Array) -> "Leaving":
         regressors, x, heads = system.regressors, system.elimination.x, system.pattern.heads
         members = csr(group_sums(codes, int(codes.max()) + 1))
+        members.data = members.data.astype(np.int8)  # ones, which need no eight bytes a row
         columns = np.zeros(system.width, bool)
         for block, offset in zip(regressors.blocks, regressors.offsets, strict=False):
             if block.holds:

@@ -10,6 +10,8 @@ from .._arrays import Array, Sparse, csr, regular_rows, scale_rows
 from .._values import Frozen, cached
 from .products import add_transposed, dense_times, times
 
+_RUN = 2**20  # rows at a time, so that a sum needs no second array of them all
+
 
 @dataclass(frozen=True)
 class Anchor:
@@ -82,7 +84,8 @@ class Rows:
             return dense_times(self.dense, coefficients[split:])
         out = times(self.sparse, coefficients[:split])
         if self.dense is not None:
-            out += dense_times(self.dense, coefficients[split:])
+            for lo in range(0, len(out), _RUN):
+                out[lo : lo + _RUN] += dense_times(self.dense[lo : lo + _RUN], coefficients[split:])
         return out
 
     def transposed_times(self, values: Array) -> Array:

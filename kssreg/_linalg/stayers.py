@@ -13,6 +13,7 @@ from .._arrays import Array, row_dots, scale_rows
 from .._values import cached
 from .forms import Form
 from .hat import Hat
+from .products import add_transposed
 from .traces import Shifts
 from .units import Clusters
 from .variance_rule import Outcome, Ratio, VarianceRule
@@ -159,7 +160,7 @@ class StayerRule(VarianceRule):
             image *= column
             along = held @ image
             image *= 2
-            image -= held.T @ along
+            add_transposed(held, -along[:, None], image[:, None])
             if added is not None:
                 image += self.matches.spread(added) * column
             yield column, image

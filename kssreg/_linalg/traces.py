@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._arrays import Array, Sparse, column_blocks, csr, dot, group_sums
+from .._checks import give_back
 from .._running import bar
 from .forms import Form
 from .products import times
@@ -112,6 +113,7 @@ class Batches:
         return out
 
     def _image(self, functions: Sparse) -> Array:
+        give_back(self.system.n)
         solved = self.system.solve(functions.toarray().T, 1e-4)  # it serves an error alone
         return self.shifts.projections.gather @ self.system.x.times(solved)
 

@@ -140,7 +140,7 @@ class Clusters(SingleRows):
         return self.layout.traces(blocks)
 
     def sums(self, values: Array) -> Array:
-        return self.leaving.members @ values
+        return self.leaving.members @ np.asarray(values, float)
 
     def spread(self, values: Array) -> Array:
         return values[self.codes]

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, dot, scale_rows
+from .._checks import give_back
 from .._values import Frozen
 from .forms import Form, add_times_border, sandwich, weighted_sandwich
 from .hat import Hat
@@ -116,6 +117,7 @@ class VarianceRule(Frozen):
                 add_times_border(system, a, b, np.ones(a.sparse.shape[0]), product)
             is_within = False
             del pair, a, b
+            give_back(system.n)
         return sandwich(system, entries, product)
 
     def _pairs(self, outcome: Outcome) -> Iterator[tuple[Array, Array]]:
