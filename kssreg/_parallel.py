@@ -41,27 +41,24 @@ def in_threads(
 def together(
     first: Callable[[], Item], second: Callable[[], Result], size: int
 ) -> tuple[Item, Result]:
-    """The results of two independent calls."""
-    calls: list[Callable[[], Any]] = [first, second]
-    one, other = in_threads(lambda call: call(), calls, size)
-    return one, other
-
-
-def meanwhile(task: Callable[[], Result], long_work: Callable[[], object]) -> Result:
-    """The result of `task`, from another thread. `long_work` stays in this one, where it has its
+    """The results of two independent calls. The `second` stays in this thread, where it has its
     progress bar and hears Ctrl-C."""
+    if _threads(size) == 1:
+        return first(), second()
     with ThreadPoolExecutor(1, _THREAD) as pool:
-        result = pool.submit(task)
-        long_work()
-        return result.result()
+        one, other = pool.submit(first), second()
+        return one.result(), other
+
+
+def _threads(size: int) -> int:
+    is_busy = threading.current_thread().name.startswith(_THREAD)
+    return 1 if is_busy or size < _WORTH else cores()
 
 
 def each_in_threads(
     task: Callable[[Item], Result], items: Sequence[Item], size: int = _WORTH
 ) -> Iterator[Result]:
-    is_busy = threading.current_thread().name.startswith(_THREAD)
-    threads = 1 if is_busy or size < _WORTH else min(cores(), len(items))
-    with Workers(None, None, threads) as pool:
+    with Workers(None, None, min(_threads(size), len(items))) as pool:
         yield from pool.map(lambda _, item: task(item), ((item,) for item in items))
 
 

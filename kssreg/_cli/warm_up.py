@@ -50,6 +50,9 @@ def _work(data: pd.DataFrame) -> Iterator[str]:
     yield "iterative solves"
     solver = ConjugateGradients.of(analysis_of(res).estimation.system.elimination)
     solver.solve(solver.whole @ np.eye(len(solver.scale))[:, :2])
+    yield "large mobility networks"
+    many = simulate.panel(workers=40_000, firms=4_000, move_rate=0.9)
+    KSSModel.from_formula("y ~ 1 | worker + firm", many).fit()
     yield "slopes, weights and interacted effects"
     for formula in ("y ~ C(firm):x | worker + firm", "y ~ x | worker + firm:year"):
         for method in ("exact", "jla"):

@@ -20,7 +20,7 @@ from .._linalg.projected import Drawing
 from .._linalg.stayers import StayerRule
 from .._linalg.system import System
 from .._linalg.variance_rule import VarianceRule
-from .._parallel import meanwhile
+from .._parallel import together
 from .._values import cached
 from .decomposition import Decomposition, Sides
 from .fit import Fit
@@ -203,7 +203,7 @@ def for_totals(hat: Hat, make: Callable[[], Fit]) -> Fit:
         return fit
 
     solver.inverse()  # both need it
-    return meanwhile(with_covariance, lambda: solver.square)
+    return together(with_covariance, lambda: solver.square, hat.system.n)[0]
 
 
 def tolerance(values: Array, estimation: Estimation) -> Array:

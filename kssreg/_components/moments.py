@@ -1,6 +1,6 @@
 """Covariances of sides, over all rows or within groups of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
@@ -13,7 +13,7 @@ from .._compile import compiled_vector
 from .._linalg.forms import Form, Probe
 from .._linalg.regressors import Rows, Side
 from .._linalg.system import System
-from .._parallel import each_in_threads, in_threads
+from .._parallel import each_in_threads, in_threads, together
 from .._values import Frozen, cached
 
 _SPAN = 2**20  # rows whose sides are in memory together
@@ -98,8 +98,21 @@ class Moments:
         return self.averager.groups is None and bool(np.ptp(ratio) <= 1e-13 * ratio.max())
 
     def traces(self, forms: Sequence[Form]) -> Array:
-        # Their peak of memory passes before the sides are made.
-        entries = [form.entries_for_totals if self._is_total else form.entries for form in forms]
+        def read() -> list[Array]:
+            return [form.entries_for_totals if self._is_total else form.entries for form in forms]
+
+        def centre() -> tuple[list[Rows], Array]:
+            sides = [self.system.side(side) for side in self.sides]
+            return sides, _of_means(forms, [self.averager.of_rows(s) for s in sides], self.pairs)
+
+        if self.system.n > _SPAN or self.averager.count > 1:
+            return self._by_spans(forms, read)
+        centred, entries = together(centre, read, self.system.n)
+        sides, centring = centred
+        return _uncentered(forms, entries, sides, self.pairs, self.averager) - centring
+
+    def _by_spans(self, forms: Sequence[Form], read: Callable[[], list[Array]]) -> Array:
+        entries = read()  # their peak of memory passes before the sides are made
         traces, means = np.zeros(()), list[Sparse | Array]()
         give_back(self.system.n)
         for lo in range(0, self.system.n, _SPAN):

@@ -58,7 +58,8 @@ class Cholesky(Frozen):
         upper, (core, offsets) = self.symbolic.upper, self.symbolic.core
         matrix = csr((self._entries, upper.indices, upper.indptr), upper.shape)
         order = columns[factor.symbolic.order]
-        out = through_fringe(matrix, entries, order, core, (self._inverse, offsets))
+        panels = (self._inverse, offsets, self.symbolic.panel)
+        out = through_fringe(matrix, entries, order, core, panels)
         out[inside] += factor.sandwich(entries[inside])
         return out
 

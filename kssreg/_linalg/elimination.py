@@ -65,9 +65,10 @@ class Elimination(Reduction):
             reduced = rest - self.pairs.outer(coupling, coupling)
             return reduced, self._pivot_floor(regressors, linked)
 
-        self.symbolic, (self.reduced, self.floor) = together(
-            partial(Symbolic, pattern.upper, _PATIENCE), numbers, x.shape[0]
+        found, self.symbolic = together(
+            numbers, partial(Symbolic, pattern.upper, _PATIENCE), x.shape[0]
         )
+        self.reduced, self.floor = found
         # Blocks of R that are graph Laplacians once the columns' scaling is undone.
         self.laplacians = [
             regressors.columns(b, 0) - self.heads

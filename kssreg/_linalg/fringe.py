@@ -23,9 +23,9 @@ from .._compile import compiled
 from .._parallel import each_in_threads
 from .._running import bar
 from .lanes import LANES, Steps, crossed, take, zero_rows
-from .symbolic import PANEL, Symbolic
+from .symbolic import Symbolic
 
-Panels = tuple[Array, Array]  # the selected inverse, and where each of the core's panels starts
+Panels = tuple[Array, Array, int]  # the selected inverse; the core's panels' starts, and width
 _TASK = 12 * LANES  # columns of the core that a thread takes at a time
 _STEP_COST = 11.0  # of one entry of a sparse product, in dgemm flops
 _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
@@ -185,12 +185,12 @@ def _add_products(
 @compiled
 def _columns_of_y(solves: _Solves, panels: Panels, lo: int, x: Array) -> None:
     """A panel holds the rows from its own first on; those above are in the earlier panels."""
-    (z, offset), m, y = panels, solves.core, x[solves.fringe * LANES :]
+    (z, offset, panel), m, y = panels, solves.core, x[solves.fringe * LANES :]
     count = LANES if lo + LANES < m else m - lo
     for a in range(m * LANES if count < LANES else 0):
         y[a] = 0.0
-    for first in range(0, lo + 1, PANEL):
-        width, at = PANEL if first + PANEL < m else m - first, offset[first // PANEL]
+    for first in range(0, lo + 1, panel):
+        width, at = panel if first + panel < m else m - first, offset[first // panel]
         if first + width <= lo:
             for c in range(count):
                 row = at + (lo + c - first) * width

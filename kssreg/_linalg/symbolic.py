@@ -7,7 +7,7 @@ from .._compile import compiled
 from .._values import Frozen, cached
 from .ordering import backend, fill_reducing_order
 
-PANEL = 256  # widest block of columns: enough for dgemm's full speed
+_PANEL = 256  # widest block of columns: enough for dgemm's full speed
 # Costs in dgemm flops: of moving one entry of an update, and of one more supernode.
 _ENTRY_COST, _NODE_COST = 350.0, 1e5
 
@@ -39,12 +39,14 @@ class Symbolic(Frozen):
         top = top[regroup]
         group_start = np.searchsorted(top, top)
         group_end = np.searchsorted(top, top, "right")
-        starts = np.flatnonzero((np.arange(n) - group_start) % PANEL == 0)
+        self.dense_block = int((group_end - group_start).max(initial=0))
+        # A pivot block is inverted without BLAS, which in a small factor would be most of the work.
+        self.panel = _PANEL if self.dense_block > 2 * _PANEL else _PANEL // 4
+        starts = np.flatnonzero((np.arange(n) - group_start) % self.panel == 0)
         self.first = np.append(starts, n)
         self.width = np.diff(self.first)
         self.height = group_end[starts] - starts + below[top[starts]]
         self.group_end = group_end[starts]
-        self.dense_block = int((group_end - group_start).max(initial=0))
         self.nonzeros = int(below.sum())  # under the diagonal, before supernodes were merged
         self.offset = np.append(0, np.cumsum(self.width * self.height))
         width, rest = self.width.astype(float), (self.height - self.width).astype(float)

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from kssreg import KSSError
-from kssreg._linalg import ordering
+from kssreg._linalg import cholesky, ordering
 from kssreg._linalg.cholesky import Cholesky
 from kssreg._linalg.symbolic import Symbolic
 
@@ -37,6 +37,31 @@ def test_inverse_derivative_and_solves(seed, size, density):
     assert_allclose(factor.inverse(), inverse[at], atol=1e-11)
     assert_allclose(factor.sandwich(direction.data), (inverse @ whole @ inverse)[at], atol=1e-10)
     assert_allclose(factor.solve(whole[:, :3]), inverse @ whole[:, :3], atol=1e-11)
+
+
+@given(
+    st.integers(0, 10**6),
+    st.sampled_from([12, 70, 400, 1300]),
+    st.sampled_from([1.2, 3, 7]),
+    st.sampled_from([0, 0.1]),
+)
+def test_the_derivative_through_the_fringe(seed, size, density, ridge):
+    """With no ridge, each connected set has a column skipped, in the core or out of it."""
+    rng = np.random.default_rng(seed)
+    matrix = laplacian(rng, size, int(density * size), ridge)
+    upper = sparse.triu(matrix + sparse.identity(size), format="csr")
+    at, direction = upper.nonzero(), upper.copy()
+    direction.data = rng.standard_normal(upper.nnz)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cholesky, "_SMALL", 0)
+        patch.setattr(cholesky, "cost_through_fringe", lambda *_: -np.inf)
+        factor = Cholesky(Symbolic(upper), matrix.toarray()[at], np.full(size, 1e-9))
+        found = factor.sandwich(direction.data)
+    kept, inverse = np.ix_(~factor.skipped, ~factor.skipped), np.zeros((size, size))
+    inverse[kept] = np.linalg.inv(matrix.toarray()[kept])
+    expected = inverse @ (direction + sparse.triu(direction, 1).T).toarray() @ inverse
+    assert factor._fringe is not None or size == 12
+    assert_allclose(found, expected[at], atol=1e-11 * np.abs(expected).max())
 
 
 def test_dependent_columns_are_skipped():
