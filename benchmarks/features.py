@@ -145,22 +145,26 @@ def scaling():
 
 def anatomy():
     """Where an exact fit's time goes, against this machine's matrix-multiply rate."""
-    square, sweep, spent = np.random.default_rng(0).random((3000, 3000)), Cholesky._sweep, []
+    square = np.random.default_rng(0).random((3000, 3000))
     rate = 54e9 / timed(lambda: square @ square)
     print(f"matrix multiplication: {rate / 1e9:.0f} Gflop/s")
-
-    def timed_sweep(*arguments):
-        spent.append(timed(lambda: sweep(*arguments), 1))
-
-    for name in ("region", "long"):
-        data, spent[:] = panel(name), []
-        start = time.perf_counter()
-        with mock.patch.object(Cholesky, "_sweep", timed_sweep):
-            symbolic = fit(data)._estimation.system.solver.symbolic
+    for name in ("region", "long", "nation"):
+        data, start = panel(name), time.perf_counter()
+        system = fit(data, method="exact")._estimation.system
+        whole, symbolic, steps = time.perf_counter() - start, system.solver.symbolic, []
+        parts = (symbolic, system.elimination.reduced, system.elimination.floor)
+        del data, system
+        steps.append(time.perf_counter())
+        factor = Cholesky(*parts)
+        factor.inverse()
+        steps.append(time.perf_counter())
+        _ = factor.square
+        inverse, derivative = np.diff([*steps, time.perf_counter()])
+        del factor
         print(
-            f"{name}: {time.perf_counter() - start:.2f} s, of which factor, inverse and derivative "
-            f"{sum(spent):.2f} s; dense block {symbolic.dense_block:,} of {len(symbolic.order):,}; "
-            f"{symbolic.flops / 1e9:.0f} Gflop, or {symbolic.flops / rate:.2f} s at that rate"
+            f"{name}: dense block {symbolic.dense_block:,} of {len(symbolic.order):,}; factor and "
+            f"inverse {symbolic.flops / 3e9:.0f} Gflop in {inverse:.2f} s; derivative "
+            f"{derivative:.2f} s; whole fit {whole:.2f} s"
         )
 
 

@@ -68,7 +68,7 @@ class Cholesky(Frozen):
         """The factor of all but the dense block, with its columns and its entries' positions,
         if that makes for a cheaper derivative."""
         symbolic, upper = self.symbolic, self.symbolic.upper
-        if symbolic.cost <= _SMALL:
+        if symbolic.cost <= _SMALL or not upper.nnz:
             return None
         is_fringe = ~self.skipped
         is_fringe[symbolic.core[0]] = False

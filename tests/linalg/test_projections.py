@@ -1,5 +1,6 @@
 """Random projections against the exact method, on the factor and by conjugate gradients."""
 
+import io
 import multiprocessing
 import os
 import signal
@@ -10,11 +11,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kssreg import KSSError, KSSWarning, _checks, _parallel, simulate
+from kssreg import KSSError, KSSResults, KSSWarning, _checks, _parallel, simulate
 from kssreg._api.results import analysis_of
 from kssreg._components import moments
 from kssreg._design import fit_options
-from kssreg._linalg import conjugate, elimination
+from kssreg._linalg import cholesky, conjugate, elimination, forms
 from kssreg._linalg.sketch import Sketch
 from kssreg._linalg.symbolic import Symbolic
 
@@ -242,6 +243,30 @@ def test_the_savings_of_large_designs_change_nothing(village, options, monkeypat
     monkeypatch.setattr(moments, "_SPAN", 9_001)
     monkeypatch.setattr(elimination, "_LARGE", 0)
     assert_allclose(tables(), expected, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ hours + C(year) | worker + firm", "y ~ hours | worker + firm + age"]
+)
+def test_the_derivative_of_large_factors_changes_nothing(village, formula, monkeypatch):
+    def figures():
+        data = village.assign(weight=1 + village.worker % 3)
+        res = fit(formula, data, leave_out="match", weights="weight")
+        file = io.BytesIO()
+        res.save(file)
+        loaded = KSSResults.load(io.BytesIO(file.getvalue()))
+        groups, firm = loaded.variance_components(by="educ"), res.component("var(firm)")
+        found = np.r_[res.variance_components().KSS, groups.KSS, res.effects("firm").se, firm.se()]
+        return found, analysis_of(res).estimation.system.solver._fringe
+
+    expected, fringe = figures()
+    assert fringe is None
+    monkeypatch.setattr(forms, "_COSTLY", 0)
+    monkeypatch.setattr(cholesky, "_SMALL", 0)
+    monkeypatch.setattr(cholesky, "cost_through_fringe", lambda *_: -np.inf)
+    found, fringe = figures()
+    assert fringe is not None
+    assert_allclose(found, expected, 1e-8)
 
 
 def test_an_order_that_was_given_up_is_finished_for_the_exact_method(village, monkeypatch):
