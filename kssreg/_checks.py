@@ -40,7 +40,7 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 
 def give_back(rows: int) -> None:
     """After a stage on many rows, glibc keeps what was freed, and a job's limit counts it."""
-    if rows > 4_000_000:
+    if rows > 2_500_000:
         with suppress(OSError, AttributeError, TypeError):
             ctypes.CDLL(None).malloc_trim(0)
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .._arrays import Array, Sparse, column_blocks, csr, renumber, selection, without_rounding
-from .._checks import require_memory
+from .._checks import give_back, require_memory
 from .._parallel import Workers, cores
 from .._running import bar, executor
 from .._values import Frozen
@@ -87,6 +87,8 @@ class Projections(Frozen):
         nothing = np.zeros(upper.nnz)
         known = core.solved_blocks(elimination.expand(elimination.identity, None, nothing, nothing))
         own = slice(None) if isinstance(core, Clusters) else self.units
+        del reduced, nothing
+        give_back(system.n)
         with self.workers() as workers:
             found = self._estimate(workers, known[own], core.sums(border_leverage)[self.units])
         self.blocks, self.plain_blocks, self.shifts = known, known.copy(), found.shifts
