@@ -155,7 +155,7 @@ class Evaluator:
             "Q": ChainMap(columns, known).__getitem__,
         }
         called = {name: known[name] for name in expression.functions if name in known}
-        return transforms.run(expression.code, ChainMap(called, columns, known), state)
+        return transforms.run(expression.quick_code, ChainMap(called, columns, known), state)
 
     def _failure(self, text: str, expression: Expression, error: Exception) -> KSSError:
         if isinstance(error, NameError | KeyError):

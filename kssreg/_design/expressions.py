@@ -52,6 +52,26 @@ class Expression:
         found = (node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name))
         return {self.aliases.get(name, name) for name in found if name not in self.functions}
 
+    @property
+    def quick_code(self) -> str:
+        """With cubes and fourth powers as products, which take a fiftieth of the time on negative
+        numbers. Calls are left as written, since a transform's state is known by its spelling."""
+        calls = {ast.unparse(n.func) for n in ast.walk(self.tree) if isinstance(n, ast.Call)}
+        if "**" not in self.code or calls - {"I"}:
+            return self.code
+        return ast.unparse(_Products().visit(ast.parse(self.code, mode="eval")))
+
+
+class _Products(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        power = ast.unparse(node.right) if isinstance(node.op, ast.Pow) else ""
+        if power not in ("3", "4"):
+            return self.generic_visit(node)
+        square = ast.BinOp(node.left, ast.Pow(), ast.Constant(2))
+        if power == "3":
+            return ast.BinOp(square, ast.Mult(), node.left)
+        return ast.BinOp(square, ast.Pow(), ast.Constant(2))
+
 
 def _aliased(
     text: str,

@@ -100,16 +100,17 @@ class ConjugateGradients:
     def attempt(self, right: Array, tolerance: float, most: int) -> tuple[Array, bool]:
         """Up to `LANES` solutions, and whether they converged in so many steps."""
         matrix, (size, count) = self._matrix, right.shape
-        residual, solution, direction, image = _aligned_zeros(4, size)
+        lanes, multiply = (1, _multiply_one) if count == 1 else (LANES, _multiply)
+        residual, solution, direction, image = _aligned_zeros(4, size, lanes)
         residual[:, :count] = right * ~self.skipped[:, None]
         if self.is_connected:  # the skipped level takes up the balance
             residual[self.skipped] = (
                 -np.einsum("i,ij->j", 1 / self.scale, residual) * self.scale[self.skipped]
             )
-        parts, (step, sums) = (matrix.indptr, matrix.indices, matrix.data), np.zeros((2, LANES))
-        goal, before = None, np.full(LANES, np.inf)
+        parts, (step, sums) = (matrix.indptr, matrix.indices, matrix.data), np.zeros((2, lanes))
+        goal, before = None, np.full(lanes, np.inf)
         for _ in range(most + 1):
-            _advance(step, direction, self._jacobi, solution, residual, image, sums)
+            _advance(tuple(step), direction, self._jacobi, solution, residual, image, sums)
             goal = tolerance**2 * sums if goal is None else goal
             if (done := sums <= goal).all() or not np.isfinite(sums).all():
                 break
@@ -117,9 +118,9 @@ class ConjugateGradients:
                 scaled = np.multiply(residual[columns, :count].T, root, order="C")
                 image[columns, :count] = (np.array([factor.solve(row) for row in scaled]) * root).T
             now = np.einsum("ij,ij->j", residual, image) if self._factors else sums.copy()
-            _turn(np.divide(now, before, out=np.zeros(LANES), where=~done), image, direction)
-            _multiply(*parts, direction, image, sums)
-            step, before = np.divide(now, sums, out=np.zeros(LANES), where=~done & (sums > 0)), now
+            _turn(tuple(np.divide(now, before, out=np.zeros(lanes), where=~done)), image, direction)
+            multiply(*parts, direction, image, sums)
+            step, before = np.divide(now, sums, out=np.zeros(lanes), where=~done & (sums > 0)), now
         if self.is_connected:
             solution -= np.outer(self.scale[self.skipped] / self.scale, solution[self.skipped])
             solution[self.skipped] = 0
@@ -138,11 +139,11 @@ def _approximate_factor(matrix: Sparse) -> Any:
         ) from error
 
 
-def _aligned_zeros(count: int, size: int) -> Array:
+def _aligned_zeros(count: int, size: int, lanes: int) -> Array:
     """So that no row straddles two lines of the cache."""
-    flat = np.zeros((count * size + 1) * LANES)
+    flat = np.zeros(count * size * lanes + LANES)
     start = -flat.ctypes.data % (8 * LANES) // 8
-    return flat[start : start + count * size * LANES].reshape(count, size, LANES)
+    return flat[start : start + count * size * lanes].reshape(count, size, lanes)
 
 
 def _without_dependent_columns(solver: ConjugateGradients) -> ConjugateGradients:
@@ -167,7 +168,7 @@ def _without_dependent_columns(solver: ConjugateGradients) -> ConjugateGradients
 
 @compiled_vector
 def _advance(
-    step: Array,
+    step: tuple[float, ...],  # a tuple's length is known when it is compiled
     direction: Array,
     jacobi: Array,
     solution: Array,
@@ -178,7 +179,7 @@ def _advance(
     """Take the step. `image` comes as R direction, and leaves as the residual over the diagonal."""
     sums[:] = 0
     for i in range(len(jacobi)):
-        for c in range(LANES):
+        for c in range(len(step)):
             solution[i, c] += step[c] * direction[i, c]
             left = residual[i, c] - step[c] * image[i, c]
             residual[i, c], image[i, c] = left, left * jacobi[i]
@@ -186,9 +187,9 @@ def _advance(
 
 
 @compiled_vector
-def _turn(share: Array, image: Array, direction: Array) -> None:
+def _turn(share: tuple[float, ...], image: Array, direction: Array) -> None:
     for i in range(len(image)):
-        for c in range(LANES):
+        for c in range(len(share)):
             direction[i, c] = image[i, c] + share[c] * direction[i, c]
 
 
@@ -206,3 +207,17 @@ def _multiply(start: Array, column: Array, value: Array, x: Array, out: Array, s
         out[i, 4], out[i, 5], out[i, 6], out[i, 7] = t4, t5, t6, t7
         for c in range(LANES):
             sums[c] += x[i, c] * out[i, c]
+
+
+@compiled_vector
+def _multiply_one(
+    start: Array, column: Array, value: Array, x: Array, out: Array, sums: Array
+) -> None:
+    """The same for one column, which stays in the cache where eight would not."""
+    sums[0] = 0
+    for i in range(len(out)):
+        total = 0.0
+        for a in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+            total += value[a] * x[np.uint64(column[a]), 0]
+        out[i, 0] = total
+        sums[0] += x[i, 0] * total

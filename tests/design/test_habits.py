@@ -277,3 +277,14 @@ def test_a_degenerate_fit_reports_no_test(data, is_constant, cov_type, from_file
     assert from_file or np.isnan([res.f_pvalue, res.wald_test(terms="firm").pvalue]).all()
     assert_allclose(res.rsquared, np.nan if is_constant else 1)
     assert "no error variance" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize(
+    "text", ["(x - 1)**3", "-x**4", "2 / (x + 9)**3", "(x**3)**4", "x**3**2", "2**3 * x**-3"]
+)
+def test_powers_that_are_taken_as_products_keep_their_meaning(text):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.uniform(1, 2, 50) * rng.choice([-1, 1], 50)})
+    rows["y"], rows["power"] = rng.standard_normal(50), eval(text, {"x": rows.x})
+    ours, given = (KSSModel.from_formula(f"y ~ {t}", rows).fit() for t in (f"I({text})", "power"))
+    np.testing.assert_allclose(ours.params, given.params, rtol=1e-10)
