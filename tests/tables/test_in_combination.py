@@ -139,7 +139,7 @@ def test_groups_of_one_empty_and_missing(data, res):
     whole = res.variance_components().iloc[:3]
     assert_allclose(res.between(np.arange(len(data))).loc["between"].iloc[:3], whole)
     assert_allclose(res.between(np.zeros(len(data))).loc["within"].iloc[:3], whole)
-    group = pd.Series(pd.Categorical(data.firm % 3, [0, 1, 7]), name="kind")
+    group = pd.Series(pd.Categorical(data.firm % 3).set_categories([0, 1, 7]), name="kind")
     table = res.between(group, se=True)
     assert_allclose(table, res.between(data.firm % 3, se=True))
     assert "rows with no kind" in table.attrs["notes"][0]
