@@ -117,7 +117,7 @@ def _from_frame(
             kind = "numbers" if isinstance(old, Numeric) else "categories"
             raise KSSError(f"{factor} held {kind} in the fit, but not in the new data. Convert it.")
         if isinstance(new, Categorical) and isinstance(old, Categorical):
-            place = old.levels.get_indexer(new.levels)
+            place = old.find(new.levels)
             if (place < 0).any():
                 unseen.append(f"{old.name} {first_few(new.levels[place < 0])}")
             new = replace(old, codes=np.append(place, -1)[new.codes])

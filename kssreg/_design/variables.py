@@ -1,5 +1,6 @@
 """The values of a factor: columns of numbers, or codes with their levels."""
 
+import threading
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Number
@@ -14,6 +15,9 @@ from .._arrays import Array
 from .._checks import require_dense, suggest
 from ..errors import KSSError
 from .levels import drop_unused
+
+# pandas 2 fills an index's hash table on first use, and another thread can read it half full.
+_LOOKUP = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,11 @@ class Categorical:
     def missing(self) -> Array:
         return self.codes < 0
 
+    def find(self, values: pd.Index) -> Array:
+        """The code of each value, or -1."""
+        with _LOOKUP:
+            return self.levels.get_indexer(values)
+
     def take(self, rows: Array) -> "Categorical":
         codes, levels = drop_unused(self.codes.take(rows), self.levels)
         coding = self.coding
@@ -141,8 +150,9 @@ class Categorical:
         size, base = len(self.levels), coding.level if isinstance(coding, _Base) else coding.base
         if base is contrasts.TreatmentContrasts().base:
             return size - 1 if isinstance(coding, contrasts.SASContrasts) else 0
-        if base in self.levels:
-            return int(self.levels.get_loc(base))
+        with _LOOKUP:
+            if base in self.levels:
+                return int(self.levels.get_loc(base))
         if not isinstance(coding, _Base) and isinstance(base, int) and -size <= base < size:
             return base % size  # a position, as in statsmodels
         raise KSSError(

@@ -210,8 +210,8 @@ def revisit(blocks: Blocks[passes.Block], matches: Matches) -> Visit:
     first = np.searchsorted(codes, np.arange(len(matches.worker.levels)))
     count, visit, seen = np.diff(np.append(first, len(codes))), Visit(blocks, [], [], []), 0
     for cells in _all_cells(blocks):
-        worker = matches.worker.levels.get_indexer(cells.workers)[cells.worker]
-        firms = matches.firm.levels.get_indexer(cells.firms)
+        worker = matches.worker.find(cells.workers)[cells.worker]
+        firms = matches.firm.find(cells.firms)
         keep = worker >= 0
         # A worker is kept whole, and his cells come in the same order as before.
         turn = (np.arange(len(worker)) - np.searchsorted(cells.worker, cells.worker))[keep]

@@ -201,7 +201,7 @@ def _require_row_by_row(plan: Plan, frame: Frame, spec: Specification) -> None:
         else:
             assert isinstance(own, Categorical) and isinstance(whole, Categorical)
             same = np.array_equal(
-                np.append(whole.levels.get_indexer(own.levels), -1)[own.codes], whole.codes[rows]
+                np.append(whole.find(own.levels), -1)[own.codes], whole.codes[rows]
             )
         if not same:
             raise NeedsRows(f"{factor} depends on other rows than its own")

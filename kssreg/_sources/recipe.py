@@ -61,7 +61,7 @@ class Recipe:
         for factor, own in variables.items():
             if isinstance(own, Categorical):
                 known = self.spec.categorical(factor)
-                place = np.append(known.levels.get_indexer(own.levels), -1).astype(np.int32)
+                place = np.append(known.find(own.levels), -1).astype(np.int32)
                 out[factor] = replace(known, codes=place[own.codes])
         return out
 

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import kssreg
 from kssreg import KSSModel, KSSWarning, simulate
+from kssreg._design.variables import Categorical
 from kssreg._linalg import system
 
 from ..designs import AKM, dense_design, fit
@@ -149,3 +150,11 @@ def test_everything_can_be_copied_and_pickled(data, how, options):
     stripped.remove_data()
     pd.testing.assert_series_equal(again(stripped).predict(data), res.predict(data))
     assert len(res.resid) == again(stripped.model).nobs
+
+
+def test_threads_find_levels_that_were_never_looked_up():
+    codes = np.random.default_rng(0).permutation(300_000)
+    factor = Categorical("firm", codes, pd.Index(codes))
+    with ThreadPoolExecutor(4) as pool:
+        for found in pool.map(factor.find, [pd.Index(codes[-2:])] * 4):
+            assert found.tolist() == [299_998, 299_999]

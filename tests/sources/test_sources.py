@@ -68,7 +68,7 @@ def test_every_kind_of_source(rows, files, kind):
         "glob": lambda: files,
         "folder": lambda: Path(files).parent,
         "polars": lambda: pytest.importorskip("polars").scan_parquet(files),
-        "duckdb": lambda: duckdb.connect().read_parquet(files),
+        "duckdb": lambda: duckdb.read_parquet(files),
         "dask": lambda: pytest.importorskip("dask.dataframe").read_parquet(files),
     }[kind]()
     found, expected = (
@@ -131,7 +131,7 @@ def test_projected(rows, files, options):
             for r in fits
         ]
         assert 0.1 < np.abs(scores).max() < 4
-    assert_allclose(fits[0].bse, exact.bse, 2e-3)
+    assert_allclose(fits[0].bse, exact.bse, 1e-2)  # the leverages are drawn
 
 
 @pytest.mark.parametrize("options", [{}, {"leave_out": "match", "weights": "w"}])
@@ -180,7 +180,7 @@ def test_tests_of_the_controls(rows, files):
 
 
 def test_saving_without_the_source(rows, files):
-    res, file = fit(MODEL, duckdb.connect().read_parquet(files)), io.BytesIO()
+    res, file = fit(MODEL, duckdb.read_parquet(files)), io.BytesIO()
     res.save(file, remove_data=True)
     loaded, stripped = pickle.loads(pickle.dumps(res)), KSSResults.load(io.BytesIO(file.getvalue()))
     assert_allclose(loaded.component("var(firm)").conf_int(), res.component("var(firm)").conf_int())
