@@ -102,7 +102,9 @@ def fuzz(seeds):
             counts["results"] += 1
         except KSSError as error:
             counts["refused"] += 1
-            if model is not None and "No rows are left" not in str(error):
+            # A pruned row can lie beyond a spline's knots, and then has no prediction.
+            is_due = any(words in str(error) for words in ("No rows are left", "extend beyond"))
+            if model is not None and not is_due:
                 faults.append((formula, f"late: {error}"))
         except Exception as error:
             faults.append((formula, repr(error)))
