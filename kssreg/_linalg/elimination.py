@@ -14,6 +14,7 @@ from .._arrays import EPS, Array, Sparse, csr, dot, is_constant_within, regular_
 from .._checks import require_memory
 from .._compile import compiled
 from .._parallel import together
+from .._values import cached
 from .orthogonal import within_levels
 from .pattern import Pattern
 from .reduction import Reduction
@@ -28,11 +29,13 @@ class Elimination(Reduction):
     """The weighted sparse columns `x` in their internal basis, and the reduced matrix.
 
     Coefficients of the regressors are `basis` times internal ones. `clusters` widens the
-    pattern to every pair of columns that one cluster touches. `symbolic` is the shape and cost of
-    the factor of R.
+    pattern to every pair of columns that one cluster touches. If `to_factor`, the order of the
+    factor is found meanwhile.
     """
 
-    def __init__(self, regressors: Regressors, clusters: Array | None = None) -> None:
+    def __init__(
+        self, regressors: Regressors, clusters: Array | None = None, to_factor: bool = True
+    ) -> None:
         blocks = regressors.blocks[: regressors.solved]
         head = blocks[0] if blocks and regressors.eliminate else None
         m, heads = (len(head.slots), head.size) if head else (1, 0)
@@ -65,16 +68,20 @@ class Elimination(Reduction):
             reduced = rest - self.pairs.outer(coupling, coupling)
             return reduced, self._pivot_floor(regressors, linked)
 
-        found, self.symbolic = together(
-            numbers, partial(Symbolic, pattern.upper, _PATIENCE), x.shape[0]
+        self.reduced, self.floor = (
+            together(numbers, lambda: self.symbolic, x.shape[0])[0] if to_factor else numbers()
         )
-        self.reduced, self.floor = found
         # Blocks of R that are graph Laplacians once the columns' scaling is undone.
         self.laplacians = [
             regressors.columns(b, 0) - self.heads
             for b, block in enumerate(blocks)
             if b and head and head.spans_constant and self.m == 1 and block.has_intercept
         ]
+
+    @cached
+    def symbolic(self) -> Symbolic:
+        """The shape and cost of the factor of R."""
+        return Symbolic(self.pattern.upper, _PATIENCE)
 
     @property
     def x(self) -> Sparse:

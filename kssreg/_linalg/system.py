@@ -22,6 +22,7 @@ Solver = Cholesky | ConjugateGradients
 
 EXACT_COST = 2e12  # "auto" stays exact up to here: under a minute on two cores
 _FACTOR_COST = 2e5  # per entry of R; beyond it projections are quicker by conjugate gradients
+_WIDE = 10_000  # columns of R; beyond it a trial solve costs much less than finding an order
 ABSORBED = 1e-6  # a unit column with less than this outside the effects' span lies in it
 
 
@@ -30,6 +31,11 @@ def choose_solver(elimination: Elimination, method: str, made: Solver | None = N
 
     A solver that was `made` before is reused if it is of the chosen kind.
     """
+    iterative = made if isinstance(made, ConjugateGradients) else None
+    if method == "jla" and elimination.is_laplacian and len(elimination.floor) > _WIDE:
+        iterative = iterative or ConjugateGradients.of(elimination)
+        if not iterative.laplacians:  # well connected, so its factor would be dense
+            return iterative
     symbolic = elimination.symbolic
     if method == "exact" and not (symbolic.is_finished or isinstance(made, Cholesky)):
         symbolic = Symbolic(symbolic.upper)
@@ -43,8 +49,7 @@ def choose_solver(elimination: Elimination, method: str, made: Solver | None = N
     else:
         limit = EXACT_COST if method == "auto" else max(2e9, _FACTOR_COST * symbolic.upper.nnz)
         if symbolic.cost > limit or not has_room(memory):
-            is_made = isinstance(made, ConjugateGradients)
-            return made if made and is_made else ConjugateGradients.of(elimination)
+            return iterative or ConjugateGradients.of(elimination)
     if isinstance(made, Cholesky):
         return made
     return Cholesky(symbolic, elimination.reduced, elimination.floor)
@@ -125,7 +130,7 @@ class System(Frozen):
             regressors = replace(regressors, eliminate=fits)
         if like is not None and _same_sparse_columns(like.regressors, regressors):
             return cls(regressors, like.elimination, like.solver, noise)
-        elimination = Elimination(regressors, clusters)
+        elimination = Elimination(regressors, clusters, method != "jla")
         return cls(regressors, elimination, choose_solver(elimination, method), noise)
 
     def solved_by(self, method: str) -> "System":

@@ -87,12 +87,23 @@ class Kept:
         return np.bincount(self.cell, self.weight * values, len(self.total)) / self.total
 
     def sums(self, matrix: Sparse) -> Array:
-        return (csr(group_sums(self.cell, len(self.total), self.weight)) @ matrix).toarray()
+        out = np.zeros((len(self.total), matrix.shape[1]))
+        _add_cells(matrix.indptr, matrix.indices, matrix.data, self.weight, self.cell, out)
+        return out
 
     def worker_means(self, sums: Array) -> Array:
         """From sums over cells."""
         totals = np.bincount(self.worker, self.total)
         return _add_up(self.worker, len(totals), sums) / totals[:, None]
+
+
+@compiled
+def _add_cells(
+    start: Array, column: Array, value: Array, weight: Array, cell: Array, out: Array
+) -> None:
+    for row in range(len(weight)):
+        for a in range(np.uint64(start[row]), np.uint64(start[row + 1])):
+            out[np.uint64(cell[row]), np.uint64(column[a])] += weight[row] * value[a]
 
 
 def _add_up(codes: Array, size: int, values: Array) -> Array:
@@ -219,9 +230,11 @@ def products_of(block: Block, keep: Array, recipe: Recipe) -> Products | None:
 @compiled
 def _add_gram(start: Array, column: Array, value: Array, weight: Array, out: Array) -> None:
     for row in range(len(weight)):
-        for a in range(start[row], start[row + 1]):
-            for b in range(start[row], start[row + 1]):
-                out[column[a], column[b]] += weight[row] * value[a] * value[b]
+        lo, hi = np.uint64(start[row]), np.uint64(start[row + 1])
+        for a in range(lo, hi):
+            line, left = np.uint64(column[a]), weight[row] * value[a]
+            for b in range(lo, hi):
+                out[line, np.uint64(column[b])] += left * value[b]
 
 
 @dataclass(frozen=True, eq=False)

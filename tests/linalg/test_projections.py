@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kssreg import KSSError, KSSResults, KSSWarning, _checks, _parallel, simulate
+from kssreg import KSSError, KSSModel, KSSResults, KSSWarning, _checks, _parallel, simulate
 from kssreg._api.results import analysis_of
 from kssreg._components import moments
 from kssreg._design import fit_options
@@ -277,3 +277,13 @@ def test_an_order_that_was_given_up_is_finished_for_the_exact_method(village, mo
         res = fit("y ~ 1 | worker + firm", village, method=method)
         assert analysis_of(res).estimation.system.solver.symbolic.is_finished == is_finished
         assert_allclose(res.variance_components(), expected.variance_components(), 1e-8)
+
+
+def test_projections_on_a_wide_connected_graph_seek_no_order(village, monkeypatch):
+    monkeypatch.setattr("kssreg._linalg.system._WIDE", 100)
+    model = KSSModel.from_formula(AKM, village, leave_out="match")
+    drawn = model.fit(method="jla")
+    assert drawn.backend == "cg" and "symbolic" not in vars(drawn._estimation.system.elimination)
+    exact, firm = model.fit(method="exact"), drawn.component("var(firm)")
+    assert abs(firm.kss - exact.component("var(firm)").kss) < 4 * firm.mc_error
+    assert model.fit(method="jla").component("var(firm)").kss == pytest.approx(firm.kss, rel=1e-9)
