@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from .._arrays import Array, column_blocks, csr, dot, group_sums
-from .._checks import suggest
+from .._checks import has_room, suggest
 from .._components.decomposition import Decomposition, Sides
 from .._components.fit import Fit
 from .._components.pooled import Pooled, cost_of_solves
@@ -19,6 +19,7 @@ from .._inference.catalogue import Catalogue, parts_of
 from .._inference.component import Definition
 from .._inference.derived import correlation
 from .._linalg.units import Clusters
+from .._parallel import together
 from .._values import memoized
 from ..errors import KSSError
 from .distant import AFFORDABLE
@@ -108,10 +109,16 @@ class Outcomes:
         sizes = [float(np.std(fit.y)) or 1.0 for fit in fits]
         x, y = (fit.y / size for fit, size in zip(fits, sizes, strict=True))
         sides = Sides(self._first.estimation.sides.effects, {}, None)
-        return sizes[0] * sizes[1] / 4, [
-            Decomposition(Fit(table.fit.rule, own, table.fit.center), sides, own, table.averager)
-            for own in (x + y, x - y)
-        ]
+
+        def of(own: Array) -> Decomposition:
+            fit = Fit(table.fit.rule, own, table.fit.center)
+            return Decomposition(fit, sides, own, table.averager)
+
+        hat, n = table.fit.hat, len(x)
+        # With the factor's derivative at hand, passes over the rows are all that is left.
+        at_once = not hat.draws and hat.inverse.shares_derivative and has_room(1000.0 * n)
+        both = together(lambda: of(x + y), lambda: of(x - y), n * at_once)
+        return sizes[0] * sizes[1] / 4, list(both)
 
     def _across(self, first: Place, second: Place) -> tuple[Array, dict[str, Array]]:
         (a, one), (b, other), table = first, second, self._first.table

@@ -11,7 +11,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kssreg import KSSError, KSSModel, KSSResults, KSSWarning, _checks, _parallel, simulate
+from kssreg import (
+    KSSError,
+    KSSModel,
+    KSSResults,
+    KSSWarning,
+    _checks,
+    _parallel,
+    compare_outcomes,
+    simulate,
+)
 from kssreg._api.results import analysis_of
 from kssreg._components import moments
 from kssreg._design import fit_options
@@ -257,6 +266,8 @@ def test_the_derivative_of_large_factors_changes_nothing(village, formula, monke
         loaded = KSSResults.load(io.BytesIO(file.getvalue()))
         groups, firm = loaded.variance_components(by="educ"), res.component("var(firm)")
         found = np.r_[res.variance_components().KSS, groups.KSS, res.effects("firm").se, firm.se()]
+        both = compare_outcomes("y + job ~ 1 | worker + firm", village, leave_out="match")
+        found = np.append(found, both.covariance("firm"))
         return found, analysis_of(res).estimation.system.solver._fringe
 
     expected, fringe = figures()
