@@ -1,6 +1,7 @@
 """Aliases and small helpers for dense and sparse arrays."""
 
 from collections.abc import Iterator
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,12 @@ def renumber(codes: Array, size: int) -> tuple[Array, Array]:
     if used.all():
         return codes, np.arange(size)
     return (np.cumsum(used, dtype=np.int32) - np.int32(1)).take(codes), np.flatnonzero(used)
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start a line of the cache, so that no row of eight straddles two."""
+    room = np.zeros(prod(shape) + 8)
+    return room[-room.ctypes.data % 64 // 8 :][: prod(shape)].reshape(shape)
 
 
 def scale_rows(scale: Array, values: Array) -> Array:

@@ -185,13 +185,13 @@ def _once(factored: Factored, options: FitOptions) -> Estimation:
     else:
         leaving = None if clusters is None else Leaving.of(system, clusters)
         hat = Hat.of(system, leaving, options.drawing(system))
-    fit = for_totals(hat, partial(_fit, factored.sample, hat, y, options))
+    fit = _for_totals(hat, partial(_fit, factored.sample, hat, y, options))
     decomposition = Decomposition(fit, sides, design.y, Averager(system.n, design.weights))
     decomposition.require_adding_up()
     return Estimation(factored, options, sides, fit, decomposition)
 
 
-def for_totals(hat: Hat, make: Callable[[], Fit]) -> Fit:
+def _for_totals(hat: Hat, make: Callable[[], Fit]) -> Fit:
     """The fit, made while the factor gives the derivative that moments over all rows need."""
     solver = hat.system.solver
     if hat.draws or not (isinstance(solver, Cholesky) and hat.inverse.shares_derivative):

@@ -94,6 +94,10 @@ class Categorical:
         with _LOOKUP:
             return self.levels.get_indexer(values)
 
+    def codes_of(self, other: "Categorical") -> Array:
+        """The rows of `other` in these levels; -1 for a missing value or any other level."""
+        return np.append(self.find(other.levels), -1).astype(np.int32)[other.codes]
+
     def take(self, rows: Array) -> "Categorical":
         codes, levels = drop_unused(self.codes.take(rows), self.levels)
         coding = self.coding

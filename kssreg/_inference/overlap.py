@@ -29,7 +29,7 @@ def share_errors(first: Estimation, second: Estimation) -> bool:
 
 def _meet(a: list[Categorical], b: list[Categorical], *more: Array) -> bool:
     """Whether some row has the same ids in both, and the same value of `more`."""
-    places = [np.append(x.find(y.levels), -1)[y.codes] for x, y in zip(a, b, strict=True)]
+    places = [x.codes_of(y).astype(np.intp) for x, y in zip(a, b, strict=True)]
     keys = [
         pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
         for columns in ([*(x.codes.astype(np.intp) for x in a), *more[:1]], [*places, *more[1:]])

@@ -56,10 +56,9 @@ class Cholesky(Frozen):
             return self._differentiate(entries)
         factor, columns, inside = self._fringe
         upper, (core, offsets) = self.symbolic.upper, self.symbolic.core
-        matrix = csr((self._entries, upper.indices, upper.indptr), upper.shape)
         order = columns[factor.symbolic.order]
         panels = (self._inverse, offsets, self.symbolic.panel)
-        out = through_fringe(matrix, entries, order, core, panels)
+        out = through_fringe(upper, self._entries, entries, order, core, panels)
         out[inside] += factor.sandwich(entries[inside])
         return out
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from .._arrays import Array, Sparse, csr, rademacher
+from .._arrays import Array, Sparse, aligned_zeros, csr, rademacher
 from .._compile import compiled_vector
 from .._parallel import in_threads
 from .._values import cached, without_caches
@@ -101,7 +101,7 @@ class ConjugateGradients:
         """Up to `LANES` solutions, and whether they converged in so many steps."""
         matrix, (size, count) = self._matrix, right.shape
         lanes, multiply = (1, _multiply_one) if count == 1 else (LANES, _multiply)
-        residual, solution, direction, image = _aligned_zeros(4, size, lanes)
+        residual, solution, direction, image = aligned_zeros(4, size, lanes)
         residual[:, :count] = right * ~self.skipped[:, None]
         if self.is_connected:  # the skipped level takes up the balance
             residual[self.skipped] = (
@@ -137,13 +137,6 @@ def _approximate_factor(matrix: Sparse) -> Any:
             f"This design has bottlenecks, and their preconditioner failed ({error}). Install "
             "approx-chol 0.6, or use method='exact'."
         ) from error
-
-
-def _aligned_zeros(count: int, size: int, lanes: int) -> Array:
-    """So that no row straddles two lines of the cache."""
-    flat = np.zeros(count * size * lanes + LANES)
-    start = -flat.ctypes.data % (8 * LANES) // 8
-    return flat[start : start + count * size * lanes].reshape(count, size, lanes)
 
 
 def _without_dependent_columns(solver: ConjugateGradients) -> ConjugateGradients:

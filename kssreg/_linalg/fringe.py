@@ -18,11 +18,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._arrays import Array, Sparse, csr
+from .._arrays import Array, Sparse, aligned_zeros, csr, regular_rows
 from .._compile import compiled
 from .._parallel import each_in_threads
 from .._running import bar
-from .lanes import LANES, Steps, crossed, take, zero_rows
+from .lanes import LANES, Steps, crossed, take
 from .symbolic import Symbolic
 
 Panels = tuple[Array, Array, int]  # the selected inverse; the core's panels' starts, and width
@@ -47,19 +47,19 @@ def cost_through_fringe(symbolic: Symbolic, fill: int) -> float:
 
 
 def through_fringe(
-    upper: Sparse, direction: Array, fringe: Array, core: Array, panels: Panels
+    upper: Sparse, entries: Array, direction: Array, fringe: Array, core: Array, panels: Panels
 ) -> Array:
-    """W Y' + Y W' on the pattern of `upper`, which holds R.
+    """W Y' + Y W' on the pattern of `upper`, where R has these `entries`.
 
     `fringe` and `core` list columns in the order of elimination; any others are zero in Z.
     """
-    whole = _symmetric(upper, upper.data)
+    whole = _symmetric(upper, entries)
     options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
     factor = splu(whole[fringe][:, fringe].T, "NATURAL", **options)
     fringe, root = fringe[np.argsort(factor.perm_c)], np.sqrt(factor.U.diagonal())
     # So scaled, the fringe's block is L L', with ones on the diagonal of L.
     kept, scale = np.append(fringe, core), np.append(1 / root, np.ones(len(core)))
-    pick = csr((scale, kept, np.arange(len(kept) + 1)), (len(kept), upper.shape[0]))
+    pick = regular_rows(kept[:, None], scale[:, None], upper.shape[0])
     solves = _solves(
         sparse.diags(-1 / root) @ sparse.tril(factor.L, -1) @ sparse.diags(root),
         -pick[: len(fringe)] @ whole[:, core],
@@ -123,7 +123,7 @@ def _sum_over_core(solves: _Solves, panels: Panels, i: Array, j: Array) -> Array
     projected = np.empty(m * -(-m // LANES) * LANES)  # H' D Y, in blocks of columns
 
     def run(is_second: bool, lo: int) -> Array:
-        span, x = (lo, min(lo + _TASK, m)), zero_rows(2 * (solves.fringe + m) + 1)
+        span, x = (lo, min(lo + _TASK, m)), aligned_zeros((2 * (solves.fringe + m) + 1) * LANES)
         sums = np.zeros(len(i) * is_second)
         if is_second:
             _add_products(span, solves, panels, projected, x, (i, j), sums)

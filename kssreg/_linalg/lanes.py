@@ -34,12 +34,6 @@ class Steps(NamedTuple):
         return cls(rows, matrix.indices.astype(np.uint32), matrix.data.astype(float))
 
 
-def zero_rows(count: int) -> Array:
-    """Each starts a cache line."""
-    room = np.zeros(count * LANES + 8)
-    return room[-room.ctypes.data % 64 // 8 :][: count * LANES]
-
-
 def _row(builder: Any, data: Any, number: Any) -> Any:
     return builder.gep(builder.bitcast(data, _ROW.as_pointer()), [number])
 

@@ -200,8 +200,6 @@ def _require_row_by_row(plan: Plan, frame: Frame, spec: Specification) -> None:
             same = np.allclose(own.values, whole.values[rows], 1e-10, 0, equal_nan=True)
         else:
             assert isinstance(own, Categorical) and isinstance(whole, Categorical)
-            same = np.array_equal(
-                np.append(whole.find(own.levels), -1)[own.codes], whole.codes[rows]
-            )
+            same = np.array_equal(whole.codes_of(own), whole.codes[rows])
         if not same:
             raise NeedsRows(f"{factor} depends on other rows than its own")

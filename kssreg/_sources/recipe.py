@@ -61,8 +61,7 @@ class Recipe:
         for factor, own in variables.items():
             if isinstance(own, Categorical):
                 known = self.spec.categorical(factor)
-                place = np.append(known.find(own.levels), -1).astype(np.int32)
-                out[factor] = replace(known, codes=place[own.codes])
+                out[factor] = replace(known, codes=known.codes_of(own))
         return out
 
     def matrix(self, variables: Mapping[str, Variable], last: Array) -> Sparse:
