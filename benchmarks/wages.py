@@ -23,11 +23,16 @@ from .tables import fitted
 
 NAMES = ["var(worker)", "var(firm)", "cov(worker, firm)", "var(fitted)"]
 WEIGHTED = "equal, with weights of 10 to 1"
+NORMAL = "exp(pay / its sd), with normal errors"
 
 
 def by_firm(rows):
     draws = np.random.default_rng(0).lognormal(0, 0.8, len(rows))
     return draws[rows.groupby("firm").ngroup()]
+
+
+def rising(values):
+    return np.exp(np.clip((values - values.mean()) / values.std(), -2.5, 2.5))
 
 
 PATTERNS = {
@@ -39,12 +44,12 @@ PATTERNS = {
     "leverage³": lambda rows: rows.leverage**3,
     "a draw for each firm": by_firm,
     WEIGHTED: lambda rows: np.ones(len(rows)),
+    "exp(pay / its sd)": lambda rows: rising(rows.pay),
+    NORMAL: lambda rows: rising(rows.pay),
     # These had no part in the choice of the variance model.
     "held back: 1 / √firm size": lambda rows: rows.groupby("firm").y.transform("size") ** -0.5,
     "held back: 4 in the first row": lambda rows: 1 + 3 * (rows.groupby("worker").cumcount() == 0),
-    "held back: exp(pay / its sd)": lambda rows: np.exp(
-        np.clip((rows.pay - rows.pay.mean()) / rows.pay.std(), -2.5, 2.5)
-    ),
+    "held back: exp(-firm effect / its sd)": lambda rows: rising(-rows.effect),
 }
 
 
@@ -70,10 +75,11 @@ def error_ratios(data, pattern, draws):
     variance = np.asarray(PATTERNS[pattern](rows), float)
     sd = np.sqrt(variance * rows.square.mean() / variance.mean())
     match = rows.groupby(["worker", "firm"]).ngroup().to_numpy()
+    shocks = np.random.Generator.standard_normal if pattern == NORMAL else skewed
 
     def errors(rng):
-        own = skewed(rng, len(sd))
-        return sd * ((own + skewed(rng, match.max() + 1)[match]) / np.sqrt(2) if is_long else own)
+        own = shocks(rng, len(sd))
+        return sd * ((own + shocks(rng, match.max() + 1)[match]) / np.sqrt(2) if is_long else own)
 
     table = simulate.monte_carlo(res, NAMES, draws, errors=errors, q=["auto"])
     ratios = np.sqrt((table.draws["se"] ** 2).groupby("component").mean()) / table.loc["sd KSS"]

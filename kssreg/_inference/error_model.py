@@ -1,10 +1,11 @@
 """Error variances as a product of factors: of leverages, pay, the firm, weight and length."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from .._arrays import Array, row_dots, scale_rows
+from .._arrays import Array, scale_rows
 from .._components.fit import Fit
 from .._linalg.collapsed import CollapsedRule
 from .._linalg.regressors import Side
@@ -19,18 +20,20 @@ _BINS, _FINE_BINS, _ROUNDS = 6, 10, 4
 _PER_CELL, _PER_BIN, _PER_PAY_BIN, _PER_TAIL_BIN = 50, 40, 150, 300
 _ENOUGH = 50_000  # values, to place the edges of bins
 
+Tail = Literal["", "top", "both"]
 
-def quantile_bins(values: Array, count: int, has_tail: bool = False) -> Array:
-    """With a tail, the last bin is cut again and again."""
+
+def quantile_bins(values: Array, count: int, tails: Tail = "") -> Array:
+    """With tails, the outermost bins are cut again and again."""
     bins = np.zeros(len(values), np.int8)
     if count > 1:
         some = values
         if len(values) > 2 * _ENOUGH:
             some = values[np.random.default_rng(0).integers(len(values), size=_ENOUGH)]
         tail = np.array([1 / 3, 1 / 9, 1 / 27]) / count
-        tail = tail[has_tail & (tail * len(values) >= _PER_TAIL_BIN)]
-        levels = np.append(np.arange(1, count) / count, 1 - tail)
-        edges = np.quantile(some, levels, method="lower")
+        tail = tail[tail * len(values) >= _PER_TAIL_BIN]
+        outer = {"": tail[:0], "top": 1 - tail, "both": np.append(tail, 1 - tail)}[tails]
+        edges = np.quantile(some, np.append(np.arange(1, count) / count, outer), method="lower")
         # Values that are equal but for rounding must share a bin.
         for edge in np.unique(edges + 1e-7 * np.abs(edges) + 1e-10 * np.abs(some).mean()):
             bins += values > edge
@@ -81,38 +84,53 @@ def _firm_squares(fit: Fit) -> Array:
     columns = system.regressors.columns(1, 0)
     diagonal = elimination.reduced[system.pattern.upper.indptr[:-1]][columns - elimination.heads]
     # A firm's own movers overstate its precision, as the other firms' effects are noisy too.
-    signal = squares.mean() * diagonal.clip(0) / 4
+    signal = squares.mean() * diagonal.clip(0) / 8
     noise = fit.scale * system.basis.diagonal()[columns] ** 2
     shrinkage = np.divide(signal, signal + noise, out=np.ones(len(signal)), where=noise > 0)
     return squares * shrinkage[system.regressors.blocks[1].codes] ** 2
 
 
-def _margins(fit: Fit, mover: Array) -> list[Array]:
+def _trusted_pay(fit: Fit, mover: Array, variance: Array) -> Array:
+    """Pay less its mean. A mover's is shrunk by its noise, or at a noisy firm his bin would follow
+    his own error. `variance` is each unit's, from a model without pay."""
+    regressors, units, count = fit.system.regressors, fit.hat.core, _row_counts(fit)
+    pay = pay_of(fit) - fit.mean
+    if not (mover.any() and pay.any()):
+        return pay
+    worker, squares = regressors.blocks[0].codes, regressors.unweigh(count) ** 2
+    periods = np.maximum(np.bincount(worker, count), 1)
+    noise = np.bincount(worker, squares * units.spread(variance * mover)) / periods**2
+    return pay / (1 + noise / np.average(pay**2, weights=count))[worker]
+
+
+def _margins(fit: Fit, mover: Array, squares: Array, size: Array) -> list[Array]:
     """The bins of each feature, movers apart. A small sample has fewer, or none."""
     units, count, blocks = fit.hat.core, _row_counts(fit), fit.system.regressors.blocks
     rows, length = units.sums(np.ones(fit.system.n)), units.sums(count) * 1.0
     kinds = np.flatnonzero(mover), np.flatnonzero(~mover)
 
-    def binned(values: Array, most: int, each: int, has_tail: bool = False) -> Array:
-        """The movers of a few extreme firms can carry much of the noise, so they get a tail."""
+    def binned(
+        values: Array, most: int, each: int, tails: tuple[Tail, Tail] = ("", "")
+    ) -> list[Array]:
         bins = np.zeros(units.count, np.int8)
-        for own, tail in zip(kinds, (has_tail, False), strict=True):
-            bins[own] = quantile_bins(values[own], min(len(own) // each, most), tail)
-        return bins
+        for own, ends in zip(kinds, tails, strict=True):
+            bins[own] = quantile_bins(values[own], min(len(own) // each, most), ends)
+        return [2 * bins + mover] if bins.any() else []
 
-    margins = [
-        binned(units.sums(fit.hat.leverage), _FINE_BINS, _PER_BIN),
-        binned(length, _BINS, _PER_BIN),
-    ]
+    design = binned(units.sums(fit.hat.leverage), _FINE_BINS, _PER_BIN)
+    design += binned(length, _BINS, _PER_BIN)
     if fit.weights is not None:
-        margins.append(binned(units.sums(fit.weights) / length, _FINE_BINS, _PER_BIN))
-    margins.append(binned(units.sums(pay_of(fit) - fit.mean) / rows, _FINE_BINS, _PER_PAY_BIN))
+        design += binned(units.sums(fit.weights) / length, _FINE_BINS, _PER_BIN)
+    firms, plain = [], [mover.astype(np.int8)]
     if mover.any() and len(blocks) > 1:
-        squares, worker = _firm_squares(fit), blocks[0].codes
-        summed = np.bincount(worker, count * squares)[worker]
-        margins.append(binned(units.sums(squares) / rows, _BINS, _PER_PAY_BIN, has_tail=True))
-        margins.append(binned(units.sums(summed) / rows, _BINS, _PER_PAY_BIN))
-    return [2 * bins + mover for bins in margins if bins.any()] or [mover.astype(np.int8)]
+        own, worker = _firm_squares(fit), blocks[0].codes
+        summed = np.bincount(worker, count * own)[worker]
+        # The movers of a few extreme firms can carry much of the noise, so they get a tail.
+        firms += binned(units.sums(own) / rows, _BINS, _PER_PAY_BIN, ("top", ""))
+        firms += binned(units.sums(summed) / rows, _BINS, _PER_PAY_BIN)
+    pay = _trusted_pay(fit, mover, _rake(squares, size, design + firms or plain))
+    earners = binned(units.sums(pay) / rows, _FINE_BINS, _PER_PAY_BIN, ("both", "both"))
+    return design + earners + firms or plain
 
 
 def _rake(squares: Array, size: Array, margins: list[Array]) -> Array:
@@ -166,8 +184,9 @@ def _sizes(fit: Fit) -> list[Array]:
 def _shapes(fit: Fit, mover: Array) -> list[tuple[Array, Array, Array]]:
     """What all components share. Squared residuals are precise, and give a shape; the unbiased
     estimates will give its level."""
-    margins, sizes, squares = _margins(fit, mover), _sizes(fit), residual_products(fit, fit)
-    shapes = [_rake(np.abs(own), size, margins) for own, size in zip(squares, sizes, strict=True)]
+    sizes, squares = _sizes(fit), [np.abs(own) for own in residual_products(fit, fit)]
+    margins = _margins(fit, mover, squares[-1], sizes[-1])
+    shapes = [_rake(own, size, margins) for own, size in zip(squares, sizes, strict=True)]
     return list(zip(shapes, sizes, _products(fit, fit.vectors), strict=True))
 
 
@@ -190,14 +209,6 @@ class ErrorModel(Frozen):
         """The variance of each row's own error."""
         across, along = self._roots[0] ** 2, self._roots[-1] ** 2
         return across if self.direction is None else across + (along - across) * self.direction**2
-
-    def squares(self, columns: Array) -> list[Array]:
-        """The sums of squares that each of `variances` multiplies."""
-        whole = self.units.sums(row_dots(columns, columns))
-        if self.direction is None:
-            return [whole]
-        means = self.units.sums(scale_rows(self.direction, columns))
-        return [whole - (along := row_dots(means, means)), along]
 
     def root_times(self, values: Array) -> Array:
         return self.scaled(self._roots, values)

@@ -19,11 +19,10 @@ from ..errors import KSSError
 from .catalogue import Catalogue
 from .component import ComponentEstimate
 from .error_model import ErrorModel
-from .smooth import Summing
 from .uncertainty import Uncertainty, choose_method
 
-_BATCH, _FULL_DRAWS = 25, 12
-_MANY_ROWS = 20_000  # beyond which draws share the probes of a double sum
+_BATCH = 25
+_MANY_ROWS = 20_000  # beyond which each draw takes few probes for its double sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +31,6 @@ class _Experiment:
 
     uncertainties: list[Uncertainty]
     qs: list[list[int]]
-    sums: list[dict[int, Summing]]
     mean: Array
     errors: Callable[[np.random.Generator], Array]
     center: bool
@@ -46,19 +44,20 @@ class _Experiment:
             raise KSSError(f"errors= must return {len(self.mean):,} finite numbers, one a row.")
         return Fit(self.uncertainties[0].kernel.rule, self.mean + errors, self.center)
 
+    def _covariance(self, uncertainty: Uncertainty, fit: Fit, q: int, number: int) -> Array:
+        is_large = fit.system.n > _MANY_ROWS
+        summing = uncertainty.rough_sum(q, self.seed + number) if is_large else None
+        return uncertainty.estimate(fit, str(self.method), q, summing).covariance
+
     def run(self, numbers: range) -> Array:
         out = np.full((len(numbers), len(self.uncertainties), 4 + 2 * len(self.qs[0])), np.nan)
-        for row, fit in zip(out, map(self.fit, numbers), strict=True):
-            for line, uncertainty, qs, sums in zip(
-                row, self.uncertainties, self.qs, self.sums, strict=True
-            ):
+        for row, number in zip(out, numbers, strict=True):
+            fit = self.fit(number)
+            for line, uncertainty, qs in zip(row, self.uncertainties, self.qs, strict=True):
                 line[:3] = uncertainty.kernel.estimates(fit)
                 if self.method is None:
                     continue
-                found = {
-                    q: uncertainty.estimate(fit, self.method, q, sums.get(q)).covariance
-                    for q in {0, *qs}
-                }
+                found = {q: self._covariance(uncertainty, fit, q, number) for q in {0, *qs}}
                 line[3] = np.sqrt(found[0][0, 0])
                 line[4:] = np.ravel(
                     [uncertainty.interval(fit, line[2], found[q], self.alpha) for q in qs]
@@ -143,15 +142,7 @@ def redraw(
     for uncertainty, own in zip(uncertainties, qs, strict=True):
         for value in {0, *own} if method else ():  # built once here, not on every worker
             uncertainty.estimate(fit, str(method), value)
-    sums: list[dict[int, Summing]] = [{} for _ in qs]
-    experiment = _Experiment(uncertainties, qs, sums, mean, errors, fit.center, method, alpha, seed)
-    if method == "smooth" and fit.system.n > _MANY_ROWS and draws > 2 * _FULL_DRAWS:
-        first = [experiment.fit(number) for number in range(_FULL_DRAWS)]
-        sums = [
-            {value: uncertainty.scaled_sum(first, value) for value in {0, *own}}
-            for uncertainty, own in zip(uncertainties, qs, strict=True)
-        ]
-        experiment = replace(experiment, sums=sums)
+    experiment = _Experiment(uncertainties, qs, mean, errors, fit.center, method, alpha, seed)
 
     batches = [(range(lo, min(lo + _BATCH, draws)),) for lo in range(0, draws, _BATCH)]
     parts = []

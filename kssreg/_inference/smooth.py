@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array, column_blocks, dot, rademacher
+from .._arrays import Array, column_blocks, rademacher
 from .._checks import require_memory
 from .._components.fit import Fit
 from .._linalg.collapsed import CollapsedRule
-from .._values import Frozen
 from .error_model import ErrorModel, Grid
 from .interval import unexplained
 from .kernel import Kernel, squared_norm
@@ -37,22 +36,9 @@ def double_sum(kernel: Kernel, seed: int, probes: int, errors: ErrorModel, besid
     return squared_norm(scaled, kernel.hat.system.n, rng, beside, probes)
 
 
-class ScaledSum(Frozen):
-    """Σ C² s s for variances like those of the `models`, without a solve: the square of a
-    weighted sum, scaled to be right for those on average."""
-
-    def __init__(self, kernel: Kernel, seed: int, models: list[ErrorModel]) -> None:
-        rng, n = np.random.default_rng([seed, 9]), kernel.hat.system.n
-        images = (kernel.times(own.root_times(rademacher(rng, n, 2))) for own in models)
-        self._weights = models[0].squares(np.hstack(list(images)))
-        total = sum(double_sum(kernel, seed + j, 8, own, np.inf) for j, own in enumerate(models))
-        self._factor = total / (sum(self._weighted(own) ** 2 for own in models) or 1)
-
-    def _weighted(self, errors: ErrorModel) -> float:
-        return sum(map(dot, self._weights, errors.variances))
-
-    def __call__(self, errors: ErrorModel, beside: float) -> float:
-        return self._factor * self._weighted(errors) ** 2
+def rough_sum(kernel: Kernel, seed: int, probes: int) -> Summing:
+    """From these probes and no more, however they scatter."""
+    return lambda errors, _: double_sum(kernel, seed, probes, errors, np.inf)
 
 
 def estimate(

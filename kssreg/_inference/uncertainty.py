@@ -13,7 +13,7 @@ from .._linalg.variance_rule import VarianceRule
 from .._values import cached, memoized
 from ..errors import KSSError
 from . import smooth, split
-from .error_model import ErrorModel, Grid
+from .error_model import Grid
 from .interval import interval, unexplained
 from .kernel import Kernel
 from .smooth import VarianceEstimate
@@ -119,11 +119,9 @@ class Uncertainty:
     def grid(self) -> Grid:
         return Grid.of(self.kernel, self.groundwork.moving)
 
-    def scaled_sum(self, fits: list[Fit], q: int) -> smooth.ScaledSum:
-        """For further outcomes whose errors are like theirs."""
-        return smooth.ScaledSum(
-            self.rest(q), self.groundwork.seed, [ErrorModel(fit, self.grid) for fit in fits]
-        )
+    def rough_sum(self, q: int, seed: int) -> smooth.Summing:
+        """For one of many outcomes, over which the probes' errors average out."""
+        return smooth.rough_sum(self.rest(q), seed, min(self.first_probes, 4))
 
     def estimate(
         self, fit: Fit, method: str, q: int, summing: smooth.Summing | None = None

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.wages import one_fit, two_fits
 from kssreg import KSSError, KSSWarning, compare, compare_effects, plots, simulate
-from kssreg._inference import monte_carlo, spectrum
+from kssreg._inference import error_model, monte_carlo, spectrum
 from kssreg._inference.error_check import binned_variances
 from kssreg._linalg import hat
 
@@ -36,6 +36,34 @@ def test_against_the_exact_variance_of_a_one_way_design(pattern):
         for _ in range(20)
     ]
     assert_allclose(np.mean(errors), truth, 0.1)
+
+
+def test_a_variance_that_keeps_rising_among_the_top_earners():
+    """The exact variance of var(group) for equal groups, to a part in their number. The mean over
+    ten draws is good to about 1%."""
+    rng, group = np.random.default_rng(0), np.arange(60_000) // 4
+    effect = rng.standard_normal(15_000)
+    variance = 0.02 * np.exp(1.5 * effect.clip(max=3))
+    truth = np.sqrt(np.sum((effect - effect.mean()) ** 2 * variance + variance**2 / 6)) / 15_000
+    draws = effect[group] + np.sqrt(variance)[group] * rng.standard_normal((10, 60_000))
+    errors = [
+        fit("y ~ C(group)", pd.DataFrame({"group": group, "y": y})).component("var(group)").se()
+        for y in draws
+    ]
+    assert_allclose(np.mean(errors), truth, 0.04)
+
+
+@pytest.mark.parametrize("leave_out", ["observation", "match"])
+def test_only_a_movers_pay_is_shrunk_and_by_its_noise(village, leave_out):
+    data = village.assign(w=1 + village.educ)
+    res = fit(AKM, data, weights="w", leave_out=leave_out)
+    rows, own = data.loc[res.resid.index], res.component("var(firm)")._estimate
+    main, mover = own.estimation.main, own.uncertainty.grid.mover
+    pay = res.fittedvalues.groupby(rows.worker).transform("mean") - np.average(rows.y, None, rows.w)
+    noise = (2 / rows.w).groupby(rows.worker).transform(lambda v: v.mean() / len(v))
+    noise *= rows.groupby("worker").firm.transform("nunique") > 1
+    found = error_model._trusted_pay(main, mover, np.full(len(mover), 2.0))
+    assert_allclose(found, pay / (1 + noise / np.mean(pay**2)), atol=1e-8)
 
 
 def test_a_precise_control_is_no_bottleneck(veneto):
