@@ -21,8 +21,8 @@ import pandas as pd
 from scipy import stats
 
 from kssreg import KSSModel, leave_out_set
-from kssreg._linalg.cholesky import Cholesky
-from kssreg._linalg.symbolic import Symbolic
+from kssreg._linalg.cholesky.factor import Cholesky
+from kssreg._linalg.cholesky.symbolic import Symbolic
 
 from .experiments import AKM
 from .panels import panel

@@ -13,9 +13,9 @@ from scipy import stats
 
 from kssreg import KSSModel
 from kssreg._components.fit import Fit
-from kssreg._inference import restricted
-from kssreg._inference.leave_out_test import LeaveOutTest, tail
-from kssreg._inference.wald import suits_wald
+from kssreg._inference.restrictions import restricted
+from kssreg._inference.restrictions.leave_out_test import LeaveOutTest, tail
+from kssreg._inference.restrictions.wald import suits_wald
 
 from .experiments import AKM, POWERS, dense, panel, run_all, worker_firm
 

@@ -14,8 +14,8 @@ import pandas as pd
 from kssreg import KSSModel, simulate
 from kssreg._api.results import analysis_of
 from kssreg._components.estimation import run_estimation
-from kssreg._design.variables import Numeric
-from kssreg._inference.catalogue import Catalogue
+from kssreg._formula.variables import Numeric
+from kssreg._inference.components.component_set import ComponentSet
 from kssreg._tables.outcomes import Outcomes
 from kssreg.simulate import register
 
@@ -91,12 +91,12 @@ def outcomes_experiment(data, draws):
     factored, options = analysis.estimation.factored, analysis.options
     means = np.array([rows.alpha + rows.psi, 0.2 * rows.alpha + rows.psi_hours])
 
-    def catalogue(y):
+    def component_set(y):
         spec = replace(factored.design.spec, outcome=Numeric(y[:, None], ["y"]))
         own = replace(factored, design=replace(factored.design, spec=spec), like=factored)
-        return Catalogue.of(run_estimation(own, options))
+        return ComponentSet.of(run_estimation(own, options))
 
-    shared, found = analysis.catalogue, {}
+    shared, found = analysis.component_set, {}
     truth = {
         "cov(firm[y], firm[hours])": np.cov(rows.psi, rows.psi_hours, ddof=0)[0, 1],
         "cov(worker[y], firm[hours])": np.cov(rows.alpha, rows.psi_hours, ddof=0)[0, 1],
@@ -105,8 +105,8 @@ def outcomes_experiment(data, draws):
     for _ in range(draws):
         first = errors(rng)
         y, hours = (
-            catalogue(means[0] + first),
-            catalogue(means[1] + 0.6 * first + 0.6 * errors(rng)),
+            component_set(means[0] + first),
+            component_set(means[1] + 0.6 * first + 0.6 * errors(rng)),
         )
         both = Outcomes({"": shared, "y": y, "hours": hours})
         for name in truth:

@@ -16,7 +16,7 @@ import pandas as pd
 
 from kssreg import KSSModel, VarianceComponent, compare, compare_effects, simulate
 from kssreg._api.results import analysis_of
-from kssreg._inference.derived import combination
+from kssreg._inference.components.derived import combination
 
 from .experiments import AKM, run_all
 from .tables import fitted

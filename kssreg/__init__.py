@@ -3,26 +3,26 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .errors import KSSError, KSSWarning
+from kssreg.errors import KSSError, KSSWarning
 
 if TYPE_CHECKING:
-    from . import plots, simulate
-    from ._api.across import Autocovariances
-    from ._api.compare import Comparison, compare
-    from ._api.component import VarianceComponent
-    from ._api.convert import from_statsmodels
-    from ._api.difference import Difference
-    from ._api.groups import EffectComparison, compare_effects
-    from ._api.mobility import EventStudy, LimitedMobility
-    from ._api.model import KSSModel
-    from ._api.outcomes import OutcomeComparison, compare_outcomes
-    from ._api.projection import Projection
-    from ._api.results import KSSResults
-    from ._api.tables import ComponentTable
-    from ._design.fates import leave_out_set
-    from ._inference.component import Diagnostics
-    from ._inference.distributions import critical_value
-    from ._inference.wald import RestrictionTest
+    from kssreg import plots, simulate
+    from kssreg._api.across import Autocovariances
+    from kssreg._api.compare import Comparison, compare
+    from kssreg._api.component import VarianceComponent
+    from kssreg._api.convert import from_statsmodels
+    from kssreg._api.difference import Difference
+    from kssreg._api.groups import EffectComparison, compare_effects
+    from kssreg._api.mobility import EventStudy, LimitedMobility
+    from kssreg._api.model import KSSModel
+    from kssreg._api.outcomes import OutcomeComparison, compare_outcomes
+    from kssreg._api.projection import Projection
+    from kssreg._api.results import KSSResults
+    from kssreg._api.tables import ComponentTable
+    from kssreg._inference.components.estimate import Diagnostics
+    from kssreg._inference.intervals.distributions import critical_value
+    from kssreg._inference.restrictions.wald import RestrictionTest
+    from kssreg._sample.drop_reasons import leave_out_set
 
 __version__ = "0.2.0"
 
@@ -71,10 +71,10 @@ _HOMES = {
     "Projection": "._api.projection",
     "KSSResults": "._api.results",
     "ComponentTable": "._api.tables",
-    "leave_out_set": "._design.fates",
-    "Diagnostics": "._inference.component",
-    "critical_value": "._inference.distributions",
-    "RestrictionTest": "._inference.wald",
+    "leave_out_set": "._sample.drop_reasons",
+    "Diagnostics": "._inference.components.estimate",
+    "critical_value": "._inference.intervals.distributions",
+    "RestrictionTest": "._inference.restrictions.wald",
 }
 
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ._api.groups import EffectComparison
-from ._api.monte_carlo import MonteCarlo
-from ._api.results import KSSResults, analysis_of
-from ._arrays import csr
-from ._components.decomposition import UPPER_BOUND
-from ._inference.error_check import binned_variances
-from ._inference.spectrum import THRESHOLD
-from ._report import figures
-from ._report.network import lay_out, thin_out
-from ._report.summary import is_ratio
-from .errors import KSSError
+from kssreg._api.groups import EffectComparison
+from kssreg._api.monte_carlo import MonteCarlo
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.arrays import csr
+from kssreg._components.decomposition import UPPER_BOUND
+from kssreg._inference.components.error_check import binned_variances
+from kssreg._inference.variance.spectrum import THRESHOLD
+from kssreg._report import figures
+from kssreg._report.network import lay_out, thin_out
+from kssreg._report.summary import is_ratio
+from kssreg.errors import KSSError
 
 __all__ = [
     "components",
@@ -95,7 +95,7 @@ def error_variances(
     matplotlib.figure.Figure
     """
     analysis = analysis_of(results)
-    component = analysis.catalogue.component(name or analysis.estimation.main_component)
+    component = analysis.component_set.component(name or analysis.estimation.main_component)
     return figures.error_variances(*binned_variances(component, by, bins), ax)
 
 
@@ -118,8 +118,8 @@ def eigenvalues(
     matplotlib.figure.Figure
     """
     analysis = analysis_of(results)
-    component = analysis.catalogue.component(name or analysis.estimation.main_component)
-    shares = component.uncertainty.spectrum(count).shares[:count]
+    component = analysis.component_set.component(name or analysis.estimation.main_component)
+    shares = component.sampling_variance.spectrum(count).shares[:count]
     return figures.eigenvalues(shares, component.name, THRESHOLD, ax)
 
 
@@ -138,15 +138,17 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    catalogue = analysis_of(results).catalogue
-    estimation = catalogue.estimation
+    component_set = analysis_of(results).component_set
+    estimation = component_set.estimation
     moving, name = estimation.sample.moving, estimation.main_component
     if moving is None:
         raise KSSError("The mobility network needs two effects, a worker's and a firm's.")
     worker, firm = estimation.sample.role_codes()
-    found, sizes = catalogue.component(name).uncertainty.spectrum(), np.bincount(firm)
+    found, sizes = component_set.component(name).sampling_variance.spectrum(), np.bincount(firm)
     leading, vectors = found.vectors[:, :2], np.zeros((len(sizes), 2))
-    rows = estimation.main.system.side(estimation.sides.effects[name.removeprefix("var(")[:-1]])
+    rows = estimation.main.system.predictor_matrix(
+        estimation.predictors.effects[name.removeprefix("var(")[:-1]]
+    )
     vectors[firm, : leading.shape[1]] = rows.times(estimation.main.system.coefficients(leading))
     matches = csr((np.ones(moving.sum()), (worker[moving], firm[moving])))
     edges = np.column_stack(sparse.triu(matches.T @ matches, 1).nonzero())

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ._api.monte_carlo import MonteCarlo, monte_carlo
-from ._arrays import Array
-from ._checks import require_choice
-from ._registers import SIZES
-from ._registers import blocks as register_blocks
-from .errors import KSSError
+from kssreg._api.monte_carlo import MonteCarlo, monte_carlo
+from kssreg._base.arrays import Array
+from kssreg._base.checks import require_choice
+from kssreg._registers import SIZES
+from kssreg._registers import blocks as register_blocks
+from kssreg.errors import KSSError
 
 __all__ = ["MonteCarlo", "monte_carlo", "panel", "register", "stochastic_blocks", "truth"]
 

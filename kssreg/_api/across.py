@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import require_choice, suggest
-from .._components.estimator import ESTIMATORS
-from .._report import figures
-from .._report.tables import ShownAsSummary, Summary, TextTable, numbers
-from .._running import Progress, running
-from .._tables.across import Periods
-from ..errors import KSSError
-from .component import VarianceComponent
-from .tables import ComponentTable, caveats, table_of
+from kssreg._api.component import VarianceComponent
+from kssreg._api.tables import ComponentTable, caveats, table_of
+from kssreg._base.checks import require_choice, suggest
+from kssreg._base.options import Progress
+from kssreg._base.running import running
+from kssreg._components.estimator import ESTIMATORS
+from kssreg._report import figures
+from kssreg._report.tables import ShownAsSummary, Summary, TextTable, numbers
+from kssreg._tables.across import Periods
+from kssreg.errors import KSSError
 
 
 class Autocovariances(ShownAsSummary):

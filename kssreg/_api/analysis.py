@@ -8,27 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._components.estimation import Estimation, run_estimation
-from .._design.fit_options import FitOptions
-from .._design.parameters import Parameters
-from .._design.prediction import Predictor
-from .._design.problem import Problem
-from .._inference import own_form
-from .._inference.catalogue import Catalogue
-from .._inference.component import ComponentEstimate
-from .._inference.covariance import Covariance
-from .._inference.derived import joint_covariance
-from .._inference.effects import effect_table, estimated_effects
-from .._inference.projection import Pieces, ProjectionEstimate, project
-from .._inference.terms import ByTerm, TermCoefficients
-from .._report.notes import fit_notes
-from .._report.record import Facts, Record, facts_of, shown_coefficients
-from .._running import Progress, running
-from .._sources.plan import columns_in
-from .._sources.prediction import RecipePredictor
-from .._tables.cuts import Cut, cut
-from .._values import cached, memoized
+from kssreg._base.arrays import Array
+from kssreg._base.caching import cached, memoized
+from kssreg._base.options import Progress
+from kssreg._base.running import running
+from kssreg._components.estimation import Estimation, run_estimation
+from kssreg._design.fit_options import FitOptions
+from kssreg._design.parameters import Parameters
+from kssreg._design.prediction import Forecaster
+from kssreg._design.problem import Problem
+from kssreg._inference.coefficients.effects import effect_table, estimated_effects
+from kssreg._inference.coefficients.projection import ProjectionEstimate, RowGroups, project
+from kssreg._inference.coefficients.terms import ByTerm, TermCoefficients
+from kssreg._inference.components import user_form
+from kssreg._inference.components.component_set import ComponentSet
+from kssreg._inference.components.derived import joint_covariance
+from kssreg._inference.components.estimate import ComponentEstimate
+from kssreg._inference.covariance import Covariance
+from kssreg._report.notes import fit_notes
+from kssreg._report.record import FitStatistics, SummaryRecord, shown_coefficients, statistics_of
+from kssreg._streaming.plan import columns_in
+from kssreg._streaming.prediction import StreamedForecaster
+from kssreg._tables.grouping import GroupedRows, cut
 
 _WRITTEN_ROWS = 1_000_000
 
@@ -48,18 +49,18 @@ class Analysis(ABC):
         return self.fitted or self._refit()
 
     @cached
-    def catalogue(self) -> Catalogue:
-        return Catalogue.of(self.estimation)
+    def component_set(self) -> ComponentSet:
+        return ComponentSet.of(self.estimation)
 
     @abstractmethod
-    def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]: ...
+    def regrouped(self, by: Any, weights: Any) -> Iterator[ComponentSet]: ...
 
     def components(
         self, by: Any, weights: Any, shares: bool, se: bool, alpha: float
     ) -> pd.DataFrame:
         with running(self.progress):
             if by is None and weights is None:
-                return self.catalogue.frame(shares, se, alpha)
+                return self.component_set.frame(shares, se, alpha)
             parts = [own.frame(shares, se, alpha) for own in self.regrouped(by, weights)]
         table = pd.concat(parts)
         table.attrs = {
@@ -67,9 +68,11 @@ class Analysis(ABC):
         }
         return table
 
-    def groups(self, by: Any, weights: Any) -> dict[Any, Catalogue]:
+    def groups(self, by: Any, weights: Any) -> dict[Any, ComponentSet]:
         """A catalogue for each group, or for None if there are no groups."""
-        tables = [self.catalogue] if by is None and weights is None else self.regrouped(by, weights)
+        tables = (
+            [self.component_set] if by is None and weights is None else self.regrouped(by, weights)
+        )
         return {
             None if own.labels is None else own.labels[own.group]: own
             for table in tables
@@ -88,10 +91,10 @@ class Analysis(ABC):
             return pd.DataFrame(joint_covariance(list(found.values())), index, index)
 
     @abstractmethod
-    def pieces(self, columns: list[Any]) -> Pieces:
+    def pieces(self, columns: list[Any]) -> RowGroups:
         """The rows, as far as these columns tell them apart."""
 
-    def cut(self, by: Any) -> Cut:
+    def cut(self, by: Any) -> GroupedRows:
         return cut(self.estimation, by, self.pieces)
 
     @abstractmethod
@@ -117,17 +120,17 @@ class Analysis(ABC):
         """Those of `params`."""
 
     @abstractmethod
-    def facts(self) -> Facts: ...
+    def facts(self) -> FitStatistics: ...
 
     @abstractmethod
-    def record(self, cov_type: str) -> Record: ...
+    def record(self, cov_type: str) -> SummaryRecord: ...
 
     @abstractmethod
-    def predictor(self) -> Predictor | RecipePredictor: ...
+    def forecaster(self) -> Forecaster | StreamedForecaster: ...
 
 
 @dataclass(frozen=True, eq=False)
-class HeldAnalysis(Analysis):
+class InMemoryAnalysis(Analysis):
     """Of rows that are in memory."""
 
     problem: Problem
@@ -142,18 +145,18 @@ class HeldAnalysis(Analysis):
     def parameters(self) -> Parameters:
         return Parameters(self.estimation.design)
 
-    def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]:
-        yield self.catalogue.regrouped(by, weights)
+    def regrouped(self, by: Any, weights: Any) -> Iterator[ComponentSet]:
+        yield self.component_set.regrouped(by, weights)
 
-    def pieces(self, columns: list[Any]) -> Pieces:
+    def pieces(self, columns: list[Any]) -> RowGroups:
         sample, ones = self.estimation.sample, np.ones(self.estimation.sample.n)
         weight = ones if sample.weights is None else sample.weights
-        return Pieces(
+        return RowGroups(
             sample.frame, np.arange(sample.n), ones, weight, ones, self.estimation.design.y
         )
 
     def quadratic_form(self, given: Any) -> ComponentEstimate:
-        return own_form.quadratic_form(self.catalogue, given, self.parameters)
+        return user_form.quadratic_form(self.component_set, given, self.parameters)
 
     @memoized
     def covariance(self, cov_type: str) -> Covariance:
@@ -177,10 +180,10 @@ class HeldAnalysis(Analysis):
         design, frame = estimation.design, estimation.sample.frame
         used = columns_in(formula or "", [name for name in frame.names if isinstance(name, str)])
         computed: dict[str, Array] = {
-            f"{name}_effect": estimated_effects(design, estimation.joint, side).to_numpy()[
-                design.family_of(side).block.codes
+            f"{name}_effect": estimated_effects(design, estimation.joint, predictor).to_numpy()[
+                design.family_of(predictor).block.codes
             ]
-            for name, side in design.effects.items()
+            for name, predictor in design.effects.items()
         }
         computed["resid"] = design.regressors.unweigh(estimation.residual)
         computed["leverage"] = estimation.main.hat.leverage
@@ -197,29 +200,31 @@ class HeldAnalysis(Analysis):
         return self.parameters.all_labels()
 
     @memoized
-    def facts(self) -> Facts:
-        return facts_of(self.estimation)
+    def facts(self) -> FitStatistics:
+        return statistics_of(self.estimation)
 
     @memoized
-    def record(self, cov_type: str) -> Record:
+    def record(self, cov_type: str) -> SummaryRecord:
         attrition, estimation = self.problem.attrition, self.estimation
         with running(self.progress):
             shown, own_notes = shown_coefficients(
                 self.coefficients(cov_type), estimation.design.roles
             )
             notes = fit_notes(estimation, attrition.losses, cov_type) + own_notes
-        return Record(self.facts(), attrition.steps, shown, self.catalogue.frame(), notes)
+        return SummaryRecord(
+            self.facts(), attrition.steps, shown, self.component_set.frame(), notes
+        )
 
     @memoized
-    def predictor(self) -> Predictor:
+    def forecaster(self) -> Forecaster:
         estimation = self.estimation
         columns = [estimation.joint.design_coefficients, estimation.system.null]
-        return Predictor.of(estimation.design, np.column_stack(columns))
+        return Forecaster.of(estimation.design, np.column_stack(columns))
 
 
 def analyse(
     problem: Problem, options: FitOptions, executor: Any = None, progress: Progress = "auto"
-) -> HeldAnalysis:
+) -> InMemoryAnalysis:
     with running(progress, executor):
         estimation = run_estimation(problem.factored(options), options)
-    return HeldAnalysis(problem, estimation.options, progress, estimation)
+    return InMemoryAnalysis(problem, estimation.options, progress, estimation)

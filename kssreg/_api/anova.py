@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import patsy
 
-from .._arrays import Array, dot
-from .._components.estimation import Estimation
-from .._design.coding import Coding
-from .._design.specification import Term
-from .._inference.restricted import smaller_system
+from kssreg._base.arrays import Array, dot
+from kssreg._components.estimation import Estimation
+from kssreg._formula.coding import Coding
+from kssreg._formula.specification import Term
+from kssreg._inference.restrictions.restricted import smaller_system
 
 
 class TermLayout:
@@ -63,20 +63,29 @@ def sequential_squares(estimation: Estimation) -> Array:
 
 
 class with_squares:
-    """For the method `effects`. statsmodels keeps Q'y under that name, and `anova_lm` squares
-    it."""
+    """Decorates the method `KSSResults.effects`, so that it also serves `anova_lm`.
 
-    def __init__(self, method: Callable[..., Any], owner: Any = None) -> None:
-        self._method, self._owner = method, owner
+    statsmodels keeps Q'y under the name `effects`, and `anova_lm` computes `effects**2`. Here that
+    power gives the sequential sums of squares, while a call still runs the method.
+    `estimation_of` takes the results to their `Estimation`.
+    """
+
+    def __init__(
+        self,
+        method: Callable[..., Any],
+        estimation_of: Callable[[Any], Estimation],
+        owner: Any = None,
+    ) -> None:
+        self._method, self._estimation_of, self._owner = method, estimation_of, owner
         update_wrapper(self, method if owner is None else method.__get__(owner))
 
     def __get__(self, owner: Any, kind: type) -> Any:
-        return self._method if owner is None else with_squares(self._method, owner)
+        if owner is None:
+            return self._method
+        return with_squares(self._method, self._estimation_of, owner)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._method(self._owner, *args, **kwargs)
 
     def __pow__(self, power: int) -> Array:
-        from .results import analysis_of  # which imports this module
-
-        return sequential_squares(analysis_of(self._owner).estimation) ** (power // 2)
+        return sequential_squares(self._estimation_of(self._owner)) ** (power // 2)

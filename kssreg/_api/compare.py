@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import require_choice
-from .._report.tables import Summary, TextTable, number
-from ..errors import KSSError
-from .difference import Difference, of_fits, two_of
-from .results import KSSResults, analysis_of, state_of
-from .tabular import ResultTable
+from kssreg._api.difference import Difference, of_fits, two_of
+from kssreg._api.result_table import ResultTable
+from kssreg._api.results import KSSResults, analysis_of, state_of
+from kssreg._base.checks import require_choice
+from kssreg._report.tables import Summary, TextTable, number
+from kssreg.errors import KSSError
 
 
 class Comparison(ResultTable):
@@ -42,7 +42,9 @@ class Comparison(ResultTable):
         """
         labels = two_of(self._fits, first, second)
         return of_fits(
-            name, {label: analysis_of(self._fits[label]).catalogue for label in labels}, independent
+            name,
+            {label: analysis_of(self._fits[label]).component_set for label in labels},
+            independent,
         )
 
     def summary(self) -> Summary:

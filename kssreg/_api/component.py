@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from .._inference.component import ComponentEstimate, Diagnostics
-from .._inference.uncertainty import choose_method
-from .._report.component import component_summary, summary_notes
-from .._report.tables import Summary
-from .._running import Progress, running
+from kssreg._base.options import Progress
+from kssreg._base.running import running
+from kssreg._inference.components.estimate import ComponentEstimate, Diagnostics
+from kssreg._inference.variance.sampling_variance import choose_method
+from kssreg._report.component import component_summary, summary_notes
+from kssreg._report.tables import Summary
 
 
 class VarianceComponent:

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
-from .._caller import warn
-from .._design.coding import Coding
-from .._design.formula import from_formula
-from .._design.frame import Frame
-from .._design.model_data import ModelOptions
-from .._design.problem import pose
-from .._design.scope import caller_scope
-from ..errors import KSSError
-from .defaults import Default
-from .model import KSSModel, model_of
-from .results import KSSResults
+from kssreg._api.defaults import Default
+from kssreg._api.model import KSSModel, model_of
+from kssreg._api.results import KSSResults
+from kssreg._base.caller import warn
+from kssreg._data.frame import Frame
+from kssreg._design.problem import pose
+from kssreg._formula.coding import Coding
+from kssreg._formula.formula import from_formula
+from kssreg._formula.scope import caller_scope
+from kssreg._sample.model_data import ModelOptions
+from kssreg.errors import KSSError
 
 _AS_FITTED = Default("observation")
 

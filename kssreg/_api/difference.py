@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._checks import first_few, require_level, suggest
-from .._components.estimator import ESTIMATORS
-from .._inference.catalogue import Catalogue
-from .._inference.component import SMOOTH_NOTE, ComponentEstimate
-from .._inference.derived import combination
-from .._inference.overlap import share_errors
-from .._report.tables import ShownAsSummary, Summary, TextTable, number, numbers
-from ..errors import KSSError
+from kssreg._base.checks import first_few, require_level, suggest
+from kssreg._components.estimator import ESTIMATORS
+from kssreg._inference.comparisons.shared_errors import share_errors
+from kssreg._inference.components.component_set import ComponentSet
+from kssreg._inference.components.derived import combination
+from kssreg._inference.components.estimate import SMOOTH_NOTE, ComponentEstimate
+from kssreg._report.tables import ShownAsSummary, Summary, TextTable, number, numbers
+from kssreg.errors import KSSError
 
 _SHARED = (
     "The two fits have rows or clusters in common, so the standard error is the sum of theirs: an "
@@ -107,8 +107,8 @@ def two_of(known: Mapping[Any, Any], first: Any, second: Any) -> list[Any]:
     return [first, second]
 
 
-def of_groups(name: str, groups: dict[Any, Catalogue]) -> Difference:
-    both = {label: catalogue.component(name) for label, catalogue in groups.items()}
+def of_groups(name: str, groups: dict[Any, ComponentSet]) -> Difference:
+    both = {label: component_set.component(name) for label, component_set in groups.items()}
     first, second = both.values()
     gap = combination(f"The difference in {first.name}", [(1.0, first), (-1.0, second)])
     labels = next(iter(groups.values())).labels
@@ -118,8 +118,8 @@ def of_groups(name: str, groups: dict[Any, Catalogue]) -> Difference:
     return Difference(both, gap.se("auto"), interval, gap.identification_notes("auto"), labels.name)
 
 
-def of_fits(name: str, fits: dict[Any, Catalogue], independent: bool | None) -> Difference:
-    both = {label: catalogue.component(name) for label, catalogue in fits.items()}
+def of_fits(name: str, fits: dict[Any, ComponentSet], independent: bool | None) -> Difference:
+    both = {label: component_set.component(name) for label, component_set in fits.items()}
     first, second = both.values()
     is_shared = (
         share_errors(first.estimation, second.estimation)

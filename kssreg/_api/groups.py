@@ -5,26 +5,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._caller import warn
-from .._checks import first_few
-from .._design.evaluator import Evaluator
-from .._design.fit_options import FitOptions
-from .._design.formula import from_formula
-from .._design.frame import Frame, read_weights
-from .._design.model_data import ModelOptions
-from .._design.problem import pose
-from .._design.roles import cells
-from .._design.scope import caller_scope
-from .._inference.effects import find_effect
-from .._inference.groups import Likeness, likeness, pool
-from .._inference.restricted import nested
-from .._inference.wald import RestrictionTest, run_test
-from .._report import figures
-from .._report.tables import ShownAsSummary, Summary, TextTable, numbers
-from ..errors import KSSError
-from .analysis import analyse
-from .model import model_of
-from .results import KSSResults, analysis_of
+from kssreg._api.analysis import analyse
+from kssreg._api.model import model_of
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.caller import warn
+from kssreg._base.checks import first_few
+from kssreg._data.frame import Frame, read_weights
+from kssreg._design.fit_options import FitOptions
+from kssreg._design.problem import pose
+from kssreg._formula.evaluator import Evaluator
+from kssreg._formula.formula import from_formula
+from kssreg._formula.scope import caller_scope
+from kssreg._inference.coefficients.effects import find_effect
+from kssreg._inference.comparisons.corrected_slope import CorrectedSlope, corrected_slope, pool
+from kssreg._inference.restrictions.restricted import nested
+from kssreg._inference.restrictions.wald import RestrictionTest, run_test
+from kssreg._report import figures
+from kssreg._report.tables import ShownAsSummary, Summary, TextTable, numbers
+from kssreg._sample.model_data import ModelOptions
+from kssreg._sample.roles import cells
+from kssreg.errors import KSSError
 
 _UNBOUNDED = (
     "The variance of the second group's effects cannot be told from zero, so the slope has no "
@@ -55,7 +55,7 @@ class EffectComparison(ShownAsSummary):
         effect: str,
         results: dict[Any, KSSResults],
         test: RestrictionTest,
-        found: Likeness,
+        found: CorrectedSlope,
         notes: list[str],
     ) -> None:
         self.test, self.results, self._effect, self._found = test, results, effect, found
@@ -204,4 +204,4 @@ def compare_effects(
     test = run_test(both.estimation, covariance, hypothesis, text, "auto", tested.use_t)
     lost = int(group.missing.sum())
     notes = [f"{lost:,} rows with no {by} are left out."] if lost else []
-    return EffectComparison(effect, results, test, likeness(effect, fits), notes)
+    return EffectComparison(effect, results, test, corrected_slope(effect, fits), notes)

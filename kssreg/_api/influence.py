@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.stats.outliers_influence import OLSInfluence
 
-from .._arrays import Array, column_blocks, csr
-from .._checks import require_dense
-from .._inference.terms import TermCoefficients
-from .._values import cached
+from kssreg._base.arrays import Array, column_blocks, csr
+from kssreg._base.caching import cached
+from kssreg._base.memory import require_dense
+from kssreg._inference.coefficients.terms import TermCoefficients
 
 _MOST_SHOWN = 100  # coefficients, for summary_frame
 

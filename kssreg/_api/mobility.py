@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import require_count, suggest
-from .._components.estimation import Estimation
-from .._report import figures
-from .._report.summary import format_components
-from .._report.tables import Summary, TextTable, numbers
-from .._tables.events import events
-from .._tables.thinning import thinned
-from ..errors import KSSError
-from .analysis import Analysis
-from .tables import table_of
-from .tabular import ResultTable
+from kssreg._api.analysis import Analysis
+from kssreg._api.result_table import ResultTable
+from kssreg._api.tables import table_of
+from kssreg._base.checks import require_count, suggest
+from kssreg._components.estimation import Estimation
+from kssreg._report import figures
+from kssreg._report.summary import format_components
+from kssreg._report.tables import Summary, TextTable, numbers
+from kssreg._tables.events import events
+from kssreg._tables.thinning import thinned
+from kssreg.errors import KSSError
 
 
 class EventStudy(ResultTable):
@@ -90,13 +90,13 @@ def event_study(
     analysis: Analysis, time: Any, window: int, groups: int, adjusted: bool
 ) -> EventStudy:
     estimation, pieces = analysis.estimation, analysis.pieces([time])
-    outcome, controls = estimation.design.spec.outcome.labels[0], estimation.sides.controls
+    outcome, controls = estimation.design.spec.outcome.labels[0], estimation.predictors.controls
     if adjusted and controls is not None:
         estimation.require_rows("adjusted=True")
         fit, table = estimation.main, estimation.decomposition
         if np.isnan(table.statistics["var(controls)"].values[0, 0]):
             raise KSSError("The data do not identify the controls' part. Leave out adjusted=True.")
-        known = estimation.sides.known
+        known = estimation.predictors.known_controls
         part = fit.system.values(controls, fit.coefficients) + (0 if known is None else known)
         pieces = replace(pieces, y=pieces.y - table.averager.deviations(part))
         outcome += " less the controls"
@@ -159,12 +159,12 @@ def limited_mobility(
     shares = sorted(set(np.ravel(dropped).tolist()))
     tables, samples = [], []
     notes = ["The firms are the same throughout, and each keeps its weight in the moments."]
-    for catalogue, movers in thinned(estimation, shares, seed):
+    for component_set, movers in thinned(estimation, shares, seed):
         # The decomposition starts with the effects' variances, covariances and correlations.
-        names = list(catalogue.table.statistics)[: len(estimation.design.effects) ** 2]
+        names = list(component_set.table.statistics)[: len(estimation.design.effects) ** 2]
         rows, sample = (
-            {name: catalogue.component(name) for name in names},
-            catalogue.estimation.sample,
+            {name: component_set.component(name) for name in names},
+            component_set.estimation.sample,
         )
         table = table_of(rows, "", np.nan, [], alpha if se else None, False)
         notes += table.attrs["notes"]

@@ -10,30 +10,32 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.base.model import Model
 
-from .._arrays import Array
-from .._caller import warn
-from .._checks import needs_rows, require_dense
-from .._design.arrays import from_arrays
-from .._design.fit_options import FitOptions
-from .._design.formula import from_formula
-from .._design.frame import Frame
-from .._design.model_data import ModelOptions
-from .._design.problem import Problem, pose
-from .._design.sample import Sample
-from .._design.scope import Scope, caller_scope
-from .._inference.covariance import choose_cov_type
-from .._running import running
-from .._sources.collapsed import Collapsed
-from .._sources.opening import as_source
-from .._sources.streamed import Streamed
-from ..errors import KSSError
-from . import refusals
-from .analysis import analyse
-from .anova import TermLayout
-from .defaults import Default
-from .results import KSSResults
-from .state import NO_ROWS, FitState, ModelRemains
-from .streamed import StreamedAnalysis
+from kssreg._api import refusals
+from kssreg._api.analysis import analyse
+from kssreg._api.anova import TermLayout
+from kssreg._api.defaults import Default
+from kssreg._api.results import KSSResults
+from kssreg._api.state import NO_ROWS, FitState, ModelRemains
+from kssreg._api.streamed import StreamedAnalysis
+from kssreg._base.arrays import Array
+from kssreg._base.caller import warn
+from kssreg._base.checks import needs_rows
+from kssreg._base.memory import require_dense
+from kssreg._base.options import Progress
+from kssreg._base.running import running
+from kssreg._data.frame import Frame
+from kssreg._data.sources.opening import as_source
+from kssreg._design.fit_options import FitOptions
+from kssreg._design.problem import Problem, pose
+from kssreg._formula.arrays import from_arrays
+from kssreg._formula.formula import from_formula
+from kssreg._formula.scope import Scope, caller_scope
+from kssreg._inference.covariance import choose_cov_type
+from kssreg._sample.model_data import ModelOptions
+from kssreg._sample.sample import Sample
+from kssreg._streaming.collapsed import Collapsed
+from kssreg._streaming.streamed import Streamed
+from kssreg.errors import KSSError
 
 _JOINT = Default("joint")
 
@@ -191,7 +193,7 @@ class KSSModel(Model):
         draws: int | None = None,
         seed: int = 0,
         executor: Any = None,
-        progress: bool | str = "auto",
+        progress: Progress = "auto",
         use_t: bool | None = None,
         cov_kwds: dict[str, Any] | None = None,
     ) -> KSSResults:
@@ -419,3 +421,6 @@ def model_of(
     model = kind.__new__(kind)
     model.formula, model._source = formula, source  # noqa: SLF001
     return model
+
+
+KSSResults._make_model = model_of  # noqa: SLF001

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._checks import suggest
-from .._inference.monte_carlo import redraw
-from .._report import figures
-from .._report.tables import Summary, TextTable, numbers
-from .._running import running
-from ..errors import KSSError
-from .component import VarianceComponent, estimate_of
-from .results import KSSResults, analysis_of
-from .tabular import ResultTable
+from kssreg._api.component import VarianceComponent, estimate_of
+from kssreg._api.result_table import ResultTable
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.arrays import Array
+from kssreg._base.checks import suggest
+from kssreg._base.options import Progress
+from kssreg._base.running import running
+from kssreg._inference.components.monte_carlo import redraw
+from kssreg._report import figures
+from kssreg._report.tables import Summary, TextTable, numbers
+from kssreg.errors import KSSError
 
 
 class MonteCarlo(ResultTable):
@@ -76,7 +77,7 @@ def monte_carlo(
     alpha: float = 0.05,
     seed: int = 0,
     executor: Any = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> MonteCarlo:
     """Redraw the errors on the design of a fit, reusing its factorisation (Table 6).
 
@@ -116,7 +117,7 @@ def monte_carlo(
     listed = [components] if isinstance(components, str | VarianceComponent) else components
     with running(progress, executor):
         table, every_draw = redraw(
-            analysis_of(res).catalogue,
+            analysis_of(res).component_set,
             [own if isinstance(own, str) else estimate_of(own) for own in listed or ()],
             draws,
             mean=mean,

@@ -9,32 +9,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._caller import warn
-from .._checks import require_choice, suggest
-from .._components.estimator import ESTIMATORS
-from .._design.fit_options import FitOptions
-from .._design.formula import for_each_outcome
-from .._design.frame import Frame
-from .._design.model_data import ModelOptions, complete_rows
-from .._design.problem import pose
-from .._design.scope import caller_scope
-from .._design.syntax import parse
-from .._inference.derived import has_inference
-from .._inference.effects import find_effect
-from .._report import figures
-from .._report.summary import is_ratio
-from .._report.tables import ShownAsSummary, Summary
-from .._running import running
-from .._sources.opening import as_source
-from .._sources.plan import columns_used
-from .._sources.streamed import read_whole
-from .._tables.outcomes import Outcomes
-from .._values import cached
-from ..errors import KSSError
-from .component import VarianceComponent
-from .model import KSSModel, model_of
-from .results import KSSResults, analysis_of
-from .tables import ComponentTable, caveats, table_of
+from kssreg._api.component import VarianceComponent
+from kssreg._api.model import KSSModel, model_of
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._api.tables import ComponentTable, caveats, table_of
+from kssreg._base.caching import cached
+from kssreg._base.caller import warn
+from kssreg._base.checks import require_choice, suggest
+from kssreg._base.running import running
+from kssreg._components.estimator import ESTIMATORS
+from kssreg._data.frame import Frame
+from kssreg._data.sources.opening import as_source
+from kssreg._design.fit_options import FitOptions
+from kssreg._design.problem import pose
+from kssreg._formula.formula import for_each_outcome
+from kssreg._formula.scope import caller_scope
+from kssreg._formula.syntax import parse
+from kssreg._inference.coefficients.effects import find_effect
+from kssreg._inference.components.derived import has_inference
+from kssreg._report import figures
+from kssreg._report.summary import is_ratio
+from kssreg._report.tables import ShownAsSummary, Summary
+from kssreg._sample.model_data import ModelOptions, complete_rows
+from kssreg._streaming.plan import columns_used
+from kssreg._streaming.streamed import read_whole
+from kssreg._tables.outcomes import Outcomes
+from kssreg.errors import KSSError
 
 
 class OutcomeComparison(ShownAsSummary):
@@ -72,7 +72,7 @@ class OutcomeComparison(ShownAsSummary):
     @cached
     def _outcomes(self) -> Outcomes:
         return Outcomes(
-            {str(name): analysis_of(fit).catalogue for name, fit in self.results.items()}
+            {str(name): analysis_of(fit).component_set for name, fit in self.results.items()}
         )
 
     def _matrix(
@@ -81,7 +81,7 @@ class OutcomeComparison(ShownAsSummary):
         require_choice("estimator", estimator, ESTIMATORS)
         estimation, names = (
             analysis_of(next(iter(self.results.values()))).estimation,
-            list(self._outcomes.catalogues),
+            list(self._outcomes.component_sets),
         )
         effect = effect or estimation.main_component[4:-1]
         a, b = (find_effect(estimation.design, own)[0] for own in (effect, other or effect))
@@ -158,7 +158,7 @@ class OutcomeComparison(ShownAsSummary):
         ComponentTable
         """
         found = self._outcomes
-        effects, names = found.effects, list(found.catalogues)
+        effects, names = found.effects, list(found.component_sets)
         couples = sorted(itertools.product(effects, effects), key=lambda pair: pair[0] != pair[1])
         pairs = [((a, x), (b, y)) for x, y in itertools.combinations(names, 2) for a, b in couples]
         with running(self._progress):

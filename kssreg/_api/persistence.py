@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import IO, Any
 
-from .._design.fit_options import FitOptions
-from .._design.scope import Scope, caller_scope
-from .._sources.opening import as_source
-from .._sources.prediction import RecipePredictor
-from .._storage import archive, collapsed, saved
-from .._storage.migration import migrate
-from .analysis import Analysis, HeldAnalysis
-from .state import FitRemains, FitState
-from .streamed import StreamedAnalysis
+from kssreg._api.analysis import Analysis, InMemoryAnalysis
+from kssreg._api.state import FitRemains, FitState
+from kssreg._api.streamed import StreamedAnalysis
+from kssreg._data.sources.opening import as_source
+from kssreg._design.fit_options import FitOptions
+from kssreg._formula.scope import Scope, caller_scope
+from kssreg._storage import archive, collapsed, saved
+from kssreg._storage.migration import migrate
+from kssreg._streaming.prediction import StreamedForecaster
 
 Path = str | os.PathLike[str] | IO[bytes]
 
@@ -39,18 +39,18 @@ def write(contents: Contents, target: Path) -> None:
         "report": saved.record_state(state.record),
         "problem": None,
     }
-    if isinstance(source, HeldAnalysis):
+    if isinstance(source, InMemoryAnalysis):
         tree["problem"] = saved.problem_state(source.problem)
     elif isinstance(source, StreamedAnalysis):
         tree["collapsed"] = collapsed.collapsed_state(source.collapsed)
         tree["path"] = None if source.source is None else source.source.path
-        tree["middles"] = {**source.middles, state.cov_type: source.middle(state.cov_type)}
+        tree["middles"] = {**source.meats, state.cov_type: source.meat(state.cov_type)}
     else:
-        predictor = state.predictor
-        if isinstance(predictor, RecipePredictor):
-            tree["recipe_predictor"] = collapsed.recipe_predictor_state(predictor)
+        forecaster = state.forecaster
+        if isinstance(forecaster, StreamedForecaster):
+            tree["recipe_predictor"] = collapsed.streamed_forecaster_state(forecaster)
         else:
-            tree["predictor"] = saved.predictor_state(predictor)
+            tree["predictor"] = saved.forecaster_state(forecaster)
         tree |= {"params": state.params, "bse": state.bse[0]}
     archive.write(tree, target)
 
@@ -64,18 +64,20 @@ def read(origin: Path, pickled: Mapping[str, Any] | None = None) -> Contents:
     scope = Scope({**callers, **tree["scope"]})
     source: Analysis | FitRemains
     if tree["problem"]:
-        source = HeldAnalysis(saved.restore_problem(tree["problem"], record.sample, scope), options)
+        source = InMemoryAnalysis(
+            saved.restore_problem(tree["problem"], record.sample, scope), options
+        )
     elif "collapsed" in tree:
         matches = collapsed.restore_collapsed(tree["collapsed"], record.sample, scope)
         source = StreamedAnalysis(
-            matches, as_source(tree["path"]), None, options, middles=tree["middles"]
+            matches, as_source(tree["path"]), None, options, meats=tree["middles"]
         )
     elif "recipe_predictor" in tree:
-        by_recipe = collapsed.restore_recipe_predictor(tree["recipe_predictor"], scope)
+        by_recipe = collapsed.restore_streamed_forecaster(tree["recipe_predictor"], scope)
         source = FitRemains(options, tree["params"], tree["bse"], by_recipe)
     else:
-        predictor = saved.restore_predictor(tree["predictor"])
-        source = FitRemains(options, tree["params"], tree["bse"], predictor)
+        forecaster = saved.restore_forecaster(tree["predictor"])
+        source = FitRemains(options, tree["params"], tree["bse"], forecaster)
     state = FitState(source, tree["cov_type"], scope, record)
     return Contents(state, tree["formula"], tree["use_t"])
 

@@ -7,19 +7,19 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.regression.linear_model import PredictionResults
 
-from .._arrays import csr
-from .._caller import warn
-from .._checks import needs_rows
-from ..errors import KSSError
-from .analysis import HeldAnalysis
-from .state import FitState
+from kssreg._api.analysis import InMemoryAnalysis
+from kssreg._api.state import FitState
+from kssreg._base.arrays import csr
+from kssreg._base.caller import warn
+from kssreg._base.checks import needs_rows
+from kssreg.errors import KSSError
 
 
 def get_prediction(
     state: FitState, exog: Any, transform: bool, weights: Any, row_labels: Any, use_t: bool
 ) -> PredictionResults:
     analysis = state.analysis
-    if not isinstance(analysis, HeldAnalysis):
+    if not isinstance(analysis, InMemoryAnalysis):
         raise needs_rows("get_prediction")
     covariance, estimation = analysis.covariance(state.cov_type), analysis.estimation
     fit, regressors = covariance.fit, estimation.system.regressors
@@ -28,7 +28,7 @@ def get_prediction(
         functions = regressors.rows(regressors.everything).joined()
         weights = estimation.sample.weights if weights is None else weights
     elif transform:
-        mean, rows = analysis.predictor().rows(exog, state.scope)
+        mean, rows = analysis.forecaster().rows(exog, state.scope)
         functions = rows.joined()
     else:
         matrix = csr(exog if sparse.issparse(exog) else np.atleast_2d(np.asarray(exog, float)))

@@ -5,11 +5,11 @@ from typing import Any
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from .._inference.coefficients import distribution, intervals, pvalues
-from .._inference.projection import ProjectionEstimate
-from .._inference.wald import RestrictionTest
-from .._report.summary import coefficient_table, format_coefficients
-from .._report.tables import ShownAsSummary, Summary, TextTable
+from kssreg._inference.coefficients.linear_functions import distribution, intervals, pvalues
+from kssreg._inference.coefficients.projection import ProjectionEstimate
+from kssreg._inference.restrictions.wald import RestrictionTest
+from kssreg._report.summary import coefficient_table, format_coefficients
+from kssreg._report.tables import ShownAsSummary, Summary, TextTable
 
 
 class Projection(ShownAsSummary):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..errors import NotAvailable
+from kssreg.errors import NotAvailable
 
 _TESTS = "Use wald_test, with terms= or restricted=."
 _LIKELIHOOD = "kssreg fits by least squares alone. Use results.llf, or statsmodels' OLS."

@@ -2,54 +2,54 @@
 
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from operator import attrgetter
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.regression.linear_model import PredictionResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.stats.outliers_influence import outlier_test
 
-from .._arrays import Array
-from .._caller import warn
-from .._checks import require_choice, require_dense, require_level
-from .._components.estimation import Estimation
-from .._design.scope import Scope, caller_scope
-from .._inference.coefficients import distribution, intervals, pvalues
-from .._inference.covariance import choose_cov_type
-from .._inference.derived import share
-from .._inference.restricted import find_terms
-from .._inference.terms import ByTerm, TermCoefficients, TermTests
-from .._inference.wald import RestrictionTest
-from .._report import summary as report
-from .._report.tables import Summary, Summary2, TextTable
-from .._running import running
-from .._storage.rows import write_rows
-from .._tables.across import Periods
-from .._tables.between import between
-from .._tables.coworkers import coworkers
-from .._tables.explained import explained
-from ..errors import KSSError, NotAvailable
-from . import persistence, refusals
-from .across import Autocovariances
-from .analysis import Analysis
-from .anova import with_squares
-from .component import VarianceComponent
-from .difference import Difference, of_groups, two_of
-from .influence import Influence
-from .mobility import EventStudy, LimitedMobility, event_study, limited_mobility
-from .prediction import get_prediction
-from .projection import Projection
-from .state import FitState
-from .tables import ComponentTable, table_of
-
-if TYPE_CHECKING:
-    from .model import KSSModel
+from kssreg._api import persistence, refusals
+from kssreg._api.across import Autocovariances
+from kssreg._api.analysis import Analysis
+from kssreg._api.anova import with_squares
+from kssreg._api.component import VarianceComponent
+from kssreg._api.difference import Difference, of_groups, two_of
+from kssreg._api.influence import Influence
+from kssreg._api.mobility import EventStudy, LimitedMobility, event_study, limited_mobility
+from kssreg._api.prediction import get_prediction
+from kssreg._api.projection import Projection
+from kssreg._api.state import FitState
+from kssreg._api.tables import ComponentTable, table_of
+from kssreg._base.arrays import Array
+from kssreg._base.caller import warn
+from kssreg._base.checks import require_choice, require_level
+from kssreg._base.memory import require_dense
+from kssreg._base.running import running
+from kssreg._components.estimation import Estimation
+from kssreg._formula.scope import Scope, caller_scope
+from kssreg._inference.coefficients.linear_functions import distribution, intervals, pvalues
+from kssreg._inference.coefficients.terms import ByTerm, TermCoefficients, TermTests
+from kssreg._inference.components.derived import share
+from kssreg._inference.covariance import choose_cov_type
+from kssreg._inference.restrictions.restricted import find_terms
+from kssreg._inference.restrictions.wald import RestrictionTest
+from kssreg._report import summary as report
+from kssreg._report.tables import Summary, Summary2, TextTable
+from kssreg._storage.rows import write_rows
+from kssreg._tables.across import Periods
+from kssreg._tables.between import between
+from kssreg._tables.coworkers import coworkers
+from kssreg._tables.explained import explained
+from kssreg.errors import KSSError, NotAvailable
 
 
 def _robust(cov_type: str, is_matrix: bool) -> property:
@@ -70,7 +70,11 @@ class KSSResults(LikelihoodModelResults):
     model : KSSModel
     """
 
-    def __init__(self, model: "KSSModel", state: FitState, use_t: bool | None) -> None:
+    # Makes the model of results that were loaded or stripped, from its formula and what is left
+    # of its data. A model makes results, so the model's module imports this one and sets it.
+    _make_model: ClassVar[Callable[[str | None, Any], Model]]
+
+    def __init__(self, model: Model, state: FitState, use_t: bool | None) -> None:
         self.model, self._state = model, state
         self._use_t = use_t
         self._components: dict[str, VarianceComponent] = {}
@@ -178,7 +182,7 @@ class KSSResults(LikelihoodModelResults):
         -------
         VarianceComponent
         """
-        found = self._analysis.catalogue.component(name)
+        found = self._analysis.component_set.component(name)
         return self._components.setdefault(
             found.name, VarianceComponent(found, self._analysis.progress)
         )
@@ -239,7 +243,7 @@ class KSSResults(LikelihoodModelResults):
         """
         return VarianceComponent(self._analysis.quadratic_form(A), self._analysis.progress)
 
-    @with_squares
+    @partial(with_squares, estimation_of=attrgetter("_estimation"))
     def effects(self, name: str) -> pd.DataFrame:
         """Tabulate the estimated effects of one term.
 
@@ -309,8 +313,8 @@ class KSSResults(LikelihoodModelResults):
         """
         analysis = self._analysis
         with running(analysis.progress):
-            cut, total = analysis.cut(by), analysis.catalogue.total
-            rows, notes = between(analysis.catalogue, cut, method)
+            cut, total = analysis.cut(by), analysis.component_set.total
+            rows, notes = between(analysis.component_set, cut, method)
             if shares:
                 rows = {
                     k: r if k[1].startswith("corr(") else share(r, total) for k, r in rows.items()
@@ -339,7 +343,7 @@ class KSSResults(LikelihoodModelResults):
         analysis = self._analysis
         with running(analysis.progress):
             cut = analysis.cut(by)
-            rows, notes = coworkers(analysis.catalogue, cut, method)
+            rows, notes = coworkers(analysis.component_set, cut, method)
             title, total = f"Coworkers by {cut.label}", self._state.facts.var_y
             return table_of(rows, title, total, notes, alpha if se else None, analysis.progress)
 
@@ -362,7 +366,7 @@ class KSSResults(LikelihoodModelResults):
         Autocovariances
         """
         require_choice("method", method, ("auto", "exact", "jla"))
-        periods = Periods.of(self._analysis.catalogue, factor, effect, method)
+        periods = Periods.of(self._analysis.component_set, factor, effect, method)
         return Autocovariances(periods, self._analysis.progress)
 
     def explained(
@@ -877,7 +881,7 @@ class KSSResults(LikelihoodModelResults):
             return self.fittedvalues
         if not transform:
             return self.model.predict(self.params, exog)
-        return self._state.predictor.predict(exog, self._state.scope)
+        return self._state.forecaster.predict(exog, self._state.scope)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, weights: Any = None, row_labels: Any = None
@@ -1101,7 +1105,11 @@ class KSSResults(LikelihoodModelResults):
         remain. Tests, intervals of components and row-level series then raise an error.
         """
         state = self._state.stripped()
-        self.model, self._state, self._components = _model(self.model.formula, state), state, {}
+        self.model, self._state, self._components = (
+            KSSResults._make_model(self.model.formula, state.model_source),
+            state,
+            {},
+        )
 
     def save(self, fname: persistence.Path, remove_data: bool = False) -> None:
         """Save to a file of plain arrays, which later releases can open.
@@ -1169,17 +1177,12 @@ def analysis_of(results: KSSResults) -> Analysis:
     return state_of(results).analysis
 
 
-def _model(formula: str | None, state: FitState) -> "KSSModel":
-    from .model import model_of  # a model makes results, so its module imports this one
-
-    return model_of(formula, state.model_source)
-
-
 def _open(
     kind: type[KSSResults], origin: persistence.Path, scope: Scope | None = None
 ) -> KSSResults:
     contents = persistence.read(origin, scope)
-    return kind(_model(contents.formula, contents.state), contents.state, contents.use_t)
+    model = KSSResults._make_model(contents.formula, contents.state.model_source)  # noqa: SLF001
+    return kind(model, contents.state, contents.use_t)
 
 
 def _unpickle(kind: type[KSSResults], content: bytes, scope: Scope) -> KSSResults:

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._design.fit_options import FitOptions
-from .._design.prediction import Predictor
-from .._design.problem import Problem
-from .._design.scope import Scope
-from .._report.record import Facts, Record
-from .._sources.prediction import RecipePredictor
-from ..errors import KSSError
-from .analysis import Analysis, HeldAnalysis
+from kssreg._api.analysis import Analysis, InMemoryAnalysis
+from kssreg._design.fit_options import FitOptions
+from kssreg._design.prediction import Forecaster
+from kssreg._design.problem import Problem
+from kssreg._formula.scope import Scope
+from kssreg._report.record import FitStatistics, SummaryRecord
+from kssreg._streaming.prediction import StreamedForecaster
+from kssreg.errors import KSSError
 
 NO_ROWS = (
     "This needs the rows, which remove_data dropped or which were never held. Fit a DataFrame."
@@ -35,7 +35,7 @@ class FitRemains:
     options: FitOptions
     params: pd.Series
     bse: pd.Series
-    predictor: Predictor | RecipePredictor
+    forecaster: Forecaster | StreamedForecaster
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class FitState:
     source: Analysis | FitRemains
     cov_type: str
     scope: Scope
-    recorded: Record | None = None
+    recorded: SummaryRecord | None = None
 
     @property
     def analysis(self) -> Analysis:
@@ -54,16 +54,20 @@ class FitState:
         return self.source
 
     @property
-    def facts(self) -> Facts:
+    def facts(self) -> FitStatistics:
         return self.recorded.facts if self.recorded else self.analysis.facts()
 
     @property
-    def record(self) -> Record:
+    def record(self) -> SummaryRecord:
         return self.recorded or self.analysis.record(self.cov_type)
 
     @property
     def components(self) -> pd.DataFrame:
-        return self.recorded.components.copy() if self.recorded else self.analysis.catalogue.frame()
+        return (
+            self.recorded.components.copy()
+            if self.recorded
+            else self.analysis.component_set.frame()
+        )
 
     @property
     def params(self) -> pd.Series:
@@ -80,18 +84,18 @@ class FitState:
         return source.coefficients(self.cov_type).bse
 
     @property
-    def predictor(self) -> Predictor | RecipePredictor:
+    def forecaster(self) -> Forecaster | StreamedForecaster:
         source = self.source
-        return source.predictor if isinstance(source, FitRemains) else source.predictor()
+        return source.forecaster if isinstance(source, FitRemains) else source.forecaster()
 
     def stripped(self) -> "FitState":
         source = self.source
-        remains = FitRemains(source.options, self.params, self.bse[0], self.predictor)
+        remains = FitRemains(source.options, self.params, self.bse[0], self.forecaster)
         return FitState(remains, self.cov_type, self.scope, self.record)
 
     @property
     def model_source(self) -> Problem | ModelRemains:
-        if isinstance(self.source, HeldAnalysis):
+        if isinstance(self.source, InMemoryAnalysis):
             return self.source.problem
         source = self.source
         labels = source.params.index if isinstance(source, FitRemains) else source.labels()

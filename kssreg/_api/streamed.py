@@ -8,31 +8,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._checks import needs_rows
-from .._components.estimation import Estimation
-from .._design.fit_options import FitOptions
-from .._inference.catalogue import Catalogue
-from .._inference.component import ComponentEstimate
-from .._inference.covariance import Covariance
-from .._inference.effects import effect_table, find_effect, unidentified_note
-from .._inference.projection import Pieces, ProjectionEstimate, project
-from .._report.notes import streamed_notes
-from .._report.record import Facts, Record, shown_coefficients, streamed_facts
-from .._running import Progress, running
-from .._sources.coefficients import SlopeCoefficients
-from .._sources.collapsed import Collapsed, estimate, factor
-from .._sources.prediction import RecipePredictor
-from .._sources.revisiting import Revisits
-from .._sources.source import Source
-from .._values import cached, memoized
-from ..errors import KSSError
-from .analysis import Analysis
+from kssreg._api.analysis import Analysis
+from kssreg._base.arrays import Array
+from kssreg._base.caching import cached, memoized
+from kssreg._base.checks import needs_rows
+from kssreg._base.options import Progress
+from kssreg._base.running import running
+from kssreg._components.estimation import Estimation
+from kssreg._data.sources.source import Source
+from kssreg._design.fit_options import FitOptions
+from kssreg._inference.coefficients.effects import effect_table, find_effect, unidentified_note
+from kssreg._inference.coefficients.projection import ProjectionEstimate, RowGroups, project
+from kssreg._inference.components.component_set import ComponentSet
+from kssreg._inference.components.estimate import ComponentEstimate
+from kssreg._inference.covariance import Covariance
+from kssreg._report.notes import streamed_notes
+from kssreg._report.record import FitStatistics, SummaryRecord, shown_coefficients, streamed_facts
+from kssreg._streaming.coefficients import SlopeCoefficients
+from kssreg._streaming.collapsed import Collapsed, estimate, factor
+from kssreg._streaming.prediction import StreamedForecaster
+from kssreg._streaming.revisiting import Revisits
+from kssreg.errors import KSSError
 
 
 @dataclass(frozen=True, eq=False)
 class StreamedAnalysis(Analysis):
-    """`middles` are those of `SlopeCoefficients` that were saved, by their `cov_type`."""
+    """`meats` are those of `SlopeCoefficients` that were saved, by their `cov_type`."""
 
     collapsed: Collapsed
     source: Source | None
@@ -40,7 +41,7 @@ class StreamedAnalysis(Analysis):
     options: FitOptions
     progress: Progress = False
     fitted: Estimation | None = None
-    middles: dict[str, Array] = field(default_factory=dict)
+    meats: dict[str, Array] = field(default_factory=dict)
 
     def _refit(self) -> Estimation:
         collapsed = self.collapsed
@@ -52,10 +53,10 @@ class StreamedAnalysis(Analysis):
     def _revisits(self) -> Revisits:
         return Revisits(self.source, self.spill, self.collapsed, self.estimation)
 
-    def regrouped(self, by: Any, weights: Any) -> Iterator[Catalogue]:
-        return self._revisits.regrouped(self.catalogue, by, weights)
+    def regrouped(self, by: Any, weights: Any) -> Iterator[ComponentSet]:
+        return self._revisits.regrouped(self.component_set, by, weights)
 
-    def pieces(self, columns: list[Any]) -> Pieces:
+    def pieces(self, columns: list[Any]) -> RowGroups:
         if columns:
             return self._revisits.pieces(columns)
         estimation, length = self.estimation, self.collapsed.matches.length
@@ -63,7 +64,7 @@ class StreamedAnalysis(Analysis):
         # A match's rows have one weight if none was given; otherwise that is not known here.
         even = 1 / length if self.collapsed.plan.options.weights is None else np.ones(len(length))
         rows = np.arange(len(length))
-        return Pieces(estimation.sample.frame, rows, length, weight, even, estimation.design.y)
+        return RowGroups(estimation.sample.frame, rows, length, weight, even, estimation.design.y)
 
     def quadratic_form(self, given: Any) -> ComponentEstimate:
         raise needs_rows("quadratic_form")
@@ -74,7 +75,7 @@ class StreamedAnalysis(Analysis):
         return Covariance(self.estimation.main, cov_type)
 
     def _is_open(self, name: str) -> bool:
-        return find_effect(self.estimation.design, name)[0] in self.collapsed.slopes.open
+        return find_effect(self.estimation.design, name)[0] in self.collapsed.slopes.unidentified
 
     def effects(self, name: str, cov_type: str) -> tuple[pd.DataFrame, list[str]]:
         length = self.collapsed.matches.length
@@ -98,16 +99,16 @@ class StreamedAnalysis(Analysis):
         )
 
     @memoized
-    def middle(self, cov_type: str) -> Array:
+    def meat(self, cov_type: str) -> Array:
         if (
-            cov_type in self.middles
+            cov_type in self.meats
             or cov_type == "nonrobust"
             or not self.collapsed.slopes.transform.size
         ):
-            return self.middles.get(cov_type, np.empty((0, 0)))
+            return self.meats.get(cov_type, np.empty((0, 0)))
         facts = self.facts()
         with running(self.progress):
-            return self._revisits.middle(cov_type) * (
+            return self._revisits.meat(cov_type) * (
                 facts.nobs / facts.df_resid if cov_type == "HC1" else 1
             )
 
@@ -115,8 +116,8 @@ class StreamedAnalysis(Analysis):
     def coefficients(self, cov_type: str) -> SlopeCoefficients:
         facts = self.facts()
         scale = np.nan if self.estimation.main.is_exact else facts.ssr / facts.df_resid
-        middle = partial(self.middle, cov_type)
-        return SlopeCoefficients(self.collapsed, cov_type, facts.df_resid, scale, middle)
+        meat = partial(self.meat, cov_type)
+        return SlopeCoefficients(self.collapsed, cov_type, facts.df_resid, scale, meat)
 
     def rows(self, formula: str | None, more: list[str]) -> Generator[pd.DataFrame, None, None]:
         return self._revisits.rows(more)
@@ -125,22 +126,22 @@ class StreamedAnalysis(Analysis):
         return self.collapsed.plan.recipe.labels
 
     @memoized
-    def facts(self) -> Facts:
+    def facts(self) -> FitStatistics:
         return streamed_facts(self.estimation, self.collapsed)
 
     @memoized
-    def record(self, cov_type: str) -> Record:
+    def record(self, cov_type: str) -> SummaryRecord:
         estimation, steps = self.estimation, self.collapsed.attrition.steps
         shown, own_notes = shown_coefficients(self.coefficients(cov_type), estimation.design.roles)
         notes = streamed_notes(estimation, self.collapsed, cov_type) + own_notes
-        return Record(self.facts(), steps, shown, self.catalogue.frame(), notes)
+        return SummaryRecord(self.facts(), steps, shown, self.component_set.frame(), notes)
 
     @memoized
-    def predictor(self) -> RecipePredictor:
+    def forecaster(self) -> StreamedForecaster:
         collapsed, design, effects = self.collapsed, self.estimation.design, {}
         values = self.estimation.main.design_coefficients
         for own in (collapsed.matches.worker, collapsed.matches.firm):
             columns = design.regressors.columns(*design.effects[own.name].slots[0])
             effects[own.name] = pd.Series(values[columns], own.levels)
         effects[collapsed.plan.firm] += collapsed.level
-        return RecipePredictor(collapsed.plan.recipe, collapsed.slopes.values, effects)
+        return StreamedForecaster(collapsed.plan.recipe, collapsed.slopes.values, effects)

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import first_few, require_level, suggest
-from .._components.decomposition import NEGATIVE
-from .._components.estimator import ESTIMATORS
-from .._inference.catalogue import name_key
-from .._inference.component import ComponentEstimate
-from .._inference.derived import INFERENCE, inference
-from .._report import figures
-from .._report.summary import format_components, is_ratio
-from .._report.tables import Summary, TextTable
-from .._running import Progress
-from ..errors import KSSError
-from .component import VarianceComponent
-from .tabular import ResultTable
+from kssreg._api.component import VarianceComponent
+from kssreg._api.result_table import ResultTable
+from kssreg._base.checks import first_few, require_level, suggest
+from kssreg._base.options import Progress
+from kssreg._components.decomposition import NEGATIVE
+from kssreg._components.estimator import ESTIMATORS
+from kssreg._inference.components.component_set import name_key
+from kssreg._inference.components.derived import INFERENCE, inference
+from kssreg._inference.components.estimate import ComponentEstimate
+from kssreg._report import figures
+from kssreg._report.summary import format_components, is_ratio
+from kssreg._report.tables import Summary, TextTable
+from kssreg.errors import KSSError
 
 
 class ComponentTable(ResultTable):

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from .. import __version__
+from kssreg import __version__
 
 USAGE_ERROR = 2
 _EXPORTS = ("csv", "parquet", "dta")

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from .._checks import suggest
-from .._design.expressions import Expression
-from .._design.habits import our_spelling
-from .._design.misread import is_named_as_id
-from .._design.syntax import has_dot, parse
-from .._design.tokens import QUOTED, split, tokens_of
-from .._files.file import match_names
-from ..errors import KSSError
+from kssreg._base.checks import suggest
+from kssreg._data.column_names import is_named_as_id
+from kssreg._data.files.file import match_names
+from kssreg._formula.expressions import Expression
+from kssreg._formula.hints import spelling_hint
+from kssreg._formula.syntax import has_dot, parse
+from kssreg._formula.tokens import QUOTED, split, tokens_of
+from kssreg.errors import KSSError
 
 SCOPE = {"np": np, "pd": pd}
 
@@ -94,7 +94,7 @@ class Needs:
             is_other = name in known and where not in ("The formula", "An option", "--weights")
             is_other |= name == given.leave_out == "worker" and where == "An option"
             if name not in places and not is_other:
-                advice = our_spelling(where) or suggest(
+                advice = spelling_hint(where) or suggest(
                     name, [own.strip() for own in header if own.strip()]
                 )
                 raise KSSError(f"{given.file} has no column {name!r}. {advice}")

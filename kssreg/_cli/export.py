@@ -8,10 +8,10 @@ from pathlib import Path
 import pandas as pd
 from pandas.api import types
 
-from .._caller import warn
-from .._checks import require_memory
-from .._report.tables import LIKE_A_FORMULA
-from .._storage.rows import write_rows
+from kssreg._base.caller import warn
+from kssreg._base.memory import require_memory
+from kssreg._report.tables import LIKE_A_FORMULA
+from kssreg._storage.rows import write_rows
 
 
 def export(parts: Iterable[pd.DataFrame], path: Path, rows: int) -> None:

@@ -6,12 +6,12 @@ from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 
-from .._files.file import Hints
-from .._files.formats import open_file
-from .._files.reading import Reading, explained
-from .._sources.source import scratch
-from .columns import Needs, words_of
-from .folder import drafted
+from kssreg._cli.columns import Needs, words_of
+from kssreg._cli.folder import drafted
+from kssreg._data.files.file import Hints
+from kssreg._data.files.formats import open_file
+from kssreg._data.files.reading import Reading, explained
+from kssreg._data.sources.source import scratch
 
 
 def run(given: argparse.Namespace, say: Callable[[str], None]) -> None:
@@ -28,8 +28,8 @@ def run(given: argparse.Namespace, say: Callable[[str], None]) -> None:
         file = open_file(given.file, hints)
     needs = Needs.of(given, file.names)
     # Only now, as numba and statsmodels take a while to load.
-    from .report import report
-    from .subset import row_filter
+    from kssreg._cli.report import report
+    from kssreg._cli.subset import row_filter
 
     keep = row_filter(given.subset) if given.subset else None
     reading = Reading(given.file, file, needs.places, needs.ids, given.decimal, keep)

@@ -1,7 +1,6 @@
 """Run the command, and turn each way of failing into one line and an exit code."""
 
 import contextlib
-import os
 import signal
 import sys
 import threading
@@ -10,8 +9,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..errors import KSSError, KSSWarning
-from . import arguments
+from kssreg._cli import arguments
+from kssreg.errors import KSSError, KSSWarning
 
 BAD_INPUT, NO_ROOM, INTERRUPTED, TERMINATED = 3, 4, 130, 143
 
@@ -27,12 +26,12 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         with _as_a_batch_job():
             if [word for word in words if word != "--quiet"] == ["warm-up"]:
-                from .warm_up import warm_up
+                from kssreg._cli.warm_up import warm_up
 
                 warm_up(say)
             else:
                 given = arguments.read(words or ["--help"])
-                from .job import run
+                from kssreg._cli.job import run
 
                 run(given, say)
     except SystemExit as end:
@@ -50,16 +49,6 @@ def main(words: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("Interrupted.", INTERRUPTED)
     return 0
-
-
-def show(text: str) -> None:
-    """Print a table. A reader that has gone, as `head` does, is no reason to lose the files."""
-    try:
-        print(text, end="\n\n", flush=True)
-    except UnicodeEncodeError:
-        show(text.encode("ascii", "backslashreplace").decode())
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _fail(message: str, code: int) -> int:

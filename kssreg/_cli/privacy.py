@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._api.results import KSSResults, analysis_of
-from .._design.misread import is_named_as_id, is_named_as_time
-from .._report.tables import Summary, TextTable, label_of
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._data.column_names import is_named_as_id, is_named_as_time
+from kssreg._report.tables import Summary, TextTable, label_of
 
 
 @dataclass(frozen=True)

@@ -15,21 +15,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import __version__
-from .._api.model import KSSModel
-from .._api.outcomes import compare_outcomes
-from .._api.results import KSSResults, analysis_of
-from .._caller import warn
-from .._inference.coefficients import distribution
-from .._report.summary import coefficient_table
-from .._report.tables import label_of
-from ..errors import KSSError
-from .columns import SCOPE, has_several_outcomes, words_of
-from .export import export
-from .folder import INDEX
-from .main import show
-from .privacy import Privacy
-from .sections import Section, main_section, outcomes_section, sections
+from kssreg import __version__
+from kssreg._api.model import KSSModel
+from kssreg._api.outcomes import compare_outcomes
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.caller import warn
+from kssreg._cli.columns import SCOPE, has_several_outcomes, words_of
+from kssreg._cli.export import export
+from kssreg._cli.folder import INDEX
+from kssreg._cli.privacy import Privacy
+from kssreg._cli.screen import show
+from kssreg._cli.sections import Section, main_section, outcomes_section, sections
+from kssreg._inference.coefficients.linear_functions import distribution
+from kssreg._report.summary import coefficient_table
+from kssreg._report.tables import label_of
+from kssreg.errors import KSSError
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "numba", "pyarrow")
 _MOST_COEFFICIENTS = 2000  # of one term

@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from .. import plots
-from .._api.component import VarianceComponent
-from .._api.groups import compare_effects
-from .._api.outcomes import OutcomeComparison
-from .._api.results import KSSResults
-from .._inference.wald import RestrictionTest
-from .._report.summary import format_components
-from .._report.tables import Summary, TextTable
-from ..errors import KSSError
+from kssreg import plots
+from kssreg._api.component import VarianceComponent
+from kssreg._api.groups import compare_effects
+from kssreg._api.outcomes import OutcomeComparison
+from kssreg._api.results import KSSResults
+from kssreg._inference.restrictions.wald import RestrictionTest
+from kssreg._report.summary import format_components
+from kssreg._report.tables import Summary, TextTable
+from kssreg.errors import KSSError
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.evaluator import Evaluator
-from .._design.frame import Frame
-from .._design.misread import spans_rows
-from .._design.variables import Categorical
-from ..errors import KSSError
-from .columns import SCOPE
+from kssreg._cli.columns import SCOPE
+from kssreg._data.frame import Frame
+from kssreg._data.input_checks import spans_rows
+from kssreg._formula.evaluator import Evaluator
+from kssreg._formula.variables import Categorical
+from kssreg.errors import KSSError
 
 
 def row_filter(test: str) -> Any:

@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
-from .. import simulate
-from .._api.model import KSSModel
-from .._api.results import KSSResults, analysis_of
-from .._design.fates import leave_out_set
-from .._linalg import products
-from .._linalg.conjugate import ConjugateGradients
-from .._sources.source import scratch
+from kssreg import simulate
+from kssreg._api.model import KSSModel
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._data.sources.source import scratch
+from kssreg._linalg import products
+from kssreg._linalg.conjugate_gradients import ConjugateGradients
+from kssreg._sample.drop_reasons import leave_out_set
 
 _MODEL = "y ~ x + C(year) | worker + firm"
 

@@ -6,20 +6,20 @@ from functools import reduce
 
 import numpy as np
 
-from .._arrays import Array
-from .._checks import give_back
-from .._design.design import Design
-from .._design.levels import pair_codes
-from .._linalg.regressors import Side
-from .._linalg.system import System
-from .._linalg.variance_rule import VarianceRule
-from .._values import Frozen, cached, memoized
-from ..errors import KSSError
-from .estimator import estimate, simulation_error
-from .fit import Fit
-from .moments import Averager, Moments
-from .quadratic import Moment
-from .statistic import Pair, Statistic, correlation_of
+from kssreg._base.arrays import Array
+from kssreg._base.caching import Frozen, cached, memoized
+from kssreg._base.memory import release_memory
+from kssreg._components.estimator import estimate, simulation_error
+from kssreg._components.fit import Fit
+from kssreg._components.moments import Averager, Moments
+from kssreg._components.quadratic import Moment
+from kssreg._components.statistic import Pair, Statistic, correlation_of
+from kssreg._data.levels import pair_codes
+from kssreg._design.design import Design
+from kssreg._leaveout.error_variances import ErrorVarianceRule
+from kssreg._linalg.regressors import LinearPredictor
+from kssreg._linalg.system import System
+from kssreg.errors import KSSError
 
 # An effect may be called "controls" or "fitted", but no column has these names.
 CONTROLS, FITTED = "", " "
@@ -32,7 +32,7 @@ UPPER_BOUND = (
     "a part; "
     "stayers='impute' or 'drop' removes that bias."
 )
-HELD_LEVELS = (
+NESTED_LEVELS = (
     "A level that lies wholly inside a cluster, as a worker does with the whole worker left out, "
     "cannot be estimated without it. KSS components that involve such levels are NaN; "
     "leave_out='match' gives them."
@@ -48,63 +48,72 @@ IMPUTED = (
 
 
 @dataclass(frozen=True)
-class Sides:
+class NamedPredictors:
     """The named sides of a fit. `known` is a part of the controls that was fitted beforehand, in
     the `joint` system, which then decides what is identified."""
 
-    effects: dict[str, Side]
-    slopes: dict[str, dict[str, Side]]
-    controls: Side | None
-    known: Array | None = None
-    joint: "tuple[System, Sides] | None" = None
+    effects: dict[str, LinearPredictor]
+    slopes: dict[str, dict[str, LinearPredictor]]
+    controls: LinearPredictor | None
+    known_controls: Array | None = None
+    joint: "tuple[System, NamedPredictors] | None" = None
     has_slopes: bool = False  # among the controls
     # Where rows are collapsed: the sides that the controls leave open, and their hidden variance.
-    open: frozenset[str] = frozenset()
-    hidden: float = 0.0
+    unidentified: frozenset[str] = frozenset()
+    within_variance: float = 0.0
 
     @classmethod
-    def of(cls, design: Design) -> "Sides":
+    def of(cls, design: Design) -> "NamedPredictors":
         has_slopes = any(design.spec.numerics(term) for term in design.spec.terms)
         return cls(design.effects, design.slopes, design.controls, has_slopes=has_slopes)
 
-    def named(self, with_controls: bool) -> dict[str, Side]:
-        sides = dict(self.effects)
+    def named(self, with_controls: bool) -> dict[str, LinearPredictor]:
+        predictors = dict(self.effects)
         if with_controls and self.controls is not None:
-            sides[CONTROLS] = self.controls
-        return sides | {name: side for own in self.slopes.values() for name, side in own.items()}
+            predictors[CONTROLS] = self.controls
+        return predictors | {
+            name: predictor for own in self.slopes.values() for name, predictor in own.items()
+        }
 
 
 class Decomposition(Frozen):
     """Moments of the effects over rows. Within groups, only the effects' own are given."""
 
     def __init__(
-        self, fit: Fit, sides: Sides, y: Array, averager: Averager, total: Array | None = None
+        self,
+        fit: Fit,
+        predictors: NamedPredictors,
+        y: Array,
+        averager: Averager,
+        total: Array | None = None,
     ) -> None:
-        self.fit, self.averager, self._given = fit, averager, sides
+        self.fit, self.averager, self._given = fit, averager, predictors
         total = averager.variance(y) if total is None else total
         total = np.where(total <= (1e-14 * fit.mean) ** 2, 0, total)  # a constant, but for rounding
         self.total = np.where(averager.empty, np.nan, total)
         self._rounding = 1e-13 * np.nanmax(self.total)  # what is left of an exact zero
-        named = sides.named(with_controls=averager.groups is None)
-        self.sides = named | {FITTED: fit.system.regressors.everything}
-        additive = [name for name in named if name in sides.effects or name == CONTROLS]
+        named = predictors.named(with_controls=averager.groups is None)
+        self.predictors = named | {FITTED: fit.system.regressors.everything}
+        additive = [name for name in named if name in predictors.effects or name == CONTROLS]
         pairs = list(itertools.combinations_with_replacement(additive, 2))
         self._additive = {(a, b): 1.0 + (a != b) for a, b in pairs}
-        for name, slopes in sides.slopes.items():
+        for name, slopes in predictors.slopes.items():
             pairs += list(itertools.combinations_with_replacement([name, *slopes], 2))[1:]
         self._raw = self._estimate(pairs)
-        give_back(fit.system.n)
+        release_memory(fit.system.n)
 
     def _estimate(self, pairs: list[Pair]) -> dict[Pair, Array]:
         names = list(dict.fromkeys(name for pair in pairs for name in pair))
         moments = Moments(
             self.fit.system,
-            [self.sides[name] for name in names],
-            [self._given.known if name in (CONTROLS, FITTED) else None for name in names],
+            [self.predictors[name] for name in names],
+            [self._given.known_controls if name in (CONTROLS, FITTED) else None for name in names],
             [(names.index(a), names.index(b)) for a, b in pairs],
             self.averager,
         )
-        hidden = [self._given.hidden * (a == b and a in (CONTROLS, FITTED)) for a, b in pairs]
+        hidden = [
+            self._given.within_variance * (a == b and a in (CONTROLS, FITTED)) for a, b in pairs
+        ]
         values = estimate(self.fit, moments) + np.array(hidden)[:, None, None]
         return dict(zip(pairs, values, strict=True))
 
@@ -125,10 +134,10 @@ class Decomposition(Frozen):
         )
         residual = fit.system.regressors.unweigh(fit.residual)
         own = fit.y - residual
-        fitted = own if self._given.known is None else own + self._given.known
-        variance = averager.variance(fitted)[0] + self._given.hidden
+        fitted = own if self._given.known_controls is None else own + self._given.known_controls
+        variance = averager.variance(fitted)[0] + self._given.within_variance
         # Collapsed rows have lost the residual within them, which the controls meet too.
-        orthogonal = averager.deviations(own if fit.rule.hidden[0] else fitted)
+        orthogonal = averager.deviations(own if fit.rule.is_collapsed else fitted)
         overlap = averager.product(orthogonal, residual)[0] * fit.system.spans_constant
         size = self.total[0] + 1e-16 * averager.mean(fit.y)[0] ** 2
         gap = max(abs(parts.sum() - variance) - 1e-6 * np.abs(parts).sum(), abs(overlap))
@@ -145,7 +154,7 @@ class Decomposition(Frozen):
         couples = list(itertools.combinations(effects, 2))
         table = self._moments([(name, name) for name in effects] + couples)
         table |= {f"corr({a}, {b})": self.correlation((a,), (b,)) for a, b in couples}
-        if effects and CONTROLS in self.sides:
+        if effects and CONTROLS in self.predictors:
             table |= self._moments([(name, CONTROLS) for name in [CONTROLS, *effects]])
         for name, slopes in self._given.slopes.items():
             table |= self._moments([(slope, slope) for slope in slopes])
@@ -187,39 +196,43 @@ class Decomposition(Frozen):
                 )
         moment = replace(raw, values=values, reasons=tuple(reasons))
         for name in (name for name in first if name in second):
-            moment = self._with_stayers(moment, self.sides[name])
-        return self._unless_left_out(moment, *(self.sides[name] for name in (*first, *second)))
+            moment = self._with_stayers(moment, self.predictors[name])
+        return self._unless_left_out(moment, *(self.predictors[name] for name in (*first, *second)))
 
-    def _unless_left_out(self, statistic: Statistic, *sides: Side) -> Statistic:
+    def _unless_left_out(self, statistic: Statistic, *predictors: LinearPredictor) -> Statistic:
         rule, regressors = self.fit.rule, self.fit.system.regressors
         if rule.unknown is None or not any(
-            rule.unknown[regressors.columns(*slot)].any() for side in sides for slot in side.slots
+            rule.unknown[regressors.columns(*slot)].any()
+            for predictor in predictors
+            for slot in predictor.slots
         ):
             return statistic
         values = statistic.values * [1, 1, np.nan]
-        return replace(statistic, values=values, reasons=(*statistic.reasons, HELD_LEVELS))
+        return replace(statistic, values=values, reasons=(*statistic.reasons, NESTED_LEVELS))
 
-    def _with_stayers(self, statistic: Statistic, side: Side) -> Statistic:
+    def _with_stayers(self, statistic: Statistic, predictor: LinearPredictor) -> Statistic:
         """The caveat of a variance that loads on stayers' own effects."""
         rule = self.fit.rule
-        if not (rule.has_stayers and any(block == 0 for block, _ in side.slots)):
+        if not (rule.has_stayers and any(block == 0 for block, _ in predictor.slots)):
             return statistic
         worker = next(name for name, own in self._given.effects.items() if own.slots[0][0] == 0)
         caveat = stayers_caveat(rule, worker)
         return replace(statistic, reasons=(*statistic.reasons, caveat), is_bound=not rule.imputes)
 
-    def freedom(self, names: Sum) -> Array:
+    def null_directions(self, names: Sum) -> Array:
         """Random ways in which a sum's values could change while the fit stays as it is: a row for
         each, and none if they can change by a constant at most."""
-        if self._given.open.intersection(names):
+        if self._given.unidentified.intersection(names):
             return np.random.default_rng(0).random((1, self.fit.system.n))
-        system, sides = self._given.joint or (self.fit.system, self._given)
-        parts = [freedom(system, sides.named(with_controls=True)[name]) for name in names]
+        system, predictors = self._given.joint or (self.fit.system, self._given)
+        parts = [
+            null_directions(system, predictors.named(with_controls=True)[name]) for name in names
+        ]
         return np.sum(parts, axis=0)
 
     @memoized
     def _unidentified(self, names: Sum) -> Array:
-        return varies(self.freedom(names), self.averager)
+        return varies(self.null_directions(names), self.averager)
 
     def correlation(self, a: Sum, b: Sum) -> Statistic:
         first, second, both = self.moment_of(a, a), self.moment_of(b, b), self.moment_of(a, b)
@@ -234,7 +247,7 @@ class Decomposition(Frozen):
         return Statistic(values, gradient, is_ratio=True, reasons=reasons)
 
     def _of_the_fit(self) -> dict[str, Statistic]:
-        everything = self.sides[FITTED]
+        everything = self.predictors[FITTED]
         fitted = self._unless_left_out(self._with_stayers(self._fitted, everything), everything)
         opposite: dict[Pair, Array | float] = {p: -g for p, g in fitted.gradient.items()}
         left = self.total[:, None] - fitted.values
@@ -248,25 +261,31 @@ class Decomposition(Frozen):
         """It holds matrices as long as the data, so it is for the caller to keep or not."""
         system, shares, groups = self.fit.system, self.averager.shares, self.averager.groups
         shares = shares if groups is None else shares * (groups == group)
-        sides, first = {name: self.sides[name] for name in pair}, None
-        if system.n > _MANY_ROWS and all(side.bare for side in sides.values()):
+        predictors, first = {name: self.predictors[name] for name in pair}, None
+        if system.n > _MANY_ROWS and all(predictor.bare for predictor in predictors.values()):
             # Rows with the same levels are one row, with their total share.
-            codes = [system.regressors.blocks[side.slots[0][0]].codes for side in sides.values()]
+            codes = [
+                system.regressors.blocks[predictor.slots[0][0]].codes
+                for predictor in predictors.values()
+            ]
             cells: Array = reduce(pair_codes, codes)
             first = np.empty(cells.max() + 1, np.int32)
             first[cells] = np.arange(len(cells), dtype=np.int32)
             shares = np.asarray(np.bincount(cells, shares), float)
-        rows = {name: system.side(side, first) for name, side in sides.items()}
+        rows = {
+            name: system.predictor_matrix(predictor, first)
+            for name, predictor in predictors.items()
+        }
         return Moment(system, rows[pair[0]], rows[pair[1]], shares)
 
     def involves_known(self, statistic: Statistic) -> bool:
-        return self._given.known is not None and any(
+        return self._given.known_controls is not None and any(
             {CONTROLS, FITTED} & set(pair) for pair in statistic.gradient
         )
 
     @memoized
     def _batches(self, pair: Pair, group: int) -> Array:
-        give_back(self.fit.system.n)
+        release_memory(self.fit.system.n)
         return self.moment(pair, group).batches(self.fit)
 
     def batches(self, statistic: Statistic, group: int = 0) -> Array:
@@ -284,7 +303,7 @@ class Decomposition(Frozen):
         notes = [reason for row in self.statistics.values() for reason in row.reasons]
         variances = [
             f"var({name or 'controls'})"
-            for name in self.sides
+            for name in self.predictors
             if name in (*self._given.effects, CONTROLS)
         ]
         huge = [
@@ -311,15 +330,19 @@ class Decomposition(Frozen):
         return list(dict.fromkeys(notes))
 
 
-def stayers_caveat(rule: VarianceRule, worker: str) -> str:
+def stayers_caveat(rule: ErrorVarianceRule, worker: str) -> str:
     return (IMPUTED if rule.imputes else UPPER_BOUND).format(worker)
 
 
-def freedom(system: System, side: Side) -> Array:
+def null_directions(system: System, predictor: LinearPredictor) -> Array:
     if system.only_levels_are_free:
         return np.empty((0, system.n))
-    size = system.scale[system.regressors.columns(*side.slots[0])[0]] if side.bare else 1.0
-    return np.array([system.regressors.values(side, change) for change in system.null.T]) / size
+    size = (
+        system.scale[system.regressors.columns(*predictor.slots[0])[0]] if predictor.bare else 1.0
+    )
+    return (
+        np.array([system.regressors.values(predictor, change) for change in system.null.T]) / size
+    )
 
 
 def varies(changes: Array, averager: Averager) -> Array:
@@ -330,6 +353,6 @@ def varies(changes: Array, averager: Averager) -> Array:
     return averager.mean(moved > 1e-6) > 0
 
 
-def unidentified(system: System, side: Side, averager: Averager) -> Array:
+def unidentified(system: System, predictor: LinearPredictor, averager: Averager) -> Array:
     """For each group, whether the side can vary within it while the fit stays as it is."""
-    return varies(freedom(system, side), averager)
+    return varies(null_directions(system, predictor), averager)

@@ -6,27 +6,27 @@ from functools import partial
 
 import numpy as np
 
-from .._arrays import Array
-from .._checks import needs_rows
-from .._design.design import Design
-from .._design.fit_options import FitOptions, most_directions
-from .._design.problem import Factored, cannot_leave_out
-from .._design.sample import Sample, stayers_apart
-from .._linalg.cholesky import Cholesky
-from .._linalg.collapsed import CollapsedRule
-from .._linalg.hat import Hat
-from .._linalg.leaving import Leaving
-from .._linalg.projected import Drawing
-from .._linalg.stayers import StayerRule
-from .._linalg.system import System
-from .._linalg.variance_rule import VarianceRule
-from .._parallel import together
-from .._values import cached
-from .decomposition import Decomposition, Sides
-from .fit import Fit
-from .moments import Averager
-from .partial import partial_out
-from .similar_matches import similar_matches
+from kssreg._base.arrays import Array
+from kssreg._base.caching import cached
+from kssreg._base.checks import needs_rows
+from kssreg._base.parallel import together
+from kssreg._components.decomposition import Decomposition, NamedPredictors
+from kssreg._components.fit import Fit
+from kssreg._components.moments import Averager
+from kssreg._components.partial import partial_out
+from kssreg._components.similar_matches import similar_matches
+from kssreg._design.design import Design
+from kssreg._design.fit_options import FitOptions, most_directions
+from kssreg._design.problem import FactoredDesign, cannot_leave_out
+from kssreg._leaveout.clusters import LeaveOutClusters
+from kssreg._leaveout.collapsed_rows import CollapsedRule
+from kssreg._leaveout.error_variances import ErrorVarianceRule
+from kssreg._leaveout.hat import Hat
+from kssreg._leaveout.jla.leverages import JLASettings
+from kssreg._leaveout.stayers import StayerRule
+from kssreg._linalg.cholesky.factor import Cholesky
+from kssreg._linalg.system import System
+from kssreg._sample.sample import Sample, stayers_apart
 
 _MOST_DRAWS = 4096
 _TOLERANCE = 0.0015  # of each effect's variance, or of 2% of var(y) if that is larger
@@ -40,9 +40,9 @@ class Estimation:
     In `options`, the method, draws and directions are those that ran.
     """
 
-    factored: Factored
+    factored: FactoredDesign
     options: FitOptions
-    sides: Sides
+    predictors: NamedPredictors
     main: Fit
     decomposition: Decomposition
     notes: tuple[str, ...] = ()
@@ -76,7 +76,7 @@ class Estimation:
                 own.options.center,
             )
 
-        if settings(self) != settings(other) or other.main.rule.hidden[0]:
+        if settings(self) != settings(other) or other.main.rule.is_collapsed:
             return False
         if self.system is other.system:
             return True
@@ -89,14 +89,14 @@ class Estimation:
         )
 
     @property
-    def drawing(self) -> Drawing | None:
-        return self.options.drawing(self.system)
+    def jla_settings(self) -> JLASettings | None:
+        return self.options.jla_settings(self.system)
 
     @cached
     def joint(self) -> Fit:
         if self.main.system is self.system:
             return self.main
-        return _fit(self.sample, self.factored.hat(self.drawing), self.design.y, self.options)
+        return _fit(self.sample, self.factored.hat(self.jla_settings), self.design.y, self.options)
 
     @cached
     def residual(self) -> Array:
@@ -129,22 +129,22 @@ class Estimation:
         """With matches left out, but stayers' rows one at a time."""
         clusters, moving = self.sample.clusters, self.sample.moving
         assert clusters is not None and moving is not None
-        leaving = Leaving.of(self.system, stayers_apart(clusters, moving))
-        return Hat.of(self.system, leaving, self.drawing)
+        left_out = LeaveOutClusters.of(self.system, stayers_apart(clusters, moving))
+        return Hat.of(self.system, left_out, self.jla_settings)
 
-    def restricted_hat(self, system: System, leaving: Leaving | None) -> Hat:
+    def restricted_hat(self, system: System, left_out: LeaveOutClusters | None) -> Hat:
         """That of a smaller model: from independent draws, or from none if it is cheap."""
         options = replace(self.options, seed=int(self.options.seed) + 2**64)
-        return Hat.of(system, leaving, None if system.factored else options.drawing(system))
+        return Hat.of(system, left_out, None if system.factored else options.jla_settings(system))
 
     def decompose(
         self, weights: Array | None, groups: Array | None = None, total: Array | None = None
     ) -> Decomposition:
         averager = Averager(self.system.n, weights, groups)
-        return Decomposition(self.main, self.sides, self.design.y, averager, total)
+        return Decomposition(self.main, self.predictors, self.design.y, averager, total)
 
 
-def run_estimation(factored: Factored, options: FitOptions) -> Estimation:
+def run_estimation(factored: FactoredDesign, options: FitOptions) -> Estimation:
     return to_tolerance(factored.system, options, partial(_once, factored))
 
 
@@ -152,10 +152,10 @@ def to_tolerance(
     system: System, options: FitOptions, once: Callable[[FitOptions], Estimation]
 ) -> Estimation:
     """Exactly, or with as many directions and draws as the tolerance needs."""
-    drawing = options.drawing(system)
-    if drawing is None:
+    jla_settings = options.jla_settings(system)
+    if jla_settings is None:
         return once(replace(options, method="exact", draws=None))
-    draws, top, most = drawing.draws, drawing.top, most_directions(system)
+    draws, top, most = jla_settings.draws, jla_settings.top, most_directions(system)
     while True:
         found = once(replace(options, method="jla", draws=draws, top=top))
         excess = _excess_error(found) if options.draws is None else 0.0
@@ -172,23 +172,23 @@ def to_tolerance(
             draws = min(_MOST_DRAWS, 32 * int(np.ceil(1.3 * excess**2 * draws / 32)))
 
 
-def _once(factored: Factored, options: FitOptions) -> Estimation:
+def _once(factored: FactoredDesign, options: FitOptions) -> Estimation:
     design, system, clusters = factored.design, factored.system, factored.sample.clusters
-    sides, y = Sides.of(design), design.y
+    predictors, y = NamedPredictors.of(design), design.y
     if options.controls == "partial" and design.effects and design.controls:
-        sides, system = partial_out(design, system, options.method)
-        y = y - sides.known
+        predictors, system = partial_out(design, system, options.method)
+        y = y - predictors.known_controls
     if system is factored.system:
-        hat = factored.hat(options.drawing(system))
+        hat = factored.hat(options.jla_settings(system))
     elif system.elimination is factored.system.elimination:
-        hat = factored.hat(options.drawing(system)).on(system)
+        hat = factored.hat(options.jla_settings(system)).on(system)
     else:
-        leaving = None if clusters is None else Leaving.of(system, clusters)
-        hat = Hat.of(system, leaving, options.drawing(system))
+        left_out = None if clusters is None else LeaveOutClusters.of(system, clusters)
+        hat = Hat.of(system, left_out, options.jla_settings(system))
     fit = _for_totals(hat, partial(_fit, factored.sample, hat, y, options))
-    decomposition = Decomposition(fit, sides, design.y, Averager(system.n, design.weights))
+    decomposition = Decomposition(fit, predictors, design.y, Averager(system.n, design.weights))
     decomposition.require_adding_up()
-    return Estimation(factored, options, sides, fit, decomposition)
+    return Estimation(factored, options, predictors, fit, decomposition)
 
 
 def _for_totals(hat: Hat, make: Callable[[], Fit]) -> Fit:
@@ -220,10 +220,10 @@ def _excess_error(estimation: Estimation) -> float:
 
 
 def _fit(sample: Sample, hat: Hat, y: Array, options: FitOptions) -> Fit:
-    if len(hat.stuck):
-        raise cannot_leave_out(sample, hat.stuck)
-    rule = VarianceRule(hat)
-    if sample.by_match and hat.leaving is not None and hat.leaving.holds:
+    if len(hat.singular_units):
+        raise cannot_leave_out(sample, hat.singular_units)
+    rule = ErrorVarianceRule(hat)
+    if sample.by_match and hat.left_out is not None and hat.left_out.has_nested_levels:
         imputes = sample.data.stayers == "impute"
-        rule = StayerRule(hat, similar_matches(sample, hat.leaving, y) if imputes else None)
+        rule = StayerRule(hat, similar_matches(sample, hat.left_out, y) if imputes else None)
     return Fit(rule, y, bool(options.center))

@@ -5,9 +5,9 @@ from typing import Protocol
 
 import numpy as np
 
-from .._arrays import Array
-from .._linalg.forms import Form
-from .fit import Fit
+from kssreg._base.arrays import Array
+from kssreg._components.fit import Fit
+from kssreg._linalg.implicit_matrix import ImplicitMatrix
 
 ESTIMATORS = ["PI", "HO", "KSS"]
 
@@ -18,7 +18,7 @@ class Estimand(Protocol):
     def value(self, coefficients: Array) -> Array | float:
         """β'Aβ."""
 
-    def traces(self, forms: Sequence[Form]) -> Array:
+    def traces(self, forms: Sequence[ImplicitMatrix]) -> Array:
         """tr(A M) for each M."""
 
 

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from .._arrays import Array, dot
-from .._checks import give_back
-from .._linalg.forms import Form
-from .._linalg.traces import Sandwiches, draw_sandwiches
-from .._linalg.variance_rule import Outcome, VarianceRule
-from .._values import Frozen, cached
+from kssreg._base.arrays import Array, dot
+from kssreg._base.caching import Frozen, cached
+from kssreg._base.memory import release_memory
+from kssreg._leaveout.error_variances import ErrorVarianceRule, OutcomeVectors
+from kssreg._leaveout.jla.traces import Sandwiches, draw_sandwiches
+from kssreg._linalg.implicit_matrix import ImplicitMatrix
 
 
 class Fit(Frozen):
     """`y` is on the caller's scale; every other row-level array is times the root weight."""
 
-    def __init__(self, rule: VarianceRule, y: Array, center: bool) -> None:
+    def __init__(self, rule: ErrorVarianceRule, y: Array, center: bool) -> None:
         self.rule, self.hat, self.system, self.y, self.center = (
             rule,
             rule.hat,
@@ -22,11 +22,11 @@ class Fit(Frozen):
             center,
         )
         regressors = self.system.regressors
-        give_back(self.system.n)
+        release_memory(self.system.n)
         self.mean = float(np.average(y, weights=self.weights))
         self.coefficients, self.residual = self.system.fit(regressors.weigh(y))
-        self.df_resid = self.system.n + rule.hidden[0] - self.system.rank
-        self.ssr = dot(self.residual, self.residual) + rule.hidden[1]
+        self.df_resid = self.system.n + rule.collapsed_rows - self.system.rank
+        self.ssr = dot(self.residual, self.residual) + rule.collapsed_ssr
         self.scale = self.ssr / self.df_resid
 
     @cached
@@ -58,8 +58,8 @@ class Fit(Frozen):
         return self.rule.leave_out(self.residual)
 
     @property
-    def vectors(self) -> Outcome:
-        return Outcome(self.centered, self.residual, self.leave_out_residual)
+    def vectors(self) -> OutcomeVectors:
+        return OutcomeVectors(self.centered, self.residual, self.leave_out_residual)
 
     @property
     def error_variance(self) -> Array:
@@ -67,7 +67,7 @@ class Fit(Frozen):
         return self.rule.row_variances(self.vectors)
 
     @cached
-    def covariance(self) -> Form:
+    def covariance(self) -> ImplicitMatrix:
         """The leave-out covariance of the coefficients."""
         return self.rule.covariance(self.vectors)
 
@@ -76,7 +76,7 @@ class Fit(Frozen):
         if self.hat.draws is None:
             return Sandwiches(self.hat.inverse, self.covariance)
         found = draw_sandwiches(self.hat.inverse, self.covariance, self.rule.shifts(self.vectors))
-        give_back(self.system.n)
+        release_memory(self.system.n)
         return found
 
     @cached

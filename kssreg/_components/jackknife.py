@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array
-from .._linalg.hat import Hat
-from .._linalg.system import System
-from ..errors import KSSError
-from .fit import Fit
-from .quadratic import Estimable
+from kssreg._base.arrays import Array
+from kssreg._components.fit import Fit
+from kssreg._components.quadratic import QuadraticForm
+from kssreg._leaveout.hat import Hat
+from kssreg._linalg.system import System
+from kssreg.errors import KSSError
 
 
-def by_observation(fit: Fit, rows: Hat, quadratic: Estimable, b_diagonal: Array) -> float:
+def by_observation(fit: Fit, rows: Hat, quadratic: QuadraticForm, b_diagonal: Array) -> float:
     """In closed form: leaving row i out moves the coefficients by -G x_i times its residual."""
     n, pushed = fit.system.n, quadratic.times(fit.coefficients)
     residual = fit.residual / (1 - rows.leverage)
@@ -20,7 +20,7 @@ def by_observation(fit: Fit, rows: Hat, quadratic: Estimable, b_diagonal: Array)
 
 
 def by_period(
-    fit: Fit, quadratic: Estimable, codes: Array, periods: pd.Index, split: bool
+    fit: Fit, quadratic: QuadraticForm, codes: Array, periods: pd.Index, split: bool
 ) -> float:
     """Leave out a period at a time; or, with `split`, fit each half of the periods."""
     count = len(periods)
@@ -38,7 +38,7 @@ def by_period(
     return 2 * whole - float(np.mean(parts))
 
 
-def _refit(fit: Fit, quadratic: Estimable, keep: Array, label: str) -> float:
+def _refit(fit: Fit, quadratic: QuadraticForm, keep: Array, label: str) -> float:
     """The whole sample's quadratic form, at the coefficients of some of its rows."""
     rows = np.flatnonzero(keep)
     regressors = fit.system.regressors.take(rows)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Sparse, column_blocks, csr, group_sums
-from .._checks import give_back
-from .._compile import compiled_vector
-from .._linalg.forms import Form, Probe
-from .._linalg.regressors import Rows, Side
-from .._linalg.system import System
-from .._parallel import each_in_threads, in_threads, together
-from .._values import Frozen, cached
+from kssreg._base.arrays import Array, Sparse, column_blocks, csr, group_sums
+from kssreg._base.caching import Frozen, cached
+from kssreg._base.jit import compiled_vector
+from kssreg._base.memory import release_memory
+from kssreg._base.parallel import each_in_threads, in_threads, together
+from kssreg._linalg.implicit_matrix import ImplicitMatrix, SolvedContrasts
+from kssreg._linalg.regressors import LinearPredictor, RowMatrix
+from kssreg._linalg.system import System
 
 _SPAN = 2**20  # rows whose sides are in memory together
 _CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
@@ -44,11 +44,11 @@ class Averager(Frozen):
             return np.einsum("i,i", self.shares[rows], values)[None]
         return np.bincount(self.groups[rows], self.shares[rows] * values, self.count)
 
-    def of_rows(self, side: Rows) -> Sparse | Array:
+    def of_rows(self, predictor: RowMatrix) -> Sparse | Array:
         """The mean row of a matrix in each group."""
         if self.groups is None:
-            return side.transposed_times(self.shares)[None]
-        return side.mixed(csr(group_sums(self.groups, self.count, self.shares))).joined()
+            return predictor.transposed_times(self.shares)[None]
+        return predictor.mixed(csr(group_sums(self.groups, self.count, self.shares))).joined()
 
     def product(self, first: Array, second: Array) -> Array:
         if self.groups is None:
@@ -78,13 +78,13 @@ class Moments:
     """
 
     system: System
-    sides: Sequence[Side]
+    predictors: Sequence[LinearPredictor]
     known: Sequence[Array | None]
     pairs: Sequence[tuple[int, int]]
     averager: Averager
 
     def value(self, coefficients: Array) -> Array:
-        values = [self.system.values(side, coefficients) for side in self.sides]
+        values = [self.system.values(predictor, coefficients) for predictor in self.predictors]
         for own, offset in zip(values, self.known, strict=True):
             if offset is not None:
                 own += offset
@@ -97,45 +97,47 @@ class Moments:
         ratio = self.averager.shares if root is None else self.averager.shares / root**2
         return self.averager.groups is None and bool(np.ptp(ratio) <= 1e-13 * ratio.max())
 
-    def traces(self, forms: Sequence[Form]) -> Array:
+    def traces(self, forms: Sequence[ImplicitMatrix]) -> Array:
         def read() -> list[Array]:
             return [form.entries_for_totals if self._is_total else form.entries for form in forms]
 
-        def centre() -> tuple[list[Rows], Array]:
-            sides = [self.system.side(side) for side in self.sides]
-            return sides, _of_means(forms, [self.averager.of_rows(s) for s in sides], self.pairs)
+        def centre() -> tuple[list[RowMatrix], Array]:
+            predictors = [self.system.predictor_matrix(predictor) for predictor in self.predictors]
+            return predictors, _of_means(
+                forms, [self.averager.of_rows(s) for s in predictors], self.pairs
+            )
 
         if self.system.n > _SPAN or self.averager.count > 1:
             return self._by_spans(forms, read)
         centred, entries = together(centre, read, self.system.n)
-        sides, centring = centred
-        return _uncentered(forms, entries, sides, self.pairs, self.averager) - centring
+        predictors, centring = centred
+        return _uncentered(forms, entries, predictors, self.pairs, self.averager) - centring
 
-    def _by_spans(self, forms: Sequence[Form], read: Callable[[], list[Array]]) -> Array:
+    def _by_spans(self, forms: Sequence[ImplicitMatrix], read: Callable[[], list[Array]]) -> Array:
         entries = read()  # their peak of memory passes before the sides are made
         traces, means = np.zeros(()), list[Sparse | Array]()
-        give_back(self.system.n)
+        release_memory(self.system.n)
         for lo in range(0, self.system.n, _SPAN):
             span = slice(lo, lo + _SPAN)
-            sides, by = (
-                [self.system.side(side, span) for side in self.sides],
+            predictors, by = (
+                [self.system.predictor_matrix(predictor, span) for predictor in self.predictors],
                 _Span(self.averager, span),
             )
-            traces = traces + _uncentered(forms, entries, sides, self.pairs, by)
+            traces = traces + _uncentered(forms, entries, predictors, self.pairs, by)
             means = [
-                by.of_rows(side) + means[s] if lo else by.of_rows(side)
-                for s, side in enumerate(sides)
+                by.of_rows(predictor) + means[s] if lo else by.of_rows(predictor)
+                for s, predictor in enumerate(predictors)
             ]
-            del sides
-            give_back(self.system.n)
+            del predictors
+            release_memory(self.system.n)
         del entries
         return traces - _of_means(forms, means, self.pairs)
 
 
 def _uncentered(
-    forms: Sequence[Form],
+    forms: Sequence[ImplicitMatrix],
     entries: list[Array],
-    sides: Sequence[Rows],
+    predictors: Sequence[RowMatrix],
     pairs: Sequence[tuple[int, int]],
     by: Averager,
 ) -> Array:
@@ -146,7 +148,7 @@ def _uncentered(
     def chunk(rows: slice) -> Array:
         out, shares = np.zeros((len(pairs), 2, by.count)), np.array(by.shares[rows])
         groups = np.array([] if by.groups is None else by.groups[rows], np.int32)
-        parts = [side.span(rows.start, rows.stop) for side in sides]
+        parts = [predictor.span(rows.start, rows.stop) for predictor in predictors]
         for position, (a, b) in enumerate(pairs):
             first, second = parts[a].sparse, parts[b].sparse
             if first.nnz and second.nnz:
@@ -195,20 +197,22 @@ def _add_products(a: Any, b: Any, shares: Array, groups: Array, out: Array, at: 
 
 
 def _of_means(
-    forms: Sequence[Form], means: Sequence[Sparse | Array], pairs: Sequence[tuple[int, int]]
+    forms: Sequence[ImplicitMatrix],
+    means: Sequence[Sparse | Array],
+    pairs: Sequence[tuple[int, int]],
 ) -> Array:
     """mean(a)' M mean(b): what centring takes off."""
     system, groups = forms[0].system, means[0].shape[0]
     out = np.empty((len(forms), len(pairs), groups))
 
-    def between(probes: list[Probe], form: Form) -> list[Array]:
+    def between(probes: list[SolvedContrasts], form: ImplicitMatrix) -> list[Array]:
         images = form.images(probes)
         return [form.between(images[a], images[b]) for a, b in pairs]
 
     for block in column_blocks(groups, system.pattern.upper.shape[0]):
         has_blas_threads = system.factored and groups > 1
         probes = in_threads(
-            partial(Probe, system),
+            partial(SolvedContrasts, system),
             [mean[block] for mean in means],
             0 if has_blas_threads else system.n,
         )

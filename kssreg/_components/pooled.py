@@ -6,41 +6,43 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, csr
-from .._linalg.cholesky import Cholesky
-from .._linalg.conjugate import ROUGH
-from .._linalg.forms import Probe, times_border
-from .._linalg.products import times
-from .._linalg.regressors import Rows
-from .._linalg.system import System
-from .fit import Fit
-from .quadratic import Moment, centred_signs, directed_times
-from .statistic import Pair
+from kssreg._base.arrays import Array, Sparse, csr
+from kssreg._components.fit import Fit
+from kssreg._components.quadratic import Moment, centred_signs, directed_times
+from kssreg._components.statistic import Pair
+from kssreg._linalg.cholesky.factor import Cholesky
+from kssreg._linalg.conjugate_gradients import ROUGH
+from kssreg._linalg.implicit_matrix import SolvedContrasts, times_border
+from kssreg._linalg.products import times
+from kssreg._linalg.regressors import RowMatrix
+from kssreg._linalg.system import System
 
 _FEW, _NOISE_DRAWS = 32, 8
 
 
 @dataclass(frozen=True)
-class Pooled(Rows):
+class PooledPredictor(RowMatrix):
     """The rows of its base class, plus `spread` times the groups' `means`."""
 
     spread: Sparse
     means: Sparse
 
     @classmethod
-    def of(cls, local: Rows, spread: Sparse | None = None, means: Sparse | None = None) -> "Pooled":
+    def of(
+        cls, local: RowMatrix, spread: Sparse | None = None, means: Sparse | None = None
+    ) -> "PooledPredictor":
         if spread is None:
             spread, means = csr((local.sparse.shape[0], 0)), csr((0, local.width))
         return cls(local.sparse, local.dense, local.width, csr(spread), csr(means))
 
     @classmethod
-    def of_groups(cls, means: Sparse) -> "Pooled":
+    def of_groups(cls, means: Sparse) -> "PooledPredictor":
         count, width = means.shape
-        return cls.of(Rows(csr((count, width)), None, width), sparse.identity(count), means)
+        return cls.of(RowMatrix(csr((count, width)), None, width), sparse.identity(count), means)
 
     @property
-    def local(self) -> Rows:
-        return Rows(self.sparse, self.dense, self.width)
+    def local(self) -> RowMatrix:
+        return RowMatrix(self.sparse, self.dense, self.width)
 
     def times(self, coefficients: Array) -> Array:
         out = self.local.times(coefficients)
@@ -58,8 +60,8 @@ class Pooled(Rows):
 class PooledMoment(Moment):
     """The product of the local parts lies on the pattern. The rest costs a solve for each group."""
 
-    a: Pooled
-    b: Pooled
+    a: PooledPredictor
+    b: PooledPredictor
 
     def times(self, coefficients: Array) -> Array:
         out = directed_times(self.a, self.b, self.shares, coefficients)
@@ -93,17 +95,17 @@ class PooledMoment(Moment):
         return batches.of_columns(u, v) / _NOISE_DRAWS
 
 
-def cost_of_solves(system: System, sides: Sequence[Pooled]) -> float:
+def cost_of_solves(system: System, predictors: Sequence[PooledPredictor]) -> float:
     """About the operations that exact traces take."""
     upper, solver = system.pattern.upper, system.solver
     each = 20.0 * upper.shape[0] + 4 * upper.nnz
     each += solver.symbolic.offset[-1] / 6 if isinstance(solver, Cholesky) else 100 * upper.nnz
-    return 4 * each * sum(side.means.shape[0] for side in sides)
+    return 4 * each * sum(predictor.means.shape[0] for predictor in predictors)
 
 
 def probed_traces(
     fit: Fit,
-    sides: Mapping[str, Pooled],
+    predictors: Mapping[str, PooledPredictor],
     pairs: Sequence[Pair],
     shares: Array,
     rng: np.random.Generator,
@@ -111,9 +113,12 @@ def probed_traces(
 ) -> Array:
     """Unbiased estimates of tr(A G) and tr(A V), as forms x pairs x probes."""
     signs = centred_signs(rng, shares, count)
-    probes = [Probe(fit.system, side.transposed_times(signs).T, ROUGH) for side in sides.values()]
+    probes = [
+        SolvedContrasts(fit.system, predictor.transposed_times(signs).T, ROUGH)
+        for predictor in predictors.values()
+    ]
     out = []
     for form in (fit.hat.inverse, fit.covariance):
-        images = dict(zip(sides, form.images(probes), strict=True))
+        images = dict(zip(predictors, form.images(probes), strict=True))
         out.append([form.between(images[a], images[b]) for a, b in pairs])
     return np.array(out)

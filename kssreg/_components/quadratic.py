@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .._arrays import (
+from kssreg._base.arrays import (
     Array,
     Sparse,
     column_blocks,
@@ -17,18 +17,18 @@ from .._arrays import (
     scale_rows,
     selection,
 )
-from .._linalg.conjugate import ROUGH
-from .._linalg.forms import Form, sandwich, times_border
-from .._linalg.regressors import Product, Rows
-from .._linalg.system import System
-from .._linalg.variance_rule import VarianceRule
-from .._values import Frozen, cached
-from .fit import Fit
+from kssreg._base.caching import Frozen, cached
+from kssreg._components.fit import Fit
+from kssreg._leaveout.error_variances import ErrorVarianceRule
+from kssreg._linalg.conjugate_gradients import ROUGH
+from kssreg._linalg.implicit_matrix import ImplicitMatrix, sandwich, times_border
+from kssreg._linalg.regressors import CrossProduct, RowMatrix
+from kssreg._linalg.system import System
 
 _DRAWS, _CHEAP = 64, 1e7  # of rough blocks; and rows times solves
 
 
-class Estimable(Frozen, ABC):
+class QuadraticForm(Frozen, ABC):
     """All that inference needs of a symmetric A."""
 
     system: System
@@ -38,7 +38,7 @@ class Estimable(Frozen, ABC):
         """A times a vector or columns."""
 
     @abstractmethod
-    def blocks(self, rule: VarianceRule, seed: int, is_rough: bool = False) -> Array:
+    def blocks(self, rule: ErrorVarianceRule, seed: int, is_rough: bool = False) -> Array:
         """B_ii, or the diagonal blocks of B = X G A G X' under clusters. If they serve a standard
         error alone, they may be rough."""
 
@@ -50,7 +50,7 @@ class Estimable(Frozen, ABC):
         return False
 
 
-class Quadratic(Estimable):
+class PatternQuadratic(QuadraticForm):
     """An A that is a part on the pattern, plus the symmetric part of left' right."""
 
     @abstractmethod
@@ -73,7 +73,7 @@ class Quadratic(Estimable):
     def _reaches_border(self) -> bool:
         """Whether A has entries on the bordered coefficients."""
 
-    def traces(self, forms: Sequence[Form]) -> Array:
+    def traces(self, forms: Sequence[ImplicitMatrix]) -> Array:
         entries, border, (left, right) = self.entries(), self._times_border(), self.remainder()
         return np.array(
             [
@@ -96,13 +96,13 @@ class Quadratic(Estimable):
             )
         return out
 
-    def blocks(self, rule: VarianceRule, seed: int, is_rough: bool = False) -> Array:
+    def blocks(self, rule: ErrorVarianceRule, seed: int, is_rough: bool = False) -> Array:
         if rule.hat.draws is not None:
             return self._drawn_blocks(rule, rule.hat.draws, seed)
         system, remainder = self.system, self.remainder()
         if is_rough and remainder[0].shape[0] > max(2 * _DRAWS, _CHEAP / system.n):
             return self._drawn_blocks(rule, _DRAWS, seed)
-        border = self._times_border() if rule.hat.sees_border else np.empty((system.width, 0))
+        border = self._times_border() if rule.hat.includes_border else np.empty((system.width, 0))
         out = rule.blocks(sandwich(system, self.entries(), border))
         for block in column_blocks(remainder[0].shape[0], system.n):
             out += rule.outer(
@@ -110,7 +110,7 @@ class Quadratic(Estimable):
             )
         return out
 
-    def _drawn_blocks(self, rule: VarianceRule, draws: int, seed: int) -> Array:
+    def _drawn_blocks(self, rule: ErrorVarianceRule, draws: int, seed: int) -> Array:
         system, rng, total = self.system, np.random.default_rng([seed, 3]), np.zeros(1)
         for block in column_blocks(draws, min(system.n, 2**21), 32):
             u, v = self._draw(rng, block.stop - block.start)
@@ -119,21 +119,21 @@ class Quadratic(Estimable):
         return total / draws
 
 
-class Moment(Quadratic):
+class Moment(PatternQuadratic):
     """The covariance of two sides over rows, with `shares` that sum to one."""
 
-    def __init__(self, system: System, a: Rows, b: Rows, shares: Array) -> None:
+    def __init__(self, system: System, a: RowMatrix, b: RowMatrix, shares: Array) -> None:
         self.system, self.a, self.b, self.shares = system, a, b, shares
 
     @cached
-    def _product(self) -> Product:
-        return Product(self.a, self.b, self.shares)
+    def _product(self) -> CrossProduct:
+        return CrossProduct(self.a, self.b, self.shares)
 
     @cached
     def _means(self) -> Array:
         """The mean row of each distinct side."""
-        sides = (self.a,) if self.a is self.b else (self.a, self.b)
-        return np.array([side.transposed_times(self.shares) for side in sides])
+        predictors = (self.a,) if self.a is self.b else (self.a, self.b)
+        return np.array([predictor.transposed_times(self.shares) for predictor in predictors])
 
     def times(self, coefficients: Array) -> Array:
         out, means = self._product.times(coefficients), self._means
@@ -160,8 +160,10 @@ class Moment(Quadratic):
         return times_border(self.system, self.a, self.b, self.shares)
 
     def _reaches_border(self) -> bool:
-        sides, split = (self.a, self.b), self.system.split
-        return any(s.dense is not None or s.sparse.indices.max(initial=-1) >= split for s in sides)
+        predictors, split = (self.a, self.b), self.system.split
+        return any(
+            s.dense is not None or s.sparse.indices.max(initial=-1) >= split for s in predictors
+        )
 
     def remainder(self) -> tuple[Sparse, Sparse]:
         return -csr(self._means[:1]), csr(self._means[-1:])
@@ -174,14 +176,14 @@ class Moment(Quadratic):
         )
 
 
-class Directed(Moment):
+class DirectedMoment(Moment):
     """Its `times` is by the A that has side a on the left alone, as between two outcomes."""
 
     def times(self, coefficients: Array) -> Array:
         return directed_times(self.a, self.b, self.shares, coefficients)
 
 
-def directed_times(a: Rows, b: Rows, shares: Array, coefficients: Array) -> Array:
+def directed_times(a: RowMatrix, b: RowMatrix, shares: Array, coefficients: Array) -> Array:
     values = b.times(coefficients)
     values -= np.einsum("i,i...", shares, values)
     return a.transposed_times(scale_rows(shares, values))
@@ -194,7 +196,7 @@ def centred_signs(rng: np.random.Generator, shares: Array, count: int) -> Array:
     return values
 
 
-class Matrix(Quadratic):
+class SparseQuadratic(PatternQuadratic):
     """Any sparse symmetric A. Its entries off the pattern cost a solve for each row they need."""
 
     def __init__(self, system: System, matrix: Sparse) -> None:

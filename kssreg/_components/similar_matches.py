@@ -2,20 +2,22 @@
 
 import numpy as np
 
-from .._arrays import Array
-from .._design.sample import Sample
-from .._linalg.leaving import Leaving
-from .._linalg.stayers import Imputation
+from kssreg._base.arrays import Array
+from kssreg._leaveout.clusters import LeaveOutClusters
+from kssreg._leaveout.stayers import Imputation
+from kssreg._sample.sample import Sample
 
 _DONORS, _MOST_BINS = 100, 5  # movers' matches in a cell, at least; and bins of one feature
 
 
-def similar_matches(sample: Sample, leaving: Leaving, y: Array) -> Imputation:
-    (worker, firm), members = sample.match_codes(), leaving.members
+def similar_matches(sample: Sample, left_out: LeaveOutClusters, y: Array) -> Imputation:
+    (worker, firm), members = sample.match_codes(), left_out.members
     first, length = members.indices[members.indptr[:-1]], np.diff(members.indptr)
     weight = length * 1.0 if sample.weights is None else members @ sample.weights
     mean = members @ (y if sample.weights is None else y * sample.weights) / weight
-    return cells_of_matches(worker[first], firm[first], length, weight, mean, ~leaving.holding)
+    return cells_of_matches(
+        worker[first], firm[first], length, weight, mean, ~left_out.has_nested_level
+    )
 
 
 def cells_of_matches(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
+from kssreg._base.arrays import Array
 
 Pair = tuple[str, str]
 

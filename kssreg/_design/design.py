@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Array
-from .._checks import first_few, require_memory
-from .._linalg.regressors import Block, Regressors, Side
-from .._values import cached
-from .roles import Roles
-from .specification import Specification, Term
+from kssreg._base.arrays import Array
+from kssreg._base.caching import cached
+from kssreg._base.checks import first_few
+from kssreg._base.memory import require_memory
+from kssreg._formula.specification import Specification, Term
+from kssreg._linalg.regressors import Block, LinearPredictor, Regressors
+from kssreg._sample.roles import Roles
 
 Slot = tuple[tuple[str, int], ...]  # a product of (numeric factor, its column); () is ones
 
@@ -111,35 +112,37 @@ class Design:
         )
         return [note] * bool(self.absorbed) + list(self.references)
 
-    def family_of(self, side: Side) -> Family:
-        return self.families[side.slots[0][0]]
+    def family_of(self, predictor: LinearPredictor) -> Family:
+        return self.families[predictor.slots[0][0]]
 
     def block_of(self, term: Term) -> int:
         return next(b for b, family in enumerate(self.families) if term in family.terms)
 
     @cached
-    def effects(self) -> dict[str, Side]:
+    def effects(self) -> dict[str, LinearPredictor]:
         """The effects by name, in formula order."""
         terms = sorted(self.roles.effects, key=self.spec.terms.index)
-        return {self.spec.name(t): Side(((self.block_of(t), 0),), bare=True) for t in terms}
+        return {
+            self.spec.name(t): LinearPredictor(((self.block_of(t), 0),), bare=True) for t in terms
+        }
 
     @cached
-    def slopes(self) -> dict[str, dict[str, Side]]:
+    def slopes(self) -> dict[str, dict[str, LinearPredictor]]:
         """For each effect, the slopes on it by name."""
         out = {}
-        for name, side in self.effects.items():
-            block = side.slots[0][0]
+        for name, predictor in self.effects.items():
+            block = predictor.slots[0][0]
             out[name] = {
-                f"{name}:{slot_label(self.spec, slot)}": Side(((block, s),), bare=True)
+                f"{name}:{slot_label(self.spec, slot)}": LinearPredictor(((block, s),), bare=True)
                 for s, slot in enumerate(self.families[block].slots)
                 if s
             }
         return out
 
     @cached
-    def controls(self) -> Side | None:
+    def controls(self) -> LinearPredictor | None:
         """All of the fit that is not an effect's intercepts, if there is any."""
-        taken = {side.slots[0] for side in self.effects.values()}
+        taken = {predictor.slots[0] for predictor in self.effects.values()}
         slots = tuple(slot for slot in self.regressors.everything.slots if slot not in taken)
-        rest = self.regressors.width > self.regressors.offsets[-3]
-        return Side(slots, rest) if slots or rest else None
+        ungrouped = self.regressors.width > self.regressors.offsets[-3]
+        return LinearPredictor(slots, ungrouped) if slots or ungrouped else None

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from .._checks import require_choice, require_count
-from .._linalg.projected import FEW_DIRECTIONS, Drawing
-from .._linalg.system import System
+from kssreg._base.checks import require_choice, require_count
+from kssreg._leaveout.jla.leverages import FEW_DIRECTIONS, JLASettings
+from kssreg._linalg.system import System
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class FitOptions:
         require_count("draws", 8 if self.draws is None else self.draws, 8)
         require_count("seed", self.seed, 0)
 
-    def drawing(self, system: System) -> Drawing | None:
+    def jla_settings(self, system: System) -> JLASettings | None:
         """The first to try on a system, or None if the fit is exact."""
         if self.method != "jla" and system.factored:
             return None
@@ -35,7 +35,7 @@ class FitOptions:
         links = system.elimination.links
         moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
         draws = self.draws or (16 if moves >= 250_000 else 32 if moves >= 100_000 else 64)
-        return Drawing(int(draws), top, int(self.seed), 4 if moves >= 1_000_000 else 8)
+        return JLASettings(int(draws), top, int(self.seed), 4 if moves >= 1_000_000 else 8)
 
 
 def most_directions(system: System) -> int:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from .._arrays import Array
-from .._linalg.regressors import Block, Regressors
-from .._linalg.system import System
-from . import careers
-from .design import Design
-from .levels import cross
+from kssreg._base.arrays import Array
+from kssreg._data.levels import cross
+from kssreg._design.design import Design
+from kssreg._linalg.regressors import Block, Regressors
+from kssreg._linalg.system import System
+from kssreg._sample import careers
 
 # The set must hold this share of the rows, or else the overlap is in the model, not in a few
 # levels. A third term that is only right of the bar can be measured from a reference instead.
@@ -17,7 +17,7 @@ _MOST, _NEARLY_ALL = 0.5, 0.9
 def unidentified_rows(design: Design, system: System, method: str) -> Array:
     """A random null vector gives each row a value for each effect. Rows that agree on all of them
     form a set in which the effects are identified; these are the rows outside the largest."""
-    effects = [design.family_of(side).block for side in design.effects.values()]
+    effects = [design.family_of(predictor).block for predictor in design.effects.values()]
     others = _barred_effects(design)
     is_open = not system.only_levels_are_free or any(_overlaps(block) for block in others)
     if len(effects) + len(others) < 3 or not is_open:

@@ -4,16 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import EPS, Array, dot, is_constant_within
-from .._linalg.orthogonal import orthonormalizer
-from .._linalg.products import dense_times
-from .._linalg.regressors import Anchor, Block, Regressors
-from .._linalg.system import ABSORBED, System, can_be_eliminated
-from .design import Column, Design, Family, Grouping, raw_columns, slot_values, slots_of
-from .overlaps import is_left_open
-from .references import with_references, without_constant
-from .roles import Roles, cells
-from .specification import Specification, Term
+from kssreg._base.arrays import EPS, Array, dot, is_constant_within
+from kssreg._design.design import (
+    Column,
+    Design,
+    Family,
+    Grouping,
+    raw_columns,
+    slot_values,
+    slots_of,
+)
+from kssreg._design.overlaps import is_left_open
+from kssreg._design.references import with_references, without_constant
+from kssreg._formula.specification import Specification, Term
+from kssreg._linalg.orthogonal import orthonormalizer
+from kssreg._linalg.products import dense_times
+from kssreg._linalg.regressors import Anchor, Block, Regressors
+from kssreg._linalg.system import ABSORBED, System, can_be_eliminated
+from kssreg._sample.roles import Roles, cells
 
 _NEARLY = 1e-2  # a column with less of its length outside an effect's span is anchored on it
 _ROUNDING = 1e-11
@@ -92,7 +100,7 @@ def _arrange(
     def is_worker(family: Family) -> bool:
         return family.terms[0] in roles.effects[:1]
 
-    def holds(family: Family) -> bool:
+    def leaves_with_cluster(family: Family) -> bool:
         if clusters is None or is_worker(family) or grouping.by_match:
             return clusters is not None and is_worker(family)
         return is_constant_within(clusters, family.block.codes)
@@ -102,7 +110,10 @@ def _arrange(
         return not fits, not (grouping.by_match and is_worker(family)), -family.block.size
 
     families = sorted(families, key=priority)
-    families = [replace(f, block=replace(f.block, holds=holds(f))) for f in families]
+    families = [
+        replace(f, block=replace(f.block, leaves_with_cluster=leaves_with_cluster(f)))
+        for f in families
+    ]
     width = sum(family.block.size for family in families)
     room = (
         _BORDER
@@ -113,7 +124,7 @@ def _arrange(
     for b in sorted(range(1, len(families)), key=lambda b: families[b].block.size):
         family = families[b]
         if (
-            not (family.terms[0] in roles.effects or family.block.holds)
+            not (family.terms[0] in roles.effects or family.block.leaves_with_cluster)
             and family.block.size <= room
         ):
             small.append(b)

@@ -2,24 +2,28 @@
 
 import numpy as np
 
-from .._arrays import Array, is_constant_within
-from .._linalg.regressors import Side
-from .._linalg.system import System
-from .design import Design, slot_values
-from .specification import Term
-from .variables import Numeric
+from kssreg._base.arrays import Array, is_constant_within
+from kssreg._design.design import Design, slot_values
+from kssreg._formula.specification import Term
+from kssreg._formula.variables import Numeric
+from kssreg._linalg.regressors import LinearPredictor
+from kssreg._linalg.system import System
 
 
 def _moved(design: Design, change: Array, least: float) -> tuple[list[str], list[Term]]:
     """The effects and the controls whose values vary along a change of the coefficients."""
     regressors, terms = design.regressors, []
     effects = [
-        n for n, side in design.effects.items() if np.ptp(regressors.values(side, change)) > least
+        n
+        for n, predictor in design.effects.items()
+        if np.ptp(regressors.values(predictor, change)) > least
     ]
     for b, family in enumerate(design.families):
         for s, term in enumerate(family.terms):
             if family.terms[0] not in design.roles.effects:
-                terms += [term] * bool(np.ptp(regressors.values(Side(((b, s),)), change)) > least)
+                terms += [term] * bool(
+                    np.ptp(regressors.values(LinearPredictor(((b, s),)), change)) > least
+                )
     raw = design.transform @ change[regressors.offsets[-2] :]
     for column, coefficient in zip(design.columns, raw, strict=True):
         values = slot_values(design.spec, column.slot) if coefficient else None
@@ -74,8 +78,8 @@ def centring_notes(design: Design) -> tuple[list[str], list[str]]:
         values = spec.numeric(factor).values
         others = [spec.variables[f] for f in term.factors if f != factor]
         columns = [c for v in others for c in (v.values.T if isinstance(v, Numeric) else [v.codes])]
-        for name, side in design.effects.items():
-            codes = design.family_of(side).block.codes
+        for name, predictor in design.effects.items():
+            codes = design.family_of(predictor).block.codes
             if all(is_constant_within(column, codes) for column in columns):
                 is_far = bool((np.abs(values.mean(axis=0)) > 2 * values.std(axis=0)).any())
                 if not is_constant_within(values[:, 0], codes):

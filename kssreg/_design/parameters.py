@@ -7,11 +7,11 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, csr, selection
-from .._values import Frozen, cached, memoized
-from .coding import Coding, Piece, subsets
-from .design import Design, Slot
-from .specification import Term
+from kssreg._base.arrays import Array, Sparse, csr, selection
+from kssreg._base.caching import Frozen, cached, memoized
+from kssreg._design.design import Design, Slot
+from kssreg._formula.coding import Coding, Piece, subsets
+from kssreg._formula.specification import Term
 
 # Values over the cells of some factors: the factors, each cell's levels, cells x coefficients.
 Source = tuple[tuple[str, ...], list[Array], Sparse]

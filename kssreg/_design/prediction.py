@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._arrays import Array, csr
-from .._caller import warn
-from .._checks import first_few
-from .._linalg.regressors import Block, Regressors, Rows
-from ..errors import KSSError
-from .design import Column, Design, Slot, raw_columns, slot_values
-from .evaluator import Evaluator
-from .frame import Frame
-from .specification import Specification
-from .variables import Categorical, Numeric, Variable
+from kssreg._base.arrays import Array, csr
+from kssreg._base.caller import warn
+from kssreg._base.checks import first_few
+from kssreg._data.frame import Frame
+from kssreg._design.design import Column, Design, Slot, raw_columns, slot_values
+from kssreg._formula.evaluator import Evaluator
+from kssreg._formula.specification import Specification
+from kssreg._formula.variables import Categorical, Numeric, Variable
+from kssreg._linalg.regressors import Block, Regressors, RowMatrix
+from kssreg.errors import KSSError
 
 
 @dataclass(frozen=True)
-class Predictor:
+class Forecaster:
     """What prediction needs of a fit, with no row of its data.
 
     `coefficients` has the estimates, then null vectors. Each family is its factors, its cells'
@@ -36,7 +36,7 @@ class Predictor:
     coefficients: Array
 
     @classmethod
-    def of(cls, design: Design, coefficients: Array) -> "Predictor":
+    def of(cls, design: Design, coefficients: Array) -> "Forecaster":
         spec, none = design.spec, np.empty(0, int)
         terms = tuple(term for term in spec.terms if term not in design.roles.dropped)
         variables = {
@@ -51,7 +51,7 @@ class Predictor:
     def predict(self, data: Any, scope: Mapping[str, Any]) -> pd.Series | Array:
         return self.rows(data, scope)[0]
 
-    def rows(self, data: Any, scope: Mapping[str, Any]) -> tuple[pd.Series | Array, Rows]:
+    def rows(self, data: Any, scope: Mapping[str, Any]) -> tuple[pd.Series | Array, RowMatrix]:
         """The predictions, and the matrix that takes the regressors' coefficients to them."""
         unseen: list[str] = []
         variables, n, index = read_rows(self.spec, data, scope, unseen)

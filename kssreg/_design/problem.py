@@ -5,59 +5,61 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
-from .._checks import first_few
-from .._linalg.hat import Hat
-from .._linalg.leaving import Leaving
-from .._linalg.projected import Drawing
-from .._linalg.system import System
-from .._values import cached, latest, memoized, remembered, without_caches
-from ..errors import KSSError
-from .attrition import Attrition, attrition
-from .design import Design, Grouping
-from .fit_options import FitOptions
-from .frame import Frame
-from .identified import unidentified_rows
-from .layout import lay_out
-from .model_data import PRUNING_LEVEL, ModelOptions, read_model
-from .overlaps import centring_notes, open_notes
-from .sample import Sample, prune, without
-from .scope import Scope
-from .specification import Specification
-from .variables import Numeric
+from kssreg._base.arrays import Array
+from kssreg._base.caching import cached, latest, memoized, remembered, without_caches
+from kssreg._base.checks import first_few
+from kssreg._data.frame import Frame
+from kssreg._design.design import Design, Grouping
+from kssreg._design.fit_options import FitOptions
+from kssreg._design.identified import unidentified_rows
+from kssreg._design.layout import lay_out
+from kssreg._design.overlaps import centring_notes, open_notes
+from kssreg._formula.scope import Scope
+from kssreg._formula.specification import Specification
+from kssreg._formula.variables import Numeric
+from kssreg._leaveout.clusters import LeaveOutClusters
+from kssreg._leaveout.hat import Hat
+from kssreg._leaveout.jla.leverages import JLASettings
+from kssreg._linalg.system import System
+from kssreg._sample.attrition import Attrition, attrition
+from kssreg._sample.model_data import PRUNING_LEVEL, ModelOptions, read_model
+from kssreg._sample.sample import Sample, prune, without
+from kssreg.errors import KSSError
 
 
 @dataclass(frozen=True, eq=False)
-class Factored:
+class FactoredDesign:
     """A sample, its design and their factorisation; which may be those `like` another outcome's."""
 
     sample: Sample
     design: Design
     system: System
-    like: "Factored | None" = None
+    like: "FactoredDesign | None" = None
 
     @cached
     def _exact_hat(self) -> Hat:
-        return Hat.of(self.system, self.leaving)
+        return Hat.of(self.system, self.left_out)
 
     @cached
-    def leaving(self) -> Leaving | None:
+    def left_out(self) -> LeaveOutClusters | None:
         clusters = self.sample.clusters
-        return None if clusters is None else Leaving.of(self.system, clusters)
+        return None if clusters is None else LeaveOutClusters.of(self.system, clusters)
 
-    def hat(self, drawing: Drawing | None) -> Hat:
+    def hat(self, jla_settings: JLASettings | None) -> Hat:
         if self.like is not None:
-            return self.like.hat(drawing)
-        if drawing is None:
+            return self.like.hat(jla_settings)
+        if jla_settings is None:
             return self._exact_hat
-        return latest(self, "drawn", drawing, lambda: Hat.of(self.system, self.leaving, drawing))
+        return latest(
+            self, "drawn", jla_settings, lambda: Hat.of(self.system, self.left_out, jla_settings)
+        )
 
     @memoized
-    def _with_other_solver(self, method: str) -> "Factored | None":
+    def _with_other_solver(self, method: str) -> "FactoredDesign | None":
         system = self.system.solved_by(method)
         return None if system is self.system else replace(self, system=system, like=None)
 
-    def solved_by(self, method: str) -> "Factored":
+    def solved_by(self, method: str) -> "FactoredDesign":
         return self._with_other_solver(method) or self
 
     @cached
@@ -85,18 +87,18 @@ class Problem:
 
     pruned: Sample
     recorded: Attrition | None = None
-    known: Factored | None = None
+    known: FactoredDesign | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return without_caches(self) | {"known": None}
 
-    def _settled(self, options: FitOptions | None = None) -> Factored:
+    def _settled(self, options: FitOptions | None = None) -> FactoredDesign:
         """Every method finds the same sample and design, so the first to be asked serves all."""
         return self.known or remembered(
             self, "settled", lambda: settle(self.pruned, options or FitOptions())
         )
 
-    def factored(self, options: FitOptions | None = None) -> Factored:
+    def factored(self, options: FitOptions | None = None) -> FactoredDesign:
         return self._settled(options).solved_by((options or FitOptions()).method)
 
     def with_outcome(self, outcome: Numeric, options: FitOptions) -> "Problem":
@@ -105,7 +107,7 @@ class Problem:
         sample = factored.sample.with_outcome(outcome)
         design = replace(factored.design, spec=sample.spec)
         pruned = sample if factored.sample is self.pruned else self.pruned.with_outcome(outcome)
-        return Problem(pruned, None, Factored(sample, design, factored.system, factored))
+        return Problem(pruned, None, FactoredDesign(sample, design, factored.system, factored))
 
     @property
     def _graph_is_enough(self) -> bool:
@@ -116,7 +118,7 @@ class Problem:
         """The estimation sample."""
         return self.pruned if self._graph_is_enough else self._settled().sample
 
-    def later_notes(self, factored: Factored | None = None) -> list[str]:
+    def later_notes(self, factored: FactoredDesign | None = None) -> list[str]:
         """Those that only the factorisation brings to light."""
         if factored is None and self._graph_is_enough:
             return []
@@ -127,20 +129,20 @@ class Problem:
     def attrition(self) -> Attrition:
         if self.recorded is not None:
             return self.recorded
-        data, fates = self.sample.data, self.sample.fates
-        return attrition(data, fates if data.prune is None else fates.ran("leverage"))
+        data, drops = self.sample.data, self.sample.drops
+        return attrition(data, drops if data.prune is None else drops.ran("leverage"))
 
 
 def pose(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions) -> Problem:
     return Problem(prune(read_model(spec, frame, scope, options)))
 
 
-def settle(sample: Sample, options: FitOptions) -> Factored:
+def settle(sample: Sample, options: FitOptions) -> FactoredDesign:
     """Factor the design, and drop what cannot be left out until nothing is left to drop."""
     while True:
         grouping = Grouping(sample.clusters, sample.by_match)
         layout = lay_out(sample.spec, sample.roles, sample.weights, grouping, options.method)
-        factored = Factored(sample, *layout)
+        factored = FactoredDesign(sample, *layout)
         if factored.system.rank == 0:
             raise KSSError("The model has no regressors. Add a term or an intercept.")
         rows, step = _to_drop(factored, options)
@@ -157,15 +159,15 @@ def _graph_is_enough(sample: Sample) -> bool:
     return data.prune in PRUNING_LEVEL and only_effects and data.clusters is None
 
 
-def _to_drop(factored: Factored, options: FitOptions) -> tuple[Array, str]:
+def _to_drop(factored: FactoredDesign, options: FitOptions) -> tuple[Array, str]:
     sample, system = factored.sample, factored.system
     if _graph_is_enough(sample):
         return sample.rows[:0], ""
-    drawing = options.drawing(system)
+    jla_settings = options.jla_settings(system)
     # Further blocks often bring rows of leverage 1, and a solve finds them for less than an
     # inverse.
-    if drawing is None and sample.clusters is None and system.regressors.solved <= 2:
-        rows = factored.hat(None).stuck  # the fit needs these leverages anyway
+    if jla_settings is None and sample.clusters is None and system.regressors.solved <= 2:
+        rows = factored.hat(None).singular_units  # the fit needs these leverages anyway
     else:
         rows = np.flatnonzero(system.saturated())
     if len(rows) and sample.data.prune is None:
@@ -179,10 +181,12 @@ def _to_drop(factored: Factored, options: FitOptions) -> tuple[Array, str]:
         rows = unidentified_rows(factored.design, system, options.method)
     if len(rows) or sample.clusters is None:
         return rows, "identified"
-    stuck = factored.hat(drawing).stuck
-    if len(stuck) and sample.data.prune is None:
-        raise cannot_leave_out(sample, stuck)
-    return np.flatnonzero(np.isin(sample.clusters, stuck)) if len(stuck) else stuck, "clusters"
+    singular_units = factored.hat(jla_settings).singular_units
+    if len(singular_units) and sample.data.prune is None:
+        raise cannot_leave_out(sample, singular_units)
+    return np.flatnonzero(np.isin(sample.clusters, singular_units)) if len(
+        singular_units
+    ) else singular_units, "clusters"
 
 
 def cannot_leave_out(sample: Sample, units: Array) -> KSSError:

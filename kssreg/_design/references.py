@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from .._arrays import Array
-from .._compile import compiled, compiled_inline
-from .._linalg.regressors import Block
-from .design import Family
-from .specification import Specification
+from kssreg._base.arrays import Array
+from kssreg._base.jit import compiled, compiled_inline
+from kssreg._design.design import Family
+from kssreg._formula.specification import Specification
+from kssreg._linalg.regressors import Block
 
 _ONES = np.empty(0)
 

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Sparse, csr
-from .._checks import require_choice, require_dense
-from .._components.fit import Fit
-from .._linalg.forms import Form, weighted_sandwich
-from .._linalg.traces import batch_forms
-from .._values import Frozen, cached
-from ..errors import KSSError
+from kssreg._base.arrays import Array, Sparse, csr
+from kssreg._base.caching import Frozen, cached
+from kssreg._base.checks import require_choice
+from kssreg._base.memory import require_dense
+from kssreg._components.fit import Fit
+from kssreg._leaveout.jla.traces import batch_forms
+from kssreg._linalg.implicit_matrix import ImplicitMatrix, weighted_sandwich
+from kssreg.errors import KSSError
 
 COV_TYPES = ("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3")
 IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the diagonal."
@@ -49,7 +50,7 @@ class Covariance(Frozen):
         self.factor = np.nan if fit.is_exact else fit.scale if cov_type == "nonrobust" else 1.0
 
     @cached
-    def form(self) -> Form:
+    def form(self) -> ImplicitMatrix:
         fit, system = self.fit, self.system
         if self.cov_type == "KSS":
             return fit.covariance
@@ -92,18 +93,18 @@ class Covariance(Frozen):
         internal, fit = self.internal(functions), self.fit
         mean = internal.T @ shares
 
-        def variances(form: Form, by_solves: bool = False) -> Array:
+        def variances(form: ImplicitMatrix, by_solves: bool = False) -> Array:
             image = form.times(mean[:, None])[:, 0]
             own = form.paired(internal) if by_solves else form.variances(internal)
             return self.factor * (own - 2 * (internal @ image) + mean @ image)
 
         if self.involves_held_level(functions).any():
             return np.full(len(shares), np.nan), None
-        if fit.hat.projections is None:
+        if fit.hat.jla is None:
             return variances(self.form), None
         shifts = fit.rule.shifts(fit.vectors) if self.cov_type == "KSS" else None
         by_solves = len(shares) <= MOST_SOLVES
-        forms = batch_forms(self.form, fit.hat.projections, shifts)
+        forms = batch_forms(self.form, fit.hat.jla, shifts)
         weights, batches = zip(*((w, variances(form, by_solves)) for w, form in forms), strict=True)
         error = np.std(batches, axis=0, ddof=1) / np.sqrt(len(batches))
         return np.average(batches, axis=0, weights=weights), error

@@ -10,16 +10,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._arrays import EPS, Array, Sparse, csr, dot, is_constant_within, regular_rows
-from .._checks import require_memory
-from .._compile import compiled
-from .._parallel import together
-from .._values import cached
-from .orthogonal import within_levels
-from .pattern import Pattern
-from .reduction import Reduction
-from .regressors import Regressors
-from .symbolic import Symbolic
+from kssreg._base.arrays import EPS, Array, Sparse, csr, dot, is_constant_within, regular_rows
+from kssreg._base.caching import cached
+from kssreg._base.jit import compiled
+from kssreg._base.memory import require_memory
+from kssreg._base.parallel import together
+from kssreg._linalg.cholesky.symbolic import Symbolic
+from kssreg._linalg.orthogonal import within_levels
+from kssreg._linalg.pattern import Pattern
+from kssreg._linalg.reduction import Reduction
+from kssreg._linalg.regressors import Regressors
 
 _LARGE = 2**24
 _PATIENCE = 5e8  # links, or some seconds: a graph that takes more has a core too large to factor
@@ -37,45 +37,49 @@ class Elimination(Reduction):
         self, regressors: Regressors, clusters: Array | None = None, to_factor: bool = True
     ) -> None:
         blocks = regressors.blocks[: regressors.solved]
-        head = blocks[0] if blocks and regressors.eliminate else None
-        m, heads = (len(head.slots), head.size) if head else (1, 0)
+        eliminated = blocks[0] if blocks and regressors.eliminate else None
+        m, n_eliminated = (len(eliminated.slots), eliminated.size) if eliminated else (1, 0)
         self._columns = partial(
             orthonormal_columns, regressors, range(len(blocks)), regressors.extra
         )
         x, self.basis = self._columns()
         # Beside bordered blocks, the system has these columns too, in a matrix of its own.
         self._x = None if regressors.bordered and x.nnz > _LARGE else x
-        if head:
-            joined = links = _links(x, heads, head.codes, head.levels)
-            if clusters is not None and not is_constant_within(head.codes, clusters):
-                joined = _links(x, heads, clusters, clusters.max() + 1)
-            cross = links if m == 1 else links[np.repeat(np.arange(head.levels), m)]
+        if eliminated:
+            joined = links = _links(x, n_eliminated, eliminated.codes, eliminated.levels)
+            if clusters is not None and not is_constant_within(eliminated.codes, clusters):
+                joined = _links(x, n_eliminated, clusters, clusters.max() + 1)
+            cross = links if m == 1 else links[np.repeat(np.arange(eliminated.levels), m)]
         else:
             joined = x if clusters is None else _links(x, 0, clusters, clusters.max() + 1)
             cross = links = csr((0, x.shape[1]))
         pattern = Pattern(m, cross, _cliques(joined))
         super().__init__(pattern, links, cross)
         self.is_laplacian = (
-            head is not None
+            eliminated is not None
             and regressors.extra is None
             and [(len(block.slots), block.spans_constant) for block in blocks] == [(1, True)] * 2
         )
-        linked = pattern.upper if joined is links or not head else _cliques(links)
+        linked = pattern.upper if joined is links or not eliminated else _cliques(links)
 
         def numbers() -> tuple[Array, Array]:
-            _, coupling, rest = pattern.split(pattern.outer(x, x))
+            _, coupling, remaining = pattern.split(pattern.outer(x, x))
             cross.data = coupling.copy()
-            reduced = rest - self.pairs.outer(coupling, coupling)
-            return reduced, self._pivot_floor(regressors, linked)
+            schur = remaining - self.pairs.outer(coupling, coupling)
+            return schur, self._pivot_floor(regressors, linked)
 
-        self.reduced, self.floor = (
+        self.schur, self.floor = (
             together(numbers, lambda: self.symbolic, x.shape[0])[0] if to_factor else numbers()
         )
         # Blocks of R that are graph Laplacians once the columns' scaling is undone.
         self.laplacians = [
-            regressors.columns(b, 0) - self.heads
+            regressors.columns(b, 0) - self.n_eliminated
             for b, block in enumerate(blocks)
-            if b and head and head.spans_constant and self.m == 1 and block.has_intercept
+            if b
+            and eliminated
+            and eliminated.spans_constant
+            and self.m == 1
+            and block.has_intercept
         ]
 
     @cached
@@ -93,18 +97,18 @@ class Elimination(Reduction):
         total = regressors.n if regressors.root is None else dot(regressors.root, regressors.root)
         diagonal = self.basis.diagonal()
         for b, block in enumerate(regressors.blocks[: regressors.solved]):
-            if not block.has_intercept or (b == 0 and self.heads):
+            if not block.has_intercept or (b == 0 and self.n_eliminated):
                 continue
             columns = regressors.columns(b, 0)
-            rest, inverse_weight = columns - self.heads, diagonal[columns] ** 2
+            remaining, inverse_weight = columns - self.n_eliminated, diagonal[columns] ** 2
             if not self.is_laplacian:  # a null vector gathers the rounding of the whole sample
-                floor[rest] += np.minimum(30 * EPS * total * inverse_weight, 1e-7)
-            if self.heads and regressors.blocks[0].spans_constant:
-                graph = linked if self.is_laplacian else linked[rest][:, rest]
+                floor[remaining] += np.minimum(30 * EPS * total * inverse_weight, 1e-7)
+            if self.n_eliminated and regressors.blocks[0].spans_constant:
+                graph = linked if self.is_laplacian else linked[remaining][:, remaining]
                 part = connected_components(graph, directed=False)[1]
                 # A pinned level has an inverse weight of zero, and so is the one of its set.
                 order = np.argsort(inverse_weight, kind="stable")
-                floor[rest[order[np.unique(part[order], return_index=True)[1]]]] = np.inf
+                floor[remaining[order[np.unique(part[order], return_index=True)[1]]]] = np.inf
         return floor
 
 
@@ -135,31 +139,41 @@ def orthonormal_columns(
     return x, stack_diagonal(bases)
 
 
-def _links(x: Sparse, heads: int, codes: Array, groups: int) -> Sparse:
+def _links(x: Sparse, n_eliminated: int, codes: Array, groups: int) -> Sparse:
     """Which columns beyond the head each group touches."""
     start, out = np.zeros(groups + 2, np.int32), np.empty(x.nnz, np.int32)
     seen = np.full(x.shape[1], -1, np.int32)
-    _list_links(x.indptr, x.indices, heads, codes.astype(np.int32, copy=False), start, out, seen)
+    _list_links(
+        x.indptr, x.indices, n_eliminated, codes.astype(np.int32, copy=False), start, out, seen
+    )
     count = start[groups]
-    links = csr((np.ones(count), out[:count].copy(), start[:-1]), (groups, x.shape[1] - heads))
+    links = csr(
+        (np.ones(count), out[:count].copy(), start[:-1]), (groups, x.shape[1] - n_eliminated)
+    )
     links.sort_indices()
     return links
 
 
 @compiled
 def _list_links(
-    first: Array, column: Array, heads: int, codes: Array, start: Array, out: Array, seen: Array
+    first: Array,
+    column: Array,
+    n_eliminated: int,
+    codes: Array,
+    start: Array,
+    out: Array,
+    seen: Array,
 ) -> None:
     """A counting sort of the entries by group, and then each group's distinct columns."""
     for row in range(len(codes)):
         for a in range(first[row], first[row + 1]):
-            start[codes[row] + 2] += column[a] >= heads
+            start[codes[row] + 2] += column[a] >= n_eliminated
     for group in range(2, len(start)):
         start[group] += start[group - 1]
     for row in range(len(codes)):
         for a in range(first[row], first[row + 1]):
-            if column[a] >= heads:
-                out[start[codes[row] + 1]] = column[a] - heads
+            if column[a] >= n_eliminated:
+                out[start[codes[row] + 1]] = column[a] - n_eliminated
                 start[codes[row] + 1] += 1
     lo, put = 0, 0
     for group in range(len(start) - 2):

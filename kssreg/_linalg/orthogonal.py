@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from scipy import linalg
 
-from .._arrays import EPS, Array
-from .products import dense_times
-from .regressors import Block
+from kssreg._base.arrays import EPS, Array
+from kssreg._linalg.products import dense_times
+from kssreg._linalg.regressors import Block
 
 
 def orthonormalizer(columns: Array, floor: Array) -> tuple[Array, Array]:

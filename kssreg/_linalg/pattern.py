@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, csr, dot
-from .._compile import compiled, compiled_inline
-from .._values import Frozen, cached
+from kssreg._base.arrays import Array, Sparse, csr, dot
+from kssreg._base.caching import Frozen, cached
+from kssreg._base.jit import compiled, compiled_inline
 
 _NONE = np.empty(0)
 _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
@@ -24,23 +24,23 @@ class Pattern(Frozen):
 
     def __init__(self, m: int, cross: Sparse, upper: Sparse) -> None:
         self.m, self.cross, self.upper = m, cross, upper
-        self.heads = cross.shape[0]
-        self.cuts = (self.heads * m, self.heads * m + cross.nnz)
+        self.n_eliminated = cross.shape[0]
+        self.cuts = (self.n_eliminated * m, self.n_eliminated * m + cross.nnz)
         self.size = self.cuts[1] + upper.nnz
-        self.spec = (self.heads, m, cross.indptr, cross.indices, upper.indptr, upper.indices)
+        self.spec = (self.n_eliminated, m, cross.indptr, cross.indices, upper.indptr, upper.indices)
 
     @cached
-    def rest(self) -> "Pattern":
+    def remaining(self) -> "Pattern":
         """The rest by rest part alone."""
         return Pattern(1, csr((0, self.upper.shape[0])), self.upper)
 
     def split(self, entries: Array) -> tuple[Array, Array, Array]:
         """The head's full blocks, and the entries of the other two parts."""
-        head, cross, rest = np.split(entries, self.cuts)
-        head = head.reshape(-1, self.m, self.m)
+        eliminated, cross, remaining = np.split(entries, self.cuts)
+        eliminated = eliminated.reshape(-1, self.m, self.m)
         if self.m > 1:
-            head = np.triu(head) + np.triu(head, 1).transpose(0, 2, 1)
-        return head, cross, rest
+            eliminated = np.triu(eliminated) + np.triu(eliminated, 1).transpose(0, 2, 1)
+        return eliminated, cross, remaining
 
     def outer(self, a: Sparse, b: Sparse, scale: Array | None = None) -> Array:
         """The entries of the symmetric part of a' diag(scale) b."""
@@ -81,11 +81,13 @@ class Pattern(Frozen):
 
     def trace(self, first: Array, second: Array) -> float:
         """The trace of the product of two symmetric matrices."""
-        head, cross, rest = self.split(first)
+        eliminated, cross, remaining = self.split(first)
         other_head, other_cross, other_rest = self.split(second)
         diagonal = self.upper.indptr[:-1]
-        off = dot(cross, other_cross) + dot(rest, other_rest)
-        return dot(head, other_head) + 2 * off - dot(rest[diagonal], other_rest[diagonal])
+        off = dot(cross, other_cross) + dot(remaining, other_rest)
+        return (
+            dot(eliminated, other_head) + 2 * off - dot(remaining[diagonal], other_rest[diagonal])
+        )
 
     def locate(self, rows: Array, columns: Array) -> Array:
         """The position of each entry, or -1 where it lies outside the pattern."""
@@ -153,23 +155,23 @@ def search(values: Array, wanted: int, lo: int, hi: int) -> int:
 @compiled_inline
 def find(spec: Any, i: int, j: int) -> int:
     """The position of entry (i, j), which the pattern must hold."""
-    heads, m, cross_start, cross, upper_start, upper = spec
+    n_eliminated, m, cross_start, cross, upper_start, upper = spec
     if i > j:
         i, j = j, i
-    if j < heads:
+    if j < n_eliminated:
         return i if m == 1 else i * m + j % m
-    j -= heads
-    if i == j + heads:  # the diagonal comes first in its row
-        return heads * m + len(cross) + upper_start[_unsigned(j)]
-    if i < heads:
+    j -= n_eliminated
+    if i == j + n_eliminated:  # the diagonal comes first in its row
+        return n_eliminated * m + len(cross) + upper_start[_unsigned(j)]
+    if i < n_eliminated:
         lo, hi = np.int64(cross_start[_unsigned(i)]), cross_start[_unsigned(i + 1)] - 1
-        return heads * m + search(cross, j, lo, hi)
-    i -= heads
+        return n_eliminated * m + search(cross, j, lo, hi)
+    i -= n_eliminated
     lo, hi = np.int64(upper_start[_unsigned(i)]), upper_start[_unsigned(i + 1)] - 1
     # Columns are distinct, which leaves little to search in a nearly full row.
     near, far = hi - (len(upper_start) - 2 - j), lo + j - i
     lo, hi = near if near > lo else lo, far if far < hi else hi
-    return heads * m + len(cross) + search(upper, j, lo, hi)
+    return n_eliminated * m + len(cross) + search(upper, j, lo, hi)
 
 
 @compiled
@@ -272,17 +274,20 @@ def _pair_product(
 
 @compiled
 def _locate(spec: Any, rows: Array, columns: Array, out: Array) -> None:
-    heads, m, cross_start, cross, upper_start, upper = spec
+    n_eliminated, m, cross_start, cross, upper_start, upper = spec
     for t in range(len(rows)):
         i, j = min(rows[t], columns[t]), max(rows[t], columns[t])
-        if j >= heads + len(upper_start) - 1:
+        if j >= n_eliminated + len(upper_start) - 1:
             out[t] = -1
             continue
         at = find(spec, i, j)
-        if j < heads:
+        if j < n_eliminated:
             found = i // m == j // m
-        elif i < heads:
-            found = cross_start[i] < cross_start[i + 1] and cross[at - heads * m] == j - heads
+        elif i < n_eliminated:
+            found = (
+                cross_start[i] < cross_start[i + 1]
+                and cross[at - n_eliminated * m] == j - n_eliminated
+            )
         else:
-            found = upper[at - heads * m - len(cross)] == j - heads
+            found = upper[at - n_eliminated * m - len(cross)] == j - n_eliminated
         out[t] = at if found else -1

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Sparse
-from .._compile import compiled, compiled_vector
+from kssreg._base.arrays import Array, Sparse
+from kssreg._base.jit import compiled, compiled_vector
 
 _NARROW = range(2, 9)
 _TALL, _FEW_PRODUCTS, _CHUNK = 4096, 64, 512

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, Sparse, csr
-from .._values import Frozen, cached
-from .pattern import Pairs, Pattern
+from kssreg._base.arrays import Array, Sparse, csr
+from kssreg._base.caching import Frozen, cached
+from kssreg._linalg.pattern import Pairs, Pattern
 
 
 class Reduction(Frozen):
@@ -14,12 +14,12 @@ class Reduction(Frozen):
 
     def __init__(self, pattern: Pattern, links: Sparse, coupling: Sparse) -> None:
         self.pattern, self.links, self.coupling = pattern, links, coupling
-        self.m, self.heads = pattern.m, pattern.heads
+        self.m, self.n_eliminated = pattern.m, pattern.n_eliminated
 
     @cached
     def pairs(self) -> Pairs:
         """For matrices with the pattern of the coupling."""
-        return self.pattern.rest.pairs(self.coupling)
+        return self.pattern.remaining.pairs(self.coupling)
 
     def on_cross(self, values: Array) -> Sparse:
         """The head by rest matrix with these entries."""
@@ -29,26 +29,26 @@ class Reduction(Frozen):
     @property
     def identity(self) -> Array:
         """The head's blocks of X'X."""
-        return np.broadcast_to(np.eye(self.m), (self.heads // self.m, self.m, self.m))
+        return np.broadcast_to(np.eye(self.m), (self.n_eliminated // self.m, self.m, self.m))
 
     def reduce(self, entries: Array) -> tuple[Array, Array, Array]:
         """A matrix on the pattern, in the basis in which the rest is orthogonal to the head."""
-        head, cross, rest = self.pattern.split(entries)
-        carried = self._head_times(head, self.coupling.data)
+        eliminated, cross, remaining = self.pattern.split(entries)
+        carried = self._head_times(eliminated, self.coupling.data)
         cross = np.subtract(cross, carried, out=carried)
         # C'(2 cross - carried), of which the difference is at hand.
         taken = self.pairs.outer(self.coupling.data, self.pattern.split(entries)[1] + cross)
-        return head.copy(), cross, np.subtract(rest, taken, out=taken)
+        return eliminated.copy(), cross, np.subtract(remaining, taken, out=taken)
 
-    def expand(self, head: Array, cross: Array | None, inverse: Array, middle: Array) -> Array:
+    def expand(self, eliminated: Array, cross: Array | None, inverse: Array, meat: Array) -> Array:
         """The entries of G D G, where G inverts X'X and `reduce` took D to (head, cross, dR).
 
-        `inverse` is Z, the inverse of R, and `middle` is Z dR Z.
+        `inverse` is Z, the inverse of R, and `meat` is Z dR Z.
         """
         coupling, pairs, out = self.coupling.data, self.pairs, np.empty(self.pattern.size)
         own_head, own_cross, own_rest = np.split(out, self.pattern.cuts)
-        own_rest[:] = middle
-        pull = np.negative(pairs.masked_product(coupling, middle), out=own_cross)
+        own_rest[:] = meat
+        pull = np.negative(pairs.masked_product(coupling, meat), out=own_cross)
         if cross is not None:
             pull = pairs.masked_product(cross, inverse)
             own_cross += pull
@@ -56,7 +56,7 @@ class Reduction(Frozen):
         product = self._head_products(pull, coupling)
         if self.m > 1:
             product = (product + product.transpose(0, 2, 1)) / 2
-        np.subtract(head, product, out=own_head.reshape(product.shape))
+        np.subtract(eliminated, product, out=own_head.reshape(product.shape))
         return out
 
     @cached
@@ -67,14 +67,14 @@ class Reduction(Frozen):
         first = np.arange(len(group)) + (self.m - 1) * self.links.indptr[group]
         return group, [first + slot * counts[group] for slot in range(self.m)]
 
-    def _head_times(self, head: Array, values: Array) -> Array:
+    def _head_times(self, eliminated: Array, values: Array) -> Array:
         if self.m == 1:
-            out = np.repeat(head.ravel(), np.diff(self.links.indptr))
+            out = np.repeat(eliminated.ravel(), np.diff(self.links.indptr))
             return np.multiply(out, values, out=out)
         group, rows = self._layout
         out = np.zeros(len(values))
         for a, b in np.ndindex(self.m, self.m):
-            out[rows[a]] += head[:, a, b][group] * values[rows[b]]
+            out[rows[a]] += eliminated[:, a, b][group] * values[rows[b]]
         return out
 
     def _head_products(self, first: Array, second: Array) -> Array:
@@ -82,7 +82,7 @@ class Reduction(Frozen):
             ones = np.ones(self.coupling.shape[1])
             return (self.on_cross(first * second) @ ones).reshape(-1, 1, 1)
         group, rows = self._layout
-        out = np.empty((self.heads // self.m, self.m, self.m))
+        out = np.empty((self.n_eliminated // self.m, self.m, self.m))
         for a, b in np.ndindex(self.m, self.m):
             out[:, a, b] = np.bincount(group, first[rows[a]] * second[rows[b]], len(out))
         return out

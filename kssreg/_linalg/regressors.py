@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, csr, regular_rows, scale_rows
-from .._values import Frozen, cached
-from .products import add_transposed, dense_times, times
+from kssreg._base.arrays import Array, Sparse, csr, regular_rows, scale_rows
+from kssreg._base.caching import Frozen, cached
+from kssreg._linalg.products import add_transposed, dense_times, times
 
 _RUN = 2**20  # rows at a time, so that a sum needs no second array of them all
 
@@ -29,7 +29,7 @@ class Anchor:
 class Block:
     """One coefficient per level and slot. A slot is a column of values; None is all ones.
 
-    `pinned`, levels x slots, marks coefficients that are zero by convention. If it `holds`, a
+    `pinned`, levels x slots, marks coefficients that are zero by convention. If it `leaves_with_cluster`, a
     level that lies wholly inside a cluster is left out with that cluster.
     """
 
@@ -38,7 +38,7 @@ class Block:
     slots: tuple[Array | None, ...] = (None,)
     pinned: Array | None = None
     anchor: Anchor | None = None
-    holds: bool = False
+    leaves_with_cluster: bool = False
 
     @property
     def size(self) -> int:
@@ -58,20 +58,20 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Side:
+class LinearPredictor:
     """One value per row, linear in the coefficients: a side of a covariance.
 
     It is the sum of the fitted parts of `slots`, given as (block, slot), and of the ungrouped
-    columns if `rest`. With `bare`, a slot gives its coefficient, not that times its value.
+    columns if `ungrouped`. With `bare`, a slot gives its coefficient, not that times its value.
     """
 
     slots: tuple[tuple[int, int], ...]
-    rest: bool = False
+    ungrouped: bool = False
     bare: bool = False
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowMatrix:
     """A matrix [sparse, dense] with one column per coefficient. No `dense` means zeros."""
 
     sparse: Sparse
@@ -102,21 +102,23 @@ class Rows:
         if self.dense is not None:
             out[self.sparse.shape[1] :] += dense_times(self.dense, values, True)
 
-    def take(self, rows: Array) -> "Rows":
-        return Rows(self.sparse[rows], None if self.dense is None else self.dense[rows], self.width)
+    def take(self, rows: Array) -> "RowMatrix":
+        return RowMatrix(
+            self.sparse[rows], None if self.dense is None else self.dense[rows], self.width
+        )
 
-    def chunks(self, columns: int) -> Iterator[tuple[slice, "Rows"]]:
+    def chunks(self, columns: int) -> Iterator[tuple[slice, "RowMatrix"]]:
         """Runs of rows, so short that their product with `columns` stays in the cache."""
         step = max(2**19 // max(columns, 8), 2**12)
         for lo in range(0, self.sparse.shape[0], step):
             yield slice(lo, lo + step), self.span(lo, lo + step)
 
-    def mixed(self, left: Sparse) -> "Rows":
+    def mixed(self, left: Sparse) -> "RowMatrix":
         """`left` times this matrix."""
         dense = None if self.dense is None else left @ self.dense
-        return Rows(csr(csr(left) @ self.sparse), dense, self.width)
+        return RowMatrix(csr(csr(left) @ self.sparse), dense, self.width)
 
-    def span(self, lo: int, hi: int) -> "Rows":
+    def span(self, lo: int, hi: int) -> "RowMatrix":
         """Rows lo to hi."""
         whole = self.sparse
         if lo == 0 and hi >= whole.shape[0]:
@@ -125,7 +127,7 @@ class Rows:
         part = slice(pointer[0], pointer[-1])
         shape = (len(pointer) - 1, whole.shape[1])
         block = csr((whole.data[part], whole.indices[part], pointer - pointer[0]), shape)
-        return Rows(block, None if self.dense is None else self.dense[lo:hi], self.width)
+        return RowMatrix(block, None if self.dense is None else self.dense[lo:hi], self.width)
 
     def joined(self) -> Sparse:
         """As one sparse matrix."""
@@ -134,10 +136,10 @@ class Rows:
         return csr(sparse.hstack([self.sparse, dense], format="csr"))
 
 
-class Product(Frozen):
+class CrossProduct(Frozen):
     """The symmetric part of a' diag(scale) b, summed over the rows once for many uses."""
 
-    def __init__(self, a: Rows, b: Rows, scale: Array) -> None:
+    def __init__(self, a: RowMatrix, b: RowMatrix, scale: Array) -> None:
         top = csr(csr(a.sparse.T) @ (sparse.diags(scale) @ b.sparse))
         self._top = top if a is b else csr((top + top.T) / 2)
         columns = np.zeros((a.width, a.width - top.shape[0]))  # those of the dense part
@@ -227,10 +229,12 @@ class Regressors:
         return total
 
     @property
-    def everything(self) -> Side:
+    def everything(self) -> LinearPredictor:
         """The side whose values are the fitted values."""
         blocks = enumerate(self.blocks)
-        return Side(tuple((b, s) for b, block in blocks for s in range(len(block.slots))), True)
+        return LinearPredictor(
+            tuple((b, s) for b, block in blocks for s in range(len(block.slots))), True
+        )
 
     def weigh(self, values: Array) -> Array:
         return values if self.root is None else scale_rows(self.root, values)
@@ -243,33 +247,35 @@ class Regressors:
         step = len(self.blocks[block].slots)
         return np.arange(self.offsets[block] + slot, self.offsets[block + 1], step)
 
-    def rows(self, side: Side) -> Rows:
+    def rows(self, predictor: LinearPredictor) -> RowMatrix:
         """The matrix that takes coefficients to a side's values."""
-        columns = np.empty((self.n, len(side.slots)), np.int32)
+        columns = np.empty((self.n, len(predictor.slots)), np.int32)
         values = np.ones(columns.shape)
-        for position, (b, s) in enumerate(sorted(side.slots)):
+        for position, (b, s) in enumerate(sorted(predictor.slots)):
             block = self.blocks[b]
             columns[:, position] = block.codes * len(block.slots) + (self.offsets[b] + s)
-            if block.slots[s] is not None and not side.bare:
+            if block.slots[s] is not None and not predictor.bare:
                 values[:, position] = block.slots[s]
         matrix = regular_rows(columns, values, self.offsets[-2])
-        if side.rest and self.extra is not None:
+        if predictor.ungrouped and self.extra is not None:
             matrix = csr(sparse.hstack([matrix[:, : self.offsets[-3]], self.extra], format="csr"))
-        return Rows(matrix, self.dense if side.rest and self.dense.size else None, self.width)
+        return RowMatrix(
+            matrix, self.dense if predictor.ungrouped and self.dense.size else None, self.width
+        )
 
-    def values(self, side: Side, coefficients: Array) -> Array:
+    def values(self, predictor: LinearPredictor, coefficients: Array) -> Array:
         """`rows(side)` times a vector, without the matrix."""
         parts = []
-        for b, s in side.slots:
+        for b, s in predictor.slots:
             block = self.blocks[b]
             parts.append(coefficients[self.columns(b, s)].take(block.codes))
-            if block.slots[s] is not None and not side.bare:
+            if block.slots[s] is not None and not predictor.bare:
                 parts[-1] *= block.slots[s]
             if len(parts) > 1:
                 parts[0] += parts.pop()
-        if side.rest and self.extra is not None:
+        if predictor.ungrouped and self.extra is not None:
             parts.append(self.extra @ coefficients[self.offsets[-3] : self.offsets[-2]])
-        if side.rest and self.dense.size:
+        if predictor.ungrouped and self.dense.size:
             parts.append(dense_times(self.dense, coefficients[self.offsets[-2] :]))
         return sum(parts[1:], parts[0]) if parts else np.zeros(self.n)
 

@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows, row_dots
-from .._checks import has_room, require_memory
-from .._parallel import in_threads
-from .._values import Frozen, cached
-from .cholesky import Cholesky
-from .conjugate import EXACT, ConjugateGradients
-from .elimination import Elimination, orthonormal_columns, stack_diagonal
-from .orthogonal import orthonormalizer_by_rows
-from .products import add_transposed, dense_times, times
-from .regressors import Product, Regressors, Rows, Side
-from .symbolic import Symbolic
+from kssreg._base.arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows, row_dots
+from kssreg._base.caching import Frozen, cached
+from kssreg._base.memory import has_room, require_memory
+from kssreg._base.parallel import in_threads
+from kssreg._linalg.cholesky.factor import Cholesky
+from kssreg._linalg.cholesky.symbolic import Symbolic
+from kssreg._linalg.conjugate_gradients import EXACT, ConjugateGradients
+from kssreg._linalg.elimination import Elimination, orthonormal_columns, stack_diagonal
+from kssreg._linalg.orthogonal import orthonormalizer_by_rows
+from kssreg._linalg.products import add_transposed, dense_times, times
+from kssreg._linalg.regressors import CrossProduct, LinearPredictor, Regressors, RowMatrix
 
 Solver = Cholesky | ConjugateGradients
 
@@ -52,7 +52,7 @@ def choose_solver(elimination: Elimination, method: str, made: Solver | None = N
             return iterative or ConjugateGradients.of(elimination)
     if isinstance(made, Cholesky):
         return made
-    return Cholesky(symbolic, elimination.reduced, elimination.floor)
+    return Cholesky(symbolic, elimination.schur, elimination.floor)
 
 
 class System(Frozen):
@@ -81,11 +81,11 @@ class System(Frozen):
             grouped = _side_by_side(grouped, narrow)
             self._bases.append(basis)
         dense = regressors.weigh(regressors.dense)
-        self.x = Rows(grouped, dense if dense.size else None, self.width)
+        self.x = RowMatrix(grouped, dense if dense.size else None, self.width)
         live = np.concatenate(
             [*(b.diagonal() != 0 for b in self._bases), np.ones(dense.shape[1], bool)]
         )
-        live[elimination.heads : self.split] &= ~solver.skipped
+        live[elimination.n_eliminated : self.split] &= ~solver.skipped
         floor = np.full(self.width, ABSORBED)
         floor[grouped.shape[1] :] += noise
         others = self.split + np.flatnonzero(live[self.split :])
@@ -144,12 +144,14 @@ class System(Frozen):
 
     def solve_sparse(self, right: Array, tolerance: float = EXACT) -> Array:
         """G0 times the columns of `right`."""
-        heads, coupling = self.elimination.heads, self.elimination.coupling
+        n_eliminated, coupling = self.elimination.n_eliminated, self.elimination.coupling
         out = np.empty(right.shape)
-        out[heads:] = self.solver.solve(
-            right[heads:] - times(coupling, right[:heads], True), tolerance
+        out[n_eliminated:] = self.solver.solve(
+            right[n_eliminated:] - times(coupling, right[:n_eliminated], True), tolerance
         )
-        np.subtract(right[:heads], times(coupling, out[heads:]), out=out[:heads])
+        np.subtract(
+            right[:n_eliminated], times(coupling, out[n_eliminated:]), out=out[:n_eliminated]
+        )
         return out
 
     def solve(self, right: Array, tolerance: float = EXACT) -> Array:
@@ -214,9 +216,9 @@ class System(Frozen):
         return out
 
     @cached
-    def gram(self) -> Product:
+    def gram(self) -> CrossProduct:
         """X'X."""
-        return Product(self.x, self.x, np.ones(self.n))
+        return CrossProduct(self.x, self.x, np.ones(self.n))
 
     @cached
     def spans_constant(self) -> bool:
@@ -236,26 +238,28 @@ class System(Frozen):
         basis.sort_indices()
         return basis
 
-    def side(self, side: Side, span: slice | Array | None = None) -> Rows:
+    def predictor_matrix(
+        self, predictor: LinearPredictor, span: slice | Array | None = None
+    ) -> RowMatrix:
         """Takes internal coefficients to a side's values, on unweighted rows, or some of them."""
         regressors = self.regressors if span is None else self.regressors.take(span)
-        if side == regressors.everything:  # with nothing to cancel between the blocks
+        if predictor == regressors.everything:  # with nothing to cancel between the blocks
             x = self.x
             if span is not None:
                 x = x.span(span.start, span.stop) if isinstance(span, slice) else x.take(span)
             return x.mixed(sparse.diags(regressors.unweigh(np.ones(regressors.n))))
-        rows, basis = regressors.rows(side), self.basis
+        rows, basis = regressors.rows(predictor), self.basis
         if basis.nnz != basis.shape[0] or self.regressors.shifts is not None:
             end = rows.sparse.shape[1]
             return replace(rows, sparse=csr(rows.sparse @ basis[:end, :end]))
         rows.sparse.data *= basis.data.take(rows.sparse.indices)
         return rows
 
-    def values(self, side: Side, coefficients: Array) -> Array:
+    def values(self, predictor: LinearPredictor, coefficients: Array) -> Array:
         """A side's value in each row, without its matrix."""
-        if side == self.regressors.everything:
+        if predictor == self.regressors.everything:
             return self.regressors.unweigh(self.x.times(coefficients))
-        return self.regressors.values(side, self.basis @ coefficients)
+        return self.regressors.values(predictor, self.basis @ coefficients)
 
     @cached
     def scale(self) -> Array:

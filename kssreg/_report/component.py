@@ -1,10 +1,10 @@
 """The summary of one component (the paper's Table 5)."""
 
-from .._components.estimator import ESTIMATORS
-from .._inference.component import SMOOTH_NOTE, ComponentEstimate
-from .._inference.distributions import critical_value
-from .._inference.interval import curvature
-from .tables import Summary, TextTable, number
+from kssreg._components.estimator import ESTIMATORS
+from kssreg._inference.components.estimate import SMOOTH_NOTE, ComponentEstimate
+from kssreg._inference.intervals.distributions import critical_value
+from kssreg._inference.intervals.weak_identification import curvature
+from kssreg._report.tables import Summary, TextTable, number
 
 
 def _shown_q(component: ComponentEstimate, method: str) -> list[int]:

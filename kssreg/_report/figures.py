@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._arrays import Array
-from ..errors import KSSError
-from .tables import label_of
+from kssreg._base.arrays import Array
+from kssreg._report.tables import label_of
+from kssreg.errors import KSSError
 
 COLORS = {"PI": "#999999", "HO": "#E69F00", "KSS": "#0072B2"}
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Array
+from kssreg._base.arrays import Array
 
 _MOST_LINKS = 50_000
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._components.estimation import Estimation
-from .._design.fates import movers
-from .._design.sample import Sample
-from .._sources.collapsed import Collapsed
+from kssreg._components.estimation import Estimation
+from kssreg._sample.drop_reasons import movers
+from kssreg._sample.sample import Sample
+from kssreg._streaming.collapsed import Collapsed
 
 _LONG_MATCHES = (
     "Some movers have several rows in a match. If errors are correlated within a match, "
@@ -36,7 +36,7 @@ def streamed_notes(estimation: Estimation, collapsed: Collapsed, cov_type: str) 
         cov_type if plan.by_match else "KSS",
         plan.options.weights is not None,
     )
-    how = ", with controls='partial'" * (estimation.sides.known is not None)
+    how = ", with controls='partial'" * (estimation.predictors.known_controls is not None)
     return [*notes, f"The rows were read a block of workers at a time{how}. params has no effects."]
 
 
@@ -61,7 +61,7 @@ def _notes(
         )
     if is_weighted:
         notes.append("The fit and the moments are weighted.")
-    if estimation.sides.known is not None:
+    if estimation.predictors.known_controls is not None:
         notes.append(
             "The controls were partialled out of y first, and their part is not corrected."
         )

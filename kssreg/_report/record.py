@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._checks import first_few
-from .._components.estimation import Estimation
-from .._design.roles import Roles
-from .._inference.covariance import NEGATIVE_VARIANCE, root
-from .._inference.terms import ByTerm
-from .._linalg.cholesky import Cholesky
-from .._sources.collapsed import Collapsed
+from kssreg._base.checks import first_few
+from kssreg._components.estimation import Estimation
+from kssreg._inference.coefficients.terms import ByTerm
+from kssreg._inference.covariance import NEGATIVE_VARIANCE, root
+from kssreg._linalg.cholesky.factor import Cholesky
+from kssreg._sample.roles import Roles
+from kssreg._streaming.collapsed import Collapsed
 
 _MOST_COEFFICIENTS = 16
 
 
 @dataclass(frozen=True)
-class Facts:
+class FitStatistics:
     """Sums of squares are weighted, and the fit statistics are those of statsmodels' WLS."""
 
     outcome: str
@@ -60,23 +60,23 @@ class Facts:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class SummaryRecord:
     """All that `summary` prints."""
 
-    facts: Facts
+    facts: FitStatistics
     sample: pd.DataFrame
     coefficients: pd.DataFrame  # coef and std err, of the terms that are not effects
     components: pd.DataFrame
     notes: list[str]
 
 
-def facts_of(estimation: Estimation) -> Facts:
+def statistics_of(estimation: Estimation) -> FitStatistics:
     design, system, options = estimation.design, estimation.system, estimation.options
     regressors, solver = system.regressors, system.solver
     y, ones = regressors.weigh(design.y), regressors.weigh(np.ones(system.n))
     residual = estimation.residual
     total = float(estimation.decomposition.total[0])
-    return Facts(
+    return FitStatistics(
         outcome=design.spec.outcome.labels[0],
         nobs=system.n,
         df_resid=system.n - system.rank,
@@ -94,10 +94,10 @@ def facts_of(estimation: Estimation) -> Facts:
     )
 
 
-def streamed_facts(estimation: Estimation, collapsed: Collapsed) -> Facts:
+def streamed_facts(estimation: Estimation, collapsed: Collapsed) -> FitStatistics:
     """Those of the rows, where the estimation is on their matches."""
     fit, matches, parts = estimation.main, collapsed.matches, collapsed.partialled
-    facts, total = facts_of(estimation), matches.weight.sum()
+    facts, total = statistics_of(estimation), matches.weight.sum()
     heaviest = parts.heaviest if len(parts.heaviest) else 1 / matches.length
     return replace(
         facts,

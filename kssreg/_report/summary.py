@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import require_level
-from .._inference.coefficients import distribution
-from .record import Facts, Record
-from .tables import TextTable, number
+from kssreg._base.checks import require_level
+from kssreg._inference.coefficients.linear_functions import distribution
+from kssreg._report.record import FitStatistics, SummaryRecord
+from kssreg._report.tables import TextTable, number
 
 
 def coefficient_table(
@@ -64,7 +64,7 @@ def format_components(table: pd.DataFrame, total: float) -> pd.DataFrame:
     return cells
 
 
-def _head(facts: Facts, cov_type: str, yname: str | None) -> list[list[str]]:
+def _head(facts: FitStatistics, cov_type: str, yname: str | None) -> list[list[str]]:
     method = f"exact ({facts.backend})"
     if facts.method == "jla":
         method = f"jla, {facts.draws:,} draws ({facts.backend})"
@@ -84,7 +84,7 @@ def _head(facts: Facts, cov_type: str, yname: str | None) -> list[list[str]]:
 
 
 def parts(
-    record: Record,
+    record: SummaryRecord,
     cov_type: str,
     use_t: bool,
     yname: str | None,

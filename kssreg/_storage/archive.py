@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._arrays import Array, csr
-from ..errors import KSSError
+from kssreg._base.arrays import Array, csr
+from kssreg.errors import KSSError
 
 FORMAT_VERSION = 2
 

@@ -2,19 +2,19 @@
 
 import pandas as pd
 
-from .._design.attrition import Attrition
-from .._design.model_data import ModelOptions
-from .._design.scope import Scope
-from .._design.specification import Term
-from .._design.variables import Categorical
-from .._sources.collapsed import Collapsed
-from .._sources.matches import Matches
-from .._sources.passes import Partialled
-from .._sources.plan import Plan
-from .._sources.prediction import RecipePredictor
-from .._sources.recipe import Recipe
-from .._sources.slopes import Slopes
-from .saved import State, restore_spec, spec_state, term_state
+from kssreg._formula.scope import Scope
+from kssreg._formula.specification import Term
+from kssreg._formula.variables import Categorical
+from kssreg._sample.attrition import Attrition
+from kssreg._sample.model_data import ModelOptions
+from kssreg._storage.saved import State, restore_spec, spec_state, term_state
+from kssreg._streaming.collapsed import Collapsed
+from kssreg._streaming.matches import Matches
+from kssreg._streaming.passes import Partialled
+from kssreg._streaming.plan import Plan
+from kssreg._streaming.prediction import StreamedForecaster
+from kssreg._streaming.recipe import Recipe
+from kssreg._streaming.slopes import Slopes
 
 _OPTIONS = ("weights", "leave_out", "prune", "missing", "stayers")
 _MATCHES = ("length", "weight", "mean", "squares")
@@ -27,13 +27,13 @@ def _some(value: object, names: tuple[str, ...]) -> State:
 
 
 def _recipe_state(recipe: Recipe) -> State:
-    hidden = [term_state(term) for term in recipe.hidden]
-    return {"spec": spec_state(recipe.spec), "hidden": hidden, "centres": recipe.centres}
+    absorbed = [term_state(term) for term in recipe.absorbed]
+    return {"spec": spec_state(recipe.spec), "hidden": absorbed, "centres": recipe.centres}
 
 
 def _restore_recipe(state: State, scope: Scope) -> Recipe:
-    hidden = tuple(Term(*term) for term in state["hidden"])
-    return Recipe(restore_spec(state["spec"]), hidden, scope, state["centres"], {})
+    absorbed = tuple(Term(*term) for term in state["hidden"])
+    return Recipe(restore_spec(state["spec"]), absorbed, scope, state["centres"], {})
 
 
 def collapsed_state(collapsed: Collapsed) -> State:
@@ -48,7 +48,7 @@ def collapsed_state(collapsed: Collapsed) -> State:
         "options": _some(plan.options, _OPTIONS),
         "matches": _some(matches, _MATCHES),
         "slopes": _some(collapsed.slopes, _SLOPES),
-        "open": sorted(collapsed.slopes.open),
+        "open": sorted(collapsed.slopes.unidentified),
         "partialled": _some(collapsed.partialled, _PARTIALLED),
         "center": collapsed.center,
         "losses": collapsed.attrition.losses,
@@ -73,7 +73,7 @@ def restore_collapsed(state: State, steps: pd.DataFrame, scope: Scope) -> Collap
     return Collapsed(
         plan,
         Matches(worker, firm, **state["matches"]),
-        Slopes(open=frozenset(state["open"]), **state["slopes"]),
+        Slopes(unidentified=frozenset(state["open"]), **state["slopes"]),
         Partialled(**state["partialled"]),
         state["center"],
         Attrition(steps, None, state["losses"]),
@@ -81,14 +81,14 @@ def restore_collapsed(state: State, steps: pd.DataFrame, scope: Scope) -> Collap
     )
 
 
-def recipe_predictor_state(predictor: RecipePredictor) -> State:
+def streamed_forecaster_state(forecaster: StreamedForecaster) -> State:
     return {
-        "recipe": _recipe_state(predictor.recipe),
-        **_some(predictor, ("coefficients", "effects")),
+        "recipe": _recipe_state(forecaster.recipe),
+        **_some(forecaster, ("coefficients", "effects")),
     }
 
 
-def restore_recipe_predictor(state: State, scope: Scope) -> RecipePredictor:
-    return RecipePredictor(
+def restore_streamed_forecaster(state: State, scope: Scope) -> StreamedForecaster:
+    return StreamedForecaster(
         _restore_recipe(state["recipe"], scope), state["coefficients"], state["effects"]
     )

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from .._design.fates import movers
-from .._design.levels import cross, pair_codes
-from .._design.sample import stayers_apart
-from .saved import State
+from kssreg._data.levels import cross, pair_codes
+from kssreg._sample.drop_reasons import movers
+from kssreg._sample.sample import stayers_apart
+from kssreg._storage.saved import State
 
 
 def migrate(state: State, version: int) -> State:

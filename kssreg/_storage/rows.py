@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from .archive import replacing
+from kssreg._storage.archive import replacing
 
 
 def write_rows(parts: Iterable[pd.DataFrame], path: str | os.PathLike[str]) -> None:

@@ -7,20 +7,20 @@ from typing import Any
 
 import pandas as pd
 
-from .._caller import warn
-from .._design.attrition import Attrition
-from .._design.design import Column
-from .._design.frame import Frame
-from .._design.model_data import ModelOptions, read_model
-from .._design.prediction import Predictor
-from .._design.problem import Problem
-from .._design.sample import prune
-from .._design.scope import Scope
-from .._design.specification import Specification, Term
-from .._design.variables import Categorical, Contrast, Numeric, Variable
-from .._report.record import Facts, Record
-from ..errors import KSSError
-from .archive import Unsupported, require_round_trip
+from kssreg._base.caller import warn
+from kssreg._data.frame import Frame
+from kssreg._design.design import Column
+from kssreg._design.prediction import Forecaster
+from kssreg._design.problem import Problem
+from kssreg._formula.scope import Scope
+from kssreg._formula.specification import Specification, Term
+from kssreg._formula.variables import Categorical, Contrast, Numeric, Variable
+from kssreg._report.record import FitStatistics, SummaryRecord
+from kssreg._sample.attrition import Attrition
+from kssreg._sample.model_data import ModelOptions, read_model
+from kssreg._sample.sample import prune
+from kssreg._storage.archive import Unsupported, require_round_trip
+from kssreg.errors import KSSError
 
 State = dict[str, Any]
 
@@ -73,7 +73,7 @@ def problem_state(problem: Problem) -> State:
     """The estimation sample, with every column of the data, for `by=` and `project`."""
     sample, columns = problem.sample, {}
     frame, clusters = sample.frame, sample.cluster_column
-    for name in frame.held:
+    for name in frame.in_memory:
         try:
             column = frame.column(name)
             require_round_trip((name, column if column.dtype.kind in "OV" else column[:1000]))
@@ -117,7 +117,7 @@ def scope_state(scope: Scope, rows: int) -> State:
     return constants
 
 
-def record_state(record: Record) -> State:
+def record_state(record: SummaryRecord) -> State:
     return {
         "facts": asdict(record.facts),
         "sample": record.sample,
@@ -128,26 +128,30 @@ def record_state(record: Record) -> State:
     }
 
 
-def restore_record(state: State) -> Record:
+def restore_record(state: State) -> SummaryRecord:
     components = state["components"]
     components.attrs["notes"] = state["component_notes"]
-    return Record(
-        Facts(**state["facts"]), state["sample"], state["coefficients"], components, state["notes"]
+    return SummaryRecord(
+        FitStatistics(**state["facts"]),
+        state["sample"],
+        state["coefficients"],
+        components,
+        state["notes"],
     )
 
 
-def predictor_state(predictor: Predictor) -> State:
+def forecaster_state(forecaster: Forecaster) -> State:
     return {
-        "spec": spec_state(predictor.spec),
-        "families": predictor.families,
-        "columns": [(term_state(c.term), c.slot, c.level) for c in predictor.columns],
-        "means": predictor.means,
-        "transform": predictor.transform,
-        "coefficients": predictor.coefficients,
+        "spec": spec_state(forecaster.spec),
+        "families": forecaster.families,
+        "columns": [(term_state(c.term), c.slot, c.level) for c in forecaster.columns],
+        "means": forecaster.means,
+        "transform": forecaster.transform,
+        "coefficients": forecaster.coefficients,
     }
 
 
-def restore_predictor(state: State) -> Predictor:
+def restore_forecaster(state: State) -> Forecaster:
     columns = [Column(Term(*term), slot, level) for term, slot, level in state["columns"]]
     arrays = (state[name] for name in ("means", "transform", "coefficients"))
-    return Predictor(restore_spec(state["spec"]), state["families"], columns, *arrays)
+    return Forecaster(restore_spec(state["spec"]), state["families"], columns, *arrays)

@@ -5,23 +5,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import is_constant_within
-from .._components.decomposition import varies
-from .._components.moments import Averager
-from .._components.pooled import Pooled
-from .._inference.catalogue import Catalogue
-from .._inference.component import ComponentEstimate
-from .._inference.derived import combination, correlation, zero
-from ..errors import KSSError
-from .cuts import Cut
-from .distant import pooled_moments
+from kssreg._base.arrays import is_constant_within
+from kssreg._components.decomposition import varies
+from kssreg._components.moments import Averager
+from kssreg._components.pooled import PooledPredictor
+from kssreg._inference.components.component_set import ComponentSet
+from kssreg._inference.components.derived import combination, correlation, zero
+from kssreg._inference.components.estimate import ComponentEstimate
+from kssreg._tables.group_mean_traces import pooled_moments
+from kssreg._tables.grouping import GroupedRows
+from kssreg.errors import KSSError
 
 
 def between(
-    catalogue: Catalogue, cut: Cut, method: str
+    component_set: ComponentSet, cut: GroupedRows, method: str
 ) -> tuple[dict[tuple[str, str], ComponentEstimate], list[str]]:
     """The rows of the table, and its own notes."""
-    estimation, table, pieces = catalogue.estimation, catalogue.table, cut.pieces
+    estimation, table, pieces = component_set.estimation, component_set.table, cut.pieces
     design, names = estimation.design, list(estimation.design.effects)
     if not names:
         raise KSSError("between splits the moments of effects, and this model has none.")
@@ -29,19 +29,19 @@ def between(
     pairs = [(name, name) for name in names] + couples
     nested = {
         name
-        for name, side in design.effects.items()
-        if is_constant_within(design.family_of(side).block.codes[pieces.row], cut.groups)
+        for name, predictor in design.effects.items()
+        if is_constant_within(design.family_of(predictor).block.codes[pieces.row], cut.groups)
     }
     means, weight = cut.means(pieces.weight), np.bincount(cut.groups, pieces.weight)
-    sides = {
-        name: Pooled.of_groups(cut.rows_of(estimation, name).mixed(means).joined())
+    predictors = {
+        name: PooledPredictor.of_groups(cut.rows_of(estimation, name).mixed(means).joined())
         for name in names
         if name not in nested
     }
     needed = [pair for pair in pairs if cut.count > 1 and nested.isdisjoint(pair)]
-    found = pooled_moments(catalogue, sides, needed, weight / weight.sum(), method)
+    found = pooled_moments(component_set, predictors, needed, weight / weight.sum(), method)
 
-    changes = {name: table.freedom((name,))[:, pieces.row] for name in names}
+    changes = {name: table.null_directions((name,))[:, pieces.row] for name in names}
     by_group, inside = (
         Averager(cut.count, weight),
         Averager(len(pieces.row), pieces.weight, cut.groups),
@@ -52,14 +52,16 @@ def between(
     }
     parts: dict[str, dict[tuple[str, str], ComponentEstimate]] = {"between": {}, "within": {}}
     for a, b in pairs:
-        whole = catalogue.estimate_of("", table.raw((a,), (b,)))
+        whole = component_set.estimate_of("", table.raw((a,), (b,)))
         if (a, b) in found:
             own = found[a, b], combination("", [(1.0, whole), (-1.0, found[a, b])])
         else:
             own = (zero("", whole), whole) if cut.count == 1 else (whole, zero("", whole))
         for kind, raw in zip(parts, own, strict=True):
             is_zero = not raw.values.any()
-            parts[kind][a, b] = raw if is_zero else catalogue.qualified(raw, a, b, is_open[kind])
+            parts[kind][a, b] = (
+                raw if is_zero else component_set.qualified(raw, a, b, is_open[kind])
+            )
 
     rows = {}
     for kind, own_parts in parts.items():

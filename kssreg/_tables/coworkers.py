@@ -5,27 +5,27 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._arrays import regular_rows
-from .._checks import needs_rows
-from .._components.decomposition import varies
-from .._components.moments import Averager
-from .._components.pooled import Pooled
-from .._design.levels import pair_codes
-from .._inference.catalogue import Catalogue
-from .._inference.component import ComponentEstimate
-from .._inference.derived import correlation
-from ..errors import KSSError
-from .cuts import Cut
-from .distant import pooled_moments
+from kssreg._base.arrays import regular_rows
+from kssreg._base.checks import needs_rows
+from kssreg._components.decomposition import varies
+from kssreg._components.moments import Averager
+from kssreg._components.pooled import PooledPredictor
+from kssreg._data.levels import pair_codes
+from kssreg._inference.components.component_set import ComponentSet
+from kssreg._inference.components.derived import correlation
+from kssreg._inference.components.estimate import ComponentEstimate
+from kssreg._tables.group_mean_traces import pooled_moments
+from kssreg._tables.grouping import GroupedRows
+from kssreg.errors import KSSError
 
 _PEERS = " coworkers"  # no effect has this name
 
 
 def coworkers(
-    catalogue: Catalogue, cut: Cut, method: str
+    component_set: ComponentSet, cut: GroupedRows, method: str
 ) -> tuple[dict[str, ComponentEstimate], list[str]]:
     """The rows of the table, and its own notes."""
-    estimation, pieces, groups = catalogue.estimation, cut.pieces, cut.groups
+    estimation, pieces, groups = component_set.estimation, cut.pieces, cut.groups
     design = estimation.design
     effects = [design.spec.name(term) for term in design.roles.effects]
     if not effects:
@@ -44,15 +44,17 @@ def coworkers(
         cut.means(pieces.weight),
     )
     rows = {name: cut.rows_of(estimation, name) for name in effects}
-    sides = {name: Pooled.of(rows[name]) for name in effects}
-    sides[_PEERS] = Pooled.of(
+    predictors = {name: PooledPredictor.of(rows[name]) for name in effects}
+    predictors[_PEERS] = PooledPredictor.of(
         rows[worker].mixed(sparse.diags(-pull)), spread, rows[worker].mixed(means).joined()
     )
     pairs = [(_PEERS, _PEERS), (worker, worker), *((name, _PEERS) for name in effects)]
     averager = Averager(len(own), pieces.weight * counted)
-    found = pooled_moments(catalogue, sides, pairs, averager.shares, method)
+    found = pooled_moments(component_set, predictors, pairs, averager.shares, method)
 
-    changes = {name: catalogue.table.freedom((name,))[:, pieces.row] for name in effects}
+    changes = {
+        name: component_set.table.null_directions((name,))[:, pieces.row] for name in effects
+    }
     changes[_PEERS] = (spread @ (means @ changes[worker].T)).T - pull * changes[worker]
     free = {name for name in changes if varies(changes[name], averager).any()}
 
@@ -60,7 +62,7 @@ def coworkers(
         first, second = (worker if name == _PEERS else name for name in (a, b))
         is_open = {effect for effect, name in ((first, a), (second, b)) if name in free}
         name = f"var({a.strip()})" if a == b else f"cov({a}, coworkers)"
-        return catalogue.qualified(replace(found[a, b], name=name), first, second, is_open)
+        return component_set.qualified(replace(found[a, b], name=name), first, second, is_open)
 
     variance, of_worker, both, *others = (moment(*pair) for pair in pairs)
     units = pair_codes(design.family_of(design.effects[worker]).block.codes[pieces.row], groups)

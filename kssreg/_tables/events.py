@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._arrays import Array, Sparse, csr
-from .._checks import require_count
-from .._components.estimation import Estimation
-from .._design.levels import encode_periods, pair_codes
-from .._inference.projection import Pieces
-from ..errors import KSSError
+from kssreg._base.arrays import Array, Sparse, csr
+from kssreg._base.checks import require_count
+from kssreg._components.estimation import Estimation
+from kssreg._data.levels import encode_periods, pair_codes
+from kssreg._inference.coefficients.projection import RowGroups
+from kssreg.errors import KSSError
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Events:
 
 
 def events(
-    estimation: Estimation, pieces: Pieces, time: pd.Series, window: int, groups: int
+    estimation: Estimation, pieces: RowGroups, time: pd.Series, window: int, groups: int
 ) -> Events:
     require_count("window", window, 1)
     require_count("groups", groups, 2, 100)
@@ -67,7 +67,7 @@ def events(
     return Events(means, errors.where(moves > 1, axis=0), moves, symmetry, notes)
 
 
-def _ranks(worker: Array, firm: Array, pieces: Pieces, groups: int) -> Array:
+def _ranks(worker: Array, firm: Array, pieces: RowGroups, groups: int) -> Array:
     """Each row's quantile of its coworkers' mean outcome, or -1."""
     match, weight = pair_codes(worker, firm), pieces.weight
 

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._components.estimation import Estimation, run_estimation
-from .._design.model_data import PRUNING_LEVEL
-from .._design.problem import settle
-from .._design.sample import without
-from .._inference.catalogue import Catalogue
-from ..errors import KSSError
+from kssreg._components.estimation import Estimation, run_estimation
+from kssreg._design.problem import settle
+from kssreg._inference.components.component_set import ComponentSet
+from kssreg._sample.model_data import PRUNING_LEVEL
+from kssreg._sample.sample import without
+from kssreg.errors import KSSError
 
 
 def thinned(
     estimation: Estimation, shares: Sequence[float], seed: int
-) -> Iterator[tuple[Catalogue, int]]:
+) -> Iterator[tuple[ComponentSet, int]]:
     """For each share of movers to drop, the moments and the movers that are left.
 
     The firms are those that the largest share leaves. Each keeps its first weight in the moments,
@@ -44,4 +44,4 @@ def thinned(
         kept, weights = level[own.sample.rows], own.sample.weights
         fixed = size[kept] / np.bincount(kept, weights)[kept] * (1 if weights is None else weights)
         movers = np.count_nonzero(np.bincount(own.sample.role_codes()[0], own.sample.moving))
-        yield Catalogue.of(own).regrouped(None, fixed), int(movers)
+        yield ComponentSet.of(own).regrouped(None, fixed), int(movers)

@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 from statsmodels.stats.anova import anova_lm
 
-from kssreg import KSSError, KSSWarning, _compile
-from kssreg._linalg import conjugate
+from kssreg import KSSError, KSSWarning
+from kssreg._base import jit
+from kssreg._linalg import conjugate_gradients
 
 from ..designs import fit, small_panel
 
@@ -161,10 +162,10 @@ def test_optional_and_private_parts_of_libraries(monkeypatch, rows):
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
     monkeypatch.setitem(sys.modules, "approx_chol", None)
     with pytest.raises(KSSError, match="Install approx-chol"):
-        conjugate._approximate_factor(None)
+        conjugate_gradients._approximate_factor(None)
     monkeypatch.setitem(sys.modules, "formulaic.utils.stateful_transforms", None)
     with pytest.raises(KSSError, match="Install formulaic"):
         fit("y ~ I(x**2)", rows)
-    assert _compile._is_known("_nrt")
+    assert jit._is_known("_nrt")
     monkeypatch.setitem(sys.modules, "numba.core.cpu", None)
-    assert not _compile._is_known("_nrt")
+    assert not jit._is_known("_nrt")

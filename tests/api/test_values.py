@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import kssreg
 from kssreg import KSSModel, KSSWarning, simulate
-from kssreg._design.variables import Categorical
+from kssreg._formula.variables import Categorical
 from kssreg._linalg import system
 
 from ..designs import AKM, dense_design, fit

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kssreg import simulate
-from kssreg._files import delimited, reading
+from kssreg._data.files import delimited, reading
 
 from ..designs import fit
 

@@ -6,8 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from kssreg import KSSError, critical_value
-from kssreg._inference.distributions import mixture_tail
-from kssreg._inference.interval import by_quartic, by_trust_region, curvature, interval
+from kssreg._inference.intervals.distributions import mixture_tail
+from kssreg._inference.intervals.weak_identification import (
+    by_quartic,
+    by_trust_region,
+    curvature,
+    interval,
+)
 
 
 @pytest.mark.parametrize("q", [1, 2, 5])

@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 
 from benchmarks.wages import one_fit, two_fits
 from kssreg import KSSError, KSSWarning, compare, compare_effects, plots, simulate
-from kssreg._inference import error_model, monte_carlo, spectrum
-from kssreg._inference.error_check import binned_variances
-from kssreg._linalg import hat
+from kssreg._inference.components import monte_carlo
+from kssreg._inference.components.error_check import binned_variances
+from kssreg._inference.variance import error_model, spectrum
+from kssreg._leaveout import hat
 
 from ..designs import AKM, fit
 
@@ -58,7 +59,7 @@ def test_only_a_movers_pay_is_shrunk_and_by_its_noise(village, leave_out):
     data = village.assign(w=1 + village.educ)
     res = fit(AKM, data, weights="w", leave_out=leave_out)
     rows, own = data.loc[res.resid.index], res.component("var(firm)")._estimate
-    main, mover = own.estimation.main, own.uncertainty.grid.mover
+    main, mover = own.estimation.main, own.sampling_variance.grid.mover
     pay = res.fittedvalues.groupby(rows.worker).transform("mean") - np.average(rows.y, None, rows.w)
     noise = (2 / rows.w).groupby(rows.worker).transform(lambda v: v.mean() / len(v))
     noise *= rows.groupby("worker").firm.transform("nunique") > 1
@@ -144,7 +145,7 @@ def test_a_few_powers_rule_out_only_what_the_search_does_not_find(between, monke
     monkeypatch.setattr(spectrum, "_DENSE", 0)
     res = fit(AKM, simulate.stochastic_blocks(8000, 250, between=between, seed=1))
     for name in ("var(worker)", "var(firm)"):
-        found = res.component(name)._estimate.uncertainty
+        found = res.component(name)._estimate.sampling_variance
         share = found.spectrum().shares[0]
         assert share < 0.1 if found._is_spread else share > 0.05
 

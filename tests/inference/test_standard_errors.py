@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from kssreg import KSSError, KSSModel, simulate
-from kssreg._inference import spectrum, split
+from kssreg._inference.variance import spectrum, split
 
 from ..designs import AKM, dense_design, fit, kept, small_panel
 from ..reference import Dense, dummies, matches, split_variance, three_out_variance
@@ -36,7 +36,10 @@ def test_split_in_first_differences(stored, seed):
         res = fit(AKM, data)
         component = res.component("var(firm)")
         found = {q: component._estimate.variance("split", q) for q in (0, 1)}
-    dense, samples = two_way(kept(res, data)), res._analysis.catalogue.groundwork.predictions
+    dense, samples = (
+        two_way(kept(res, data)),
+        res._analysis.component_set.shared_inference.predictions,
+    )
     units, predictions = samples.units.toarray(), [p.toarray() for p in samples.matrices]
     check_predictions(predictions, units @ dense.x)
     a, y = dense.moment(dense.side("firm"), dense.side("firm")), units @ dense.y
@@ -64,7 +67,9 @@ def test_split_in_groups(formula, least, seed, large):
     data, component = kept(res, data), res.component("var(worker)")
     d = dummies(data, "worker")
     dense = Dense({"d": d, "slopes": d * data[["x"]].to_numpy() * (least == 7)}, data.y, data.w)
-    predictions = [p.toarray() for p in res._analysis.catalogue.groundwork.predictions.matrices]
+    predictions = [
+        p.toarray() for p in res._analysis.component_set.shared_inference.predictions.matrices
+    ]
     check_predictions(predictions, dense.x)
     c = dense.kernel(dense.moment(dense.side("d"), dense.side("d")))
     variance, biased = split_variance(c, dense.centered, predictions, dense.centered**2)
@@ -125,7 +130,7 @@ def test_kernel_and_spectrum(leave_out, by_lanczos, monkeypatch):
         (res.quadratic_form(own), to_params.T @ own @ to_params),
     ):
         assert_allclose(
-            component._estimate.uncertainty.kernel.times(np.eye(dense.n)),
+            component._estimate.sampling_variance.kernel.times(np.eye(dense.n)),
             dense.kernel(a),
             atol=1e-9,
         )

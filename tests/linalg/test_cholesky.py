@@ -10,9 +10,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from kssreg import KSSError
-from kssreg._linalg import cholesky, ordering
-from kssreg._linalg.cholesky import Cholesky
-from kssreg._linalg.symbolic import Symbolic
+from kssreg._linalg.cholesky import factor as factor_module
+from kssreg._linalg.cholesky import ordering
+from kssreg._linalg.cholesky.factor import Cholesky
+from kssreg._linalg.cholesky.symbolic import Symbolic
 
 
 def laplacian(rng, size, links, ridge):
@@ -53,8 +54,8 @@ def test_the_derivative_through_the_fringe(seed, size, density, ridge):
     at, direction = upper.nonzero(), upper.copy()
     direction.data = rng.standard_normal(upper.nnz)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cholesky, "_SMALL", 0)
-        patch.setattr(cholesky, "cost_through_fringe", lambda *_: -np.inf)
+        patch.setattr(factor_module, "_SMALL", 0)
+        patch.setattr(factor_module, "cost_through_fringe", lambda *_: -np.inf)
         factor = Cholesky(Symbolic(upper), matrix.toarray()[at], np.full(size, 1e-9))
         found = factor.sandwich(direction.data)
     kept, inverse = np.ix_(~factor.skipped, ~factor.skipped), np.zeros((size, size))
@@ -94,7 +95,7 @@ def test_a_missing_cholmod_is_an_error_only_if_asked_for(monkeypatch):
 def test_a_later_process_loads_the_kernels_from_the_cache(res):
     code = """
 import kssreg
-from kssreg._linalg import supernodal
+from kssreg._linalg.cholesky import supernodal
 kssreg.KSSModel.from_formula("y ~ C(worker) + C(firm)", kssreg.simulate.panel(300, 9)).fit()
 print(len(supernodal.factor.stats.cache_hits), len(supernodal.factor.stats.cache_misses))
 """

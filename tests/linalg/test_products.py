@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kssreg._linalg import blas
+from kssreg._linalg.cholesky import blas
 from kssreg._linalg.products import dense_times
 
 LAYOUTS = [np.ascontiguousarray, np.asfortranarray, lambda a: np.repeat(a, 2, axis=0)[::2]]

@@ -11,22 +11,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from kssreg import (
-    KSSError,
-    KSSModel,
-    KSSResults,
-    KSSWarning,
-    _checks,
-    _parallel,
-    compare_outcomes,
-    simulate,
-)
+from kssreg import KSSError, KSSModel, KSSResults, KSSWarning, compare_outcomes, simulate
 from kssreg._api.results import analysis_of
+from kssreg._base import memory, parallel
 from kssreg._components import moments
 from kssreg._design import fit_options
-from kssreg._linalg import cholesky, conjugate, elimination, forms
-from kssreg._linalg.sketch import Sketch
-from kssreg._linalg.symbolic import Symbolic
+from kssreg._leaveout.jla.sketch import Sketch
+from kssreg._linalg import conjugate_gradients, elimination, implicit_matrix
+from kssreg._linalg.cholesky import factor
+from kssreg._linalg.cholesky.symbolic import Symbolic
 
 from ..designs import AKM, fit, kept
 
@@ -140,16 +133,16 @@ def test_auto_follows_the_cost(panel, iterative):
 
 def test_exact_beyond_the_memory_is_refused_and_auto_projects(panel, monkeypatch):
     monkeypatch.setattr(Symbolic, "memory", 7e9)
-    monkeypatch.setattr(_checks, "free_memory", lambda: 20e9)
+    monkeypatch.setattr(memory, "free_memory", lambda: 20e9)
     assert fit(AKM, panel).method == "exact"
-    monkeypatch.setattr(_checks, "free_memory", lambda: 6e9)
+    monkeypatch.setattr(memory, "free_memory", lambda: 6e9)
     with pytest.raises(KSSError, match="needs 7.00 GB.*6.00 GB.*method='jla'"):
         fit(AKM, panel, method="exact")
     assert fit(AKM, panel, draws=16).method == "jla"
 
 
 def test_a_solver_that_has_not_converged_is_an_error(panel, iterative, monkeypatch):
-    monkeypatch.setattr(conjugate, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(conjugate_gradients, "MAX_ITERATIONS", 2)
     with pytest.raises(KSSError, match="did not converge"):
         fit(AKM, panel)
 
@@ -188,7 +181,7 @@ def arrivals(shared):
 
 def test_the_design_travels_once_per_worker():
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-    with pool, _parallel.Workers(Counted(), pool) as workers:
+    with pool, parallel.Workers(Counted(), pool) as workers:
         assert list(workers.map(arrivals, [()] * 6)) == [1] * 6
 
 
@@ -230,7 +223,7 @@ def test_an_interrupt_cancels_the_waiting_batches():
         time.sleep(0.05)
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
-        list(_parallel.Workers(None, pool).map(task, [(n,) for n in range(60)]))
+        list(parallel.Workers(None, pool).map(task, [(n,) for n in range(60)]))
     assert len(started) < 30
 
 
@@ -272,9 +265,9 @@ def test_the_derivative_of_large_factors_changes_nothing(village, formula, monke
 
     expected, fringe = figures()
     assert fringe is None
-    monkeypatch.setattr(forms, "_COSTLY", 0)
-    monkeypatch.setattr(cholesky, "_SMALL", 0)
-    monkeypatch.setattr(cholesky, "cost_through_fringe", lambda *_: -np.inf)
+    monkeypatch.setattr(implicit_matrix, "_COSTLY", 0)
+    monkeypatch.setattr(factor, "_SMALL", 0)
+    monkeypatch.setattr(factor, "cost_through_fringe", lambda *_: -np.inf)
     found, fringe = figures()
     assert fringe is not None
     assert_allclose(found, expected, 1e-8)

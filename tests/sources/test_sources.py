@@ -11,8 +11,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from kssreg import KSSError, KSSModel, KSSResults, KSSWarning, _checks, simulate
-from kssreg._sources import passes, source
+from kssreg import KSSError, KSSModel, KSSResults, KSSWarning, simulate
+from kssreg._base import memory
+from kssreg._data.sources import source
+from kssreg._streaming import passes
 
 from ..designs import fit
 
@@ -221,7 +223,7 @@ def test_other_models_are_read_into_memory(rows, files, terms, options, monkeypa
         found = fit("y ~ " + terms, files, **options)
     expected = fit("y ~ " + terms, rows, **options)
     assert_allclose(*(res.variance_components(by="educ") for res in (found, expected)), 1e-8, 1e-12)
-    monkeypatch.setattr(_checks, "free_memory", lambda: 1e6)
+    monkeypatch.setattr(memory, "free_memory", lambda: 1e6)
     with pytest.raises(KSSError, match="in memory|the matches"):
         fit("y ~ " + terms, files, **options)
 
@@ -280,10 +282,10 @@ def test_the_limit_of_a_nested_cgroup_counts(tmp_path, monkeypatch):
     (tmp_path / "proc/self").mkdir(parents=True)
     (tmp_path / "proc/self/cgroup").write_text("0::/slurm/job_7/step_0\n")
     (job / "step_0/memory.max").write_text("max\n")
-    monkeypatch.setattr(_checks, "_ROOT", tmp_path)
-    assert _checks.free_memory() > 0
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    assert memory.free_memory() > 0
     (job / "memory.max").write_text("1000\n")
-    assert _checks.free_memory() < 0
+    assert memory.free_memory() < 0
 
 
 class DiesOnce:

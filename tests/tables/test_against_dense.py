@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from kssreg import compare_outcomes
-from kssreg._linalg import forms
+from kssreg._linalg import implicit_matrix
 
 from ..designs import fit, kept, small_panel
 from ..reference import Dense, dummies, left_out
@@ -208,5 +208,5 @@ def test_one_derivative_serves_every_moment(seed, leave_out, weights, controls):
 
     plain = table()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(forms, "_COSTLY", 0)
+        patch.setattr(implicit_matrix, "_COSTLY", 0)
         assert_allclose(table(), plain, 1e-7, 1e-11)

@@ -1,0 +1,14 @@
+"""Print the command's tables."""
+
+import os
+import sys
+
+
+def show(text: str) -> None:
+    """Print a table. A reader that has gone, as `head` does, is no reason to lose the files."""
+    try:
+        print(text, end="\n\n", flush=True)
+    except UnicodeEncodeError:
+        show(text.encode("ascii", "backslashreplace").decode())
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,1 @@
+"""From the caller's table to columns: frames, files and lazy sources, ids and their checks."""

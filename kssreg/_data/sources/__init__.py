@@ -1,0 +1,1 @@
+"""Tables that are not in memory, and passes over them in blocks of whole workers."""

@@ -1,0 +1,1 @@
+"""Inference across two fits."""

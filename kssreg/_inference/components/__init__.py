@@ -1,0 +1,1 @@
+"""Variance components with their standard errors and intervals."""

@@ -1,0 +1,1 @@
+"""Intervals under weak identification, and the distributions that they and the tests use."""

@@ -1,0 +1,1 @@
+"""Tests of linear restrictions, few or many."""

@@ -1,0 +1,1 @@
+"""The sampling variance of a leave-out estimate, under each method of `se`."""

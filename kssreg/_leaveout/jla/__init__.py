@@ -1,0 +1,1 @@
+"""The Johnson-Lindenstrauss approximation (JLA): leverages and traces by random projections."""

@@ -1,0 +1,1 @@
+"""A supernodal sparse Cholesky factor, with its selected inverse and that inverse's derivative."""

@@ -1,1 +1,0 @@
-"""Fit rows that come a block of workers at a time, from files, queries or a Dask cluster."""
