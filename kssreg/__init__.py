@@ -1,4 +1,12 @@
-"""Leave-out variance components, standard errors and tests (Kline, Saggio and Sølvsten)."""
+"""Leave-out variance components, standard errors and tests (Kline, Saggio and Sølvsten).
+
+In a linear model with many coefficients, such as worker and firm effects, the variance of the
+estimated effects overstates that of the true ones. The leave-out (KSS) estimator removes that bias
+without assuming that the errors have one variance. Start with
+`KSSModel.from_formula("y ~ x | worker + firm", data).fit().summary()`.
+
+This module only lists the public names. Each is imported when it is first used.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -53,8 +61,9 @@ __all__ = [
     "simulate",
 ]
 
-# Loaded on first use, so that the command's help need not wait for statsmodels and numba.
-_HOMES = {
+# The module that defines each public name. It is imported on first use, so that the command's help
+# need not wait for statsmodels and numba.
+_MODULE_OF = {
     "Autocovariances": "._api.across",
     "Comparison": "._api.compare",
     "compare": "._api.compare",
@@ -79,12 +88,15 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> object:
+    """Import a public name on its first use, and keep it so that later uses do not come here."""
     if name in ("plots", "simulate"):
         return import_module(f".{name}", __name__)
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return globals().setdefault(name, getattr(import_module(_HOMES[name], __name__), name))
+    module = import_module(_MODULE_OF[name], __name__)
+    return globals().setdefault(name, getattr(module, name))
 
 
 def __dir__() -> list[str]:
+    """List the public names too that have not been imported yet."""
     return sorted({*globals(), *__all__})

@@ -1,4 +1,4 @@
-"""python -m kssreg"""
+"""Run the `kssreg` command as `python -m kssreg`, and exit with its status."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""The package's exception and warning."""
+"""The exceptions and the warning of kssreg. Any layer can use them, as they need no import."""
 
 
 class KSSError(ValueError):
@@ -6,7 +6,10 @@ class KSSError(ValueError):
 
 
 class NotAvailable(KSSError, AttributeError):
-    """A member of statsmodels that has no right answer here. `hasattr` is False for it."""
+    """A member of statsmodels' model or results was asked for that has no right answer here.
+
+    Being an AttributeError too, this makes `hasattr` False for that member.
+    """
 
 
 class KSSWarning(UserWarning):

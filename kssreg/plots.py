@@ -1,4 +1,13 @@
-"""Figures. Each takes `ax=` and returns the matplotlib figure; they need the extra `plot`."""
+"""Figures of a fit. Each takes `ax=` and returns the matplotlib figure; they need the extra `plot`.
+
+A *component* is a row of the variance decomposition, such as var(firm). Each has a plug-in (PI),
+a homoscedastic (HO) and a leave-out (KSS) estimate. A *mover* is a worker with several firms, and
+a *stayer* has one. A *bottleneck* is a split of the firms that few movers cross.
+
+A component is a quadratic form β'Aβ in the coefficients, and its *eigenvalues* are those of A
+relative to X'X, for regressors X. An eigenvalue's *share* is its square over the sum of all their
+squares. A large share, as behind a bottleneck, marks a direction that is weakly identified.
+"""
 
 from typing import Any
 
@@ -27,6 +36,9 @@ __all__ = [
     "network",
 ]
 
+# The note that a variance is an upper bound names the effect, so it is known by its opening.
+_UPPER_BOUND_OPENING = UPPER_BOUND[:40]
+
 
 def components(
     results: KSSResults, se: bool = True, shares: bool = False, alpha: float = 0.05, ax: Any = None
@@ -46,11 +58,11 @@ def components(
     """
     table = results.variance_components(shares, se, alpha)
     table = table[~is_ratio(table.index)]
-    if len(table) > 2:
+    if len(table) > 2:  # var(fitted) is drawn only if var(residual) is the one other row
         table = table.drop("var(fitted)")
     outcome = results.model.endog_names
     label = f"share of var({outcome})" if shares else "estimate"
-    if any(note.startswith(UPPER_BOUND[:40]) for note in table.attrs["notes"]):
+    if any(note.startswith(_UPPER_BOUND_OPENING) for note in table.attrs["notes"]):
         label += f"\n{table.index[0]} is an upper bound if errors persist within stayers' matches"
     return figures.components(table, label, ax)
 
@@ -67,10 +79,11 @@ def leverages(results: KSSResults, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    values, moving = results.leverage.to_numpy(), analysis_of(results).estimation.sample.moving
-    if moving is None or moving.all():
-        return figures.leverages({"all rows": values}, ax)
-    return figures.leverages({"movers": values[moving], "stayers": values[~moving]}, ax)
+    leverage = results.leverage.to_numpy()
+    is_mover = analysis_of(results).estimation.sample.moving  # by row; None without two effects
+    if is_mover is None or is_mover.all():
+        return figures.leverages({"all rows": leverage}, ax)
+    return figures.leverages({"movers": leverage[is_mover], "stayers": leverage[~is_mover]}, ax)
 
 
 def error_variances(
@@ -87,7 +100,7 @@ def error_variances(
     name : str, optional
         The component; by default the variance of the firm effects.
     bins : int
-        From 2 to 100.
+        The number of bins, from 2 to 100.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -96,13 +109,16 @@ def error_variances(
     """
     analysis = analysis_of(results)
     component = analysis.component_set.component(name or analysis.estimation.main_component)
-    return figures.error_variances(*binned_variances(component, by, bins), ax)
+    table, axis_label = binned_variances(component, by, bins)
+    return figures.error_variances(table, axis_label, ax)
 
 
 def eigenvalues(
     results: KSSResults, name: str | None = None, count: int = 10, ax: Any = None
 ) -> Any:
     """Draw the leading eigenvalue shares of a component, against the one-in-ten rule.
+
+    A share of a tenth or more counts as weakly identified (KSS, section 6.2).
 
     Parameters
     ----------
@@ -140,23 +156,34 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     """
     component_set = analysis_of(results).component_set
     estimation = component_set.estimation
-    moving, name = estimation.sample.moving, estimation.main_component
-    if moving is None:
+    is_mover = estimation.sample.moving  # by row
+    name = estimation.main_component  # the variance of the firm effects
+    if is_mover is None:
         raise KSSError("The mobility network needs two effects, a worker's and a firm's.")
     worker, firm = estimation.sample.role_codes()
-    found, sizes = component_set.component(name).sampling_variance.spectrum(), np.bincount(firm)
-    leading, vectors = found.vectors[:, :2], np.zeros((len(sizes), 2))
-    rows = estimation.main.system.predictor_matrix(
-        estimation.predictors.effects[name.removeprefix("var(")[:-1]]
+    spectrum = component_set.component(name).sampling_variance.spectrum()
+    firm_sizes = np.bincount(firm)
+
+    # An eigenvector has a value for each row. Fitted as an outcome, its firm effects place the
+    # firms. With a single eigenvector, the second coordinate stays zero.
+    eigenvectors = spectrum.vectors[:, :2]
+    coordinates = np.zeros((len(firm_sizes), 2))
+    system = estimation.main.system
+    effect = name.removeprefix("var(").removesuffix(")")
+    to_firm_effects = system.predictor_matrix(estimation.predictors.effects[effect])
+    coordinates[firm, : eigenvectors.shape[1]] = to_firm_effects.times(
+        system.coefficients(eigenvectors)
     )
-    vectors[firm, : leading.shape[1]] = rows.times(estimation.main.system.coefficients(leading))
-    matches = csr((np.ones(moving.sum()), (worker[moving], firm[moving])))
-    edges = np.column_stack(sparse.triu(matches.T @ matches, 1).nonzero())
-    places, side = lay_out(vectors, edges, sizes)
-    edges, step = thin_out(edges, side)
-    title = f"{name}: top eigenvalue share {found.shares[0]:.2f}"
-    title += f" (one link in {step} drawn)" * (step > 1)
-    return figures.network(places, sizes, side, edges, title, ax)
+
+    # Two firms are linked if a mover has worked at both.
+    workers_by_firms = csr((np.ones(is_mover.sum()), (worker[is_mover], firm[is_mover])))
+    links = np.column_stack(sparse.triu(workers_by_firms.T @ workers_by_firms, 1).nonzero())
+    positions, bottleneck_side = lay_out(coordinates, links, firm_sizes)
+    links, thinning = thin_out(links, bottleneck_side)
+    title = f"{name}: top eigenvalue share {spectrum.shares[0]:.2f}"
+    if thinning > 1:
+        title += f" (one link in {thinning} drawn)"
+    return figures.network(positions, firm_sizes, bottleneck_side, links, title, ax)
 
 
 def effect_comparison(comparison: EffectComparison, bins: int = 50, ax: Any = None) -> Any:
@@ -167,6 +194,7 @@ def effect_comparison(comparison: EffectComparison, bins: int = 50, ax: Any = No
     comparison : EffectComparison
         From `kssreg.compare_effects`.
     bins : int
+        The number of bins of equal weight.
     ax : matplotlib.axes.Axes, optional
 
     Returns

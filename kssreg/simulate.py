@@ -1,4 +1,12 @@
-"""Panels with known truth, and Monte Carlo experiments on a fitted design."""
+"""Worker-firm panels with known truth, and Monte Carlo experiments on a fitted design.
+
+Each panel follows the two-way model y = alpha + psi + controls + error (KSS, equation 6), where
+`alpha` is the worker's effect and `psi` the firm's. Both are returned as columns, so that estimates
+can be checked against `truth`. A *match* is the rows of one worker at one firm. A *block* is a
+labour market: a set of firms between which most moves take place.
+"""
+
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -6,11 +14,24 @@ import pandas as pd
 from kssreg._api.monte_carlo import MonteCarlo, monte_carlo
 from kssreg._base.arrays import Array
 from kssreg._base.checks import require_choice
-from kssreg._registers import SIZES
+from kssreg._registers import SIZES, RegisterSize
 from kssreg._registers import blocks as register_blocks
 from kssreg.errors import KSSError
 
 __all__ = ["MonteCarlo", "monte_carlo", "panel", "register", "stochastic_blocks", "truth"]
+
+VariancePattern = Literal["size", "firm", "constant"]
+
+# The made-up economy of `panel`, on the scale of log wages.
+_INTERCEPT = 3
+_X_SLOPE = 0.05
+_WORKER_SD = 0.28  # of the part of alpha that is independent of the firm
+_SORTING = 0.5  # the slope of alpha on the psi of the worker's first firm
+_FIRM_SD = 0.12  # of the part of psi that is independent of size
+_SIZE_PREMIUM = 0.04  # the slope of psi on the log of the firm's size
+_LOG_VARIANCE_SD = 0.8  # of the log error variance over firms, under variance="firm"
+_OLDER_SHARE = 0.5
+_FIRST_YEAR = 2000
 
 
 def panel(
@@ -22,7 +43,7 @@ def panel(
     blocks: int = 1,
     between: float = 0.01,
     noise: float = 0.15,
-    variance: str = "size",
+    variance: VariancePattern = "size",
     df: float = np.inf,
     match_share: float = 0.0,
     seed: int = 0,
@@ -61,7 +82,7 @@ def panel(
     >>> panel(workers=100, firms=5, periods=3).shape
     (300, 12)
     """
-    require_choice("variance", variance, ("size", "firm", "constant"))
+    require_choice("variance", variance, get_args(VariancePattern))
     shares = (move_rate, between, match_share)
     if (
         min(workers, periods, blocks) < 1
@@ -74,50 +95,66 @@ def panel(
             "move_rate, between and match_share from 0 to 1."
         )
     rng = np.random.default_rng(seed)
-    size, block = rng.lognormal(0, 1, firms), np.arange(firms) * blocks // firms
-    psi = 0.12 * rng.standard_normal(firms) + 0.04 * np.log(size)
-    edges = np.append(0, np.cumsum(size))
-    bounds = edges[np.searchsorted(block, np.arange(blocks + 1))]
 
-    def draw(market: Array) -> Array:
-        return np.searchsorted(edges, rng.uniform(bounds[market], bounds[market + 1]), "right") - 1
+    # Firms. Each owns a stretch of a line, as long as its size, and a block's firms are adjacent.
+    size = rng.lognormal(0, 1, firms)
+    block = np.arange(firms) * blocks // firms
+    psi = _FIRM_SD * rng.standard_normal(firms) + _SIZE_PREMIUM * np.log(size)
+    firm_edges = np.append(0, np.cumsum(size))
+    block_edges = firm_edges[np.searchsorted(block, np.arange(blocks + 1))]
 
-    firm: Array = np.empty((workers, periods), np.int64)
-    firm[:, 0] = draw(rng.integers(blocks, size=workers))
+    def draw_firms(in_block: Array) -> Array:
+        """A firm in each of these blocks, with probability proportional to its size."""
+        points = rng.uniform(block_edges[in_block], block_edges[in_block + 1])
+        return np.searchsorted(firm_edges, points, "right") - 1
+
+    # Careers: each worker's firm in each period.
+    careers: Array = np.empty((workers, periods), np.int64)
+    careers[:, 0] = draw_firms(rng.integers(blocks, size=workers))
     for t in range(1, periods):
-        jump = (rng.random(workers) < between) * rng.integers(1, max(blocks, 2), workers)
-        offer = draw((block[firm[:, t - 1]] + jump) % blocks)
-        firm[:, t] = np.where(rng.random(workers) < move_rate, offer, firm[:, t - 1])
-    alpha = 0.28 * rng.standard_normal(workers) + 0.5 * psi[firm[:, 0]]
-    worker, firm = np.repeat(np.arange(workers), periods), firm.ravel()
+        leaves_block = rng.random(workers) < between
+        block_shift = np.where(leaves_block, rng.integers(1, max(blocks, 2), workers), 0)
+        offer = draw_firms((block[careers[:, t - 1]] + block_shift) % blocks)
+        careers[:, t] = np.where(rng.random(workers) < move_rate, offer, careers[:, t - 1])
+    alpha = _WORKER_SD * rng.standard_normal(workers) + _SORTING * psi[careers[:, 0]]
 
-    def shocks(count: int) -> Array:
+    # Rows, worker by worker.
+    worker = np.repeat(np.arange(workers), periods)
+    firm = careers.ravel()
+    row_count = len(firm)
+
+    def draw_shocks() -> Array:
+        """An independent shock of variance 1 for each row."""
         if np.isinf(df):
-            return rng.standard_normal(count)
-        return rng.standard_t(df, count) * np.sqrt(1 - 2 / df)
+            return rng.standard_normal(row_count)
+        return rng.standard_t(df, row_count) * np.sqrt(1 - 2 / df)
 
-    by_firm = {"size": 1 / size, "firm": rng.lognormal(0, 0.8, firms), "constant": np.ones(firms)}
-    spread = by_firm[variance][firm] * noise**2 / by_firm[variance][firm].mean()
+    # All patterns are drawn, so that the later draws do not depend on which is chosen.
+    relative_variance = {
+        "size": 1 / size,
+        "firm": rng.lognormal(0, _LOG_VARIANCE_SD, firms),
+        "constant": np.ones(firms),
+    }[variance]
+    error_variance = relative_variance[firm] * noise**2 / relative_variance[firm].mean()
     match = np.unique(worker * firms + firm, return_inverse=True)[1]
-    error = (
-        np.sqrt(1 - match_share) * shocks(len(firm))
-        + np.sqrt(match_share) * shocks(len(firm))[match]
+    unit_error = (
+        np.sqrt(1 - match_share) * draw_shocks() + np.sqrt(match_share) * draw_shocks()[match]
     )
-    x = rng.standard_normal(len(firm))
-    mean = 3 + alpha[worker] + psi[firm] + 0.05 * x
+    x = rng.standard_normal(row_count)
+    mean = _INTERCEPT + alpha[worker] + psi[firm] + _X_SLOPE * x
     columns = {
         "worker": worker,
         "firm": firm,
-        "year": np.tile(2000 + np.arange(periods), workers),
+        "year": np.tile(_FIRST_YEAR + np.arange(periods), workers),
         "x": x,
-        "y": mean + np.sqrt(spread) * error,
+        "y": mean + np.sqrt(error_variance) * unit_error,
         "size": np.bincount(firm)[firm] / periods,
         "block": block[firm],
-        "older": (rng.random(workers) < 0.5)[worker],
+        "older": (rng.random(workers) < _OLDER_SHARE)[worker],
         "alpha": alpha[worker],
         "psi": psi[firm],
         "mean": mean,
-        "variance": spread,
+        "variance": error_variance,
     }
     return pd.DataFrame(columns)
 
@@ -128,13 +165,14 @@ def stochastic_blocks(
     blocks: int = 2,
     between: float = 0.005,
     *,
-    variance: str = "size",
+    variance: VariancePattern = "size",
     df: float = np.inf,
     seed: int = 0,
 ) -> pd.DataFrame:
     """Simulate two periods of movers in markets that few of them cross: a bottleneck.
 
-    With so few crossings, the firm variance is weakly identified, with q = `blocks` - 1.
+    With so few crossings, the firm variance is weakly identified, in q = `blocks` - 1 directions.
+    The paper has such a stochastic block model for two blocks (KSS, section 7).
 
     Parameters
     ----------
@@ -158,7 +196,7 @@ def stochastic_blocks(
     )
 
 
-def register(size: str = "village", seed: int = 0) -> pd.DataFrame:
+def register(size: RegisterSize = "village", seed: int = 0) -> pd.DataFrame:
     """Simulate a social-security register: careers of any length, and errors that persist in a job.
 
     Parameters
@@ -191,6 +229,11 @@ def truth(data: pd.DataFrame) -> pd.Series:
     Series
         Under the names of `KSSResults.variance_components`.
     """
-    (worker, both), (_, firm) = np.cov(data["alpha"], data["psi"], ddof=0)
-    names = ["var(worker)", "var(firm)", "cov(worker, firm)", "corr(worker, firm)"]
-    return pd.Series([worker, firm, both, both / np.sqrt(worker * firm)], names, name="truth")
+    (var_worker, covariance), (_, var_firm) = np.cov(data["alpha"], data["psi"], ddof=0)
+    components = {
+        "var(worker)": var_worker,
+        "var(firm)": var_firm,
+        "cov(worker, firm)": covariance,
+        "corr(worker, firm)": covariance / np.sqrt(var_worker * var_firm),
+    }
+    return pd.Series(components, name="truth")

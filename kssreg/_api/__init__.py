@@ -1,4 +1,10 @@
-"""The public classes and functions, which wire the layers below together."""
+"""The public classes and functions, which only wire the layers below together.
 
-# Loaded results need a model, even if a pickle has imported only the module of the results.
+Start at `model.py` (`KSSModel`) and `results.py` (`KSSResults`). The results hold a `FitState`
+(`state.py`), and leave the work to an `Analysis` (`analysis.py`, `streamed.py`). Most other
+modules define one kind of object that the results return, or a function that compares fits.
+"""
+
+# Importing `model` tells `KSSResults` how to build the model of loaded results. It must happen
+# even if a pickle imports only the module of the results.
 from kssreg._api import model as model

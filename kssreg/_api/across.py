@@ -1,4 +1,11 @@
-"""How an effect such as firm:year is correlated over the years."""
+"""`Autocovariances`: how an effect such as firm:year is correlated over the years.
+
+The effect has a value for each firm in each *period*, a level of the factor given to
+`KSSResults.across`. An *entry* (s, t) is the covariance or correlation, across firms, of the
+effects of periods s and t. Each has three estimates: plug-in (PI), corrected for errors of one
+variance (HO), and leave-out (KSS). `Periods` computes them, and this module lays them out.
+The paper has no such table, but each covariance is a quadratic form of the kind that it estimates.
+"""
 
 import itertools
 from typing import Any
@@ -9,9 +16,10 @@ import pandas as pd
 from kssreg._api.component import VarianceComponent
 from kssreg._api.tables import ComponentTable, caveats, table_of
 from kssreg._base.checks import require_choice, suggest
-from kssreg._base.options import Progress
+from kssreg._base.options import Estimator, Progress
 from kssreg._base.running import running
 from kssreg._components.estimator import ESTIMATORS
+from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._report import figures
 from kssreg._report.tables import ShownAsSummary, Summary, TextTable, numbers
 from kssreg._tables.across import Periods
@@ -27,29 +35,40 @@ class Autocovariances(ShownAsSummary):
     Attributes
     ----------
     effect : str
+        The name of the effect, such as "firm:year".
     counts : DataFrame
-        The number of firms behind each entry.
+        The number of firms behind each entry, period by period.
     """
 
     def __init__(self, periods: Periods, progress: Progress) -> None:
-        self._periods, self._progress, self.effect = periods, progress, periods.effect
+        self._periods = periods
+        self._progress = progress
+        self.effect = periods.effect
         self.counts = pd.DataFrame(periods.counts, periods.labels, periods.labels)
 
-    def _entries(self, kind: int) -> dict[tuple[int, int], Any]:
-        places = itertools.combinations_with_replacement(range(len(self.counts)), 2)
-        with running(self._progress):
-            return {(s, t): self._periods.entry(s, t)[kind] for s, t in places}
+    def _entry(self, s: int, t: int, is_correlation: bool) -> ComponentEstimate:
+        """The covariance or the correlation between the periods at positions s and t."""
+        covariance, correlation = self._periods.entry(s, t)
+        return correlation if is_correlation else covariance
 
-    def _matrix(self, kind: int, estimator: str) -> pd.DataFrame:
+    def _entries(self, is_correlation: bool) -> dict[tuple[int, int], ComponentEstimate]:
+        """All covariances or all correlations, by the periods' positions (s, t) with s <= t."""
+        pairs = itertools.combinations_with_replacement(range(len(self.counts)), 2)
+        with running(self._progress):
+            return {(s, t): self._entry(s, t, is_correlation) for s, t in pairs}
+
+    def _matrix(self, estimator: Estimator, is_correlation: bool) -> pd.DataFrame:
+        """One estimator's symmetric table, period by period, with its notes in `attrs`."""
         require_choice("estimator", estimator, ESTIMATORS)
-        out, entries = np.empty(self.counts.shape), self._entries(kind)
+        entries = self._entries(is_correlation)
+        matrix = np.empty(self.counts.shape)
         for (s, t), entry in entries.items():
-            out[s, t] = out[t, s] = entry.values[ESTIMATORS.index(estimator)]
-        table = pd.DataFrame(out, self.counts.index, self.counts.columns)
+            matrix[s, t] = matrix[t, s] = entry.values[ESTIMATORS.index(estimator)]
+        table = pd.DataFrame(matrix, self.counts.index, self.counts.columns)
         table.attrs["notes"] = caveats(list(entries.values()))
         return table
 
-    def covariance(self, estimator: str = "KSS") -> pd.DataFrame:
+    def covariance(self, estimator: Estimator = "KSS") -> pd.DataFrame:
         """Tabulate the covariances, period by period.
 
         Parameters
@@ -60,9 +79,9 @@ class Autocovariances(ShownAsSummary):
         -------
         DataFrame
         """
-        return self._matrix(0, estimator)
+        return self._matrix(estimator, is_correlation=False)
 
-    def correlation(self, estimator: str = "KSS") -> pd.DataFrame:
+    def correlation(self, estimator: Estimator = "KSS") -> pd.DataFrame:
         """Tabulate the correlations, period by period.
 
         Parameters
@@ -73,7 +92,7 @@ class Autocovariances(ShownAsSummary):
         -------
         DataFrame
         """
-        return self._matrix(1, estimator)
+        return self._matrix(estimator, is_correlation=True)
 
     def component(self, s: Any, t: Any, correlation: bool = False) -> VarianceComponent:
         """Get one entry, for its standard error, interval and diagnostics.
@@ -94,8 +113,8 @@ class Autocovariances(ShownAsSummary):
             if period not in labels:
                 raise KSSError(f"{labels.name} has no level {period!r}. {suggest(period, labels)}")
         with running(self._progress):
-            entry = self._periods.entry(int(labels.get_loc(s)), int(labels.get_loc(t)))
-        return VarianceComponent(entry[bool(correlation)], self._progress)
+            entry = self._entry(int(labels.get_loc(s)), int(labels.get_loc(t)), bool(correlation))
+        return VarianceComponent(entry, self._progress)
 
     def table(self, se: bool = False, alpha: float = 0.05) -> ComponentTable:
         """List every covariance and correlation, with PI, HO and KSS.
@@ -109,11 +128,17 @@ class Autocovariances(ShownAsSummary):
         -------
         ComponentTable
         """
-        rows = [*self._entries(0).values(), *(e for (s, t), e in self._entries(1).items() if s < t)]
-        title = f"{self.effect} effects across {self.counts.index.name}"
+        covariances = self._entries(is_correlation=False)
+        correlations = self._entries(is_correlation=True)
+        rows = list(covariances.values())
+        rows += [entry for (s, t), entry in correlations.items() if s < t]
         with running(self._progress):
-            named = {row.name: row for row in rows}
-            return table_of(named, title, np.nan, [], alpha if se else None, self._progress)
+            return table_of(
+                {row.name: row for row in rows},
+                title=f"{self.effect} effects across {self.counts.index.name}",
+                alpha=alpha if se else None,
+                progress=self._progress,
+            )
 
     def summary(self, se: bool = False, alpha: float = 0.05) -> Summary:
         """Tabulate the KSS covariances, and the KSS and plug-in correlations.
@@ -131,14 +156,16 @@ class Autocovariances(ShownAsSummary):
         """
         if se:
             return self.table(se, alpha).summary()
-        shown = {
+        matrices_and_digits = {
             f"Covariances of {self.effect} effects, KSS": (self.covariance(), 5),
             "Correlations, KSS": (self.correlation(), 4),
             "Correlations, PI": (self.correlation("PI"), 4),
         }
         notes = ["Each entry is over the rows, in either period, of the levels that have both."]
-        notes += [note for table, _ in shown.values() for note in table.attrs["notes"]]
-        tables = [TextTable.of(numbers(*own), title) for title, own in shown.items()]
+        tables = []
+        for title, (matrix, digits) in matrices_and_digits.items():
+            tables.append(TextTable.of(numbers(matrix, digits), title))
+            notes += matrix.attrs["notes"]
         return Summary(tables, list(dict.fromkeys(notes)))
 
     def plot(self, ax: Any = None) -> Any:
@@ -152,4 +179,6 @@ class Autocovariances(ShownAsSummary):
         -------
         matplotlib.figure.Figure
         """
-        return figures.by_lag({own: self.correlation(own) for own in ESTIMATORS}, self.effect, ax)
+        return figures.by_lag(
+            {estimator: self.correlation(estimator) for estimator in ESTIMATORS}, self.effect, ax
+        )

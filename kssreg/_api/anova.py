@@ -1,4 +1,10 @@
-"""What statsmodels' `anova_lm` looks for in a model and its results."""
+"""Adapters that let statsmodels' `anova_lm` read a `KSSModel` and its results.
+
+`anova_lm` looks for two things: patsy's DesignInfo, which says which columns belong to which term
+of the formula; and `results.effects**2`, which it sums over each term's columns to get sequential
+(type I) sums of squares. A term right of the formula's bar, as in "y ~ x | worker", is *absorbed*:
+it is fitted, but has no columns in `params`.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,76 +22,107 @@ from kssreg._inference.restrictions.restricted import smaller_system
 
 
 class TermLayout:
-    """The part of patsy's DesignInfo that places terms among the columns."""
+    """The part of patsy's DesignInfo that places terms among the columns of `params`.
+
+    Attributes
+    ----------
+    terms : list of patsy.Term
+        The terms that have columns, in the order of their columns.
+    term_names : list of str
+        The labels of `terms`.
+    """
 
     def __init__(self, coding: Coding) -> None:
         self._coding = coding
-        self.terms = [patsy.Term(list(map(patsy.LookupFactor, t.factors))) for t in coding.spans]
+        self.terms = [
+            patsy.Term([patsy.LookupFactor(factor) for factor in term.factors])
+            for term in coding.spans
+        ]
         self.term_names = [term.label for term in coding.spans]
 
     @property
     def design_info(self) -> "TermLayout":
-        """statsmodels unwraps whatever is not of patsy's own class."""
+        """The layout itself: statsmodels unwraps whatever is not of patsy's own class."""
         return self
 
     @property
     def column_names(self) -> list[str]:
+        """The labels of `params`."""
         return self._coding.all_labels()
 
-    def slice(self, term: Any) -> Any:
-        known = self.term_names if isinstance(term, str) else self.terms
-        span = list(self._coding.spans.values())[known.index(term)]
+    def slice(self, term: str | patsy.Term) -> Any:
+        """The slice of columns that belong to a term, given as its label or as one of `terms`."""
+        candidates = self.term_names if isinstance(term, str) else self.terms
+        span = list(self._coding.spans.values())[candidates.index(term)]
         return slice(span.start, span.stop)
 
     get_slice = slice
 
 
 def sequential_squares(estimation: Estimation) -> Array:
-    """What each term adds to those before it and right of the bar, in its first column."""
+    """Each term's sequential sum of squares, in the term's first column; shape (len(params),).
+
+    That is the fall in the residual sum of squares when the term joins the absorbed terms and the
+    terms before it. Each term costs a fit. A term's other columns hold 0.
+    """
     estimation.require_rows("anova_lm")
     spec, coding = estimation.design.spec, estimation.sample.coding
-    y, out = estimation.system.regressors.weigh(estimation.design.y), np.zeros(coding.count)
+    weighted_y = estimation.system.regressors.weigh(estimation.design.y)
+    squares = np.zeros(coding.count)
 
-    def squares(terms: list[Term]) -> float:
-        left = (
-            smaller_system(estimation, replace(spec, terms=tuple(terms))).residual(y)
-            if terms
-            else y
-        )
-        return dot(left, left)
+    def residual_squares(terms: list[Term]) -> float:
+        if not terms:
+            return dot(weighted_y, weighted_y)
+        smaller_spec = replace(spec, terms=tuple(terms))
+        residual = smaller_system(estimation, smaller_spec).residual(weighted_y)
+        return dot(residual, residual)
 
-    terms = [term for term in spec.terms if term.absorbed]
-    before = squares(terms)
+    included = [term for term in spec.terms if term.absorbed]
+    ssr_before = residual_squares(included)
     for term, span in coding.spans.items():
-        after = squares(terms := [*terms, term])
-        out[span.start : span.stop][:1], before = before - after, after
-    return out
+        included.append(term)
+        ssr_after = residual_squares(included)
+        if span:  # a term may have no columns
+            squares[span.start] = ssr_before - ssr_after
+        ssr_before = ssr_after
+    return squares
 
 
 class with_squares:
     """Decorates the method `KSSResults.effects`, so that it also serves `anova_lm`.
 
-    statsmodels keeps Q'y under the name `effects`, and `anova_lm` computes `effects**2`. Here that
-    power gives the sequential sums of squares, while a call still runs the method.
-    `estimation_of` takes the results to their `Estimation`.
+    Under the name `effects`, statsmodels keeps y rotated by the QR factorisation of the design,
+    and `anova_lm` computes `effects**2`. Here that power gives the sequential sums of squares,
+    while a call still runs the method.
+
+    Parameters
+    ----------
+    method : callable
+        The method to decorate.
+    estimation_of : callable
+        Takes the results to their `Estimation`.
+    results : KSSResults, optional
+        The results that this copy is bound to. The copy on the class has None.
     """
 
     def __init__(
         self,
         method: Callable[..., Any],
         estimation_of: Callable[[Any], Estimation],
-        owner: Any = None,
+        results: Any = None,
     ) -> None:
-        self._method, self._estimation_of, self._owner = method, estimation_of, owner
-        update_wrapper(self, method if owner is None else method.__get__(owner))
+        self._method = method
+        self._estimation_of = estimation_of
+        self._results = results
+        update_wrapper(self, method if results is None else method.__get__(results))
 
-    def __get__(self, owner: Any, kind: type) -> Any:
-        if owner is None:
+    def __get__(self, results: Any, results_class: type) -> Any:
+        if results is None:
             return self._method
-        return with_squares(self._method, self._estimation_of, owner)
+        return with_squares(self._method, self._estimation_of, results)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self._method(self._owner, *args, **kwargs)
+        return self._method(self._results, *args, **kwargs)
 
     def __pow__(self, power: int) -> Array:
-        return sequential_squares(self._estimation_of(self._owner)) ** (power // 2)
+        return sequential_squares(self._estimation_of(self._results)) ** (power // 2)

@@ -1,23 +1,35 @@
-"""Decompositions side by side (the paper's Tables 2 and 3)."""
+"""`compare`: the variance decompositions of several fits side by side (KSS, Tables 2 and 3).
+
+A *component* is a row of a decomposition, such as var(firm). Each has a plug-in (PI), a
+homoscedastic (HO) and a leave-out (KSS) estimate. A *model* is the name that the caller gave a fit.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from kssreg._api.difference import Difference, of_fits, two_of
+from kssreg._api.difference import Difference, choose_two, difference_of_fits
 from kssreg._api.result_table import ResultTable
 from kssreg._api.results import KSSResults, analysis_of, state_of
 from kssreg._base.checks import require_choice
+from kssreg._base.options import Estimator
 from kssreg._report.tables import Summary, TextTable, number
 from kssreg.errors import KSSError
 
+# These components describe the whole fit, and come last whichever effects the models have.
+_LAST_ROWS = ("var(fitted)", "var(residual)", "R2")
+
 
 class Comparison(ResultTable):
-    """A DataFrame of components by (model, estimator), which also renders as a table for print."""
+    """A DataFrame of components by (model, estimator), which also renders as a table for print.
 
-    _metadata = ["_fits"]
+    Get one from `compare`. Its `attrs` hold the "notes"; the components that are "absent" from
+    each model; and the "facts" under the printed table, such as each fit's number of rows.
+    """
+
+    _metadata = ["_fits"]  # the KSSResults of each model, by its name
 
     def difference(
         self, name: str, first: Any = None, second: Any = None, *, independent: bool | None = None
@@ -40,12 +52,9 @@ class Comparison(ResultTable):
         -------
         Difference
         """
-        labels = two_of(self._fits, first, second)
-        return of_fits(
-            name,
-            {label: analysis_of(self._fits[label]).component_set for label in labels},
-            independent,
-        )
+        models = choose_two(self._fits, first, second)
+        component_sets = {model: analysis_of(self._fits[model]).component_set for model in models}
+        return difference_of_fits(name, component_sets, independent)
 
     def summary(self) -> Summary:
         """Lay the models out as columns, with a row for each component and estimator.
@@ -55,14 +64,17 @@ class Comparison(ResultTable):
         statsmodels.iolib.summary.Summary
             With `as_text`, `as_html`, `as_latex` and `as_csv`.
         """
-        models, estimators = (list(self.columns.unique(level)) for level in (0, 1))
+        models = list(self.columns.unique(level=0))
+        estimators = list(self.columns.unique(level=1))
+        absent = self.attrs.get("absent", {})
         rows = []
-        for name, line in self.iterrows():
+        for name, estimates in self.iterrows():
+            # A component that a model lacks is blank, unlike one that is NaN.
+            is_absent = [name in absent.get(model, ()) for model in models]
             for estimator in estimators:
-                absent = [name in self.attrs.get("absent", {}).get(m, ()) for m in models]
-                values = [number(line[model, estimator], 5) for model in models]
-                label = str(name) * (estimator == estimators[0])
-                rows.append([label, estimator, *np.where(absent, "", values).tolist()])
+                values = [number(estimates[model, estimator], 5) for model in models]
+                label = str(name) if estimator == estimators[0] else ""
+                rows.append([label, estimator, *np.where(is_absent, "", values).tolist()])
         for label, values in self.attrs.get("facts", {}).items():
             rows.append([label, "", *values])
         return Summary([TextTable(rows, ["", "", *map(str, models)])], self.attrs.get("notes", ()))
@@ -91,7 +103,7 @@ class Comparison(ResultTable):
         buf : str, path or text file, optional
             Write there, and return None.
         **options
-            Those of `pandas.DataFrame.to_latex`.
+            The options of `pandas.DataFrame.to_latex`.
 
         Returns
         -------
@@ -112,14 +124,14 @@ class Comparison(ResultTable):
 def compare(
     results: Mapping[str, KSSResults],
     shares: bool = False,
-    estimators: Sequence[str] = ("PI", "HO", "KSS"),
+    estimators: Estimator | Sequence[Estimator] = ("PI", "HO", "KSS"),
 ) -> Comparison:
     """Set the decompositions of several fits side by side.
 
     Parameters
     ----------
     results : dict of KSSResults
-        By the name of their column.
+        The fits, by the name of their column.
     shares : bool
         Divide by each fit's var(y).
     estimators : list of {"PI", "HO", "KSS"}
@@ -132,26 +144,28 @@ def compare(
     fits = results.values() if isinstance(results, Mapping) else ()
     if not fits or not all(isinstance(fit, KSSResults) for fit in fits):
         raise KSSError("compare takes a dict of KSSResults, such as {'pooled': a, 'young': b}.")
-    estimators = [estimators] if isinstance(estimators, str) else list(estimators)
-    for estimator in estimators:
-        require_choice("estimators", estimator, ("PI", "HO", "KSS"))
-    tables = {name: fit.variance_components(shares) for name, fit in results.items()}
+    chosen = [estimators] if isinstance(estimators, str) else list(estimators)
+    for estimator in chosen:
+        require_choice("estimators", estimator, get_args(Estimator))
+    tables = {model: fit.variance_components(shares) for model, fit in results.items()}
     names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
-    names.sort(key=lambda name: name in ("var(fitted)", "var(residual)", "R2"))
-    out = Comparison(
-        pd.concat({m: t.reindex(names)[estimators] for m, t in tables.items()}, axis=1)
-    )
-    out._fits = dict(results)  # noqa: SLF001  # pandas owns the constructor
-    out.attrs = {
+    names.sort(key=lambda name: name in _LAST_ROWS)
+    aligned = {model: table.reindex(names)[chosen] for model, table in tables.items()}
+    comparison = Comparison(pd.concat(aligned, axis=1))
+    comparison._fits = dict(results)  # noqa: SLF001  # pandas owns the constructor
+    comparison.attrs = {
         "absent": {
-            model: [n for n in names if n not in table.index] for model, table in tables.items()
+            model: [name for name in names if name not in table.index]
+            for model, table in tables.items()
         },
-        "notes": [f"{m}: {note}" for m, table in tables.items() for note in table.attrs["notes"]],
+        "notes": [
+            f"{model}: {note}" for model, table in tables.items() for note in table.attrs["notes"]
+        ],
         "facts": {
-            "var(y)": [number(state_of(fit).facts.var_y, 5) for fit in fits],
+            "var(y)": [number(state_of(fit).statistics.var_y, 5) for fit in fits],
             "Rows": [f"{fit.nobs:,}" for fit in fits],
-            "Left out": [state_of(fit).facts.leave_out for fit in fits],
+            "Left out": [state_of(fit).statistics.leave_out for fit in fits],
             "Method": [fit.method for fit in fits],
         },
     }
-    return out
+    return comparison

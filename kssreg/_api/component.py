@@ -1,8 +1,19 @@
-"""One variance component: its estimates, standard error, interval and diagnostics."""
+"""`VarianceComponent`: one component's estimates, standard error, interval and diagnostics.
+
+A component is a quadratic form θ = β'Aβ in the coefficients β, such as the variance of the firm
+effects, or a ratio of such forms. It has three estimates: the plug-in β̂'Aβ̂ (PI), that less a bias
+for errors of one variance (HO; KSS, equation 4), and the leave-out one (KSS, equation 1).
+
+The *eigenvalues* are those of A relative to X'X, for regressors X. A direction whose squared
+eigenvalue is a large share of the sum of all squares is *weakly identified*: it makes the estimate
+non-normal. q is the number of such directions (KSS, section 5).
+
+The public class is a handle on a frozen `ComponentEstimate`, which does the work.
+"""
 
 from typing import Any
 
-from kssreg._base.options import Progress
+from kssreg._base.options import JackknifeKind, Progress, SEMethod, WeakDirections
 from kssreg._base.running import running
 from kssreg._inference.components.estimate import ComponentEstimate, Diagnostics
 from kssreg._inference.variance.sampling_variance import choose_method
@@ -18,6 +29,7 @@ class VarianceComponent:
     Attributes
     ----------
     name : str
+        The component's label, such as "var(firm)".
     pi, ho, kss : float
         The plug-in, homoscedastic and leave-out estimates.
     mc_error : float
@@ -29,44 +41,52 @@ class VarianceComponent:
     """
 
     def __init__(self, estimate: ComponentEstimate, progress: Progress = False) -> None:
-        self._estimate, self._progress = estimate, progress
-        self.name, self.mc_error = estimate.name, estimate.mc_error
+        self._estimate = estimate
+        self._progress = progress
+        self.name = estimate.name
+        self.mc_error = estimate.mc_error
         self.pi, self.ho, self.kss = map(float, estimate.values)
         # A log of what was asked of this object. No figure depends on it.
-        self.se_method: str | None = None
+        self.se_method: SEMethod | None = None
         self.notes = list(estimate.reasons)
 
     def __repr__(self) -> str:
-        bound = " (an upper bound if errors persist)" * self._estimate.is_bound
+        bound = " (an upper bound if errors persist)" if self._estimate.is_bound else ""
         return f"<{self.name}: PI {self.pi:.6g}, HO {self.ho:.6g}, KSS {self.kss:.6g}{bound}>"
 
-    def _log(self, method: str, notes: list[str]) -> None:
+    def _log(self, method: SEMethod, notes: list[str]) -> None:
+        """Record which variance estimator ran, and add the notes that are new."""
         self.se_method = choose_method(method)
         self.notes = list(dict.fromkeys([*self.notes, *notes]))
 
-    def se(self, method: str = "auto") -> float:
+    def se(self, method: SEMethod = "auto") -> float:
         """Estimate the standard error of `kss`.
 
         Parameters
         ----------
         method : {"auto", "smooth", "split", "leave_three_out"}
-            "smooth", which "auto" picks, serves every design. "split" is the paper's, for the
-            firm variance of two-period panels and for models of one effect. "leave_three_out"
-            is unbiased on small dense designs. `se_method` then says which ran.
+            "smooth", which "auto" picks, models the error variances and serves every design.
+            "split" is the paper's (KSS, section 4.2), for the firm variance of two-period panels
+            and for models of one effect. "leave_three_out" is unbiased on small dense designs.
+            `se_method` then says which ran.
 
         Returns
         -------
         float
-            Positive. Under random projections it includes `mc_error`.
+            The standard error, which is positive. Under random projections it includes `mc_error`.
         """
         with running(self._progress):
-            self._log(method, self._estimate.variance_notes(method, 0))
+            q = 0  # the variance of the whole estimate, with no weak direction set apart
+            self._log(method, self._estimate.variance_notes(method, q))
             return self._estimate.se(method)
 
     def conf_int(
-        self, alpha: float = 0.05, q: int | str = "auto", method: str = "auto"
+        self, alpha: float = 0.05, q: WeakDirections = "auto", method: SEMethod = "auto"
     ) -> tuple[float, float]:
         """Compute a confidence interval that holds under weak identification too.
+
+        The interval is that of KSS, Lemma 7, but shorter: each end takes its critical value from
+        the curvature near it, where the paper takes the largest curvature.
 
         Parameters
         ----------
@@ -74,7 +94,7 @@ class VarianceComponent:
             The significance level.
         q : int or "auto"
             The number of weakly identified directions. "auto" counts the eigenvalue shares of
-            0.1 or more; 0 gives the estimate plus or minus z standard errors.
+            0.1 or more (KSS, section 6.2); 0 gives the estimate plus or minus z standard errors.
         method : str
             As in `se`.
 
@@ -87,13 +107,13 @@ class VarianceComponent:
             self._log(method, self._estimate.interval_notes(q, method))
         return interval
 
-    def diagnostics(self, method: str = "auto") -> Diagnostics:
-        """Report the eigenvalues, Lindeberg statistics and curvature (the paper's Table 5).
+    def diagnostics(self, method: SEMethod = "auto") -> Diagnostics:
+        """Report the eigenvalues, Lindeberg statistics and curvature (KSS, Table 5).
 
         Parameters
         ----------
         method : str
-            As in `se`. It decides the curvature and the conservative shares.
+            As in `se`. The method decides the curvature and the conservative shares.
 
         Returns
         -------
@@ -103,8 +123,10 @@ class VarianceComponent:
             self._log(method, self._estimate.interval_notes("auto", method))
             return self._estimate.diagnostics(method)
 
-    def jackknife(self, kind: str = "observation", time: Any = None) -> float:
-        """Compute a jackknife of the plug-in estimate. Each is biased, and is for comparison.
+    def jackknife(self, kind: JackknifeKind = "observation", time: Any = None) -> float:
+        """Compute a jackknife of the plug-in estimate (KSS, section 1.3).
+
+        Each kind is biased, and is for comparison only.
 
         Parameters
         ----------
@@ -125,8 +147,8 @@ class VarianceComponent:
         with running(self._progress):
             return self._estimate.jackknife(kind, time)
 
-    def summary(self, alpha: float = 0.05, method: str = "auto") -> Summary:
-        """Tabulate the estimates, intervals and diagnostics (the paper's Table 5).
+    def summary(self, alpha: float = 0.05, method: SEMethod = "auto") -> Summary:
+        """Tabulate the estimates, intervals and diagnostics (KSS, Table 5).
 
         Parameters
         ----------
@@ -145,5 +167,5 @@ class VarianceComponent:
 
 
 def estimate_of(component: VarianceComponent) -> ComponentEstimate:
-    """The way in for the package's own functions."""
+    """The frozen estimate behind a component, for the package's own functions."""
     return component._estimate  # noqa: SLF001

@@ -1,4 +1,10 @@
-"""From a fitted statsmodels regression to KSS results."""
+"""`from_statsmodels`: refit a statsmodels regression, on the same rows, as a `KSSModel`.
+
+The model is rebuilt from its formula where kssreg reads that formula into the very same columns,
+since only a formula says which terms are categorical effects. Otherwise it is rebuilt from
+statsmodels' arrays, and has no effects. `leave_out` is the unit that is left out at a time: a row
+("observation"), or a cluster within which errors may be correlated.
+"""
 
 import warnings
 from typing import Any
@@ -11,6 +17,7 @@ from kssreg._api.defaults import Default
 from kssreg._api.model import KSSModel, model_of
 from kssreg._api.results import KSSResults
 from kssreg._base.caller import warn
+from kssreg._base.options import Prune
 from kssreg._data.frame import Frame
 from kssreg._design.problem import pose
 from kssreg._formula.coding import Coding
@@ -19,11 +26,14 @@ from kssreg._formula.scope import caller_scope
 from kssreg._sample.model_data import ModelOptions
 from kssreg.errors import KSSError
 
+# The default of `leave_out`, which gives way to the clusters of the statsmodels results.
 _AS_FITTED = Default("observation")
+# Two codings of a formula give the same columns if they differ by no more than this rounding.
+_SAME_COLUMNS_TOLERANCE = 1e-12
 
 
 def from_statsmodels(
-    results: Any, *, leave_out: Any = _AS_FITTED, prune: str | None = None, **fit_options: Any
+    results: Any, *, leave_out: Any = _AS_FITTED, prune: Prune = None, **fit_options: Any
 ) -> KSSResults:
     """Refit a statsmodels OLS or WLS on the same rows, with KSS standard errors.
 
@@ -52,28 +62,31 @@ def from_statsmodels(
     >>> from_statsmodels(ols).cov_type
     'KSS'
     """
-    source = getattr(results, "model", None)
-    if not isinstance(source, WLS):
-        kind = type(source or results).__name__
+    sm_model = getattr(results, "model", None)
+    if not isinstance(sm_model, WLS):  # OLS is a subclass of WLS
+        class_name = type(sm_model or results).__name__
         raise KSSError(
-            f"from_statsmodels takes the results of OLS or WLS, not of {kind}. "
+            f"from_statsmodels takes the results of OLS or WLS, not of {class_name}. "
             "Fit a linear model, or use KSSModel.from_formula."
         )
-    if source.exog is None:
+    if sm_model.exog is None:
         raise KSSError("These results have had remove_data called on them. Fit the model again.")
     if isinstance(leave_out, Default):
-        leave_out = _clusters(results)
-    weights = np.broadcast_to(source.weights, len(source.endog))
-    options = ModelOptions(None, None if (weights == 1).all() else weights, leave_out, prune)
-    frame = _rows_used(source)
-    model = None if frame is None else _by_formula(source, frame, options)
+        leave_out = _leave_out_of(results)
+    weights = np.broadcast_to(sm_model.weights, len(sm_model.endog))
+    options = ModelOptions(
+        weights=None if (weights == 1).all() else weights, leave_out=leave_out, prune=prune
+    )
+    data = _rows_used(sm_model)
+    model = None if data is None else _model_from_formula(sm_model, data, options)
     if model is None:
-        index = source.data.row_labels
-        if isinstance(leave_out, str) and frame is not None and leave_out in frame:
-            leave_out = frame[leave_out].to_numpy()
+        index = sm_model.data.row_labels
+        # A model from arrays has no columns to look a name up in.
+        if isinstance(leave_out, str) and data is not None and leave_out in data:
+            leave_out = data[leave_out].to_numpy()
         model = KSSModel(
-            pd.Series(source.endog, index, name=source.endog_names),
-            pd.DataFrame(source.exog, index, source.exog_names),
+            pd.Series(sm_model.endog, index, name=sm_model.endog_names),
+            pd.DataFrame(sm_model.exog, index, sm_model.exog_names),
             weights=options.weights,
             leave_out=leave_out,
             prune=prune,
@@ -81,49 +94,69 @@ def from_statsmodels(
     return model.fit(**fit_options)
 
 
-def _clusters(results: Any) -> Any:
-    kind = str(getattr(results, "cov_type", "")).lower()
-    groups = np.asarray(results.cov_kwds["groups"]).squeeze() if kind == "cluster" else None
-    if groups is not None and groups.ndim == 1:
-        return groups
-    if kind == "cluster" or kind.startswith(("hac", "nw-")):
+def _leave_out_of(results: Any) -> Any:
+    """Each row's cluster if the results are clustered one way, and otherwise "observation".
+
+    Warns if their covariance allows for a dependence that cannot be left out.
+    """
+    cov_type = str(getattr(results, "cov_type", "")).lower()
+    if cov_type == "cluster":
+        groups = np.asarray(results.cov_kwds["groups"]).squeeze()
+        if groups.ndim == 1:
+            return groups
+    if cov_type == "cluster" or cov_type.startswith(("hac", "nw-")):
+        description = "two-way clustered" if cov_type == "cluster" else cov_type.upper()
         warn(
-            f"The {'two-way clustered' if kind == 'cluster' else kind.upper()} covariance of these "
+            f"The {description} covariance of these "
             "results has no leave-out version, so errors are taken as independent. Pass "
             "leave_out= with one set of clusters."
         )
     return "observation"
 
 
-def _rows_used(source: WLS) -> pd.DataFrame | None:
-    frame, labels = getattr(source.data, "frame", None), source.data.row_labels
-    if not isinstance(frame, pd.DataFrame) or labels is None:
+def _rows_used(sm_model: WLS) -> pd.DataFrame | None:
+    """The rows of the model's data frame that statsmodels fitted.
+
+    None if the model has no data frame, or if its index does not tell which rows those are.
+    """
+    data = getattr(sm_model.data, "frame", None)
+    labels = sm_model.data.row_labels
+    if not isinstance(data, pd.DataFrame) or labels is None:
         return None
-    if len(frame) == len(labels):
-        return frame
-    used = np.delete(np.arange(len(frame)), getattr(source.data, "missing_row_idx", []))
-    if frame.index[used].equals(labels):
-        return frame.iloc[used]
-    return frame.loc[labels] if frame.index.is_unique else None
+    if len(data) == len(labels):
+        return data
+    complete_rows = np.delete(np.arange(len(data)), getattr(sm_model.data, "missing_row_idx", []))
+    if data.index[complete_rows].equals(labels):
+        return data.iloc[complete_rows]
+    return data.loc[labels] if data.index.is_unique else None
 
 
-def _by_formula(source: WLS, frame: pd.DataFrame, options: ModelOptions) -> KSSModel | None:
-    """The model from its formula, if that gives statsmodels' own outcome and columns."""
-    formula, columns = getattr(source, "formula", None), Frame.of(frame)
-    scope = caller_scope(formula, columns=columns)
+def _model_from_formula(
+    sm_model: WLS, data: pd.DataFrame, options: ModelOptions
+) -> KSSModel | None:
+    """The model from its formula, or None unless that gives statsmodels' outcome and columns."""
+    formula = getattr(sm_model, "formula", None)
+    frame = Frame.of(data)
+    scope = caller_scope(formula, columns=frame)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            spec = from_formula(formula, columns, scope)  # type: ignore[arg-type]
+            # A formula of None raises a KSSError too.
+            spec = from_formula(formula, frame, scope)  # type: ignore[arg-type]
         coding = Coding(spec)
-        if sorted(coding.all_labels()) != sorted(source.exog_names):
+        if sorted(coding.all_labels()) != sorted(sm_model.exog_names):
             return None
-        order = pd.Index(source.exog_names).get_indexer(coding.all_labels())
-        same = np.allclose(coding.matrix(len(frame)).toarray(), source.exog[:, order], 1e-12, 1e-12)
+        order = pd.Index(sm_model.exog_names).get_indexer(coding.all_labels())
+        same_columns = np.allclose(
+            coding.matrix(len(data)).toarray(),
+            sm_model.exog[:, order],
+            rtol=_SAME_COLUMNS_TOLERANCE,
+            atol=_SAME_COLUMNS_TOLERANCE,
+        )
     except KSSError:
         return None
-    if not (same and np.array_equal(spec.outcome.values[:, 0], source.endog)):
+    if not (same_columns and np.array_equal(spec.outcome.values[:, 0], sm_model.endog)):
         return None
-    problem = pose(spec, columns, scope, options)
+    problem = pose(spec, frame, scope, options)
     warn(*problem.pruned.notes)
     return model_of(formula, problem)

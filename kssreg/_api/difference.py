@@ -1,4 +1,14 @@
-"""The difference of one component between two groups, or between two fits."""
+"""`Difference`: one variance component in two groups or two fits, and the test that it is equal.
+
+A *component*, such as var(firm), has a plug-in (PI), a homoscedastic (HO) and a leave-out (KSS)
+estimate, and a *component set* finds the components of one group or fit by name. Two groups of one
+fit share its effects, so their difference is a component itself, with its own standard error. Two
+separate fits have no joint covariance, so their standard errors are combined.
+
+A component is *weakly identified* if a few contrasts of the effects, q in number, carry much of
+its noise, as behind a bottleneck in the mobility network. Its estimate is then not normal (KSS,
+section 5). The paper has no test of differences.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -17,7 +27,7 @@ from kssreg._inference.components.estimate import SMOOTH_NOTE, ComponentEstimate
 from kssreg._report.tables import ShownAsSummary, Summary, TextTable, number, numbers
 from kssreg.errors import KSSError
 
-_SHARED = (
+_SHARED_ERRORS_NOTE = (
     "The two fits have rows or clusters in common, so the standard error is the sum of theirs: an "
     "upper bound. For groups of one fit, use KSSResults.difference; for outcomes, compare_outcomes."
 )
@@ -31,13 +41,15 @@ class Difference(ShownAsSummary):
     Attributes
     ----------
     name : str
+        The component, such as "var(firm)".
     estimates : DataFrame
         PI, HO and KSS of the two, and of their `difference`.
     kss, se : float
         The KSS difference and its standard error.
     statistic, pvalue : float
-        Of the two-sided z test.
+        The statistic and p-value of the two-sided z test.
     notes : list of str
+        The caveats of the estimates and of the test.
     """
 
     def __init__(
@@ -48,13 +60,13 @@ class Difference(ShownAsSummary):
         notes: list[str],
         label: Any = None,
     ) -> None:
+        """`both` has the two estimates by group or fit, and `label` names those keys. `interval`
+        takes a significance level to the lower and upper end for the difference."""
         first, second = both.values()
-        self.name, self.kss, self.se, self._interval = (
-            first.name,
-            first.kss - second.kss,
-            se,
-            interval,
-        )
+        self.name = first.name
+        self.kss = first.kss - second.kss
+        self.se = se
+        self._interval = interval
         values = [first.values, second.values, first.values - second.values]
         self.estimates = pd.DataFrame(
             values, pd.Index([*both, "difference"], name=label), ESTIMATORS
@@ -86,55 +98,70 @@ class Difference(ShownAsSummary):
         statsmodels.iolib.summary.Summary
         """
         cells = numbers(self.estimates, 6)
+        lower, upper = self.conf_int()
         rows = [
             ["Standard error", number(self.se, 6)],
-            ["95% interval", "[{}, {}]".format(*(number(end, 6) for end in self.conf_int()))],
+            ["95% interval", f"[{number(lower, 6)}, {number(upper, 6)}]"],
             ["z", f"{self.statistic:.3f}"],
             ["p-value", f"{self.pvalue:.4g}"],
         ]
         return Summary([TextTable.of(cells, self.name), TextTable(rows)], self.notes)
 
 
-def two_of(known: Mapping[Any, Any], first: Any, second: Any) -> list[Any]:
-    """The two that were named, or the only two."""
-    if first is None and second is None and len(known) == 2:
-        return list(known)
+def choose_two(candidates: Mapping[Any, Any], first: Any, second: Any) -> list[Any]:
+    """The two keys of `candidates` to compare: the two that were named, or the only two."""
+    if first is None and second is None and len(candidates) == 2:
+        return list(candidates)
     if first is None or second is None or first == second:
-        raise KSSError(f"Name two of {first_few(list(known), 12)} as first= and second=.")
+        raise KSSError(f"Name two of {first_few(list(candidates), 12)} as first= and second=.")
     for label in (first, second):
-        if label not in known:
-            raise KSSError(f"The sample has no {label!r}. {suggest(label, known)}")
+        if label not in candidates:
+            raise KSSError(f"The sample has no {label!r}. {suggest(label, candidates)}")
     return [first, second]
 
 
-def of_groups(name: str, groups: dict[Any, ComponentSet]) -> Difference:
-    both = {label: component_set.component(name) for label, component_set in groups.items()}
-    first, second = both.values()
+def difference_of_groups(name: str, groups: dict[Any, ComponentSet]) -> Difference:
+    """The component `name` in the first of two groups of one fit, less that in the second."""
+    estimates = {label: component_set.component(name) for label, component_set in groups.items()}
+    first, second = estimates.values()
     gap = combination(f"The difference in {first.name}", [(1.0, first), (-1.0, second)])
     labels = next(iter(groups.values())).labels
     assert labels is not None
-    # The interval agrees with the z test, unless a bottleneck bends it.
-    interval = partial(gap.interval, q=gap.weaknesses("auto")[0], method="auto")
-    return Difference(both, gap.se("auto"), interval, gap.identification_notes("auto"), labels.name)
-
-
-def of_fits(name: str, fits: dict[Any, ComponentSet], independent: bool | None) -> Difference:
-    both = {label: component_set.component(name) for label, component_set in fits.items()}
-    first, second = both.values()
-    is_shared = (
-        share_errors(first.estimation, second.estimation)
-        if independent is None
-        else not independent
+    # q is 0, and the interval agrees with the z test, unless a bottleneck bends the interval.
+    q, _ = gap.weaknesses("auto")
+    return Difference(
+        estimates,
+        se=gap.se("auto"),
+        interval=partial(gap.interval, q=q, method="auto"),
+        notes=gap.identification_notes("auto"),
+        label=labels.name,
     )
-    se = float(np.linalg.norm([first.se("auto"), second.se("auto")], 1 if is_shared else 2))
-    notes = [_SHARED] * is_shared + [
-        f"{own.name} of {label} is weakly identified, so this interval and test are unreliable."
-        for label, own in both.items()
-        if own.weaknesses("auto")[0]
-    ]
-    return Difference(both, se, partial(_normal_interval, first.kss - second.kss, se), notes)
+
+
+def difference_of_fits(
+    name: str, fits: dict[Any, ComponentSet], independent: bool | None
+) -> Difference:
+    """The component `name` in the first of two fits, less that in the second.
+
+    If `independent` is None, the fits are independent unless they share a row or a cluster.
+    """
+    estimates = {label: component_set.component(name) for label, component_set in fits.items()}
+    first, second = estimates.values()
+    if independent is None:
+        independent = not share_errors(first.estimation, second.estimation)
+    # Independent variances add. Under any correlation, the sum of the standard errors is a bound.
+    se = float(np.linalg.norm([first.se("auto"), second.se("auto")], ord=2 if independent else 1))
+    notes = [] if independent else [_SHARED_ERRORS_NOTE]
+    for label, estimate in estimates.items():
+        q, _ = estimate.weaknesses("auto")
+        if q:
+            notes.append(
+                f"{estimate.name} of {label} is weakly identified, so this interval and test are "
+                "unreliable."
+            )
+    return Difference(estimates, se, partial(_normal_interval, first.kss - second.kss, se), notes)
 
 
 def _normal_interval(centre: float, se: float, alpha: float) -> tuple[float, float]:
-    half = float(stats.norm.isf(alpha / 2)) * se
-    return centre - half, centre + half
+    half_width = float(stats.norm.isf(alpha / 2)) * se
+    return centre - half_width, centre + half_width

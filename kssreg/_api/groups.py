@@ -1,4 +1,15 @@
-"""Compare one effect across two groups: the test of equality, and the corrected slope."""
+"""`compare_effects`: whether two groups, such as older and younger workers, face the same effects.
+
+An *effect* is a categorical term such as firm, and a *level* one of its values. Each group is
+fitted on its own, and two things are reported (KSS, section 8.5):
+
+- The slope and the correlation between the groups' effects, over the levels that both have. Noise
+  in the estimated effects shrinks the plug-in (PI) versions. The *corrected* (KSS) versions divide
+  by leave-out variances instead.
+- The test that the effects are equal (KSS, appendix B.5). Both groups are *pooled* in one model in
+  which every term is apart by group (equation 10), and that is tested against the model with the
+  one effect in common (equation 9). The paper writes both in first differences.
+"""
 
 from typing import Any
 
@@ -10,6 +21,7 @@ from kssreg._api.model import model_of
 from kssreg._api.results import KSSResults, analysis_of
 from kssreg._base.caller import warn
 from kssreg._base.checks import first_few
+from kssreg._base.options import Prune, Stayers
 from kssreg._data.frame import Frame, read_weights
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.problem import pose
@@ -26,19 +38,21 @@ from kssreg._sample.model_data import ModelOptions
 from kssreg._sample.roles import cells
 from kssreg.errors import KSSError
 
-_UNBOUNDED = (
+# The significance level of the intervals in the summary.
+_SUMMARY_ALPHA = 0.05
+_UNBOUNDED_NOTE = (
     "The variance of the second group's effects cannot be told from zero, so the slope has no "
     "bounded interval, and that of the correlation is unreliable."
 )
 
 
 class EffectComparison(ShownAsSummary):
-    """The outcome of `compare_effects`.
+    """How alike one effect is in two groups. Get one from `compare_effects`.
 
     Attributes
     ----------
     test : RestrictionTest
-        Of the hypothesis that the effects are the same in both groups, up to a constant.
+        The test that the effects are the same in both groups, up to a constant.
     slope, corr : Series
         `PI` and `KSS`. The slope is of the first group's effects on the second's; groups are in
         sorted order, so with `by="older"` it is of the younger workers' on the older workers'.
@@ -48,6 +62,7 @@ class EffectComparison(ShownAsSummary):
     results : dict
         Each group's own `KSSResults`.
     notes : list of str
+        The caveats of the test and of the slope, and any rows that were left out.
     """
 
     def __init__(
@@ -58,14 +73,20 @@ class EffectComparison(ShownAsSummary):
         found: CorrectedSlope,
         notes: list[str],
     ) -> None:
-        self.test, self.results, self._effect, self._found = test, results, effect, found
-        self.effects, self.slope, self.corr = found.effects, found.slope, found.corr
+        """`effect` is the name of the effect, and `found` its slope and correlation."""
+        self.test = test
+        self.results = results
+        self._effect = effect
+        self._corrected_slope = found
+        self.effects = found.effects
+        self.slope = found.slope
+        self.corr = found.corr
         self.notes = [*test.notes, *found.notes, *notes]
 
     @property
     def se(self) -> pd.Series:
         """The standard errors of the KSS `slope` and `corr`, from smoothed error variances."""
-        return self._found.errors()
+        return self._corrected_slope.errors()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Compute intervals for the KSS `slope` and `corr`, by Fieller's method.
@@ -81,9 +102,9 @@ class EffectComparison(ShownAsSummary):
             Columns `lower` and `upper`. The slope's is infinite, with a warning, if the variance
             that it divides by cannot be told from zero.
         """
-        table = self._found.intervals(alpha)
+        table = self._corrected_slope.intervals(alpha)
         if np.isinf(table.loc["slope"]).any():
-            warn(_UNBOUNDED)
+            warn(_UNBOUNDED_NOTE)
         return table
 
     def summary(self) -> Summary:
@@ -93,10 +114,13 @@ class EffectComparison(ShownAsSummary):
         -------
         statsmodels.iolib.summary.Summary
         """
-        first, second, _ = self.effects.columns
-        table = pd.DataFrame([self.slope, self.corr]).join([self.se, self._found.intervals(0.05)])
-        cells = numbers(table)
-        notes = self.notes + [_UNBOUNDED] * bool(np.isinf(table.loc["slope"]).any())
+        first, second, _ = self.effects.columns  # the two groups, and the weight
+        table = pd.DataFrame([self.slope, self.corr]).join(
+            [self.se, self._corrected_slope.intervals(_SUMMARY_ALPHA)]
+        )
+        notes = list(self.notes)
+        if np.isinf(table.loc["slope"]).any():
+            notes.append(_UNBOUNDED_NOTE)
         title = f"{self._effect} effects: {first} on {second}, {len(self.effects):,} in common"
         test = self.test
         rows = [
@@ -106,10 +130,10 @@ class EffectComparison(ShownAsSummary):
             ["p-value", f"{test.pvalue:.4g}"],
             ["Classical F (p-value)", f"{test.classical_f:.4f} ({test.classical_pvalue:.4g})"],
         ]
-        return Summary([TextTable.of(cells, title), TextTable(rows)], notes)
+        return Summary([TextTable.of(numbers(table), title), TextTable(rows)], notes)
 
     def plot(self, ax: Any = None, bins: int = 50) -> Any:
-        """Draw the binned scatter of the two groups' effects (the paper's Figure 2).
+        """Draw the binned scatter of the two groups' effects (KSS, Figure 2).
 
         Parameters
         ----------
@@ -133,8 +157,8 @@ def compare_effects(
     effects: list[str] | None = None,
     weights: Any = None,
     leave_out: Any = "observation",
-    prune: str | None = "leave_one_out",
-    stayers: str = "rows",
+    prune: Prune = "leave_one_out",
+    stayers: Stayers = "rows",
     **fit_options: Any,
 ) -> EffectComparison:
     """Test whether two groups face the same effects, and measure how alike they are.
@@ -171,37 +195,57 @@ def compare_effects(
     if weights is not None:
         weights = read_weights(frame, weights)
 
-    results, fits, kept = {}, {}, []
+    # Prune and fit each group on its own.
+    results = {}
+    estimations = {}
+    kept_rows = []
     for code, label in enumerate(group.levels):
-        rows = np.flatnonzero(group.codes == code)
-        options = ModelOptions(
-            effects, None if weights is None else weights[rows], leave_out, prune, stayers=stayers
+        group_rows = np.flatnonzero(group.codes == code)
+        group_options = ModelOptions(
+            effects=effects,
+            weights=None if weights is None else weights[group_rows],
+            leave_out=leave_out,
+            prune=prune,
+            stayers=stayers,
         )
-        problem = pose(spec.take(rows), frame.take(rows), scope, options)
+        problem = pose(spec.take(group_rows), frame.take(group_rows), scope, group_options)
         warn(*problem.pruned.notes)
         results[label] = model_of(formula, problem).fit(**fit_options)
-        fits[f"{by} = {label}"] = fit = analysis_of(results[label]).estimation
-        effect = find_effect(fit.design, effect)[0]
-        kept.append(rows[fit.sample.rows])
+        estimation = analysis_of(results[label]).estimation
+        estimations[f"{by} = {label}"] = estimation
+        effect, _ = find_effect(estimation.design, effect)  # in the model's own spelling
+        kept_rows.append(group_rows[estimation.sample.rows])
+    # The last group's fit gives the terms' roles and the kind of test.
+    roles = estimation.design.roles
+    cov_type, use_t = results[label].cov_type, results[label].use_t
 
-    rows, roles = np.sort(np.concatenate(kept)), fit.design.roles
-    pooled = pool(spec, roles, group, effect, rows)
+    # Pool the rows that the groups kept, and prune no further.
+    pooled_rows = np.sort(np.concatenate(kept_rows))
+    pooled = pool(spec, roles, group, effect, pooled_rows)
     if isinstance(leave_out, str) and leave_out == spec.name(roles.effects[0]):
-        leave_out = cells(pooled.apart, pooled.effects[0].factors)[0]
-    names = [term.label for term in pooled.effects]
-    options = ModelOptions(names, None if weights is None else weights[rows], leave_out, None)
-    problem = pose(pooled.apart, frame.take(rows), scope, options)
-    tested = results[label]
-    # Tests are on the whole design, whatever controls= says.
-    chosen = {k: fit_options[k] for k in ("method", "center", "draws", "seed") if k in fit_options}
-    how = {k: fit_options[k] for k in ("executor", "progress") if k in fit_options}
-    both = analyse(problem, FitOptions(**chosen), **how)
-    text = f"the effects of {effect} are the same for both values of {by}"
-    hypothesis, covariance = (
-        nested(both.estimation, pooled.in_common),
-        both.covariance(tested.cov_type),
+        # A worker who is in both groups has an effect in each, and is left out of each apart.
+        leave_out, _ = cells(pooled.apart, pooled.effects[0].factors)
+    pooled_options = ModelOptions(
+        effects=[term.label for term in pooled.effects],
+        weights=None if weights is None else weights[pooled_rows],
+        leave_out=leave_out,
+        prune=None,
     )
-    test = run_test(both.estimation, covariance, hypothesis, text, "auto", tested.use_t)
-    lost = int(group.missing.sum())
-    notes = [f"{lost:,} rows with no {by} are left out."] if lost else []
-    return EffectComparison(effect, results, test, corrected_slope(effect, fits), notes)
+    pooled_problem = pose(pooled.apart, frame.take(pooled_rows), scope, pooled_options)
+
+    def fit_options_among(*names: str) -> dict[str, Any]:
+        return {name: fit_options[name] for name in names if name in fit_options}
+
+    # Tests are on the whole design, so controls= is not passed on.
+    analysis = analyse(
+        pooled_problem,
+        FitOptions(**fit_options_among("method", "center", "draws", "seed")),
+        **fit_options_among("executor", "progress"),
+    )
+    description = f"the effects of {effect} are the same for both values of {by}"
+    hypothesis = nested(analysis.estimation, pooled.in_common)
+    covariance = analysis.covariance(cov_type)
+    test = run_test(analysis.estimation, covariance, hypothesis, description, "auto", use_t)
+    missing_count = int(group.missing.sum())
+    notes = [f"{missing_count:,} rows with no {by} are left out."] if missing_count else []
+    return EffectComparison(effect, results, test, corrected_slope(effect, estimations), notes)

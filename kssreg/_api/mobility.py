@@ -1,4 +1,15 @@
-"""Two checks of a worker-firm model: outcomes around moves, and fits with fewer movers."""
+"""Two checks of a worker-firm model: outcomes around moves, and fits with fewer movers.
+
+A *mover* is a worker with several firms. Neither check is part of the KSS paper.
+
+- `EventStudy` is the check of Card, Heining and Kline. Firms are ranked into groups by pay, and
+  movers' mean outcomes are followed from their *origin* group to their *destination*. If worker
+  and firm effects add up, the gain from moving up mirrors the loss from moving down.
+- `LimitedMobility` refits the model as movers are dropped. The bias of the plug-in (PI) estimates
+  of the effects' variances grows, beside the homoscedastic (HO) and leave-out (KSS) corrections.
+
+The numbers come from `kssreg._tables`; this module wraps them as DataFrames that print and plot.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -66,10 +77,10 @@ class EventStudy(ResultTable):
         -------
         matplotlib.figure.Figure
         """
-        last = self.index[-1][0]
-        chosen = [1, last] if origins is None else list(origins)
+        highest_group, _ = self.index[-1]
+        chosen = [1, highest_group] if origins is None else list(origins)
         for origin in chosen:
-            require_count("origins", origin, 1, last)
+            require_count("origins", origin, 1, highest_group)
         return figures.events(pd.DataFrame(self), chosen, self.attrs["outcome"], ax)
 
     def plot_symmetry(self, ax: Any = None) -> Any:
@@ -89,22 +100,34 @@ class EventStudy(ResultTable):
 def event_study(
     analysis: Analysis, time: Any, window: int, groups: int, adjusted: bool
 ) -> EventStudy:
-    estimation, pieces = analysis.estimation, analysis.pieces([time])
-    outcome, controls = estimation.design.spec.outcome.labels[0], estimation.predictors.controls
+    """Build the table of `KSSResults.event_study`.
+
+    A mover must spend `window` periods of the column `time` at each firm, and firms are ranked
+    into `groups` quantiles. If `adjusted`, the fitted controls are taken off the outcome.
+    """
+    estimation = analysis.estimation
+    rows = analysis.row_groups([time])
+    outcome_name = estimation.design.spec.outcome.labels[0]
+    controls = estimation.predictors.controls
     if adjusted and controls is not None:
         estimation.require_rows("adjusted=True")
-        fit, table = estimation.main, estimation.decomposition
-        if np.isnan(table.statistics["var(controls)"].values[0, 0]):
+        fit, decomposition = estimation.main, estimation.decomposition
+        plug_in_variance = decomposition.statistics["var(controls)"].values[0, 0]
+        if np.isnan(plug_in_variance):
             raise KSSError("The data do not identify the controls' part. Leave out adjusted=True.")
-        known = estimation.predictors.known_controls
-        part = fit.system.values(controls, fit.coefficients) + (0 if known is None else known)
-        pieces = replace(pieces, y=pieces.y - table.averager.deviations(part))
-        outcome += " less the controls"
-    found = events(estimation, pieces, pieces.frame.aligned(time, "time"), window, groups)
-    out = EventStudy(found.means)
-    out.se, out.moves, out.symmetry = found.errors, found.moves, found.symmetry
-    out.attrs = {"outcome": outcome, "notes": found.notes}
-    return out
+        # Under controls="partial", the controls were taken off y before this fit.
+        partialled = estimation.predictors.known_controls
+        offset = 0 if partialled is None else partialled
+        fitted_controls = fit.system.values(controls, fit.coefficients) + offset
+        rows = replace(rows, y=rows.y - decomposition.averager.deviations(fitted_controls))
+        outcome_name += " less the controls"
+    estimates = events(estimation, rows, rows.frame.aligned(time, "time"), window, groups)
+    study = EventStudy(estimates.means)
+    study.se = estimates.errors
+    study.moves = estimates.moves
+    study.symmetry = estimates.symmetry
+    study.attrs = {"outcome": outcome_name, "notes": estimates.notes}
+    return study
 
 
 class LimitedMobility(ResultTable):
@@ -146,33 +169,40 @@ class LimitedMobility(ResultTable):
         -------
         matplotlib.figure.Figure
         """
-        name, known = name or self.attrs["main"], self.index.unique(1)
-        if name not in known:
-            raise KSSError(f"The table has no row {name!r}. {suggest(name, known)}")
+        name = name or self.attrs["main"]
+        component_names = self.index.unique(level=1)
+        if name not in component_names:
+            raise KSSError(f"The table has no row {name!r}. {suggest(name, component_names)}")
         return figures.thinning(self.xs(name, level=1), name, ax)
 
 
 def limited_mobility(
     estimation: Estimation, dropped: Sequence[float], se: bool, alpha: float, seed: int
 ) -> LimitedMobility:
+    """Build the table of `KSSResults.limited_mobility`, with a refit for each share in `dropped`.
+
+    `seed` fixes the order in which movers go. `se` adds intervals at the level `alpha`.
+    """
     require_count("seed", seed, 0)
     shares = sorted(set(np.ravel(dropped).tolist()))
-    tables, samples = [], []
+    tables, sample_sizes = [], []
     notes = ["The firms are the same throughout, and each keeps its weight in the moments."]
-    for component_set, movers in thinned(estimation, shares, seed):
-        # The decomposition starts with the effects' variances, covariances and correlations.
-        names = list(component_set.table.statistics)[: len(estimation.design.effects) ** 2]
-        rows, sample = (
-            {name: component_set.component(name) for name in names},
-            component_set.estimation.sample,
-        )
-        table = table_of(rows, "", np.nan, [], alpha if se else None, False)
+    # A decomposition starts with the variances of its m effects, and a covariance and a
+    # correlation for each pair of them: m² rows in all.
+    moment_count = len(estimation.design.effects) ** 2
+    for component_set, mover_count in thinned(estimation, shares, seed):
+        names = list(component_set.table.statistics)[:moment_count]
+        estimates = {name: component_set.component(name) for name in names}
+        sample = component_set.estimation.sample
+        table = table_of(estimates, alpha=alpha if se else None)
         notes += table.attrs["notes"]
+        # Only the numbers are kept: a ComponentTable would keep each refit in memory.
         tables.append(pd.DataFrame(table.to_numpy(), table.index, table.columns))
-        samples.append([sample.n, movers, sample.role_codes()[1].max() + 1])
-    out = LimitedMobility(pd.concat(tables, keys=shares, names=["dropped", None]))
-    out.samples = pd.DataFrame(
-        samples, pd.Index(shares, name="dropped"), ["rows", "movers", "firms"]
+        firm_count = sample.role_codes()[1].max() + 1  # the roles are worker, then firm
+        sample_sizes.append([sample.n, mover_count, firm_count])
+    by_share = LimitedMobility(pd.concat(tables, keys=shares, names=["dropped", None]))
+    by_share.samples = pd.DataFrame(
+        sample_sizes, pd.Index(shares, name="dropped"), ["rows", "movers", "firms"]
     )
-    out.attrs = {"main": estimation.main_component, "notes": list(dict.fromkeys(notes))}
-    return out
+    by_share.attrs = {"main": estimation.main_component, "notes": list(dict.fromkeys(notes))}
+    return by_share

@@ -1,9 +1,24 @@
-"""The model: a formula or arrays, and the sample that they leave."""
+"""`KSSModel`: a linear model from a formula or arrays, with statsmodels' interface.
+
+Building a model reads and *prunes* the data: it drops the rows without which a leave-out estimate
+would not exist (KSS, Lemma 1). `fit` then returns `KSSResults`. The class itself computes nothing,
+and wraps one of three *sources*:
+
+- a `Problem`: the pruned rows, in memory;
+- a `Streamed` model, whose rows are in files or behind a query. They are read a block of workers
+  at a time and *collapsed* to one row for each match. If the model does not allow that, its
+  methods give the reason as a string, and the rows are collected into a `Problem`;
+- the `ModelRemains`: the few names and counts that are left after `remove_data`.
+
+An *effect* is a categorical term whose variance is reported, such as firm, and the other terms are
+*controls*. A *match* is the rows of one worker at one firm. A *mover* has several firms, and a
+*stayer* one. A term right of the formula's bar is *absorbed*: fitted, but not listed in `params`.
+"""
 
 import os
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -21,7 +36,7 @@ from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
 from kssreg._base.checks import needs_rows
 from kssreg._base.memory import require_dense
-from kssreg._base.options import Progress
+from kssreg._base.options import Controls, CovType, Method, Missing, Progress, Prune, Stayers
 from kssreg._base.running import running
 from kssreg._data.frame import Frame
 from kssreg._data.sources.opening import as_source
@@ -37,7 +52,10 @@ from kssreg._streaming.collapsed import Collapsed
 from kssreg._streaming.streamed import Streamed
 from kssreg.errors import KSSError
 
-_JOINT = Default("joint")
+# The default of `controls`. Unlike the caller's own "joint", it lets a streamed fit use "partial".
+_JOINT = cast(Controls, Default("joint"))
+# The values of `method` in statsmodels' OLS, which both mean an exact fit here.
+_STATSMODELS_METHODS = ("pinv", "qr")
 
 
 class KSSModel(Model):
@@ -58,6 +76,7 @@ class KSSModel(Model):
     Attributes
     ----------
     formula : str or None
+        The formula as it was given; None for a model from arrays.
 
     Examples
     --------
@@ -78,11 +97,12 @@ class KSSModel(Model):
         *,
         weights: Any = None,
         leave_out: Any = "observation",
-        prune: str | None = "leave_one_out",
-        missing: str = "drop",
+        prune: Prune = "leave_one_out",
+        missing: Missing = "drop",
     ) -> None:
-        options = ModelOptions(None, weights, leave_out, prune, missing)
-        self._source = pose(*from_arrays(endog, exog), Scope({}), options)
+        options = ModelOptions(weights=weights, leave_out=leave_out, prune=prune, missing=missing)
+        spec, frame = from_arrays(endog, exog)
+        self._source = pose(spec, frame, Scope({}), options)
         warn(*self._source.pruned.notes)
 
     @classmethod
@@ -95,10 +115,10 @@ class KSSModel(Model):
         effects: Sequence[str] | None = None,
         weights: Any = None,
         leave_out: Any = "observation",
-        prune: str | None = "leave_one_out",
-        missing: str = "drop",
+        prune: Prune = "leave_one_out",
+        missing: Missing = "drop",
         eval_env: Any = 0,
-        stayers: str = "rows",
+        stayers: Stayers = "rows",
         spill: str | os.PathLike[str] | None = None,
     ) -> "KSSModel":
         """Build a model from a formula and a data frame.
@@ -109,7 +129,7 @@ class KSSModel(Model):
             Such as "y ~ C(worker) + C(firm) + x". Terms right of a bar, as in
             "y ~ x | worker + firm", are categorical and left out of `params`.
         data : DataFrame, path or lazy frame
-            From pandas or Polars, or a PyArrow Table. It is never changed. A path or glob of
+            From pandas or Polars, or a PyArrow Table. The data is never changed. A path or glob of
             Parquet files, a Polars LazyFrame, a DuckDB relation or a Dask DataFrame is read a
             block of workers at a time, when first it is needed.
         subset : array_like, optional
@@ -121,28 +141,35 @@ class KSSModel(Model):
             WLS weights. They also weight the components.
         leave_out : str or array_like
             "observation", "match", or a column of clusters, within which errors may be
-            correlated.
+            correlated (KSS, Remark 3).
         prune : {"leave_one_out", "leave_two_out", "leverage", None}
-            Keep the largest set that stays connected without any one or two workers; or all
-            rows but those of leverage 1; or all rows.
+            Keep the largest set that stays connected without any one or two workers (KSS,
+            Algorithms 1 and 2); or all rows but those of leverage 1; or all rows.
         missing : {"drop", "raise"}
             What to do about rows with missing values.
         eval_env : int or mapping
             Where the formula's functions come from: so many frames above the caller, or a mapping.
         stayers : {"rows", "impute", "drop"}
             With matches left out, a stayer's match cannot show the variance of its mean error.
-            "rows" takes his rows as independent for that, so var(worker) is an upper bound if
-            errors persist. "impute" takes it from similar movers' matches. "drop" keeps movers
-            only.
+            "rows" takes the stayer's rows as independent for that, so var(worker) is an upper
+            bound if errors persist. "impute" takes the variance from similar movers' matches.
+            "drop" keeps movers only.
         spill : str or path, optional
-            The folder in which such data is sorted; by default the system's temporary one.
-            Whatever is written there is removed before each call returns.
+            The folder in which data that is not in memory is sorted; by default the system's
+            temporary one. Whatever is written there is removed before each call returns.
 
         Returns
         -------
         KSSModel
         """
-        options = ModelOptions(effects, weights, leave_out, prune, missing, stayers)
+        options = ModelOptions(
+            effects=effects,
+            weights=weights,
+            leave_out=leave_out,
+            prune=prune,
+            missing=missing,
+            stayers=stayers,
+        )
         if (source := as_source(data)) is not None:
             if subset is not None:
                 raise KSSError("subset= needs a frame in memory. Filter the query instead.")
@@ -155,13 +182,17 @@ class KSSModel(Model):
         return model_of(formula, problem, cls)
 
     @property
-    def _settled(self) -> Problem | Collapsed | ModelRemains:
+    def _pruned_source(self) -> Problem | Collapsed | ModelRemains:
+        """The source with its sample known. For a streamed model, this reads the rows once."""
         source = self._source
         if not isinstance(source, Streamed):
             return source
         with running("auto"):
-            found = source.reduced(FitOptions())
-        return source.collected(found) if isinstance(found, str) else found[0]
+            matches_or_reason = source.reduced(FitOptions())
+        if isinstance(matches_or_reason, str):
+            return source.collected(matches_or_reason)
+        collapsed, _ = matches_or_reason
+        return collapsed
 
     @property
     def _has_data(self) -> bool:
@@ -169,26 +200,29 @@ class KSSModel(Model):
 
     @property
     def _problem(self) -> Problem:
+        """The pruned rows in memory. Raises `KSSError` if they were removed, or are streamed."""
         source = self._source
         if isinstance(source, ModelRemains):
             raise KSSError(NO_ROWS)
         if not isinstance(source, Streamed):
             return source
+        # A string in place of the plan is the reason why the model cannot be streamed.
         if not isinstance(source.plan, str):
             raise needs_rows("This")
         return source.collected(source.plan)
 
     @property
     def _sample(self) -> Sample:
+        """The estimation sample. Finding rows of leverage 1 may take a factorisation."""
         with running("auto"):
             return self._problem.sample
 
     def fit(
         self,
-        cov_type: str = "KSS",
+        cov_type: CovType = "KSS",
         *,
-        method: str = "auto",
-        controls: str = _JOINT,
+        method: Method = "auto",
+        controls: Controls = _JOINT,
         center: bool = True,
         draws: int | None = None,
         seed: int = 0,
@@ -202,10 +236,11 @@ class KSSModel(Model):
         Parameters
         ----------
         cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"}
-            The covariance of `bse` and the tests. It never affects the components.
+            The covariance behind `bse` and the tests, which never affects the components. "KSS"
+            is the leave-out covariance (KSS, Remark 1).
         method : {"auto", "exact", "jla"}
-            "jla" is random projections. "auto" is exact up to about a minute's work on two
-            cores, if memory allows.
+            "jla" is the Johnson-Lindenstrauss approximation by random projections (KSS, section
+            1.2). "auto" is exact up to about a minute's work on two cores, if memory allows.
         controls : {"joint", "partial"}
             "partial" subtracts the fitted controls from y first, as the MATLAB package does. It is
             the default for data that is not in memory, which "joint" must read in whole.
@@ -216,7 +251,7 @@ class KSSModel(Model):
             The number of random projections. By default, enough that the simulation error of
             each effect's variance is under 0.15%.
         seed : int
-            Of every random draw, here and in later tests and standard errors.
+            The seed of every random draw, here and in later tests and standard errors.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Spreads the random projections.
         progress : bool or "auto"
@@ -231,27 +266,38 @@ class KSSModel(Model):
         KSSResults
         """
         cov_type = choose_cov_type(cov_type, cov_kwds)
-        method = "exact" if method in ("pinv", "qr") else method  # statsmodels' two
-        options, model, source = (
-            FitOptions(method, str(controls), center, draws, seed),
-            self,
-            self._source,
+        if method in _STATSMODELS_METHODS:
+            method = "exact"
+        options = FitOptions(
+            method=method,
+            controls=cast(Controls, str(controls)),  # a plain str, without the mark of a default
+            center=center,
+            draws=draws,
+            seed=seed,
         )
+        model = self
+        source = self._source
         if isinstance(source, Streamed):
+            must_be_joint = controls == "joint" and not isinstance(controls, Default)
             with running(progress, executor):
-                found = source.fit(
-                    options, controls == "joint" and not isinstance(controls, Default)
-                )
-            if not isinstance(found, str):
-                collapsed, estimation = found
+                fit_or_reason = source.fit(options, must_be_joint)
+            if not isinstance(fit_or_reason, str):
+                collapsed, estimation = fit_or_reason
                 warn(*collapsed.notes, *estimation.degeneracy)
                 streamed = StreamedAnalysis(
-                    collapsed, source.source, source.spill, estimation.options, progress, estimation
+                    collapsed=collapsed,
+                    source=source.source,
+                    spill=source.spill,
+                    options=estimation.options,
+                    progress=progress,
+                    ready_estimation=estimation,
                 )
                 return KSSResults(self, FitState(streamed, cov_type, source.scope), use_t)
-            problem = source.collected(found)
+            # The model cannot be streamed, so its results get a model whose rows are in memory.
+            reason = fit_or_reason
+            problem = source.collected(reason)
             model = model_of(self.formula, problem, type(self))
-            warn(f"All rows are read into memory, as {found}.", *problem.pruned.notes)
+            warn(f"All rows are read into memory, as {reason}.", *problem.pruned.notes)
         else:
             problem = self._problem
         analysis = analyse(problem, options, executor, progress)
@@ -261,9 +307,11 @@ class KSSModel(Model):
     @property
     def sample(self) -> pd.DataFrame:
         """The rows, levels, movers, and mean and variance of y after each step of pruning."""
-        source = self._settled
+        source = self._pruned_source
+        if isinstance(source, ModelRemains):
+            return source.steps.copy()
         with running("auto"):
-            return (source if isinstance(source, ModelRemains) else source.attrition).steps.copy()
+            return source.attrition.steps.copy()
 
     @property
     def dropped(self) -> pd.Series:
@@ -277,11 +325,9 @@ class KSSModel(Model):
     @property
     def nobs(self) -> int:
         """The number of rows in the estimation sample."""
-        return (
-            self._sample.n
-            if isinstance(self._source, Problem)
-            else int(self.sample["rows"].iloc[-1])
-        )
+        if isinstance(self._source, Problem):
+            return self._sample.n
+        return int(self.sample["rows"].iloc[-1])
 
     @property
     def endog(self) -> Array | None:
@@ -310,14 +356,14 @@ class KSSModel(Model):
     def endog_names(self) -> str:
         """The name of the outcome."""
         source = self._source
-        return (
-            source.pruned.spec.outcome.labels[0] if isinstance(source, Problem) else source.outcome
-        )
+        if isinstance(source, Problem):
+            return source.pruned.spec.outcome.labels[0]
+        return source.outcome
 
     @property
     def exog_names(self) -> list[str]:
         """The labels of `params`."""
-        source = self._settled
+        source = self._pruned_source
         if isinstance(source, Problem):
             return source.sample.coding.all_labels()
         return source.plan.recipe.labels if isinstance(source, Collapsed) else list(source.labels)
@@ -325,14 +371,15 @@ class KSSModel(Model):
     @property
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' own tools look up."""
-        labels = self._sample.frame.index if isinstance(self._source, Problem) else None
+        in_memory = isinstance(self._source, Problem)
+        row_labels = self._sample.frame.index if in_memory else None
         names = self.exog_names
-        layout = TermLayout(self._sample.coding) if isinstance(self._source, Problem) else None
+        layout = TermLayout(self._sample.coding) if in_memory else None
         return SimpleNamespace(
             xnames=names,
             param_names=names,
             ynames=self.endog_names,
-            row_labels=labels,
+            row_labels=row_labels,
             design_info=layout,
             model_spec=layout,
         )
@@ -372,16 +419,16 @@ class KSSModel(Model):
 
     @property
     def wendog(self) -> Array:
-        """`endog`, whitened."""
+        """`endog` times the root of the weights."""
         return self.whiten(self.endog)
 
     @property
     def wexog(self) -> Any:
-        """`exog`, whitened."""
+        """`exog` times the root of the weights."""
         return self.whiten(self.exog)
 
     def __getattr__(self, name: str) -> Any:
-        return refusals.refuse(self, name, refusals.OF_MODEL)
+        return refusals.refuse(self, name, refusals.MODEL_ADVICE)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Multiply a design matrix by coefficients. `KSSResults.predict` takes new data.
@@ -391,7 +438,7 @@ class KSSModel(Model):
         params : array_like
             A value for each of `exog_names`. NaN, as for an absorbed covariate, counts as 0.
         exog : array_like or sparse, optional
-            By default that of the estimation sample.
+            By default the design matrix of the estimation sample.
 
         Returns
         -------
@@ -415,12 +462,16 @@ class KSSModel(Model):
 
 
 def model_of(
-    formula: str | None, source: Problem | Streamed | ModelRemains, kind: type[KSSModel] = KSSModel
+    formula: str | None,
+    source: Problem | Streamed | ModelRemains,
+    model_class: type[KSSModel] = KSSModel,
 ) -> KSSModel:
-    """A second constructor, for the package's own use."""
-    model = kind.__new__(kind)
-    model.formula, model._source = formula, source  # noqa: SLF001
+    """Wrap a source as a model, for the package's own use: `__init__` takes arrays."""
+    model = model_class.__new__(model_class)
+    model.formula = formula
+    model._source = source  # noqa: SLF001
     return model
 
 
+# Loaded results must build a model, and their module cannot import this one without a circle.
 KSSResults._make_model = model_of  # noqa: SLF001

@@ -1,7 +1,13 @@
-"""Redraw the errors on a fitted design, and see how the estimators and intervals fare."""
+"""`simulate.monte_carlo`: redraw the errors on a fitted design, and see how the estimators fare.
+
+This is the experiment of KSS, section 8.7. A *draw* is one simulated outcome: a fixed mean plus
+new errors. In each draw a variance *component*, such as var(firm), gets its plug-in (PI),
+homoscedastic (HO) and leave-out (KSS) estimates, a standard error, and an interval for each q, the
+number of directions that the interval treats as weakly identified. `redraw` does the work.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,16 +16,19 @@ from kssreg._api.result_table import ResultTable
 from kssreg._api.results import KSSResults, analysis_of
 from kssreg._base.arrays import Array
 from kssreg._base.checks import suggest
-from kssreg._base.options import Progress
+from kssreg._base.options import Progress, SEMethod, WeakDirections
 from kssreg._base.running import running
 from kssreg._inference.components.monte_carlo import redraw
 from kssreg._report import figures
 from kssreg._report.tables import Summary, TextTable, numbers
 from kssreg.errors import KSSError
 
+# The variance of whether a 95% interval covers the truth in one draw.
+_COVERAGE_VARIANCE = 0.95 * 0.05
+
 
 class MonteCarlo(ResultTable):
-    """The paper's Table 6: a DataFrame with a column for each component.
+    """A DataFrame of Monte Carlo results, with a column for each component (KSS, Table 6).
 
     Its rows are the truth; the mean of each estimator, and the standard error of the KSS mean;
     the standard deviation of KSS; the mean standard error; and each interval's coverage.
@@ -39,10 +48,11 @@ class MonteCarlo(ResultTable):
         -------
         statsmodels.iolib.summary.Summary
         """
-        count = len(self.draws) // self.shape[1]
-        cells = numbers(self, 5)
-        note = f"A coverage near 0.95 has a standard error of {np.sqrt(0.95 * 0.05 / count):.3f}."
-        return Summary([TextTable.of(cells, f"Monte Carlo, {count:,} draws")], [note])
+        draw_count = len(self.draws) // len(self.columns)
+        coverage_se = np.sqrt(_COVERAGE_VARIANCE / draw_count)
+        note = f"A coverage near 0.95 has a standard error of {coverage_se:.3f}."
+        title = f"Monte Carlo, {draw_count:,} draws"
+        return Summary([TextTable.of(numbers(self, 5), title)], [note])
 
     def histogram(self, name: str | None = None, ax: Any = None) -> Any:
         """Draw the distribution of PI, HO and KSS.
@@ -70,16 +80,16 @@ def monte_carlo(
     *,
     mean: Any = None,
     variance: Any = None,
-    errors: Callable[[np.random.Generator], Array] | str | None = None,
+    errors: Callable[[np.random.Generator], Array] | Literal["residuals"] | None = None,
     df: float = np.inf,
-    method: str | None = "auto",
-    q: Sequence[int | str] = (0, 1),
+    method: SEMethod | None = "auto",
+    q: Sequence[WeakDirections] = (0, 1),
     alpha: float = 0.05,
     seed: int = 0,
     executor: Any = None,
     progress: Progress = "auto",
 ) -> MonteCarlo:
-    """Redraw the errors on the design of a fit, reusing its factorisation (Table 6).
+    """Redraw the errors on the design of a fit, reusing its factorisation (KSS, Table 6).
 
     Parameters
     ----------
@@ -88,6 +98,7 @@ def monte_carlo(
         Variances and covariances, also of further tables; by default the variance of the firm
         effects.
     draws : int
+        The number of simulated outcomes.
     mean : str or array_like, optional
         The true E[y], which is projected on the design. By default the fit, with each effect
         shrunk so that its variance is the KSS estimate.
@@ -103,8 +114,9 @@ def monte_carlo(
     method : str or None
         As in `VarianceComponent.se`. None skips standard errors and intervals.
     q : list of int or "auto"
-        The intervals to try.
+        The intervals to try, by their number of weakly identified directions.
     alpha : float
+        The significance level of the intervals.
     seed : int
         Draws are seeded by their number, so the result does not depend on `executor`.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
@@ -114,11 +126,15 @@ def monte_carlo(
     -------
     MonteCarlo
     """
-    listed = [components] if isinstance(components, str | VarianceComponent) else components
+    requested = [components] if isinstance(components, str | VarianceComponent) else components
+    names_or_estimates = [
+        component if isinstance(component, str) else estimate_of(component)
+        for component in requested or ()
+    ]
     with running(progress, executor):
         table, every_draw = redraw(
             analysis_of(res).component_set,
-            [own if isinstance(own, str) else estimate_of(own) for own in listed or ()],
+            names_or_estimates,
             draws,
             mean=mean,
             variance=variance,
@@ -129,6 +145,6 @@ def monte_carlo(
             alpha=alpha,
             seed=seed,
         )
-    out = MonteCarlo(table)
-    out.draws = every_draw
-    return out
+    simulation = MonteCarlo(table)
+    simulation.draws = every_draw
+    return simulation

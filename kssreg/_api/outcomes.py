@@ -1,8 +1,17 @@
-"""Several outcomes on one design, and how their effects go together."""
+"""`compare_outcomes`: several outcomes on one design, and how their effects go together.
+
+An *effect* is a categorical term such as firm, and "firm[hours]" is that effect in the fit of the
+outcome hours. A *moment* is a variance, covariance or correlation of two such effects. A row's
+errors in two outcomes are correlated, so the plug-in (PI) moments are biased across outcomes as
+well as within them. HO corrects that bias for errors of one covariance, and KSS by leaving out.
+This extends the paper's estimator from β'Aβ to β₁'Aβ₂, for the coefficients of two outcomes.
+
+`Outcomes` computes the moments. This module fits the outcomes alike, and lays the moments out.
+"""
 
 import inspect
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
@@ -16,6 +25,7 @@ from kssreg._api.tables import ComponentTable, caveats, table_of
 from kssreg._base.caching import cached
 from kssreg._base.caller import warn
 from kssreg._base.checks import require_choice, suggest
+from kssreg._base.options import Estimator
 from kssreg._base.running import running
 from kssreg._components.estimator import ESTIMATORS
 from kssreg._data.frame import Frame
@@ -27,6 +37,7 @@ from kssreg._formula.scope import caller_scope
 from kssreg._formula.syntax import parse
 from kssreg._inference.coefficients.effects import find_effect
 from kssreg._inference.components.derived import has_inference
+from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._report import figures
 from kssreg._report.summary import is_ratio
 from kssreg._report.tables import ShownAsSummary, Summary
@@ -36,6 +47,9 @@ from kssreg._streaming.streamed import read_whole
 from kssreg._tables.outcomes import Outcomes
 from kssreg.errors import KSSError
 
+# The names of an effect and of an outcome, such as ("firm", "hours").
+_EffectOnOutcome = tuple[str, str]
+
 
 class OutcomeComparison(ShownAsSummary):
     """The effects of several outcomes, from `compare_outcomes` or from results that were saved.
@@ -43,11 +57,12 @@ class OutcomeComparison(ShownAsSummary):
     Parameters
     ----------
     results : dict of KSSResults
-        By outcome. They must have the same rows, right-hand side and options.
+        The fits, by outcome. They must have the same rows, right-hand side and options.
 
     Attributes
     ----------
     results : dict of KSSResults
+        Each outcome's own fit.
     """
 
     def __init__(self, results: Mapping[str, KSSResults]) -> None:
@@ -56,47 +71,62 @@ class OutcomeComparison(ShownAsSummary):
             raise KSSError("OutcomeComparison takes a dict of two or more KSSResults, by outcome.")
         first, *others = (analysis_of(fit).estimation for fit in fits)
         first.require_rows("OutcomeComparison")
-        for name, own in zip(list(results)[1:], others, strict=True):
-            if not first.has_design_of(own):
+        for name, estimation in zip(list(results)[1:], others, strict=True):
+            if not first.has_design_of(estimation):
                 raise KSSError(
                     f"The fit of {name} has other rows, terms, weights or options than the first. "
                     "Use compare_outcomes, which fits them alike."
                 )
         if not first.design.effects:
             raise KSSError("Outcomes are compared by their effects, and this model has none.")
-        self.results, self._progress = dict(results), analysis_of(fits[0]).progress
+        self.results = dict(results)
+        self._progress = analysis_of(fits[0]).progress
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the fits alone. The moments are computed again on request."""
         return type(self), (self.results,)
 
     @cached
     def _outcomes(self) -> Outcomes:
+        """The estimator of the moments, which caches each one."""
         return Outcomes(
             {str(name): analysis_of(fit).component_set for name, fit in self.results.items()}
         )
 
     def _matrix(
-        self, find: Any, effect: str | None, other: str | None, estimator: str
+        self,
+        moment_of: Callable[[_EffectOnOutcome, _EffectOnOutcome], ComponentEstimate],
+        effect: str | None,
+        other: str | None,
+        estimator: Estimator,
     ) -> pd.DataFrame:
+        """One estimator's moments of `effect` in each row's outcome and `other` in each column's.
+
+        `effect` is by default the firm's, and `other` by default `effect`.
+        """
         require_choice("estimator", estimator, ESTIMATORS)
-        estimation, names = (
-            analysis_of(next(iter(self.results.values()))).estimation,
-            list(self._outcomes.component_sets),
-        )
-        effect = effect or estimation.main_component[4:-1]
-        a, b = (find_effect(estimation.design, own)[0] for own in (effect, other or effect))
-        for own in (a, b):
-            if own not in self._outcomes.effects:
-                raise KSSError(f"{own} are slopes. {suggest('', self._outcomes.effects)}")
+        estimation = analysis_of(next(iter(self.results.values()))).estimation
+        outcome_names = list(self._outcomes.component_sets)
+        effect = effect or estimation.main_component.removeprefix("var(").removesuffix(")")
+        row_effect, _ = find_effect(estimation.design, effect)
+        column_effect, _ = find_effect(estimation.design, other or effect)
+        for name in (row_effect, column_effect):
+            if name not in self._outcomes.effects:
+                raise KSSError(f"{name} are slopes. {suggest('', self._outcomes.effects)}")
         with running(self._progress):
-            entries = [find((a, one), (b, second)) for one in names for second in names]
+            entries = [
+                moment_of((row_effect, row_outcome), (column_effect, column_outcome))
+                for row_outcome in outcome_names
+                for column_outcome in outcome_names
+            ]
         values = [entry.values[ESTIMATORS.index(estimator)] for entry in entries]
-        table = pd.DataFrame(np.reshape(values, (len(names), -1)), names, names)
+        matrix = np.reshape(values, (len(outcome_names), -1))
+        table = pd.DataFrame(matrix, outcome_names, outcome_names)
         table.attrs["notes"] = caveats(entries)
         return table
 
     def covariance(
-        self, effect: str | None = None, estimator: str = "KSS", *, other: str | None = None
+        self, effect: str | None = None, estimator: Estimator = "KSS", *, other: str | None = None
     ) -> pd.DataFrame:
         """Tabulate the covariances of an effect, outcome by outcome.
 
@@ -115,7 +145,7 @@ class OutcomeComparison(ShownAsSummary):
         return self._matrix(self._outcomes.covariance, effect, other, estimator)
 
     def correlation(
-        self, effect: str | None = None, estimator: str = "KSS", *, other: str | None = None
+        self, effect: str | None = None, estimator: Estimator = "KSS", *, other: str | None = None
     ) -> pd.DataFrame:
         """Tabulate the correlations of an effect, outcome by outcome.
 
@@ -157,24 +187,36 @@ class OutcomeComparison(ShownAsSummary):
         -------
         ComponentTable
         """
-        found = self._outcomes
-        effects, names = found.effects, list(found.component_sets)
-        couples = sorted(itertools.product(effects, effects), key=lambda pair: pair[0] != pair[1])
-        pairs = [((a, x), (b, y)) for x, y in itertools.combinations(names, 2) for a, b in couples]
+        outcomes = self._outcomes
+        effects = outcomes.effects
+        outcome_names = list(outcomes.component_sets)
+        # An effect with itself comes before two different effects.
+        effect_pairs = sorted(
+            itertools.product(effects, effects), key=lambda pair: pair[0] != pair[1]
+        )
+        across_outcomes = [
+            ((first_effect, first_outcome), (second_effect, second_outcome))
+            for first_outcome, second_outcome in itertools.combinations(outcome_names, 2)
+            for first_effect, second_effect in effect_pairs
+        ]
         with running(self._progress):
-            rows = [found.covariance(own, own) for own in itertools.product(effects, names)]
-            rows += [
-                find(*pair) for find in (found.covariance, found.correlation) for pair in pairs
+            rows = [
+                outcomes.covariance((effect, outcome), (effect, outcome))
+                for effect, outcome in itertools.product(effects, outcome_names)
             ]
-            notes = [
-                n
-                for row in rows
-                if se and has_inference(row)
-                for n in row.identification_notes("auto")
-            ]
-            title = f"Effects on {', '.join(names)}"
-            named = {row.name: row for row in rows}
-            return table_of(named, title, np.nan, notes[:1], alpha if se else None, self._progress)
+            rows += [outcomes.covariance(first, second) for first, second in across_outcomes]
+            rows += [outcomes.correlation(first, second) for first, second in across_outcomes]
+            weak_identification_notes = []
+            for row in rows:
+                if se and has_inference(row):
+                    weak_identification_notes += row.identification_notes("auto")
+            return table_of(
+                {row.name: row for row in rows},
+                title=f"Effects on {', '.join(outcome_names)}",
+                notes=weak_identification_notes[:1],
+                alpha=alpha if se else None,
+                progress=self._progress,
+            )
 
     def summary(self, se: bool = False, alpha: float = 0.05) -> Summary:
         """Format `table` for print.
@@ -217,55 +259,64 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
     data : DataFrame, path or lazy frame
         Its columns in use are read into memory.
     **options
-        Those of `KSSModel.from_formula` and of `KSSModel.fit`.
+        The options of `KSSModel.from_formula` and of `KSSModel.fit`.
 
     Returns
     -------
     OutcomeComparison
     """
-    of_fit = list(inspect.signature(KSSModel.fit).parameters)[1:]
-    of_model = [field.name for field in fields(ModelOptions)]
-    for name in options.keys() - {*of_fit, *of_model, "subset", "eval_env"}:
-        raise KSSError(
-            f"compare_outcomes has no option {name!r}. {suggest(name, of_model + of_fit)}"
-        )
+    fit_option_names = list(inspect.signature(KSSModel.fit).parameters)[1:]  # all but self
+    model_option_names = [field.name for field in fields(ModelOptions)]
+    if unknown := options.keys() - {*fit_option_names, *model_option_names, "subset", "eval_env"}:
+        name = next(iter(unknown))
+        hint = suggest(name, model_option_names + fit_option_names)
+        raise KSSError(f"compare_outcomes has no option {name!r}. {hint}")
 
-    def among(names: Iterable[str]) -> dict[str, Any]:
+    def options_among(names: Iterable[str]) -> dict[str, Any]:
         return {name: options[name] for name in names if name in options}
 
-    given = ModelOptions(**among(of_model))
+    model_options = ModelOptions(**options_among(model_option_names))
     if (source := as_source(data)) is not None:
-        columns = columns_used(formula, source.names, given)
+        columns = columns_used(formula, source.names, model_options)
         frame = read_whole(source, columns, "it has several outcomes")
     else:
         frame = Frame.of(data)
-    frame = frame if options.get("subset") is None else frame.subset(options["subset"])
+    if options.get("subset") is not None:
+        frame = frame.subset(options["subset"])
     scope = caller_scope(formula, options.get("eval_env", 0), frame)
-    parsed = parse(formula, frame.names, 2)
-    specs = for_each_outcome(parsed, frame, scope)
-    spec, outcomes = specs[0], [own.outcome for own in specs]
-    right = formula.partition("~")[2]
-    each = {
-        name: f"`{name}` ~{right}"
-        if name in parsed.names and not name.isidentifier()
-        else f"{name} ~{right}"
-        for name in parsed.outcomes
-    }
-    lost = np.zeros(len(frame), bool)
-    for own in outcomes:
-        alone = replace(spec, outcome=own, variables={})
-        lost |= ~complete_rows(alone, frame, None, None, given.missing).complete
-    first, *others = (
-        replace(own, values=np.where(lost[:, None], np.nan, own.values)) for own in outcomes
+    parsed = parse(formula, frame.names, 2)  # 2 asks for two or more outcomes
+    specs = for_each_outcome(parsed, frame, scope)  # they differ in their outcome alone
+    outcomes = [spec.outcome for spec in specs]
+
+    # Each outcome's results get a formula of their own.
+    right_side = formula.partition("~")[2]
+    formulas = {}
+    for name in parsed.outcomes:
+        needs_quotes = name in parsed.names and not name.isidentifier()
+        formulas[name] = f"`{name}` ~{right_side}" if needs_quotes else f"{name} ~{right_side}"
+
+    # A row that lacks one outcome is made to lack them all, so that all have the same sample.
+    lacks_an_outcome = np.zeros(len(frame), bool)
+    for outcome in outcomes:
+        outcome_only = replace(specs[0], outcome=outcome, variables={})
+        lacks_an_outcome |= ~complete_rows(
+            outcome_only, frame, None, None, model_options.missing
+        ).complete
+    first_outcome, *other_outcomes = (
+        replace(outcome, values=np.where(lacks_an_outcome[:, None], np.nan, outcome.values))
+        for outcome in outcomes
     )
-    problem = pose(replace(spec, outcome=first), frame, scope, given)
-    warn(*problem.pruned.notes)
-    chosen = FitOptions(**among(field.name for field in fields(FitOptions)))
+
+    # The first outcome's rows are pruned and factored, and the others share that factor.
+    first_problem = pose(replace(specs[0], outcome=first_outcome), frame, scope, model_options)
+    warn(*first_problem.pruned.notes)
+    fit_options = FitOptions(**options_among(field.name for field in fields(FitOptions)))
+    problems = [first_problem]
     with running(options.get("progress", "auto"), options.get("executor")):
-        problems = [problem, *(problem.with_outcome(own, chosen) for own in others)]
+        problems += [first_problem.with_outcome(outcome, fit_options) for outcome in other_outcomes]
     return OutcomeComparison(
         {
-            name: model_of(text, own).fit(**among(of_fit))
-            for (name, text), own in zip(each.items(), problems, strict=True)
+            name: model_of(formulas[name], problem).fit(**options_among(fit_option_names))
+            for name, problem in zip(formulas, problems, strict=True)
         }
     )

@@ -1,4 +1,12 @@
-"""Predictions with their standard errors."""
+"""Predictions with their standard errors, for `KSSResults.get_prediction`.
+
+A prediction x'β̂ is a linear *function* of the coefficients, with variance x'Vx, for V their
+covariance under the fit's `cov_type`. For the leave-out V, this is KSS, equation 7. Functions are
+the rows of a sparse matrix of shape (predictions, coefficients of the design).
+
+A level that lies wholly inside one left-out cluster is *nested*. The leave-out variance of a
+prediction that involves one cannot be estimated, and is NaN.
+"""
 
 from typing import Any
 
@@ -18,44 +26,54 @@ from kssreg.errors import KSSError
 def get_prediction(
     state: FitState, exog: Any, transform: bool, weights: Any, row_labels: Any, use_t: bool
 ) -> PredictionResults:
+    """Predict the mean of y, with its variance and the error variance of a new observation.
+
+    `exog` is None for the estimation sample; new data if `transform`; and otherwise a matrix with
+    a column for each of `params`. The error variance is the fit's common one over `weights`.
+    """
     analysis = state.analysis
     if not isinstance(analysis, InMemoryAnalysis):
         raise needs_rows("get_prediction")
-    covariance, estimation = analysis.covariance(state.cov_type), analysis.estimation
+    covariance = analysis.covariance(state.cov_type)
+    estimation = analysis.estimation
     fit, regressors = covariance.fit, estimation.system.regressors
     if exog is None:
         mean = pd.Series(fit.y - regressors.unweigh(fit.residual), estimation.sample.frame.index)
         functions = regressors.rows(regressors.everything).joined()
         weights = estimation.sample.weights if weights is None else weights
     elif transform:
-        mean, rows = analysis.forecaster().rows(exog, state.scope)
-        functions = rows.joined()
+        mean, design_rows = analysis.forecaster().rows(exog, state.scope)
+        functions = design_rows.joined()
     else:
         matrix = csr(exog if sparse.issparse(exog) else np.atleast_2d(np.asarray(exog, float)))
-        if matrix.shape[1] != analysis.parameters.count or any(
-            t.absorbed for t in estimation.design.spec.terms
-        ):
+        has_bar = any(term.absorbed for term in estimation.design.spec.terms)
+        if matrix.shape[1] != analysis.parameters.count or has_bar:
             raise KSSError(
                 "transform=False takes a column for each of params, and no bar. Pass a DataFrame."
             )
         coefficients = analysis.coefficients(state.cov_type)
         functions, identified = coefficients.functions(matrix)
         mean = coefficients.values(functions, identified)
-    known, variances = np.flatnonzero(np.isfinite(np.asarray(mean))), np.full(len(mean), np.nan)
-    functions = functions[known]
+
+    # A prediction is NaN for a missing value, an unseen level, or if it is not identified.
+    finite_rows = np.flatnonzero(np.isfinite(np.asarray(mean)))
+    variances = np.full(len(mean), np.nan)
+    functions = functions[finite_rows]
     if exog is None and fit.hat.draws is None:
-        own = regressors.unweigh(regressors.unweigh(covariance.form.diagonal(fit.system.x)))
+        # An exact fit has x'Vx for all its own rows at once. Each x holds the root of its row's
+        # weight, so that root is divided out twice.
+        unscaled = regressors.unweigh(regressors.unweigh(covariance.form.diagonal(fit.system.x)))
         variances = np.where(
-            covariance.involves_held_level(functions), np.nan, covariance.factor * own
+            covariance.involves_held_level(functions), np.nan, covariance.factor * unscaled
         )
     else:
-        variances[known] = covariance.variances(functions)
-    warn(*covariance.explain(variances[known], functions, "the predictions"))
+        variances[finite_rows] = covariance.variances(functions)
+    warn(*covariance.explain(variances[finite_rows], functions, "the predictions"))
     if np.ndim(weights) and np.shape(weights) != (len(mean),):
         raise KSSError(f"weights= must have one value for each of the {len(mean):,} predictions.")
     return PredictionResults(
         np.asarray(mean),
-        np.where(variances >= 0, variances, np.nan),
+        np.where(variances >= 0, variances, np.nan),  # a leave-out variance can be negative
         fit.scale / (1 if weights is None else np.asarray(weights, float)),
         df=fit.df_resid,
         dist="t" if use_t else "norm",

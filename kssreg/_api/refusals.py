@@ -1,22 +1,28 @@
-"""What statsmodels has, and cannot be given here, each with the way out."""
+"""Members of statsmodels' OLS model and results that kssreg cannot give, and what to use instead.
+
+`KSSModel` and `KSSResults` pass every attribute that they lack to `refuse`, so that a user who
+comes from statsmodels gets advice rather than a bare AttributeError.
+"""
 
 from typing import Any
 
 from kssreg.errors import NotAvailable
 
-_TESTS = "Use wald_test, with terms= or restricted=."
-_LIKELIHOOD = "kssreg fits by least squares alone. Use results.llf, or statsmodels' OLS."
-OF_RESULTS = {
-    "compare_lm_test": _TESTS,
-    "el_test": _TESTS,
+_USE_WALD_TEST = "Use wald_test, with terms= or restricted=."
+_NO_LIKELIHOOD = "kssreg fits by least squares alone. Use results.llf, or statsmodels' OLS."
+
+# The advice for each member that the results lack, and for each that the model lacks.
+RESULTS_ADVICE = {
+    "compare_lm_test": _USE_WALD_TEST,
+    "el_test": _USE_WALD_TEST,
     "conf_int_el": "Use conf_int.",
     "diagn": "Pass results.resid to the functions of statsmodels.stats.",
     "het_scale": "Use sigma2, the leave-out error variances.",
 }
-OF_MODEL = {
+MODEL_ADVICE = {
     **dict.fromkeys(
         ["loglike", "score", "hessian", "hessian_factor", "information", "get_distribution"],
-        _LIKELIHOOD,
+        _NO_LIKELIHOOD,
     ),
     "fit_regularized": "The leave-out correction is for least squares. Use fit.",
     "initialize": "Build another model with from_formula.",
@@ -26,8 +32,9 @@ OF_MODEL = {
 }
 
 
-def refuse(owner: Any, name: str, known: dict[str, str]) -> Any:
-    """For `__getattr__`."""
-    if name in known:
-        raise NotAvailable(f"{name} is not available in kssreg. {known[name]}")
-    return object.__getattribute__(owner, name)  # Python's own error, or that of a property
+def refuse(owner: object, name: str, advice: dict[str, str]) -> Any:
+    """Raise the error for an attribute that `owner` lacks: `NotAvailable`, if `advice` has it."""
+    if name in advice:
+        raise NotAvailable(f"{name} is not available in kssreg. {advice[name]}")
+    # Repeating the lookup raises Python's own error, or the one that a property raised.
+    return object.__getattribute__(owner, name)

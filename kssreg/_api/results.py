@@ -1,4 +1,24 @@
-"""The results of a fit: the statsmodels face, which delegates."""
+"""`KSSResults`: what `KSSModel.fit` returns, with the interface of statsmodels' results.
+
+The class computes almost nothing, and its docstrings are the reference manual. It holds a frozen
+`FitState`, which has whatever survives `remove_data`. The state's `Analysis` computes the rest on
+request, from the `Estimation`: the least-squares fit with its variance decomposition.
+
+- The model is y = Xβ + ε, with S = X'X. A row's *leverage* is P_ii = x_i'S⁻¹x_i.
+- An *effect* is a categorical term whose variance is reported, such as firm, and a *level* is one
+  of its values. The other terms are *controls*. A *mover* is a worker with several firms.
+- A term right of the formula's *bar*, as in "y ~ x | worker + firm", is *absorbed*: it is fitted,
+  but not listed in `params`.
+- A *component* is a quadratic form β'Aβ, such as var(firm), or a ratio of such forms; a *moment*
+  is a variance or covariance of effects over rows. Each has three estimates: the plug-in β̂'Aβ̂
+  (PI), that less a bias for errors of one variance (HO), and the leave-out one (KSS).
+- q is the number of directions of a component that its interval treats as weakly identified.
+- "jla", or *random projections*, approximates the leverages and the bias where exact ones would
+  cost too much. A *probe* is a random vector that estimates a trace.
+- A fit is *streamed* if its rows were read a block of workers at a time, from files or a query.
+
+"KSS, equation 1" and the like cite Kline, Saggio and Sølvsten, arXiv:1806.01494.
+"""
 
 import io
 import os
@@ -7,7 +27,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -22,7 +42,7 @@ from kssreg._api.across import Autocovariances
 from kssreg._api.analysis import Analysis
 from kssreg._api.anova import with_squares
 from kssreg._api.component import VarianceComponent
-from kssreg._api.difference import Difference, of_groups, two_of
+from kssreg._api.difference import Difference, choose_two, difference_of_groups
 from kssreg._api.influence import Influence
 from kssreg._api.mobility import EventStudy, LimitedMobility, event_study, limited_mobility
 from kssreg._api.prediction import get_prediction
@@ -33,6 +53,7 @@ from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
 from kssreg._base.checks import require_choice, require_level
 from kssreg._base.memory import require_dense
+from kssreg._base.options import CovType, Method, TestMethod
 from kssreg._base.running import running
 from kssreg._components.estimation import Estimation
 from kssreg._formula.scope import Scope, caller_scope
@@ -51,15 +72,30 @@ from kssreg._tables.coworkers import coworkers
 from kssreg._tables.explained import explained
 from kssreg.errors import KSSError, NotAvailable
 
+InformationCriterion = Literal["aic", "bic", "hqic"]
 
-def _robust(cov_type: str, is_matrix: bool) -> property:
-    def read(self: "KSSResults") -> Any:
-        other = self.get_robustcov_results(cov_type)
-        return other.cov_params().to_numpy() if is_matrix else other.bse
+# Residuals are rounding alone, and the model fits exactly, if their sum of squares is within these
+# shares of the sums of squares of y. The second allows for the digits that a large mean costs.
+_ROUNDING_OF_CENTERED_TSS = 1e-20
+_ROUNDING_OF_UNCENTERED_TSS = 1e-28
 
-    return property(
-        read, doc=f"The {cov_type} {'covariance' if is_matrix else 'standard errors'} of params."
-    )
+
+def _robust_errors(cov_type: CovType) -> property:
+    """A property such as statsmodels' `HC0_se`: the standard errors under `cov_type`."""
+
+    def read(self: "KSSResults") -> pd.Series:
+        return self.get_robustcov_results(cov_type).bse
+
+    return property(read, doc=f"The {cov_type} standard errors of params.")
+
+
+def _robust_covariance(cov_type: CovType) -> property:
+    """A property such as statsmodels' `cov_HC0`: the covariance matrix under `cov_type`."""
+
+    def read(self: "KSSResults") -> Array:
+        return self.get_robustcov_results(cov_type).cov_params().to_numpy()
+
+    return property(read, doc=f"The {cov_type} covariance of params.")
 
 
 class KSSResults(LikelihoodModelResults):
@@ -68,6 +104,7 @@ class KSSResults(LikelihoodModelResults):
     Attributes
     ----------
     model : KSSModel
+        The model that was fitted.
     """
 
     # Makes the model of results that were loaded or stripped, from its formula and what is left
@@ -75,31 +112,36 @@ class KSSResults(LikelihoodModelResults):
     _make_model: ClassVar[Callable[[str | None, Any], Model]]
 
     def __init__(self, model: Model, state: FitState, use_t: bool | None) -> None:
-        self.model, self._state = model, state
-        self._use_t = use_t
+        self.model = model
+        self._state = state
+        self._use_t = use_t  # None leaves the choice to `cov_type`
+        # The components that were handed out, by name, so that each keeps its log of notes.
         self._components: dict[str, VarianceComponent] = {}
 
     @property
     def _analysis(self) -> Analysis:
+        """The computations that need the data. Raises `KSSError` after `remove_data`."""
         return self._state.analysis
 
     @property
     def _estimation(self) -> Estimation:
+        """The fit with its decomposition. Loaded results refit on first use."""
         return self._analysis.estimation
 
     @property
     def _coefficients(self) -> ByTerm:
+        """`params`, with their standard errors and tests under `cov_type`."""
         return self._analysis.coefficients(self.cov_type)
 
     # How it was computed
 
     @property
-    def cov_type(self) -> str:
-        """The covariance behind `bse` and the tests. It never affects the components."""
+    def cov_type(self) -> CovType:
+        """The covariance behind `bse` and the tests, which never affects the components."""
         return self._state.cov_type
 
     @cov_type.setter
-    def cov_type(self, name: str) -> None:
+    def cov_type(self, name: CovType) -> None:
         self._state = state_of(self.get_robustcov_results(name))
 
     @property
@@ -112,14 +154,14 @@ class KSSResults(LikelihoodModelResults):
         self._use_t = choice
 
     @property
-    def method(self) -> str:
-        """Which ran: "exact" or "jla"."""
+    def method(self) -> Method:
+        """The method that ran: "exact", or "jla" for random projections."""
         return self._state.source.options.method
 
     @property
     def backend(self) -> str:
-        """What ordered the factor, "cholmod" or "numba"; or "cg" if there was no factor."""
-        return self._state.facts.backend
+        """What ordered the Cholesky factor, "cholmod" or "numba"; "cg" for conjugate gradients."""
+        return self._state.statistics.backend
 
     @property
     def draws(self) -> int | None:
@@ -144,6 +186,9 @@ class KSSResults(LikelihoodModelResults):
     ) -> pd.DataFrame:
         """Decompose the variance of y.
 
+        `PI` is the plug-in estimate, `HO` is corrected for errors of one variance (KSS, equation
+        4), and `KSS` is the leave-out estimate (KSS, equation 1).
+
         Parameters
         ----------
         shares : bool
@@ -164,11 +209,11 @@ class KSSResults(LikelihoodModelResults):
         """
         require_level(alpha)
         if by is None and weights is None and not se:
-            table = self._state.components
+            table = self._state.components  # needs no rows, so it survives `remove_data`
             if shares:
-                table[~report.is_ratio(table.index)] /= self._state.facts.var_y or np.nan
+                table[~report.is_ratio(table.index)] /= self._state.statistics.var_y or np.nan
             return table
-        return self._analysis.components(by, weights, shares, se, alpha)
+        return self._analysis.component_table(by, weights, shares, se, alpha)
 
     def component(self, name: str) -> VarianceComponent:
         """Get one row of the decomposition, for its standard error, interval and diagnostics.
@@ -182,9 +227,9 @@ class KSSResults(LikelihoodModelResults):
         -------
         VarianceComponent
         """
-        found = self._analysis.component_set.component(name)
+        estimate = self._analysis.component_set.component(name)
         return self._components.setdefault(
-            found.name, VarianceComponent(found, self._analysis.progress)
+            estimate.name, VarianceComponent(estimate, self._analysis.progress)
         )
 
     def cov_components(
@@ -202,7 +247,7 @@ class KSSResults(LikelihoodModelResults):
         Returns
         -------
         DataFrame
-            Its diagonal has the squared standard errors; NaN where there is none.
+            The covariance, whose diagonal has the squared standard errors; NaN where there is none.
         """
         return self._analysis.cov_components(names, by, weights)
 
@@ -226,10 +271,11 @@ class KSSResults(LikelihoodModelResults):
         """
         with running(self._analysis.progress):
             groups = self._analysis.groups(by, weights)
-            return of_groups(name, {g: groups[g] for g in two_of(groups, first, second)})
+            labels = choose_two(groups, first, second)
+            return difference_of_groups(name, {label: groups[label] for label in labels})
 
     def quadratic_form(self, A: Any) -> VarianceComponent:
-        """Estimate params' A params for a matrix of your own.
+        """Estimate params' A params for a matrix of your own (KSS, equation 1).
 
         Parameters
         ----------
@@ -243,6 +289,7 @@ class KSSResults(LikelihoodModelResults):
         """
         return VarianceComponent(self._analysis.quadratic_form(A), self._analysis.progress)
 
+    # statsmodels' `anova_lm` reads `effects**2`, which the decorator supplies.
     @partial(with_squares, estimation_of=attrgetter("_estimation"))
     def effects(self, name: str) -> pd.DataFrame:
         """Tabulate the estimated effects of one term.
@@ -267,6 +314,8 @@ class KSSResults(LikelihoodModelResults):
     def project(self, name: str, formula: str) -> Projection:
         """Regress an effect on observables, over rows, with valid standard errors.
 
+        The coefficients are linear functions of the estimated effects (KSS, equation 7).
+
         Parameters
         ----------
         name : str
@@ -279,9 +328,9 @@ class KSSResults(LikelihoodModelResults):
         Projection
         """
         with running(self._analysis.progress):
-            found = self._analysis.project(name, formula, caller_scope(formula), self.cov_type)
-        warn(*found.notes)
-        return Projection(found, self.use_t)
+            estimate = self._analysis.project(name, formula, caller_scope(formula), self.cov_type)
+        warn(*estimate.notes)
+        return Projection(estimate, self.use_t)
 
     # Further tables
 
@@ -292,9 +341,9 @@ class KSSResults(LikelihoodModelResults):
         se: bool = False,
         alpha: float = 0.05,
         *,
-        method: str = "auto",
+        method: Method = "auto",
     ) -> ComponentTable:
-        """Split the effects' moments into those of their means by group, and the rest.
+        """Split the effects' moments into a part between the groups' means and a part within.
 
         Parameters
         ----------
@@ -313,18 +362,27 @@ class KSSResults(LikelihoodModelResults):
         """
         analysis = self._analysis
         with running(analysis.progress):
-            cut, total = analysis.cut(by), analysis.component_set.total
-            rows, notes = between(analysis.component_set, cut, method)
+            grouped_rows = analysis.grouped_rows(by)
+            var_y = analysis.component_set.total
+            estimates, notes = between(analysis.component_set, grouped_rows, method)
+            title = f"Between and within {grouped_rows.label}"
             if shares:
-                rows = {
-                    k: r if k[1].startswith("corr(") else share(r, total) for k, r in rows.items()
+                title += ", as shares of var(y)"
+                estimates = {
+                    (part, name): estimate if name.startswith("corr(") else share(estimate, var_y)
+                    for (part, name), estimate in estimates.items()
                 }
-            title = f"Between and within {cut.label}" + ", as shares of var(y)" * bool(shares)
-            scale = np.nan if shares else total.kss
-            return table_of(rows, title, scale, notes, alpha if se else None, analysis.progress)
+            return table_of(
+                estimates,
+                title=title,
+                var_y=np.nan if shares else var_y.kss,
+                notes=notes,
+                alpha=alpha if se else None,
+                progress=analysis.progress,
+            )
 
     def coworkers(
-        self, by: Any, se: bool = False, alpha: float = 0.05, *, method: str = "auto"
+        self, by: Any, se: bool = False, alpha: float = 0.05, *, method: Method = "auto"
     ) -> ComponentTable:
         """Relate each row's effects to the mean worker effect over the other rows of its group.
 
@@ -342,13 +400,19 @@ class KSSResults(LikelihoodModelResults):
         """
         analysis = self._analysis
         with running(analysis.progress):
-            cut = analysis.cut(by)
-            rows, notes = coworkers(analysis.component_set, cut, method)
-            title, total = f"Coworkers by {cut.label}", self._state.facts.var_y
-            return table_of(rows, title, total, notes, alpha if se else None, analysis.progress)
+            grouped_rows = analysis.grouped_rows(by)
+            estimates, notes = coworkers(analysis.component_set, grouped_rows, method)
+            return table_of(
+                estimates,
+                title=f"Coworkers by {grouped_rows.label}",
+                var_y=self._state.statistics.var_y,
+                notes=notes,
+                alpha=alpha if se else None,
+                progress=analysis.progress,
+            )
 
     def across(
-        self, factor: str, effect: str | None = None, *, method: str = "auto"
+        self, factor: str, effect: str | None = None, *, method: Method = "auto"
     ) -> Autocovariances:
         """Estimate how an effect such as `firm:year` is correlated across the years.
 
@@ -365,7 +429,7 @@ class KSSResults(LikelihoodModelResults):
         -------
         Autocovariances
         """
-        require_choice("method", method, ("auto", "exact", "jla"))
+        require_choice("method", method, get_args(Method))
         periods = Periods.of(self._analysis.component_set, factor, effect, method)
         return Autocovariances(periods, self._analysis.progress)
 
@@ -390,8 +454,8 @@ class KSSResults(LikelihoodModelResults):
         if (terms is None) == (restricted is None):
             raise KSSError("Give exactly one of terms= and restricted=.")
         with running(self._analysis.progress):
-            found = explained(self._estimation, terms, restricted, caller_scope(restricted))
-        return VarianceComponent(found, self._analysis.progress)
+            estimate = explained(self._estimation, terms, restricted, caller_scope(restricted))
+        return VarianceComponent(estimate, self._analysis.progress)
 
     def event_study(
         self, time: Any, window: int = 2, groups: int = 4, *, adjusted: bool = False
@@ -438,7 +502,7 @@ class KSSResults(LikelihoodModelResults):
         se, alpha
             As in `variance_components`.
         seed : int
-            Of the order in which movers go.
+            The seed of the order in which movers are dropped.
 
         Returns
         -------
@@ -457,7 +521,7 @@ class KSSResults(LikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """Standard errors under `cov_type`; NaN where a KSS variance is negative."""
-        errors, notes = self._state.bse
+        errors, notes = self._state.bse_and_notes
         warn(*notes)
         return errors.copy()
 
@@ -499,6 +563,8 @@ class KSSResults(LikelihoodModelResults):
     ) -> Any:
         """Compute the covariance of the coefficients, or of a part of them.
 
+        Under `cov_type="KSS"` this is the leave-out covariance (KSS, Remark 1).
+
         Parameters
         ----------
         r_matrix : array_like, sparse or str, optional
@@ -524,7 +590,7 @@ class KSSResults(LikelihoodModelResults):
         return self._analysis.coefficients("nonrobust").cov_params(scale=1.0)
 
     def get_robustcov_results(
-        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
+        self, cov_type: CovType = "HC1", use_t: bool | None = None, **kwargs: Any
     ) -> "KSSResults":
         """Switch to another covariance, without a refit.
 
@@ -547,14 +613,19 @@ class KSSResults(LikelihoodModelResults):
     @property
     def cov_kwds(self) -> dict[str, Any]:
         """A description of the covariance."""
-        left_out = f", with each {self._state.facts.leave_out} left out" * (self.cov_type == "KSS")
-        return {
-            "description": f"Standard errors are {self.cov_type}{left_out}.",
-            "use_t": self.use_t,
-        }
+        description = f"Standard errors are {self.cov_type}"
+        if self.cov_type == "KSS":
+            description += f", with each {self._state.statistics.leave_out} left out"
+        return {"description": f"{description}.", "use_t": self.use_t}
 
-    HC0_se, HC1_se, HC2_se, HC3_se = (_robust(f"HC{j}", False) for j in range(4))
-    cov_HC0, cov_HC1, cov_HC2, cov_HC3 = (_robust(f"HC{j}", True) for j in range(4))
+    HC0_se = _robust_errors("HC0")
+    HC1_se = _robust_errors("HC1")
+    HC2_se = _robust_errors("HC2")
+    HC3_se = _robust_errors("HC3")
+    cov_HC0 = _robust_covariance("HC0")
+    cov_HC1 = _robust_covariance("HC1")
+    cov_HC2 = _robust_covariance("HC2")
+    cov_HC3 = _robust_covariance("HC3")
 
     @property
     def eigenvals(self) -> Array:
@@ -565,15 +636,15 @@ class KSSResults(LikelihoodModelResults):
             )
         exog = self.model.wexog
         require_dense(self.nobs, exog.shape[1], "exog", "Leave eigenvals and condition_number out.")
-        return (
-            np.linalg.svd(exog.toarray() if sparse.issparse(exog) else exog, compute_uv=False) ** 2
-        )
+        dense_exog = exog.toarray() if sparse.issparse(exog) else exog
+        return np.linalg.svd(dense_exog, compute_uv=False) ** 2
 
     @property
     def condition_number(self) -> float:
         """The root of the largest of `eigenvals` over the smallest."""
-        values = self.eigenvals
-        return float(np.sqrt(values[0] / values[-1])) if values[-1] else np.inf
+        eigenvalues = self.eigenvals
+        largest, smallest = eigenvalues[0], eigenvalues[-1]
+        return float(np.sqrt(largest / smallest)) if smallest else np.inf
 
     # Tests
 
@@ -608,11 +679,12 @@ class KSSResults(LikelihoodModelResults):
         *,
         terms: str | Sequence[str] | None = None,
         restricted: str | None = None,
-        method: str = "auto",
+        method: TestMethod = "auto",
     ) -> RestrictionTest:
         """Test linear restrictions jointly, from one to many thousands.
 
-        Give exactly one of `r_matrix`, `terms` and `restricted`.
+        Give exactly one of `r_matrix`, `terms` and `restricted`. The leave-out test is that of
+        KSS, Remark 6, but referred to an F distribution rather than the normal.
 
         Parameters
         ----------
@@ -640,8 +712,8 @@ class KSSResults(LikelihoodModelResults):
         -------
         RestrictionTest
         """
-        require_choice("method", method, ("auto", "wald", "leave_out"))
-        if sum(given is not None for given in (r_matrix, terms, restricted)) != 1:
+        require_choice("method", method, get_args(TestMethod))
+        if sum(hypothesis is not None for hypothesis in (r_matrix, terms, restricted)) != 1:
             raise KSSError("Give exactly one of r_matrix, terms= and restricted=.")
         if r_matrix is None and (cov_p is not None or invcov is not None):
             raise KSSError("cov_p= and invcov= go with r_matrix. Give the hypothesis that way.")
@@ -649,8 +721,8 @@ class KSSResults(LikelihoodModelResults):
         coefficients = self._coefficients
         with running(self._analysis.progress):
             if terms is not None:
-                found = find_terms(coefficients.spec, terms)
-                result = coefficients.test_terms(found, method, use_f)
+                tested_terms = find_terms(coefficients.spec, terms)
+                result = coefficients.test_terms(tested_terms, method, use_f)
             elif restricted is not None:
                 scope = caller_scope(restricted)
                 result = coefficients.test_formula(restricted, scope, method, use_f)
@@ -670,7 +742,7 @@ class KSSResults(LikelihoodModelResults):
         *,
         terms: str | Sequence[str] | None = None,
         restricted: str | None = None,
-        method: str = "auto",
+        method: TestMethod = "auto",
     ) -> RestrictionTest:
         """Run `wald_test`, and report a Wald test as F.
 
@@ -694,7 +766,7 @@ class KSSResults(LikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool | None = None,
         *,
-        method: str = "auto",
+        method: TestMethod = "auto",
     ) -> WaldTestResults:
         """Run `wald_test` on each term of the formula.
 
@@ -722,8 +794,11 @@ class KSSResults(LikelihoodModelResults):
             )
         return TermTests(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def _require_comparable(self, restricted: Any) -> bool:
-        """Whether the classical comparison has an answer."""
+    def _require_comparable(self, restricted: Any) -> None:
+        """Refuse a classical test against a fit that cannot be nested in this one.
+
+        Warns if `cov_type` is robust, as the test is not.
+        """
         if restricted.nobs != self.nobs or restricted.df_resid <= self.df_resid:
             raise KSSError(
                 f"The restricted fit must be smaller, and on the same {self.nobs:,} rows; pruning "
@@ -731,7 +806,14 @@ class KSSResults(LikelihoodModelResults):
             )
         if self.cov_type != "nonrobust":
             warn("This test assumes errors of one variance. wald_test(restricted=...) does not.")
-        return self.ssr > 1e-20 * self.centered_tss + 1e-28 * self.uncentered_tss
+
+    def _has_residuals(self) -> bool:
+        """Whether the residuals are more than rounding, so that a classical test has an answer."""
+        rounding = (
+            _ROUNDING_OF_CENTERED_TSS * self.centered_tss
+            + _ROUNDING_OF_UNCENTERED_TSS * self.uncentered_tss
+        )
+        return self.ssr > rounding
 
     def compare_f_test(self, restricted: Any) -> tuple[float, float, float]:
         """Run the classical F test against a nested fit of the same rows.
@@ -745,7 +827,8 @@ class KSSResults(LikelihoodModelResults):
         f_value, p_value, df_diff : float
         """
         df = restricted.df_resid - self.df_resid
-        scale = self.scale if self._require_comparable(restricted) else np.nan
+        self._require_comparable(restricted)
+        scale = self.scale if self._has_residuals() else np.nan
         statistic = (restricted.ssr - self.ssr) / df / scale
         return statistic, float(stats.f.sf(statistic, df, self.df_resid)), float(df)
 
@@ -765,11 +848,10 @@ class KSSResults(LikelihoodModelResults):
         lr_stat, p_value, df_diff : float
         """
         if large_sample:
-            refusals.refuse(self, "compare_lm_test", refusals.OF_RESULTS)
+            refusals.refuse(self, "compare_lm_test", refusals.RESULTS_ADVICE)
         df = restricted.df_resid - self.df_resid
-        statistic = (
-            2 * (self.llf - restricted.llf) if self._require_comparable(restricted) else np.nan
-        )
+        self._require_comparable(restricted)
+        statistic = 2 * (self.llf - restricted.llf) if self._has_residuals() else np.nan
         return statistic, float(stats.chi2.sf(statistic, df)), float(df)
 
     def outlier_test(
@@ -806,6 +888,7 @@ class KSSResults(LikelihoodModelResults):
     # Rows
 
     def _by_row(self, values: Array, name: str) -> pd.Series:
+        """A copy of one value for each row, on the caller's index. A streamed fit is refused."""
         self._estimation.require_rows(name)
         return pd.Series(values, self._estimation.sample.frame.index, name=name, copy=True)
 
@@ -823,9 +906,9 @@ class KSSResults(LikelihoodModelResults):
     @property
     def resid_pearson(self) -> Array:
         """`wresid` over the root of `scale`."""
-        return self.wresid.to_numpy() / np.sqrt(
-            np.nan if self._estimation.degeneracy else self.scale
-        )
+        residuals = self.wresid.to_numpy()
+        fits_exactly = bool(self._estimation.degeneracy)
+        return residuals / np.sqrt(np.nan if fits_exactly else self.scale)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -834,20 +917,23 @@ class KSSResults(LikelihoodModelResults):
 
     @property
     def leverage(self) -> pd.Series:
-        """P_ii. Under `controls="partial"`, that of the effects alone."""
+        """The leverages P_ii. Under `controls="partial"`, the design has the effects alone."""
         return self._by_row(self._estimation.main.hat.leverage, "leverage")
 
     @property
     def sigma2(self) -> pd.Series:
-        """The leave-out error variances, of errors times the root weight. Single ones are noisy."""
+        """The leave-out error variances (KSS, section 1.1). Single ones are noisy.
+
+        Under weights, they are the variances of the errors times the root of the weights.
+        """
         return self._by_row(self._estimation.main.error_variance, "sigma2")
 
     def to_parquet(self, path: str | os.PathLike[str], columns: Sequence[str] = ()) -> None:
         """Write each row's keys, effects, residual and leverage, without holding them all.
 
         The file has the columns that the formula uses, then one such as `firm_effect` for each
-        effect, `resid` and `leverage`. From a source, the rows come in blocks of workers, not in
-        their first order. A failure leaves an existing file whole.
+        effect, `resid` and `leverage`. From data that is not in memory, the rows come in blocks of
+        workers, not in their first order. A failure leaves an existing file whole.
 
         Parameters
         ----------
@@ -855,10 +941,10 @@ class KSSResults(LikelihoodModelResults):
         columns : list of str
             Further columns of the data, such as the keys to merge on.
         """
-        more = [columns] if isinstance(columns, str) else list(columns)
+        extra_columns = [columns] if isinstance(columns, str) else list(columns)
         with (
             running(self._analysis.progress),
-            closing(self._analysis.rows(self.model.formula, more)) as rows,
+            closing(self._analysis.rows(self.model.formula, extra_columns)) as rows,
         ):
             write_rows(rows, path)
 
@@ -893,7 +979,7 @@ class KSSResults(LikelihoodModelResults):
         exog, transform
             As in `predict`.
         weights : array_like, optional
-            Of the new rows. The interval for an observation adds `scale` over them.
+            The weights of the new rows. The interval for an observation adds `scale` over them.
         row_labels : list, optional
 
         Returns
@@ -920,17 +1006,17 @@ class KSSResults(LikelihoodModelResults):
     @property
     def nobs(self) -> int:
         """The number of rows in the estimation sample."""
-        return self._state.facts.nobs
+        return self._state.statistics.nobs
 
     @property
     def k_constant(self) -> int:
         """1 if the columns span a constant, else 0."""
-        return self._state.facts.k_constant
+        return self._state.statistics.k_constant
 
     @property
     def df_resid(self) -> int:
         """The rows less the rank of the design, absorbed terms included."""
-        return self._state.facts.df_resid
+        return self._state.statistics.df_resid
 
     @property
     def df_model(self) -> int:
@@ -940,22 +1026,22 @@ class KSSResults(LikelihoodModelResults):
     @property
     def ssr(self) -> float:
         """The weighted sum of squared residuals."""
-        return self._state.facts.ssr
+        return self._state.statistics.ssr
 
     @property
     def centered_tss(self) -> float:
         """The weighted sum of squares of y about its mean."""
-        return self._state.facts.centered_tss
+        return self._state.statistics.centered_tss
 
     @property
     def uncentered_tss(self) -> float:
         """The weighted sum of squares of y."""
-        return self._state.facts.uncentered_tss
+        return self._state.statistics.uncentered_tss
 
     @property
     def ess(self) -> float:
         """The explained sum of squares."""
-        return self._state.facts.tss - self.ssr
+        return self._state.statistics.tss - self.ssr
 
     @property
     def scale(self) -> float:
@@ -972,34 +1058,34 @@ class KSSResults(LikelihoodModelResults):
     @property
     def mse_total(self) -> float:
         """The total sum of squares over its degrees of freedom."""
-        return self._state.facts.tss / (self.nobs - self.k_constant)
+        return self._state.statistics.tss / (self.nobs - self.k_constant)
 
     @property
     def rsquared(self) -> float:
         """The plug-in R². The leave-out one is `component("R2").kss`."""
-        return self._state.facts.rsquared
+        return self._state.statistics.rsquared
 
     @property
     def rsquared_adj(self) -> float:
         """R² corrected for errors of one variance."""
-        return self._state.facts.rsquared_adj
+        return self._state.statistics.rsquared_adj
 
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood, with one error variance."""
-        return self._state.facts.llf
+        return self._state.statistics.llf
 
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        return self._state.facts.criterion(2)
+        return self._state.statistics.criterion(2)
 
     @property
     def bic(self) -> float:
         """Schwarz's information criterion."""
-        return self._state.facts.criterion(np.log(self.nobs))
+        return self._state.statistics.criterion(np.log(self.nobs))
 
-    def info_criteria(self, crit: str, dk_params: int = 0) -> float:
+    def info_criteria(self, crit: InformationCriterion, dk_params: int = 0) -> float:
         """Compute an information criterion.
 
         Parameters
@@ -1013,26 +1099,30 @@ class KSSResults(LikelihoodModelResults):
         float
         """
         penalties = {"aic": 2.0, "bic": np.log(self.nobs), "hqic": 2 * np.log(np.log(self.nobs))}
-        require_choice("crit", crit := str(crit).lower(), penalties)
-        return self._state.facts.criterion(penalties[crit]) + penalties[crit] * dk_params
+        name = str(crit).lower()
+        require_choice("crit", name, penalties)
+        return self._state.statistics.criterion(penalties[name]) + penalties[name] * dk_params
 
     # Printing
 
-    def _tables(
+    def _summary_parts(
         self, yname: str | None, xname: Any, title: str | None, alpha: float, se: bool
     ) -> tuple[list[pd.DataFrame], list[TextTable], list[str]]:
-        record, names = self._state.record, {}
+        """The summary's tables as numbers, the same tables as text, and the notes under them."""
+        record = self._state.record
         if se:
             table = self.variance_components(se=True, alpha=alpha)
             notes = list(dict.fromkeys([*record.notes, *table.attrs["notes"]]))
             record = replace(record, components=table, notes=notes)
+        new_labels = {}
         if xname is not None:
-            shown = record.coefficients.index
-            labels = shown if len(xname) == len(shown) else self.params.index
+            # The summary shows only the first few coefficients of the controls.
+            shown_labels = record.coefficients.index
+            labels = shown_labels if len(xname) == len(shown_labels) else self.params.index
             if len(xname) != len(labels):
                 raise KSSError("xname must have a name for each of params, or for each one shown.")
-            names = dict(zip(labels, xname, strict=True))
-        return report.parts(record, self.cov_type, self.use_t, yname, names, title, alpha)
+            new_labels = dict(zip(labels, xname, strict=True))
+        return report.parts(record, self.cov_type, self.use_t, yname, new_labels, title, alpha)
 
     def summary(
         self,
@@ -1062,8 +1152,8 @@ class KSSResults(LikelihoodModelResults):
         statsmodels.iolib.summary.Summary
             With `as_text`, `as_html`, `as_latex` and `as_csv`.
         """
-        _, tables, notes = self._tables(yname, xname, title, alpha, se)
-        return Summary(tables[:-1] if slim else tables, notes)
+        _, tables, notes = self._summary_parts(yname, xname, title, alpha, se)
+        return Summary(tables[:-1] if slim else tables, notes)  # the sample's table is the last
 
     def summary2(
         self,
@@ -1088,10 +1178,12 @@ class KSSResults(LikelihoodModelResults):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        return Summary2(*self._tables(yname, xname, title, alpha, se), float_format)
+        frames, tables, notes = self._summary_parts(yname, xname, title, alpha, se)
+        return Summary2(frames, tables, notes, float_format)
 
     def __repr__(self) -> str:
-        return f"<KSSResults of {self._state.facts.outcome} on {self.nobs:,} rows; see summary()>"
+        outcome = self._state.statistics.outcome
+        return f"<KSSResults of {outcome} on {self.nobs:,} rows; see summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -1105,13 +1197,11 @@ class KSSResults(LikelihoodModelResults):
         remain. Tests, intervals of components and row-level series then raise an error.
         """
         state = self._state.stripped()
-        self.model, self._state, self._components = (
-            KSSResults._make_model(self.model.formula, state.model_source),
-            state,
-            {},
-        )
+        self.model = KSSResults._make_model(self.model.formula, state.model_source)
+        self._state = state
+        self._components = {}
 
-    def save(self, fname: persistence.Path, remove_data: bool = False) -> None:
+    def save(self, fname: persistence.PathOrFile, remove_data: bool = False) -> None:
         """Save to a file of plain arrays, which later releases can open.
 
         A save that fails leaves an existing file whole.
@@ -1123,10 +1213,10 @@ class KSSResults(LikelihoodModelResults):
             Leave the rows out of the file, as `remove_data` would. This object keeps them.
         """
         state = self._state.stripped() if remove_data else self._state
-        persistence.write(persistence.Contents(state, self.model.formula, self._use_t), fname)
+        persistence.write(persistence.SavedFit(state, self.model.formula, self._use_t), fname)
 
     @classmethod
-    def load(cls, fname: persistence.Path) -> "KSSResults":
+    def load(cls, fname: persistence.PathOrFile) -> "KSSResults":
         """Open a file that `save` wrote. No code in it is run.
 
         Parameters
@@ -1137,10 +1227,10 @@ class KSSResults(LikelihoodModelResults):
         -------
         KSSResults
         """
-        return _open(cls, fname)
+        return _load(cls, fname)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds the file, which later releases can open, and the formula's functions."""
+        """Pickle the file of `save`, which later releases can open, and the formula's functions."""
         file = io.BytesIO()
         self.save(file)
         return _unpickle, (type(self), file.getvalue(), self._state.scope)
@@ -1154,7 +1244,7 @@ class KSSResults(LikelihoodModelResults):
     # What statsmodels has, and cannot be given here
 
     def __getattr__(self, name: str) -> Any:
-        return refusals.refuse(self, name, refusals.OF_RESULTS)
+        return refusals.refuse(self, name, refusals.RESULTS_ADVICE)
 
     def initialize(self, *args: Any, **kwargs: Any) -> None:
         """Not available: results come from `KSSModel.fit`."""
@@ -1169,22 +1259,26 @@ class KSSResults(LikelihoodModelResults):
 
 
 def state_of(results: KSSResults) -> FitState:
-    """The way in for the package's own functions."""
+    """The frozen state behind the results, for the package's own functions."""
     return results._state  # noqa: SLF001
 
 
 def analysis_of(results: KSSResults) -> Analysis:
+    """The computations behind the results. Raises `KSSError` after `remove_data`."""
     return state_of(results).analysis
 
 
-def _open(
-    kind: type[KSSResults], origin: persistence.Path, scope: Scope | None = None
+def _load(
+    results_class: type[KSSResults],
+    origin: persistence.PathOrFile,
+    pickled_scope: Scope | None = None,
 ) -> KSSResults:
-    contents = persistence.read(origin, scope)
-    model = KSSResults._make_model(contents.formula, contents.state.model_source)  # noqa: SLF001
-    return kind(model, contents.state, contents.use_t)
+    """Read saved results, and rebuild their model. A pickle brings the formula's functions."""
+    fit = persistence.read(origin, pickled_scope)
+    model = KSSResults._make_model(fit.formula, fit.state.model_source)  # noqa: SLF001
+    return results_class(model, fit.state, fit.use_t)
 
 
-def _unpickle(kind: type[KSSResults], content: bytes, scope: Scope) -> KSSResults:
-    """Pickles name this function, so it stays."""
-    return _open(kind, io.BytesIO(content), scope)
+def _unpickle(results_class: type[KSSResults], content: bytes, scope: Scope) -> KSSResults:
+    """Rebuild results from `__reduce__`. Saved pickles name this function, so it must stay."""
+    return _load(results_class, io.BytesIO(content), scope)

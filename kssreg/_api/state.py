@@ -1,10 +1,17 @@
-"""The values behind a `KSSModel` and a `KSSResults`, with or without their rows."""
+"""The frozen values behind a `KSSModel` and a `KSSResults`, with or without their rows.
+
+Results hold a `FitState`, whose source is an `Analysis` while the data is at hand: that computes
+anything on request. `remove_data` *strips* the state, and leaves only the *remains* that are
+defined here. A *record* is the plain numbers that `summary` prints. A *scope* holds the caller's
+variables and functions that the formula uses.
+"""
 
 from dataclasses import dataclass
 
 import pandas as pd
 
 from kssreg._api.analysis import Analysis, InMemoryAnalysis
+from kssreg._base.options import CovType
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.prediction import Forecaster
 from kssreg._design.problem import Problem
@@ -20,7 +27,19 @@ NO_ROWS = (
 
 @dataclass(frozen=True, eq=False)
 class ModelRemains:
-    """What `remove_data` keeps of a model."""
+    """What a model keeps without its rows: after `remove_data`, or if a streamed fit is loaded.
+
+    Attributes
+    ----------
+    scope : Scope
+        The caller's names that the formula uses.
+    steps : DataFrame
+        `KSSModel.sample`: the size of the sample after each step of pruning.
+    outcome : str
+        The name of y.
+    labels : Index
+        The labels of `params`.
+    """
 
     scope: Scope
     steps: pd.DataFrame
@@ -30,7 +49,17 @@ class ModelRemains:
 
 @dataclass(frozen=True, eq=False)
 class FitRemains:
-    """What `remove_data` keeps of a fit, beside its record."""
+    """What `remove_data` keeps of a fit, beside its record.
+
+    Attributes
+    ----------
+    options : FitOptions
+        The options of the fit, with the method and the number of draws that ran.
+    params, bse : Series
+        The coefficients, and their standard errors under the state's `cov_type`.
+    forecaster : Forecaster or StreamedForecaster
+        Predicts y for new rows.
+    """
 
     options: FitOptions
     params: pd.Series
@@ -40,44 +69,60 @@ class FitRemains:
 
 @dataclass(frozen=True, eq=False)
 class FitState:
-    """A fit under one covariance. If it was loaded or stripped, its record is `recorded`."""
+    """A fit under one covariance of its coefficients.
+
+    Attributes
+    ----------
+    source : Analysis or FitRemains
+        Where the numbers come from.
+    cov_type : str
+        The covariance behind `bse` and the tests.
+    scope : Scope
+        The caller's names that the formula uses, which `predict` needs again.
+    stored_record : SummaryRecord or None
+        The record of a fit that was loaded or stripped. It answers without a refit.
+    """
 
     source: Analysis | FitRemains
-    cov_type: str
+    cov_type: CovType
     scope: Scope
-    recorded: SummaryRecord | None = None
+    stored_record: SummaryRecord | None = None
 
     @property
     def analysis(self) -> Analysis:
+        """The source, for what needs the data. Raises `KSSError` if the fit was stripped."""
         if isinstance(self.source, FitRemains):
             raise KSSError(NO_ROWS)
         return self.source
 
     @property
-    def facts(self) -> FitStatistics:
-        return self.recorded.facts if self.recorded else self.analysis.facts()
+    def statistics(self) -> FitStatistics:
+        """The counts and sums of squares of the fit."""
+        return self.stored_record.facts if self.stored_record else self.analysis.statistics()
 
     @property
     def record(self) -> SummaryRecord:
-        return self.recorded or self.analysis.record(self.cov_type)
+        """The stored record, or else one that is computed from the data."""
+        return self.stored_record or self.analysis.record(self.cov_type)
 
     @property
     def components(self) -> pd.DataFrame:
-        return (
-            self.recorded.components.copy()
-            if self.recorded
-            else self.analysis.component_set.frame()
-        )
+        """The variance decomposition, as a new table that the caller may change."""
+        if self.stored_record:
+            return self.stored_record.components.copy()
+        return self.analysis.component_set.frame()
 
     @property
     def params(self) -> pd.Series:
+        """The coefficients. This is the cached Series, not a copy."""
         source = self.source
         if isinstance(source, FitRemains):
             return source.params
         return source.coefficients(self.cov_type).params
 
     @property
-    def bse(self) -> tuple[pd.Series, list[str]]:
+    def bse_and_notes(self) -> tuple[pd.Series, list[str]]:
+        """The standard errors of `params`, and the notes that say why any is NaN."""
         source = self.source
         if isinstance(source, FitRemains):
             return source.bse, []
@@ -85,18 +130,27 @@ class FitState:
 
     @property
     def forecaster(self) -> Forecaster | StreamedForecaster:
+        """The part of the fit that predicts y for new rows."""
         source = self.source
         return source.forecaster if isinstance(source, FitRemains) else source.forecaster()
 
     def stripped(self) -> "FitState":
-        source = self.source
-        remains = FitRemains(source.options, self.params, self.bse[0], self.forecaster)
+        """A state with the same coefficients and record, and nothing as long as the data."""
+        params = self.params
+        bse, _ = self.bse_and_notes
+        remains = FitRemains(self.source.options, params, bse, self.forecaster)
         return FitState(remains, self.cov_type, self.scope, self.record)
 
     @property
     def model_source(self) -> Problem | ModelRemains:
-        if isinstance(self.source, InMemoryAnalysis):
-            return self.source.problem
+        """What to rebuild `results.model` from: the pruned rows, if they are in memory."""
         source = self.source
-        labels = source.params.index if isinstance(source, FitRemains) else source.labels()
-        return ModelRemains(self.scope, self.record.sample, self.facts.outcome, pd.Index(labels))
+        if isinstance(source, InMemoryAnalysis):
+            return source.problem
+        labels = source.params.index if isinstance(source, FitRemains) else source.param_labels()
+        return ModelRemains(
+            scope=self.scope,
+            steps=self.record.sample,
+            outcome=self.statistics.outcome,
+            labels=pd.Index(labels),
+        )

@@ -1,4 +1,13 @@
-"""Further tables of components."""
+"""`ComponentTable`: a table of variance components other than the main decomposition.
+
+`KSSResults.between` and `coworkers` return one, as do the `table` methods of `Autocovariances` and
+`OutcomeComparison`. A row is a *component*: a variance, covariance or correlation of effects. The
+columns are its plug-in (PI), homoscedastic (HO) and leave-out (KSS) estimates, and on request the
+standard error and interval of KSS.
+
+A *stayer* is a worker with one firm. If matches are left out and errors persist within them, a
+component that involves stayers' effects is only an upper bound (`is_bound`).
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,6 +29,11 @@ from kssreg._report.summary import format_components, is_ratio
 from kssreg._report.tables import Summary, TextTable
 from kssreg.errors import KSSError
 
+# A variance counts as negative only below this share of its plug-in value; less is rounding.
+_ROUNDING = 1e-12
+# The note on simulation errors lists this many of the largest, to stay one sentence.
+_LISTED_ERRORS = 3
+
 
 class ComponentTable(ResultTable):
     """A DataFrame with the columns of `KSSResults.variance_components`.
@@ -27,30 +41,35 @@ class ComponentTable(ResultTable):
     `attrs["notes"]` says why any entry is NaN, and what is approximated or an upper bound.
     """
 
-    _metadata = ["_rows", "_title", "_total", "_progress"]
+    _metadata = [
+        "_rows",  # the ComponentEstimate behind each row, by the row's label
+        "_title",  # of the summary and the figure
+        "_total",  # var(y), of which the summary shows shares; NaN for no shares
+        "_progress",  # whether later inference on a row shows progress bars
+    ]
 
     @classmethod
     def _of(
         cls,
         rows: Mapping[Any, ComponentEstimate],
         title: str,
-        total: float,
+        var_y: float,
         notes: Sequence[str],
         alpha: float | None,
         progress: Progress,
     ) -> "ComponentTable":
+        """The constructor behind `table_of`; pandas needs `__init__` for itself."""
         table = cls([row.values for row in rows.values()], pd.Index(list(rows)), ESTIMATORS)
-        table._rows, table._title, table._total, table._progress = (
-            dict(rows),
-            title,
-            total,
-            progress,
-        )
+        table._rows = dict(rows)
+        table._title = title
+        table._total = var_y
+        table._progress = progress
         notes = [*notes, *caveats(list(rows.values()))]
         if alpha is not None:
             require_level(alpha)
-            table[INFERENCE], more = inference(rows.values(), alpha)
-            notes += more
+            inference_columns, inference_notes = inference(rows.values(), alpha)
+            table[INFERENCE] = inference_columns
+            notes += inference_notes
         table.attrs["notes"] = list(dict.fromkeys(notes))
         return table
 
@@ -60,18 +79,20 @@ class ComponentTable(ResultTable):
         Parameters
         ----------
         *name : str
-            Its label, such as "var(coworkers)", or "between", "var(worker)".
+            The row's label, such as "var(coworkers)", or "between", "var(worker)".
 
         Returns
         -------
         VarianceComponent
         """
-        text = " ".join(map(str, name[0] if name and isinstance(name[0], tuple) else name))
+        # A label of the two-level index may come as one tuple.
+        words = name[0] if name and isinstance(name[0], tuple) else name
+        text = " ".join(map(str, words))
         for row in self._rows.values():
             if name_key(row.name) == name_key(text):
                 return VarianceComponent(row, self._progress)
-        known = [row.name for row in self._rows.values()]
-        raise KSSError(f"The table has no row {text!r}. {suggest(text, known)}")
+        row_names = [row.name for row in self._rows.values()]
+        raise KSSError(f"The table has no row {text!r}. {suggest(text, row_names)}")
 
     def summary(self) -> Summary:
         """Format the table for print.
@@ -95,41 +116,48 @@ class ComponentTable(ResultTable):
         -------
         matplotlib.figure.Figure
         """
-        table = self[~is_ratio(self.index)]
-        bounds = [row.name for row in self._rows.values() if row.is_bound]
-        label = self._title + f"\nUpper bounds if errors persist: {first_few(bounds, 2)}" * bool(
-            bounds
-        )
-        return figures.components(table[table[ESTIMATORS].any(axis=1)], label, ax)
+        moments = self[~is_ratio(self.index)]
+        label = self._title
+        if upper_bounds := [row.name for row in self._rows.values() if row.is_bound]:
+            label += f"\nUpper bounds if errors persist: {first_few(upper_bounds, 2)}"
+        is_nonzero = moments[ESTIMATORS].any(axis=1)
+        return figures.components(moments[is_nonzero], label, ax)
 
 
 def table_of(
     rows: Mapping[Any, ComponentEstimate],
-    title: str,
-    total: float,
-    notes: Sequence[str],
-    alpha: float | None,
-    progress: Progress,
+    *,
+    title: str = "",
+    var_y: float = np.nan,
+    notes: Sequence[str] = (),
+    alpha: float | None = None,
+    progress: Progress = False,
 ) -> ComponentTable:
-    """Its shares are of `total`, unless that is NaN. With an `alpha` it has intervals."""
-    return ComponentTable._of(rows, title, total, notes, alpha, progress)  # noqa: SLF001
+    """Tabulate estimates, under their keys in `rows`.
+
+    The table's summary shows shares of `var_y`, unless that is NaN. With a significance level
+    `alpha`, the table has standard errors and intervals too.
+    """
+    return ComponentTable._of(rows, title, var_y, notes, alpha, progress)  # noqa: SLF001
 
 
 def caveats(rows: Sequence[ComponentEstimate]) -> list[str]:
+    """The notes on estimates that are NaN, upper bounds, simulated, or negative variances."""
     notes = [reason for row in rows for reason in row.reasons]
-    if bounds := [row.name for row in rows if row.is_bound]:
-        notes.append(f"Upper bounds if stayers' errors persist: {first_few(bounds)}.")
-    drawn = sorted(
-        (r for r in rows if r.mc_error > 0 and "corr(" not in r.name), key=lambda r: -r.mc_error
-    )
-    if drawn:
-        errors = ", ".join(f"{row.name} {row.mc_error:.1e}" for row in drawn[:3])
+    if upper_bounds := [row.name for row in rows if row.is_bound]:
+        notes.append(f"Upper bounds if stayers' errors persist: {first_few(upper_bounds)}.")
+    simulated = [row for row in rows if row.mc_error > 0 and "corr(" not in row.name]
+    if simulated:
+        noisiest = sorted(simulated, key=lambda row: -row.mc_error)[:_LISTED_ERRORS]
+        errors = ", ".join(f"{row.name} {row.mc_error:.1e}" for row in noisiest)
         notes.append(f"Approximated by random draws. The largest simulation errors: {errors}.")
-    negative = [
-        row.name
-        for row in rows
-        if "var(" in row.name and np.min(row.values) < -1e-12 * abs(row.values[0]) < 0
-    ]
-    if negative:
+    if negative := [row.name for row in rows if "var(" in row.name and _is_negative(row)]:
         notes.append(NEGATIVE.format(first_few(negative)))
     return list(dict.fromkeys(notes))
+
+
+def _is_negative(row: ComponentEstimate) -> bool:
+    """Whether any of PI, HO and KSS is negative beyond rounding; never if PI is zero."""
+    plug_in = row.values[0]
+    threshold = -_ROUNDING * abs(plug_in)
+    return bool(np.min(row.values) < threshold < 0)
