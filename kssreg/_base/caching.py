@@ -1,4 +1,7 @@
-"""Values that never change, and caches of pure functions of them.
+"""Objects that never change, and caches of pure functions of them.
+
+Each stage of the package is a frozen object whose costly parts are computed when first asked for.
+A result is stored in the `__dict__` of that object, its *owner*, and so is freed with it.
 
 No lock is held during work. Two threads may do the same work, and both then get the first result.
 """
@@ -12,11 +15,11 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, overload
 Result = TypeVar("Result")
 Owner = TypeVar("Owner")
 Arguments = ParamSpec("Arguments")
-_KEEPING = threading.RLock()
+_STORE_LOCK = threading.RLock()
 
 
 class Frozen:
-    """For a value that its `__init__` computes: each attribute can be set only once."""
+    """A base for classes whose `__init__` computes their attributes: each can be set only once."""
 
     def __setattr__(self, name: str, value: object) -> None:
         if name in vars(self) or hasattr(type(self), name):
@@ -24,33 +27,43 @@ class Frozen:
         super().__setattr__(name, value)
 
 
-def _keep(owner: object, key: str, value: Any, overwrite: bool) -> Any:
-    """In a new dict, as another thread may be going through the old one for a pickle."""
-    with _KEEPING:
+def _store(owner: object, key: str, value: Any, *, overwrite: bool) -> Any:
+    """Store `value` on `owner`, and return what `key` then holds, which may be an earlier value."""
+    with _STORE_LOCK:
         if overwrite or key not in vars(owner):
+            # A new dict, as another thread may be iterating over the old one to pickle it.
             object.__setattr__(owner, "__dict__", {**vars(owner), key: value})
         return vars(owner)[key]
 
 
 def remembered(owner: object, key: str, compute: Callable[[], Result]) -> Result:
-    """`compute()`, kept with `owner`."""
-    return vars(owner)[key] if key in vars(owner) else _keep(owner, key, compute(), False)
+    """The result of `compute()`, which is computed once and stored on `owner` under `key`."""
+    if key in vars(owner):
+        return vars(owner)[key]
+    return _store(owner, key, compute(), overwrite=False)
 
 
 def latest(owner: object, key: str, argument: object, compute: Callable[[], Result]) -> Result:
-    """`compute()`, kept with `owner` for the last `argument` alone, as it is large."""
-    found = vars(owner).get(key)
-    if found is None or found[0] != argument:
-        found = _keep(owner, key, None, True)  # freed before the next is made
-        found = _keep(owner, key, (argument, compute()), True)
-    return found[1]
+    """The result of `compute()`, stored on `owner` until a call has another `argument`.
+
+    This cache of one entry is for results that are too large to keep several of.
+    """
+    entry = vars(owner).get(key)  # (argument, result)
+    if entry is None or entry[0] != argument:
+        entry = _store(owner, key, None, overwrite=True)  # free the old before making the new
+        entry = _store(owner, key, (argument, compute()), overwrite=True)
+    return entry[1]
 
 
 class cached(Generic[Result]):
-    """A property that is computed once. Up to Python 3.11, that of functools locks the class."""
+    """A property that is computed once for each object.
+
+    It replaces `functools.cached_property`, which up to Python 3.11 locks the whole class.
+    """
 
     def __init__(self, function: Callable[[Any], Result]) -> None:
-        self.function, self.__doc__ = function, function.__doc__
+        self.function = function
+        self.__doc__ = function.__doc__
 
     @overload
     def __get__(self, owner: None, kind: type) -> "cached[Result]": ...
@@ -67,7 +80,7 @@ class cached(Generic[Result]):
 def memoized(
     method: Callable[Concatenate[Owner, Arguments], Result],
 ) -> Callable[Concatenate[Owner, Arguments], Result]:
-    """A method that is computed once for each set of arguments, which their repr tells apart."""
+    """Make a method compute once for each set of arguments, which are told apart by their repr."""
 
     @wraps(method)
     def lookup(self: Owner, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -78,5 +91,5 @@ def memoized(
 
 
 def without_caches(value: Any) -> dict[str, Any]:
-    """The state of a dataclass, for a pickle that should not carry what can be computed again."""
+    """A dataclass's fields by name: the state for a pickle that leaves cached results behind."""
     return {field.name: getattr(value, field.name) for field in fields(value)}

@@ -1,4 +1,7 @@
-"""Find the caller's own line, and warn there."""
+"""Find the stack frame of the user's code that called into this package.
+
+Warnings are attributed to that line, and a formula takes the user's variables from that frame.
+"""
 
 import os
 import sys
@@ -9,15 +12,18 @@ from kssreg.errors import KSSWarning
 
 
 def caller() -> tuple[FrameType, int]:
-    """The first frame outside this package, and how many frames up from the caller it is."""
+    """The first frame outside this package, and how many frames above our caller's it is."""
     package = os.path.dirname(__file__) + os.sep
-    frame, depth = sys._getframe(1), 0  # noqa: SLF001  # documented, despite its name
+    frame = sys._getframe(1)  # noqa: SLF001  # documented, despite its name
+    depth = 0
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth += 1
     return frame, depth
 
 
 def warn(*messages: str) -> None:
-    """Warn at the caller's own line, however deep the call is."""
+    """Issue each message as a `KSSWarning` at the user's line, however deep the call is."""
     for message in messages:
-        warnings.warn(message, KSSWarning, stacklevel=caller()[1] + 1)
+        _, depth = caller()
+        warnings.warn(message, KSSWarning, stacklevel=depth + 1)

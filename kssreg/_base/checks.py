@@ -1,4 +1,8 @@
-"""Refuse bad arguments, with messages that give the way out."""
+"""Check the arguments of the public interface, and build the parts of error messages.
+
+Each `require_*` raises a `KSSError` that tells the user what to do instead. Its `name` is the
+argument's name, for the message.
+"""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -7,6 +11,9 @@ from typing import Any
 import numpy as np
 
 from kssreg.errors import KSSError
+
+_MOST_COMPARED = 5000  # names searched for a near match: difflib is slow, and ids can be millions
+_MOST_LISTED = 12  # names offered when none is near, so that the message stays short
 
 
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
@@ -18,7 +25,7 @@ def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
 
 
 def require_count(name: str, value: object, least: int, most: float = np.inf) -> None:
-    """Refuse an argument that is not a whole number in a range."""
+    """Refuse an argument that is not a whole number from `least` to `most`, inclusive."""
     if not (isinstance(value, int | np.integer) and least <= value <= most):
         bounds = f"{least} or more" if np.isinf(most) else f"from {least} to {most}"
         raise KSSError(f"{name}={value!r} must be a whole number, {bounds}.")
@@ -30,23 +37,24 @@ def require_level(alpha: float) -> None:
         raise KSSError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives a 95% interval.")
 
 
-def suggest(name: object, known: Iterable[object]) -> str:
-    """The end of an error message: the nearest known name, or else the first few."""
-    names = [str(item) for item in known]
+def suggest(name: object, candidates: Iterable[object]) -> str:
+    """A sentence to end an error about `name`: the nearest candidate, or else the first few."""
+    names = [str(item) for item in candidates]
     lowered = {item.lower(): item for item in names}
-    near = get_close_matches(str(name).lower(), list(lowered)[:5000], n=1)
+    near = get_close_matches(str(name).lower(), list(lowered)[:_MOST_COMPARED], n=1)
     if near:
         return f"Did you mean {lowered[near[0]]!r}?"
-    return f"Choose from: {first_few(names, 12)}." if names else "There are none."
+    return f"Choose from: {first_few(names, _MOST_LISTED)}." if names else "There are none."
 
 
 def first_few(items: Any, most: int = 5) -> str:
-    """The first items of a sequence, and how many more there are."""
+    """The first items of a sequence as text, such as "a, b, c and 12 more"."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(str(item) for item in items[:most]) + more
 
 
 def needs_rows(what: str) -> KSSError:
+    """The error to raise when `what` is asked of a fit that streamed its rows and kept none."""
     return KSSError(
         f"{what} needs all rows in memory, and this fit read them a block at a time. Write them "
         "out with to_parquet, or fit a DataFrame."

@@ -1,14 +1,21 @@
-"""Decorators that compile a function with numba."""
+"""Decorators that compile a function with numba. Such a function is called a *kernel*.
+
+Every kernel releases the GIL, so that threads can run it side by side, and divides by zero as
+NumPy does, without raising.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numba
 
+# Options that numba does not document, and may remove. Without them a kernel is only slower.
+_INTERNAL_OPTIONS = ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper")
+
 
 def _is_known(option: str) -> bool:
-    """These options are numba's own affair. Without them a kernel is slower, and still right."""
-    if option not in ("_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"):
+    """Whether the installed numba accepts this option."""
+    if option not in _INTERNAL_OPTIONS:
         return True
     try:
         from numba.core.cpu import CPUTargetOptions
@@ -18,10 +25,11 @@ def _is_known(option: str) -> bool:
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile on first use. numba caches beside the source, or else in the user's cache.
+    """Compile a kernel that allocates no arrays, on first use. `options` go to `numba.njit`.
 
-    Without reference counts, which only a kernel that makes arrays needs, a call between
-    kernels is several times faster and compilation is shorter.
+    Reference counting (`_nrt`) is off: only allocation needs it, and without it a call between
+    kernels is several times faster and compilation is shorter. numba caches the machine code
+    beside the source, or else in the user's cache.
     """
     settings: dict[str, Any] = {"nogil": True, "error_model": "numpy", "_nrt": False}
     settings.update(no_cfunc_wrapper=True, **options)
@@ -33,15 +41,15 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def compiled_allocating(function: Callable[..., Any]) -> Any:
-    """A kernel that makes arrays of its own."""
+    """Compile a kernel that allocates arrays, and so needs reference counting."""
     return compiled(function, _nrt=True)
 
 
 def compiled_inline(function: Callable[..., Any]) -> Any:
-    """A kernel so short that a call to it would cost more than its work."""
+    """Compile a kernel so short that it is inlined. Only other kernels can call it."""
     return compiled(function, forceinline=True, no_cpython_wrapper=True)
 
 
 def compiled_vector(function: Callable[..., Any]) -> Any:
-    """A kernel whose sums may be reordered, so that they can use vector instructions."""
+    """Compile a kernel whose sums may be reordered, so that they can use vector instructions."""
     return compiled(function, fastmath={"reassoc", "contract"})

@@ -1,4 +1,8 @@
-"""How much memory is free, and refusals of work that would not fit in it."""
+"""Measure free memory, and refuse work that would not fit in it before it starts.
+
+Sizes are in bytes. On Linux, containers and job schedulers limit memory through *cgroups*, which
+the machine's own figure of free memory does not reflect.
+"""
 
 import ctypes
 from collections.abc import Iterator
@@ -10,55 +14,75 @@ import psutil
 
 from kssreg.errors import KSSError
 
-_ROOT = Path("/")
+_ROOT = Path("/")  # of the file system that holds /proc and /sys; tests replace it
+# The controller's name and the file of its limit, in versions 2 and 1 of cgroups.
+_LIMIT_FILES = (("", "memory.max"), ("memory", "memory.limit_in_bytes"))
+_TRIM_ROWS = 2_500_000  # with fewer rows, a stage frees too little to be worth returning
+_ALWAYS_AFFORDABLE = 1e8  # an optional allocation this small is made without measuring
+_AFFORDABLE_SHARE = 0.6  # of the free memory; the later stages need the remainder
+_NEVER_REFUSED = 1e7  # a required allocation this small is not worth measuring for
+_LARGEST_DENSE = 2e9  # bounds a dense matrix even on a machine that has room for more
+_FLOAT_BYTES = 8.0
+_GB = 1e9
 
 
 def free_memory() -> float:
-    """Bytes that can be allocated now, within a container's limit if there is one."""
-    free = float(psutil.virtual_memory().available)
-    own = psutil.Process().memory_info().rss
-    return min([free, *(limit - own for limit in _cgroup_limits(_ROOT))])
+    """The bytes that can be allocated at this moment, within any cgroup's limit."""
+    available = float(psutil.virtual_memory().available)
+    resident = psutil.Process().memory_info().rss
+    return min([available, *(limit - resident for limit in _cgroup_limits(_ROOT))])
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
-    """Those of this process's groups and of all above them. Slurm's is in a nested one."""
+    """The memory limits of this process's cgroups and their ancestors; Slurm nests its limit."""
     try:
         lines = [
             line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
         ]
     except OSError:
         lines = []
-    groups = {kind: Path(path.lstrip("/")) for _, kinds, path in lines for kind in kinds.split(",")}
-    for kind, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
-        own = groups.get(kind, Path())
-        for group in (own, *own.parents):
+    group_of = {
+        controller: Path(path.lstrip("/"))
+        for _, controllers, path in lines
+        for controller in controllers.split(",")
+    }
+    for controller, file_name in _LIMIT_FILES:
+        innermost = group_of.get(controller, Path())
+        for group in (innermost, *innermost.parents):
             with suppress(OSError, ValueError):  # "max" is no limit
-                yield int((root / "sys/fs/cgroup" / kind / group / name).read_text())
+                yield int((root / "sys/fs/cgroup" / controller / group / file_name).read_text())
 
 
 def release_memory(rows: int) -> None:
-    """After a stage on many rows, glibc keeps what was freed, and a job's limit counts it."""
-    if rows > 2_500_000:
-        with suppress(OSError, AttributeError, TypeError):
+    """Return freed memory to the system after a stage of work, if it was on many `rows`.
+
+    glibc would keep that memory, and a job's limit would count it.
+    """
+    if rows > _TRIM_ROWS:
+        with suppress(OSError, AttributeError, TypeError):  # other C libraries lack the call
             ctypes.CDLL(None).malloc_trim(0)
 
 
 def has_room(size: float) -> bool:
-    """Whether a choice that needs `size` bytes leaves enough for the rest of the work."""
-    return size <= 1e8 or size <= 0.6 * free_memory()
+    """Whether an optional allocation of `size` bytes leaves enough for the remaining work."""
+    return size <= _ALWAYS_AFFORDABLE or size <= _AFFORDABLE_SHARE * free_memory()
 
 
 def require_memory(size: float, what: str, way_out: str, limit: float = np.inf) -> None:
-    """Refuse an allocation of `size` bytes beyond the free memory or `limit`."""
-    if size < 1e7:
+    """Refuse an allocation of `size` bytes beyond the free memory or `limit`.
+
+    In the message, `what` names the work and `way_out` tells the user what to do instead.
+    """
+    if size < _NEVER_REFUSED:
         return
     room = min(free_memory(), limit)
     if size > room:
         raise KSSError(
-            f"{what} needs {size / 1e9:,.2f} GB, and the limit is {room / 1e9:,.2f} GB. {way_out}"
+            f"{what} needs {size / _GB:,.2f} GB, and the limit is {room / _GB:,.2f} GB. {way_out}"
         )
 
 
 def require_dense(rows: int, columns: int, what: str, way_out: str) -> None:
-    """Refuse a dense matrix of more than 2 GB."""
-    require_memory(8.0 * rows * columns, f"{what} ({rows:,} x {columns:,})", way_out, 2e9)
+    """Refuse a dense matrix of floats beyond the free memory or 2 GB."""
+    size = _FLOAT_BYTES * rows * columns
+    require_memory(size, f"{what} ({rows:,} x {columns:,})", way_out, limit=_LARGEST_DENSE)

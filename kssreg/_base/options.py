@@ -1,9 +1,14 @@
-"""The values that each option of the public interface can take."""
+"""The values that each option of the public interface can take, as types for signatures.
+
+KSS is Kline, Saggio and Sølvsten (2020), and their leave-out estimator of a *variance component*,
+such as the variance of firm effects. A *match* is the rows of one worker at one firm, and a
+*stayer* is a worker with a single firm.
+"""
 
 from typing import Literal
 
 Method = Literal["auto", "exact", "jla"]
-"""How leverages and traces are found: from the factor, or by random projections."""
+"""How leverages and traces are found: from a Cholesky factor, or by random projections (JLA)."""
 
 Controls = Literal["joint", "partial"]
 """Whether the controls are fitted with the effects, or taken off y first and treated as known."""

@@ -1,6 +1,8 @@
-"""How work is run: progress bars and the caller's executor. Neither affects a number.
+"""The settings of one public call that affect no number: progress bars and the executor.
 
-They hold for the length of a call, in its own thread, so no value needs to carry them.
+A public method enters `running`, and code at any depth below it calls `bar` or `executor`. The
+settings live in a context variable, so they hold only in the calling thread, and no stored object
+needs to carry them. Elsewhere there is no bar and no executor.
 """
 
 import sys
@@ -16,11 +18,16 @@ from kssreg._base.checks import require_choice
 from kssreg._base.options import Progress
 from kssreg.errors import KSSError
 
+_AUTO_DELAY_SECONDS = 2  # under progress="auto", quick work shows no bar
+_BAR_FORMAT = "{l_bar}{bar}| {elapsed}<{remaining}"
+
+# The pair (progress, executor) of the call that is under way.
 _current: ContextVar[tuple[Progress, Any]] = ContextVar("running", default=(False, None))
 
 
 @contextmanager
 def running(progress: Progress, executor: Any = None) -> Iterator[None]:
+    """Check the user's `progress` and `executor`, and apply them within a `with` block."""
     require_choice("progress", progress, ("auto", True, False))
     if not (executor is None or isinstance(executor, Executor) or hasattr(executor, "scatter")):
         raise KSSError(
@@ -35,21 +42,24 @@ def running(progress: Progress, executor: Any = None) -> Iterator[None]:
 
 
 def executor() -> Any:
-    return _current.get()[1]
+    """The user's executor or Dask client for the current call, or None."""
+    _, current_executor = _current.get()
+    return current_executor
 
 
 @contextmanager
 def bar(total: float, label: str) -> Iterator[Callable[[float], object]]:
-    """Gives a function that advances a bar. Under "auto" the bar shows after two seconds, in a
-    terminal or a notebook."""
-    progress = _current.get()[0]
-    watched = "ipykernel" in sys.modules or all(
+    """Open a progress bar, and yield a function that advances it by so much of `total`.
+
+    Under progress="auto" the bar shows only after a delay, and only in a terminal or a notebook.
+    """
+    progress, _ = _current.get()
+    is_interactive = "ipykernel" in sys.modules or all(
         stream is not None and stream.isatty() for stream in (sys.stdout, sys.stderr)
     )
-    if not (watched if progress == "auto" else progress):
+    if not (is_interactive if progress == "auto" else progress):
         yield lambda _: None  # even a disabled tqdm starts a monitoring thread
         return
-    style = "{l_bar}{bar}| {elapsed}<{remaining}"
-    delay = 2 if progress == "auto" else 0
-    with tqdm(total=total, desc=label, delay=delay, leave=False, bar_format=style) as meter:
+    delay = _AUTO_DELAY_SECONDS if progress == "auto" else 0
+    with tqdm(total=total, desc=label, delay=delay, leave=False, bar_format=_BAR_FORMAT) as meter:
         yield meter.update

@@ -1,4 +1,8 @@
-"""A column of any library or storage as a plain pandas Series with the same meaning."""
+"""Convert a column of any library or storage to a plain pandas Series with the same meaning.
+
+Later stages then need not know of sparse columns, Arrow dictionaries (Arrow's categorical type),
+Polars types, or the codes that Stata and SPSS use for missing values.
+"""
 
 from typing import Any
 
@@ -8,58 +12,71 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-_MISSING_CODE = 2.0**1023  # Stata's missing values start here, and SPSS's is the lowest float
+from kssreg._base.arrays import Array
+
+# A finite float of this magnitude means missing: Stata's codes start here, and SPSS's code is the
+# lowest float.
+_MISSING_CODE = 2.0**1023
 
 
 def plain(values: pd.Series) -> pd.Series:
-    """Dense, with its declared order, and with NaN for the missing values of other programs."""
-    kind = values.dtype
-    if isinstance(kind, pd.SparseDtype):
+    """The column made dense, with its declared order kept, and with NaN for missing codes."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.SparseDtype):
         return plain(values.sparse.to_dense())
-    if isinstance(kind, pd.ArrowDtype):
-        own = kind.pyarrow_dtype
-        if getattr(own, "ordered", False):
+    if isinstance(dtype, pd.ArrowDtype):
+        arrow_type = dtype.pyarrow_dtype
+        if getattr(arrow_type, "ordered", False):
             return (
-                _from_arrow(values.array.__arrow_array__())
+                _from_ordered_dictionary(values.array.__arrow_array__())
                 .set_axis(values.index)
                 .rename(values.name)
             )
-        if hasattr(own, "value_type") and "dictionary" in str(own):
-            return values.astype(pd.ArrowDtype(own.value_type))
-        return values.astype(object) if "decimal" in str(own) else values
-    if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype == object:
-        is_code = _is_stata_missing(kind.categories.to_numpy())
-        return values.cat.remove_categories(kind.categories[is_code]) if is_code.any() else values
-    if kind == np.dtype(object) and types.infer_dtype(values) in ("mixed", "mixed-integer"):
-        is_code = _is_stata_missing(values.to_numpy())
-        return values.mask(is_code) if is_code.any() else values
-    if kind == np.dtype(float) and len(values):
+        if hasattr(arrow_type, "value_type") and "dictionary" in str(arrow_type):
+            return values.astype(pd.ArrowDtype(arrow_type.value_type))
+        return values.astype(object) if "decimal" in str(arrow_type) else values
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.categories.dtype == object:
+        is_missing = _is_stata_missing(dtype.categories.to_numpy())
+        return (
+            values.cat.remove_categories(dtype.categories[is_missing])
+            if is_missing.any()
+            else values
+        )
+    if dtype == np.dtype(object) and types.infer_dtype(values) in ("mixed", "mixed-integer"):
+        is_missing = _is_stata_missing(values.to_numpy())
+        return values.mask(is_missing) if is_missing.any() else values
+    if dtype == np.dtype(float) and len(values):
         array = values.to_numpy()
         if max(np.fmax.reduce(array), -np.fmin.reduce(array)) >= _MISSING_CODE:
             return values.mask((np.abs(array) >= _MISSING_CODE) & np.isfinite(array))
     return values
 
 
-def _is_stata_missing(values: Any) -> Any:
+def _is_stata_missing(values: Array) -> Array:
+    """A mask of the objects with which pandas represents Stata's missing values, such as .a."""
     return np.fromiter(map(type, values), object, len(values)) == StataMissingValue
 
 
-def _from_arrow(column: Any) -> pd.Series:
-    """An ordered dictionary."""
+def _from_ordered_dictionary(column: Any) -> pd.Series:
+    """An Arrow column of ordered dictionary type, as an ordered categorical Series."""
     return column.unify_dictionaries().to_pandas()
 
 
 def from_native(frame: Any, name: str) -> pd.Series:
-    """Without PyArrow, which Polars' own conversion needs, and without rounding integers."""
+    """The column `name` of a frame that is not pandas', such as a Polars frame or an Arrow table.
+
+    Polars' own conversion needs PyArrow, and would round large integers beside missing values.
+    """
     series = nw.from_native(frame, eager_only=True)[name]
-    own, missing = series.to_native(), np.asarray(series.is_null().to_numpy(), bool)
-    if getattr(getattr(own, "type", None), "ordered", False):
-        return _from_arrow(own)
+    native = series.to_native()
+    missing = np.asarray(series.is_null().to_numpy(), bool)
+    if getattr(getattr(native, "type", None), "ordered", False):
+        return _from_ordered_dictionary(native)
     if series.dtype == nw.Enum:
-        codes = own.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Series(pd.Categorical.from_codes(codes, own.dtype.categories.to_list()))
-    if series.dtype == nw.Categorical and hasattr(own, "type"):
-        return plain(own.to_pandas(types_mapper=pd.ArrowDtype))
+        codes = native.to_physical().cast(int).fill_null(-1).to_numpy()
+        return pd.Series(pd.Categorical.from_codes(codes, native.dtype.categories.to_list()))
+    if series.dtype == nw.Categorical and hasattr(native, "type"):  # Arrow, not Polars
+        return plain(native.to_pandas(types_mapper=pd.ArrowDtype))
     if series.dtype == nw.Categorical:
         series = series.cast(nw.String)
     if series.dtype.is_integer() and missing.any():

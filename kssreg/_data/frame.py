@@ -1,4 +1,9 @@
-"""The caller's data frame, of any library, read one column at a time and never changed."""
+"""The user's data frame, of any library, read one column at a time and never changed.
+
+`Frame` is how formulas, weights and clusters reach the data, whether it came from pandas, Polars
+or PyArrow. Selecting rows only records their positions; a column is converted and cut when it is
+asked for. A *source* is data outside memory, such as a file, of which only some columns were read.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -16,25 +21,37 @@ from kssreg._base.checks import first_few, suggest
 from kssreg._data.containers import from_native, plain
 from kssreg.errors import KSSError
 
+# From pandas 3, a shallow copy is safe from the user's later changes to the original.
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Columns, and named levels of the index, as pandas Series on a plain range.
+    """Some or all rows of the user's data, whose columns are read as pandas Series.
 
-    `native` is the data as it was when it was given, and `whole_index` its index. `rows` are
-    positions in it; None is all of them.
+    Attributes
+    ----------
+    native : DataFrame or Table
+        A snapshot of the data as it was given, in its own library.
+    whole_index : Index
+        The row labels of all of `native`; a range if its library has no index.
+    names : list
+        The names of the columns, of any named levels of the index, and of what `fetch` can read.
+    rows : ndarray of int, (len(self),), or None
+        The positions in `native` of the selected rows. None selects all.
+    fetch : callable or None
+        Reads a source's column that is not in `native`, by name, on all of `native`'s rows.
     """
 
     native: Any
     whole_index: pd.Index
     names: list[Any]
     rows: Array | None = None
-    fetch: Callable[[str], pd.Series] | None = None  # a column of a source that was not read
+    fetch: Callable[[str], pd.Series] | None = None
 
     @classmethod
     def of(cls, data: Any) -> "Frame":
+        """All rows of a data frame, an Arrow table, a mapping of columns or a structured array."""
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
             data = pd.DataFrame(data)
         if isinstance(data, pd.DataFrame):
@@ -65,13 +82,15 @@ class Frame:
 
     @cached
     def index(self) -> pd.Index:
+        """The user's labels of the selected rows."""
         return self.whole_index if self.rows is None else self.whole_index[self.rows]
 
     def take(self, rows: Array) -> "Frame":
+        """The frame of the rows at these positions among the selected rows."""
         return replace(self, rows=rows if self.rows is None else self.rows[rows])
 
     def subset(self, subset: Any) -> "Frame":
-        """The rows that a boolean mask or a list of index labels selects, as in statsmodels."""
+        """The rows that a mask, index labels or a slice of them select, as in statsmodels."""
         if isinstance(subset, slice):
             return self.take(pd.Series(np.arange(len(self)), self.index).loc[subset].to_numpy())
         chosen = subset if isinstance(subset, pd.Series) else pd.Series(np.asarray(subset))
@@ -87,6 +106,7 @@ class Frame:
         return self.take(np.flatnonzero(self.index.isin(chosen)))
 
     def column(self, name: Any) -> pd.Series:
+        """A column on the selected rows, indexed from 0."""
         if name not in self.names:
             raise KSSError(f"The data has no column {name!r}. {self.advice(name)}")
         if not isinstance(self.native, pd.DataFrame):
@@ -103,39 +123,45 @@ class Frame:
         return plain(pd.Series(array, name=name, copy=False))
 
     def advice(self, name: Any) -> str:
-        """The end of the message about a column that is not there."""
+        """A sentence to end the error about a column `name` that the data lacks."""
         for separator in ";\t":
-            headers = [str(known) for known in self.names if separator in str(known)]
+            headers = [str(column) for column in self.names if separator in str(column)]
             if any(name in header.split(separator) for header in headers):
                 return f"The file was not split into columns: read it with sep={separator!r}."
         advice = suggest(name, self.names)
-        is_unusual = re.fullmatch(r"Did you mean '.*\W.*'\?", advice)
-        return advice + " In a formula, put such a name in backticks." * bool(is_unusual)
+        if re.fullmatch(r"Did you mean '.*\W.*'\?", advice):  # not a Python name
+            return advice + " In a formula, put such a name in backticks."
+        return advice
 
     def indexed(self, name: Any) -> pd.Series:
-        """A column on the caller's index."""
+        """A column on the selected rows, with the user's row labels as its index."""
         return pd.Series(self.column(name).array, self.index, name=name, copy=False)
 
-    def aligned(self, given: Any, role: str) -> pd.Series:
-        """A column name, or one value per row of the frame or of this frame, as a column."""
-        if isinstance(given, str):
-            return self.column(given)
-        labelled = isinstance(given, pd.Series) and isinstance(self.native, pd.DataFrame)
-        if labelled and not any(
-            given.index.equals(index) for index in (self.whole_index, self.index)
+    def aligned(self, values: Any, role: str) -> pd.Series:
+        """An argument such as weights= as a column on the selected rows, indexed from 0.
+
+        `values` is a column's name, or has a value for each row of the whole data or of the
+        selection. Beside pandas data a Series is matched by label; all else goes by position.
+        `role` names the argument in errors.
+        """
+        if isinstance(values, str):
+            return self.column(values)
+        has_labels = isinstance(values, pd.Series) and isinstance(self.native, pd.DataFrame)
+        if has_labels and not any(
+            values.index.equals(index) for index in (self.whole_index, self.index)
         ):
-            alike = given.index.nlevels == self.index.nlevels and given.index.is_unique
-            if not (alike and self.index.isin(given.index).all()):
+            is_comparable = values.index.nlevels == self.index.nlevels and values.index.is_unique
+            if not (is_comparable and self.index.isin(values.index).all()):
                 raise KSSError(
                     f"The index of {role} does not match the data's. "
                     "Give a column name, or .to_numpy() to match rows by position."
                 )
-            given = given.reindex(self.index)
-        if not isinstance(given, pd.Series):
-            if np.ndim(given) != 1:
+            values = values.reindex(self.index)
+        if not isinstance(values, pd.Series):
+            if np.ndim(values) != 1:
                 raise KSSError(f"{role} must be a column name or have one value per row.")
-            given = pd.Series(np.asarray(given))
-        array = given.array
+            values = pd.Series(np.asarray(values))
+        array = values.array
         if self.rows is not None and len(array) == len(self.whole_index):
             array = array.take(self.rows)
         if len(array) != len(self):
@@ -143,7 +169,7 @@ class Frame:
                 f"{role} has {len(array):,} values, but the data has {len(self.whole_index):,} "
                 "rows. Give one value per row, or a column name."
             )
-        return plain(pd.Series(array, name=given.name or role))
+        return plain(pd.Series(array, name=values.name or role))
 
 
 def as_numbers(values: pd.Series) -> Array | None:
@@ -154,23 +180,24 @@ def as_numbers(values: pd.Series) -> Array | None:
         if types.infer_dtype(values) not in kinds:
             return None
         return values.where(values.notna(), np.nan).to_numpy().astype(float)
-    if values.dtype.kind in "biuf" or types.is_numeric_dtype(values) and values.dtype.kind != "c":
+    if values.dtype.kind in "biuf" or (types.is_numeric_dtype(values) and values.dtype.kind != "c"):
         if isinstance(values.dtype, np.dtype):
             return values.to_numpy(dtype=float)
         return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     return None
 
 
-def read_weights(frame: Frame, given: Any) -> Array:
-    """Weights as floats, with NaN for missing ones."""
-    column = frame.aligned(given, "weights")
+def read_weights(frame: Frame, argument: Any) -> Array:
+    """The argument weights= as floats, (len(frame),), with NaN for missing ones."""
+    column = frame.aligned(argument, "weights")
     weights = as_numbers(column)
     if weights is None:
         raise KSSError(f"The weights {column.name!r} are not numeric. Convert them to numbers.")
-    bad = np.flatnonzero((weights < 0) | np.isinf(weights))
-    if len(bad):
+    invalid = np.flatnonzero((weights < 0) | np.isinf(weights))
+    if len(invalid):
         raise KSSError(
             f"The weights {column.name!r} are negative or infinite in rows "
-            f"{first_few(frame.index[bad])}. Correct them, or set them to 0 to drop those rows."
+            f"{first_few(frame.index[invalid])}. Correct them, or set them to 0 to drop those "
+            "rows."
         )
     return weights.copy()

@@ -1,4 +1,9 @@
-"""Integer codes for ids."""
+"""Turn columns of ids into integer codes, and combine the codes of several columns.
+
+The *levels* of a column are its distinct values, as a pandas Index. Its *codes* are an int32 array
+of shape (n,) with each row's position in the levels, or -1 for a missing value. All later stages
+work on codes, and use levels only as labels.
+"""
 
 from typing import Any
 
@@ -12,9 +17,14 @@ from kssreg._base.jit import compiled
 from kssreg._linalg.pattern import search
 from kssreg.errors import KSSError
 
+# Integer ids are coded by subtraction, without hashing, if their range is short enough.
+_RANGE_PER_ROW = 4  # keeps the table of the range within a small multiple of the column's size
+_LONGEST_RANGE = 2**30  # keeps the codes within 32 bits
+_LARGEST_INT64 = 2**63 - 1  # the end of the range, one past the largest id, must fit too
+
 
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
-    """Codes, -1 for missing or blank, and the levels that occur: sorted, or in category order."""
+    """The codes (-1 if missing or blank) and the levels that occur, sorted or as categories are."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, levels = values.cat.codes.to_numpy(np.int32), values.cat.categories
     elif span := _compact_range(values):
@@ -26,15 +36,16 @@ def encode(values: pd.Series) -> tuple[Array, pd.Index]:
             codes, levels = pd.factorize(values, sort=True)
         except TypeError:  # mixed types that have no order
             codes, levels = pd.factorize(values)
-    levels = _plain(levels)
+    levels = _on_numpy_dtype(levels)
     blank = np.asarray(levels.isna())
     if types.infer_dtype(levels) == "string":
         blank = np.asarray(levels.str.strip() == "")
+    # The appended entry is what a code of -1 looks up.
     return drop_unused(np.where(np.append(blank, True)[codes], -1, codes).astype(np.int32), levels)
 
 
 def encode_groups(values: pd.Series) -> tuple[Array, pd.Index]:
-    """Rows with a missing value are a group of their own, not dropped."""
+    """The codes and levels of a grouping, in which missing values form a last group, NaN."""
     codes, labels = encode(values)
     if (codes < 0).any():
         codes = np.where(codes < 0, len(labels), codes).astype(np.int32)
@@ -43,7 +54,10 @@ def encode_groups(values: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def encode_periods(values: pd.Series) -> tuple[Array, pd.Index]:
-    """Text is in the order of time only if it starts with the year and has one length."""
+    """The codes and levels of a time column, in the order of time.
+
+    Text is refused unless it sorts that way: it must start with the year, and have one length.
+    """
     codes, levels = encode(values)
     is_text = types.infer_dtype(levels) == "string" and not isinstance(
         values.dtype, pd.CategoricalDtype
@@ -57,60 +71,69 @@ def encode_periods(values: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def _compact_range(values: pd.Series) -> range | None:
-    """That of whole numbers which fill enough of it to be their own codes."""
+    """The range of an integer column, if it is short enough to code by offset; else None."""
     if not (isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values)):
         return None
     low, high = int(values.to_numpy().min()), int(values.to_numpy().max())
-    is_compact = high - low < min(4 * len(values), 2**30) and high < 2**63 - 1
+    is_compact = (
+        high - low < min(_RANGE_PER_ROW * len(values), _LONGEST_RANGE) and high < _LARGEST_INT64
+    )
     return range(low, high + 1) if is_compact else None
 
 
-def _plain(levels: Any) -> pd.Index:
+def _on_numpy_dtype(levels: Any) -> pd.Index:
     """Levels on a NumPy type, so that labels do not depend on how the frame stored them."""
     levels = pd.Index(levels)
     if isinstance(levels.dtype, pd.ArrowDtype) or levels.dtype.kind in "biuf":
-        kind = getattr(levels.dtype, "numpy_dtype", levels.dtype)
-        levels = pd.Index(levels.to_numpy(dtype=kind if kind.kind in "biuf" else object))
+        dtype = getattr(levels.dtype, "numpy_dtype", levels.dtype)
+        levels = pd.Index(levels.to_numpy(dtype=dtype if dtype.kind in "biuf" else object))
     return levels.infer_objects()
 
 
 def drop_unused(codes: Array, levels: pd.Index) -> tuple[Array, pd.Index]:
-    """Keep the levels that occur; -1 stays -1."""
-    used = np.zeros(len(levels) + 1, bool)
-    _mark(codes, used)
+    """The codes and levels without the levels that no row has. A code of -1 stays -1."""
+    used = np.zeros(len(levels) + 1, bool)  # the last entry takes the code -1
+    _mark_used(codes, used)
     if used[:-1].all():
         return codes, levels
-    new, out = np.cumsum(used, dtype=np.int32) - np.int32(1), np.empty(len(codes), np.int32)
-    new[-1] = -1
-    _look_up(codes, new, out)
-    return out, levels[used[:-1]]
+    new_code_of = np.cumsum(used, dtype=np.int32) - np.int32(1)
+    new_code_of[-1] = -1
+    new_codes = np.empty(len(codes), np.int32)
+    _look_up(codes, new_code_of, new_codes)
+    return new_codes, levels[used[:-1]]
 
 
 @compiled
-def _mark(codes: Array, used: Array) -> None:
-    """NumPy would first widen the codes to 64 bits."""
+def _mark_used(codes: Array, used: Array) -> None:
+    """Set `used[codes] = True`, for which NumPy would first widen the codes to 64 bits."""
     for code in codes:
         used[code] = True
 
 
 @compiled
 def _look_up(codes: Array, table: Array, out: Array) -> None:
+    """Set `out[:] = table[codes]`, without widening the codes."""
     for row in range(len(codes)):
         out[row] = table[codes[row]]
 
 
 def cross(parts: list[tuple[Array, int]]) -> tuple[Array, list[Array]]:
-    """Codes for the combinations that occur of (codes, size) parts, and each one's part codes."""
+    """Code the *cells* of several columns: the combinations of their levels that occur.
+
+    Each part is a column's codes, none missing, and its number of levels. Returns each row's cell,
+    (n,), and for each part the code that it has in each cell, (cells,). Cells are sorted by the
+    first part, then the second, and so on. With a single part, every level is a cell.
+    """
     codes, size = parts[0]
     members = [np.arange(size)]
-    for more, more_size in parts[1:]:
-        codes, cells = pd.factorize(codes.astype(np.int64) * more_size + more, sort=True)
-        members = [member[cells // more_size] for member in members] + [cells % more_size]
+    for part_codes, part_size in parts[1:]:
+        codes, keys = pd.factorize(codes.astype(np.int64) * part_size + part_codes, sort=True)
+        members = [member[keys // part_size] for member in members] + [keys % part_size]
     return codes.astype(np.int32, copy=False), members
 
 
 def pair_codes(first: Array, second: Array) -> Array:
-    """The codes of `cross` for two parts, by counting rather than hashing."""
+    """Each row's cell as `cross` gives it for two columns, by counting rather than hashing."""
     shape = (int(first.max()) + 1, int(second.max()) + 1)
     pairs = sparse.csr_matrix((np.ones(len(first), bool), (first, second)), shape)
     pairs.sort_indices()
@@ -121,5 +144,9 @@ def pair_codes(first: Array, second: Array) -> Array:
 
 @compiled
 def _find_pairs(start: Array, column: Array, first: Array, second: Array, codes: Array) -> None:
+    """Fill `codes` with the position of each (first, second) among a CSR matrix's entries.
+
+    `start` and `column` are that matrix's `indptr` and sorted `indices`.
+    """
     for i in range(len(codes)):
         codes[i] = search(column, second[i], np.int64(start[first[i]]), start[first[i] + 1] - 1)

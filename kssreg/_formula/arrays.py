@@ -1,4 +1,7 @@
-"""The specification of a model that is given as endog and exog."""
+"""Build a model's `Specification` (its outcome, terms and values) from arrays, without a formula.
+
+As in statsmodels, `endog` is the outcome, (n,), and `exog` holds the regressors, (n, k).
+"""
 
 from typing import Any
 
@@ -14,13 +17,17 @@ from kssreg.errors import KSSError
 
 
 def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Frame]:
-    """Each column of a dense `exog` is a term; a sparse one is a single term."""
+    """The specification, and a frame that holds the row labels and any dense columns of `exog`.
+
+    Each column of a dense `exog` is a term, and its first column of ones is the intercept. A sparse
+    `exog` is a single term, "exog". An `exog` of None is an intercept alone.
+    """
     if np.ndim(endog) == 2 and np.shape(endog)[1] == 1:
         endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.asarray(endog)[:, 0]
     if np.ndim(endog) != 1:
         raise KSSError("endog must have one value per row. Fit one outcome at a time.")
     name = str(getattr(endog, "name", None) or "y")
-    outcome = Numeric(_numbers(name, pd.Series(endog)), [name])
+    outcome = Numeric(_numeric_column(name, pd.Series(endog)), [name])
     if exog is None:
         exog = np.ones(len(endog))
     if np.shape(exog)[:1] != (len(endog),) or len(np.shape(exog)) > 2:
@@ -38,26 +45,28 @@ def from_arrays(endog: Any, exog: Any) -> tuple[Specification, Frame]:
         labels = [f"x{j + 1}" for j in range(matrix.shape[1])]
         variables: dict[str, Variable] = {"exog": Numeric(matrix, labels)}
         empty = Frame.of(pd.DataFrame(index=index))
-        return Specification(outcome, (Term(("exog",)),), variables, None), empty
+        return Specification(outcome, (Term(("exog",)),), variables, names=None), empty
 
-    named = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
-    frame = pd.DataFrame(exog if named else np.asarray(exog)).set_axis(index)
+    has_names = isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None
+    frame = pd.DataFrame(exog if has_names else np.asarray(exog)).set_axis(index)
     terms: list[Term] = []
     variables = {}
-    for given, column in frame.items():
-        label = str(given) if named else f"x{len(variables) + 1}"
-        values = _numbers(label, column)
-        if (values == 1).all() and all(term.factors for term in terms):
-            terms.append(Term((), constant_label=label if named else "const"))
+    for column_name, column in frame.items():
+        label = str(column_name) if has_names else f"x{len(variables) + 1}"
+        values = _numeric_column(label, column)
+        has_intercept = any(not term.factors for term in terms)
+        if (values == 1).all() and not has_intercept:
+            terms.append(Term((), constant_label=label if has_names else "const"))
         elif label in variables:
             raise KSSError(f"exog has several columns named {label!r}. Rename all but one.")
         else:
             terms.append(Term((label,)))
             variables[label] = Numeric(values, [label])
-    return Specification(outcome, tuple(terms), variables, None), Frame.of(frame)
+    return Specification(outcome, tuple(terms), variables, names=None), Frame.of(frame)
 
 
-def _numbers(name: str, column: pd.Series) -> Array:
+def _numeric_column(name: str, column: pd.Series) -> Array:
+    """A copy of the column as floats, (n, 1)."""
     values = as_numbers(column)
     if values is None:
         raise KSSError(

@@ -1,11 +1,19 @@
-"""Evaluate the factors of a formula on data."""
+"""Evaluate the factors of a formula on data.
+
+A *factor* is one operand of a formula: a bare name, or a Python expression such as np.log(x) or
+C(firm, Sum). Its values are a *variable*: `Numeric` columns, or `Categorical` integer codes with
+their levels. Text, categories, booleans and anything in C() are categorical.
+
+A *stateful transform*, such as center(x) or a spline, is fitted to the data. A factor's `state`
+holds what each such call fitted, so that `predict` can replay it on new rows.
+"""
 
 import ast
 import copy
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -25,15 +33,21 @@ from kssreg._formula.transforms import CategoricalCall
 from kssreg._formula.variables import Categorical, Numeric, Variable
 from kssreg.errors import KSSError
 
+# How an expression sees integer columns: as floats, as exact 64-bit integers, or as they are
+# stored, in which case no column is converted or copied.
+_Integers = Literal["float", "exact", "stored"]
+
 
 class _Columns(Mapping[str, Any]):
-    """Columns as expressions see them: on NumPy types, and too wide to overflow.
+    """The data's columns as an expression sees them: on NumPy types too wide to overflow.
 
-    `integers` become "float", or stay "exact" in 64 bits; "stored" converts nothing.
+    `aliases` gives the column for each name that stands in for one that Python cannot spell.
     """
 
-    def __init__(self, frame: Frame, integers: str, aliases: Mapping[str, str]) -> None:
-        self._frame, self._integers, self._aliases = frame, integers, aliases
+    def __init__(self, frame: Frame, integers: _Integers, aliases: Mapping[str, str]) -> None:
+        self._frame = frame
+        self._integers = integers
+        self._aliases = aliases
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._frame.names)
@@ -51,48 +65,64 @@ class _Columns(Mapping[str, Any]):
         column = self._frame.indexed(name)
         if self._integers == "stored":
             return column
-        column = column.copy()  # the caller's functions may work in place
-        numbers, whole = as_numbers(column), not column.hasnans
-        if whole and types.is_bool_dtype(column):
+        column = column.copy()  # the user's functions may work in place
+        numbers = as_numbers(column)
+        is_complete = not column.hasnans
+        if is_complete and types.is_bool_dtype(column):
             return column.astype(bool)
-        if whole and self._integers == "exact" and column.dtype.kind in "iu":
+        if is_complete and self._integers == "exact" and column.dtype.kind in "iu":
             return column.astype("uint64" if str(column.dtype).lower() == "uint64" else "int64")
         return column if numbers is None else pd.Series(numbers, column.index, name=name)
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluator:
-    """Evaluates factors on a frame, then in the caller's scope, then among the transforms.
+    """Evaluates factors. A name is a column, or else the user's, or else a built-in transform.
 
-    `checked` looks for misread columns, which is needless on rows that were seen before.
-    Factors that are `known` on these rows are not evaluated again. A lag stays within the first of
-    the `units` that is not its time.
+    Attributes
+    ----------
+    frame : Frame
+        The data, on the rows to evaluate.
+    scope : mapping
+        The user's variables and functions that the formula names.
+    checked : bool
+        Whether to check for misread columns, which is needless on rows that were seen before.
+    evaluated : mapping
+        The variables of factors that were already evaluated on these rows, and are reused.
+    id_columns : tuple of str
+        Categorical columns, the likely worker first. By default a lag stays within the first of
+        them that is not its time.
     """
 
     frame: Frame
     scope: Mapping[str, Any]
     checked: bool = True
-    known: Mapping[str, Variable] = field(default_factory=dict)
-    units: tuple[str, ...] = ()
+    evaluated: Mapping[str, Variable] = field(default_factory=dict)
+    id_columns: tuple[str, ...] = ()
 
     def factor(self, text: str, is_name: bool, state: Mapping[str, Any] | None = None) -> Variable:
-        """Evaluate one factor. `state` replays stateful transforms as they were fitted."""
-        if text in self.known:
-            return self.known[text]
-        memory = copy.deepcopy(dict(state or {}))
+        """The variable of the factor `text`, which is a bare name or else an expression.
+
+        With a `state`, stateful transforms are replayed as they were fitted; without, they are
+        fitted here.
+        """
+        if text in self.evaluated:
+            return self.evaluated[text]
+        working_state = copy.deepcopy(dict(state or {}))
         if is_name:
-            return self._variable(text, self._lookup(text), memory, bare=True)
+            return self._variable(text, self._lookup(text), working_state, is_name=True)
         expression = Expression.of(text, self.frame)
         try:
-            return self._evaluate(text, expression, memory, state is None)
+            return self._evaluate(text, expression, working_state, is_fitting=state is None)
         except KSSError:
             raise
-        except Exception as error:  # the caller's own code ran, and may raise anything
-            raise self._failure(text, expression, error) from error
+        except Exception as error:  # the user's own code ran, and may raise anything
+            raise self._explain_failure(text, expression, error) from error
 
     def _evaluate(
-        self, text: str, expression: Expression, state: dict[str, Any], is_new: bool
+        self, text: str, expression: Expression, state: dict[str, Any], is_fitting: bool
     ) -> Variable:
+        """The variable of an expression. `is_fitting` says that `state` is yet to be filled in."""
         call = expression.tree
         if not (isinstance(call, ast.Call) and ast.unparse(call.func) == "C" and call.args):
             try:
@@ -100,10 +130,11 @@ class Evaluator:
             except (TypeError, IndexError):  # a & b, and a subscript, need whole numbers
                 value = self._run(expression, state, "exact")
             variable = self._variable(text, value, state)
-            if is_new and any(state.values()) and variable.missing.all():
-                return self._around_gaps(text, expression.names) or variable
+            if is_fitting and any(state.values()) and variable.missing.all():
+                return self._on_complete_rows(text, expression.names) or variable
             return variable
 
+        # The factor is C(first, ...), and is named for `first`. patsy's Q("a b") quotes a name.
         first = call.args[0]
         name = ast.unparse(first)
         if isinstance(first, ast.Call) and ast.unparse(first.func) == "Q":
@@ -112,56 +143,68 @@ class Evaluator:
         # A bare column goes in as stored, so that large ids beside missing ones stay exact.
         if name in self.frame and len(call.args) == 1 and not call.keywords:
             return self.categorical(name, self.frame.column(name).array, state)
-        marked = self._run(expression, state, "stored" if name in self.frame else "exact")
-        return self.categorical(name, marked, state)
+        values = self._run(expression, state, "stored" if name in self.frame else "exact")
+        return self.categorical(name, values, state)
 
-    def _around_gaps(self, text: str, names: set[str]) -> Numeric | None:
-        """One missing value makes center(x) missing throughout, so fit it on the other rows."""
-        gaps = [self.frame.column(name).isna() for name in names if name in self.frame]
-        rows = np.flatnonzero(~np.any(gaps, axis=0)) if gaps else np.empty(0, int)
+    def _on_complete_rows(self, text: str, names: set[str]) -> Numeric | None:
+        """Evaluate a numeric factor where the columns `names` are present, with NaN elsewhere.
+
+        One missing value would make center(x) missing throughout. Returns None if this does not
+        apply: no row or every row is complete, or the factor is categorical.
+        """
+        missing = [self.frame.column(name).isna() for name in names if name in self.frame]
+        rows = np.flatnonzero(~np.any(missing, axis=0)) if missing else np.empty(0, int)
         if not 0 < len(rows) < len(self.frame):
             return None
-        part = Evaluator(self.frame.take(rows), self.scope, checked=False).factor(text, False)
-        if not isinstance(part, Numeric):
+        evaluator = Evaluator(self.frame.take(rows), self.scope, checked=False)
+        variable = evaluator.factor(text, is_name=False)
+        if not isinstance(variable, Numeric):
             return None
-        values = np.full((len(self.frame), len(part.labels)), np.nan)
-        values[rows] = part.values
-        return replace(part, values=values)
+        values = np.full((len(self.frame), len(variable.labels)), np.nan)
+        values[rows] = variable.values
+        return replace(variable, values=values)
 
-    def categorical(self, name: str, marked: Any, state: dict[str, Any]) -> Categorical:
-        marked = marked if isinstance(marked, CategoricalCall) else CategoricalCall(marked)
-        codes, levels = encode(self._series(name, marked.data))
+    def categorical(self, name: str, values: Any, state: dict[str, Any]) -> Categorical:
+        """Code `values` as a categorical: one value for each row, or the result of C()."""
+        call = values if isinstance(values, CategoricalCall) else CategoricalCall(values)
+        codes, levels = encode(self._series(name, call.data))
         if self.checked:
             warn_of_unsafe_ids(name, levels)
-        if marked.levels is not None:
-            wanted = pd.Index(list(marked.levels))
-            place = wanted.get_indexer(levels)
-            if (place < 0).any() and self.checked:
+        if call.levels is not None:
+            listed = pd.Index(list(call.levels))
+            new_code = listed.get_indexer(levels)
+            if (new_code < 0).any() and self.checked:
                 raise KSSError(
-                    f"{name} has the value {levels[place < 0][0]!r}, which levels= does not list. "
-                    "Add it, or leave its rows out with subset=."
+                    f"{name} has the value {levels[new_code < 0][0]!r}, which levels= does not "
+                    "list. Add it, or leave its rows out with subset=."
                 )
-            codes, levels = drop_unused(np.append(place, -1).astype(np.int32)[codes], wanted)
-        return Categorical(name, codes, levels, marked.contrasts, state=state)
+            codes, levels = drop_unused(np.append(new_code, -1).astype(np.int32)[codes], listed)
+        return Categorical(name, codes, levels, call.contrasts, state=state)
 
     def _lookup(self, name: str) -> Any:
+        """The values of a bare name: a column, or else an array of the user's."""
         if name not in self.frame and np.ndim(value := self.scope.get(name, 0)) > 0:
             return value if np.ndim(value) == 2 else self.frame.aligned(value, name).array
         return self.frame.column(name).array
 
-    def _run(self, expression: Expression, state: dict[str, Any], integers: str) -> Any:
+    def _run(self, expression: Expression, state: dict[str, Any], integers: _Integers) -> Any:
+        """Whatever the expression returns when Python evaluates it on the columns."""
         columns: Any = _Columns(self.frame, integers, expression.aliases)
-        known = transforms.functions(self.scope, self.frame, self.units, state)
-        # No variable of the caller's hides these three, and no column hides a function.
-        known |= {
+        namespace = transforms.functions(self.scope, self.frame, self.id_columns, state)
+        # No variable of the user's hides these three, and no column hides a function.
+        namespace |= {
             "C": transforms.categorical,
             "I": lambda x: x,
-            "Q": ChainMap(columns, known).__getitem__,
+            "Q": ChainMap(columns, namespace).__getitem__,
         }
-        called = {name: known[name] for name in expression.functions if name in known}
-        return transforms.run(expression.quick_code, ChainMap(called, columns, known), state)
+        called = {name: namespace[name] for name in expression.functions if name in namespace}
+        return transforms.run(expression.fast_code, ChainMap(called, columns, namespace), state)
 
-    def _failure(self, text: str, expression: Expression, error: Exception) -> KSSError:
+    def _explain_failure(self, text: str, expression: Expression, error: Exception) -> KSSError:
+        """The error to raise for an expression that raised `error`.
+
+        If the likely cause is a column of numbers that was read as text, that is raised instead.
+        """
         if isinstance(error, NameError | KeyError):
             name = getattr(error, "name", None) or next(iter(error.args), "")
             name = expression.aliases.get(str(name), name)
@@ -178,14 +221,20 @@ class Evaluator:
         )
 
     def _series(self, text: str, value: Any) -> pd.Series:
-        value = getattr(value, "__wrapped__", value)
+        """One column of the value of the factor `text`, as a Series in the order of the rows."""
+        value = getattr(value, "__wrapped__", value)  # formulaic wraps its transforms' results
         if isinstance(value, pd.api.extensions.ExtensionArray):
             return pd.Series(value, copy=False)
         if np.ndim(value) != 1:
             raise KSSError(f"{text} must have one value per row of the data.")
-        index, plain = self.frame.index, pd.RangeIndex(len(self.frame))
-        if isinstance(value, pd.Series) and value.index.equals(plain) and not index.equals(plain):
-            if index.nlevels == 1 and index.isin(plain).all():
+        index, positions = self.frame.index, pd.RangeIndex(len(self.frame))
+        # A Series that lost the data's index goes by position, unless its labels could be meant.
+        if (
+            isinstance(value, pd.Series)
+            and value.index.equals(positions)
+            and not index.equals(positions)
+        ):
+            if index.nlevels == 1 and index.isin(positions).all():
                 raise KSSError(
                     f"{text} comes back on another index than the data's, so its rows could match "
                     "by label or by position. Compute it as a column first."
@@ -194,34 +243,36 @@ class Evaluator:
         return self.frame.aligned(value, text)
 
     def _variable(
-        self, text: str, value: Any, state: dict[str, Any], bare: bool = False
+        self, text: str, value: Any, state: dict[str, Any], is_name: bool = False
     ) -> Variable:
-        keys = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
+        """Turn the value of the factor `text` into a variable of the kind that its type implies."""
+        column_keys = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
         value = getattr(value, "__wrapped__", value)
         if isinstance(value, CategoricalCall):
             return self.categorical(text, value, state)
         if isinstance(value, Mapping | pd.DataFrame):
-            keys = [key for key in value if not str(key).startswith("__")]
-            value = np.column_stack([np.asarray(value[key]) for key in keys])
+            column_keys = [key for key in value if not str(key).startswith("__")]
+            value = np.column_stack([np.asarray(value[key]) for key in column_keys])
         if np.ndim(value) == 2:
-            parts = [as_numbers(self._series(text, part)) for part in np.asarray(value).T]
-            if any(part is None for part in parts):
+            columns = [as_numbers(self._series(text, column)) for column in np.asarray(value).T]
+            if any(column is None for column in columns):
                 raise KSSError(f"{text} has several columns, which must all be numbers.")
-            if keys is None or text.startswith(("bs(", "cr(", "cc(")):  # as statsmodels counts
-                keys = range(len(parts))
-            return Numeric(np.array(parts).T, [f"{text}[{key}]" for key in keys], state)
+            # statsmodels numbers a spline's columns from 0.
+            if column_keys is None or text.startswith(("bs(", "cr(", "cc(")):
+                column_keys = range(len(columns))
+            return Numeric(np.array(columns).T, [f"{text}[{key}]" for key in column_keys], state)
         series = self._series(text, value)
         if types.infer_dtype(series) == "boolean":
             return replace(self.categorical(text, series.array, state), flag=True)
         numbers = as_numbers(series)
         if numbers is not None:
-            if bare and self.checked:
+            if is_name and self.checked:
                 warn_of_id_as_number(text, numbers)
             return Numeric(numbers[:, None], [text], state)
         variable = self.categorical(text, series.array, state)
-        labelled = isinstance(series.dtype, pd.CategoricalDtype)
+        is_category = isinstance(series.dtype, pd.CategoricalDtype)
         # Stata's labels for a few values, such as "refused", leave a mix of text and numbers.
-        declared = labelled and not types.infer_dtype(variable.levels).startswith("mixed")
-        if self.checked and variable.levels.dtype.kind == "O" and not declared:
+        is_declared = is_category and not types.infer_dtype(variable.levels).startswith("mixed")
+        if self.checked and variable.levels.dtype.kind == "O" and not is_declared:
             refuse_numbers_as_text(text, variable.levels)
         return variable

@@ -1,4 +1,12 @@
-"""The Python expressions in a formula, in which a column may have any name."""
+"""Parse the Python expressions in a formula, such as np.log(wage), whatever columns are named.
+
+A column's name may be no Python name (`hourly wage` in backticks, or log.wage), a keyword (class),
+or the name of a function that the expression calls (C). Such a column is replaced by an *alias*: a
+valid name that is otherwise unused.
+
+A *stateful transform*, such as center(x), is fitted to the data. Its state is stored under the text
+of its call, in saved results too, so the spelling of calls and aliases must not change.
+"""
 
 import ast
 import keyword
@@ -15,13 +23,27 @@ from kssreg._formula.hints import spelling_hint
 from kssreg._formula.tokens import QUOTED
 from kssreg.errors import KSSError
 
-_PIECE = re.compile(QUOTED + r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)(?=(?P<call>\s*\()?)")
+# Quoted text, or a dotted `name`; `call` matches if a parenthesis follows the name.
+_QUOTED_OR_NAME = re.compile(
+    QUOTED + r"|(?<![\w.])(?P<name>[^\W\d]\w*(?:\.\w+)*)(?=(?P<call>\s*\()?)"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """`code` has `aliases` for the columns that Python could not name. `functions` are names that
-    it calls, whatever the columns are called."""
+    """One factor of a formula, as valid Python.
+
+    Attributes
+    ----------
+    code : str
+        The text, with aliases in place.
+    tree : ast.expr
+        The syntax tree of `code`.
+    aliases : dict
+        The column's name for each alias.
+    functions : frozenset of str
+        The names that mean a function (or np) here, even if a column has the same name.
+    """
 
     code: str
     tree: ast.expr
@@ -30,12 +52,14 @@ class Expression:
 
     @classmethod
     def of(cls, text: str, columns: Container[str]) -> "Expression":
-        called = [m["name"] for m in _PIECE.finditer(text) if m["name"] and m["call"]]
+        """Parse `text`, given the names of the data's columns; raise if it is no expression."""
+        called = [m["name"] for m in _QUOTED_OR_NAME.finditer(text) if m["name"] and m["call"]]
         functions = {"C", *(name for name in called if "." not in name)}
-        functions |= {"np" for name in called if name.startswith("np.") and hasattr(np, name[3:])}
-        for with_keywords in (False, True):
-            aliases: dict[str, str] = {}
-            code = _aliased(text, columns, functions, with_keywords, aliases)
+        if any(name.startswith("np.") and hasattr(np, name[3:]) for name in called):
+            functions.add("np")
+        # A keyword, such as "in", is taken for a column only if the text does not parse otherwise.
+        for alias_keywords in (False, True):
+            code, aliases = _with_aliases(text, columns, functions, alias_keywords)
             with (
                 suppress(SyntaxError, ValueError, RecursionError, MemoryError),
                 warnings.catch_warnings(),
@@ -49,20 +73,26 @@ class Expression:
 
     @property
     def names(self) -> set[str]:
-        found = (node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name))
-        return {self.aliases.get(name, name) for name in found if name not in self.functions}
+        """The names that the expression reads, functions aside, with aliases undone."""
+        identifiers = (node.id for node in ast.walk(self.tree) if isinstance(node, ast.Name))
+        return {self.aliases.get(name, name) for name in identifiers if name not in self.functions}
 
     @property
-    def quick_code(self) -> str:
-        """With cubes and fourth powers as products, which take a fiftieth of the time on negative
-        numbers. Calls are left as written, since a transform's state is known by its spelling."""
+    def fast_code(self) -> str:
+        """`code` with cubes and fourth powers written as products and squares.
+
+        These take a fiftieth of the time on negative numbers. Code that calls anything but I()
+        stays as written, since a transform's state is stored under its spelling.
+        """
         calls = {ast.unparse(n.func) for n in ast.walk(self.tree) if isinstance(n, ast.Call)}
         if "**" not in self.code or calls - {"I"}:
             return self.code
-        return ast.unparse(_Products().visit(ast.parse(self.code, mode="eval")))
+        return ast.unparse(_PowersAsProducts().visit(ast.parse(self.code, mode="eval")))
 
 
-class _Products(ast.NodeTransformer):
+class _PowersAsProducts(ast.NodeTransformer):
+    """Rewrites x**3 as x**2 * x, and x**4 as (x**2)**2."""
+
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         power = ast.unparse(node.right) if isinstance(node.op, ast.Pow) else ""
         if power not in ("3", "4"):
@@ -73,56 +103,60 @@ class _Products(ast.NodeTransformer):
         return ast.BinOp(square, ast.Pow(), ast.Constant(2))
 
 
-def _aliased(
-    text: str,
-    columns: Container[str],
-    functions: set[str],
-    with_keywords: bool,
-    aliases: dict[str, str],
-) -> str:
-    def alias(name: str) -> str:
-        if name.isidentifier() and not (keyword.iskeyword(name) or name in functions):
-            return name
+def _with_aliases(
+    text: str, columns: Container[str], functions: set[str], alias_keywords: bool
+) -> tuple[str, dict[str, str]]:
+    """The text with an alias for each column that needs one, and each alias's column."""
+    aliases: dict[str, str] = {}
+
+    def python_name(column: str) -> str:
+        if column.isidentifier() and not (keyword.iskeyword(column) or column in functions):
+            return column
         # Saved results know a transform's state by this spelling.
-        own = re.sub(r"^(?=\d)|^$", "_", re.sub(r"\W", "_", name))
+        alias = re.sub(r"^(?=\d)|^$", "_", re.sub(r"\W", "_", column))
         while (
-            keyword.iskeyword(own)
-            or own in functions
-            or own in columns
-            or aliases.get(own, name) != name
+            keyword.iskeyword(alias)
+            or alias in functions
+            or alias in columns
+            or aliases.get(alias, column) != column
         ):
-            own += "_"
-        aliases[own] = name
-        return own
+            alias += "_"
+        aliases[alias] = column
+        return alias
 
-    def replaced(found: re.Match[str]) -> str:
-        if found[0].startswith("`"):
-            return alias(found[0][1:-1])
-        parts = found["name"].split(".") if found["name"] else []
-        for end in range(len(parts) - bool(found["call"]), 0, -1):
+    def substitute(match: re.Match[str]) -> str:
+        if match[0].startswith("`"):
+            return python_name(match[0][1:-1])
+        # In a.b.c the longest prefix that is a column counts, and attributes follow it. The last
+        # part of a call is a function or method, never a column.
+        parts = match["name"].split(".") if match["name"] else []
+        longest = len(parts) - 1 if match["call"] else len(parts)
+        for end in range(longest, 0, -1):
             name = ".".join(parts[:end])
-            is_call = found["call"] and name == "np" and name in functions
-            if name in columns and not is_call and (with_keywords or not keyword.iskeyword(name)):
-                return ".".join([alias(name), *parts[end:]])
-        return found[0]
+            is_numpy = match["call"] and name == "np" and name in functions
+            if name in columns and not is_numpy and (alias_keywords or not keyword.iskeyword(name)):
+                return ".".join([python_name(name), *parts[end:]])
+        return match[0]
 
-    return _PIECE.sub(replaced, text).strip().replace("\n", " ")
+    code = _QUOTED_OR_NAME.sub(substitute, text).strip().replace("\n", " ")
+    return code, aliases
 
 
 def label_of(text: str) -> str:
-    """With statsmodels' spacing."""
-    quoted: list[str] = []
+    """An expression spaced as in statsmodels' labels; unchanged if patsy cannot read it."""
+    backticked: list[str] = []
 
-    def hidden(found: re.Match[str]) -> str:
-        if not found[0].startswith("`"):
-            return found[0]
-        quoted.append(found[0])
-        return f"_quoted{len(quoted) - 1}_"
+    def placeholder(match: re.Match[str]) -> str:
+        """Stand in for a name in backticks, which patsy does not know."""
+        if not match[0].startswith("`"):
+            return match[0]
+        backticked.append(match[0])
+        return f"_quoted{len(backticked) - 1}_"
 
     try:
-        spaced = str(EvalFactor(re.sub(QUOTED, hidden, text)).name())
+        spaced = str(EvalFactor(re.sub(QUOTED, placeholder, text)).name())
     except (PatsyError, SyntaxError, AssertionError):
         return text
-    return (
-        re.sub(r"_quoted(\d+)_", lambda found: quoted[int(found[1])], spaced) if quoted else spaced
-    )
+    if not backticked:
+        return spaced
+    return re.sub(r"_quoted(\d+)_", lambda match: backticked[int(match[1])], spaced)

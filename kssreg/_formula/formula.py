@@ -1,4 +1,10 @@
-"""Evaluate a formula's terms into a specification of the model."""
+"""From a formula and data to a `Specification`: the outcome, the terms and their values.
+
+This is the entry to the folder. `parse` reads the text into terms, each a product of *factors* such
+as x or C(firm). An `Evaluator` then gives each factor's *variable*: its `Numeric` or `Categorical`
+values on the rows. `scope` holds the user's variables and functions that the formula names. In
+"y ~ x | worker + firm", the terms right of the *bar* are *absorbed*, and always categorical.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -15,66 +21,77 @@ from kssreg._formula.syntax import Parsed, parse
 from kssreg._formula.variables import Categorical, Numeric, Variable
 from kssreg.errors import KSSError
 
+_MANY_FLOAT_LEVELS = 50  # a category with more levels, some fractional, is likely a covariate
+
 
 def from_formula(formula: str, frame: Frame, scope: Mapping[str, Any]) -> Specification:
+    """The specification of a formula with one outcome, on all rows of `frame`."""
     return for_each_outcome(parse(formula, frame.names), frame, scope)[0]
 
 
 def for_each_outcome(parsed: Parsed, frame: Frame, scope: Mapping[str, Any]) -> list[Specification]:
-    """They differ in nothing else."""
-    none = Numeric(np.empty((0, 1)), [""])
+    """A specification for each outcome of the formula. All share their terms and variables."""
+    placeholder = Numeric(np.empty((0, 1)), [""])
     for name in set(parsed.outcomes) & set(parsed.names) - set(scope):
-        frame.column(name)  # a mistake in the first word is the first to be told
-    spec = specify(parsed, none, Evaluator(frame, scope))
-    evaluator = Evaluator(frame, scope, checked=False, units=_units(spec.variables, frame))
+        frame.column(name)  # so that a misspelt outcome is reported before any other mistake
+    spec = specify(parsed, placeholder, Evaluator(frame, scope))
+    evaluator = Evaluator(
+        frame, scope, checked=False, id_columns=_id_columns(spec.variables, frame)
+    )
     return [
-        replace(spec, outcome=_outcome(text, evaluator.factor(text, text in parsed.names)))
+        replace(spec, outcome=_as_outcome(text, evaluator.factor(text, text in parsed.names)))
         for text in parsed.outcomes
     ]
 
 
 def specify(parsed: Parsed, outcome: Numeric, evaluator: Evaluator) -> Specification:
-    """Evaluate each factor once. `firm` right of the bar is the same factor as `C(firm)`."""
+    """The specification of the parsed terms with this outcome, each factor evaluated once.
+
+    Spellings of one categorical, such as `firm` and `C(firm)`, become the first of them. Terms that
+    are then equal become one, which is absorbed if any of them is.
+    """
     factors = list(dict.fromkeys(factor for term in parsed.terms for factor in term.factors))
-    found = {f: evaluator.factor(f, f in parsed.names) for f in factors if "lag(" not in f}
-    evaluator = replace(evaluator, units=_units(found, evaluator.frame))
+    # Lags come last, since the other factors tell which id a lag stays within.
+    unlagged = {f: evaluator.factor(f, f in parsed.names) for f in factors if "lag(" not in f}
+    evaluator = replace(evaluator, id_columns=_id_columns(unlagged, evaluator.frame))
     variables: dict[str, Variable] = {}
-    first_spelling: dict[str, str] = {}
-    same = {}
+    first_spelling: dict[str, str] = {}  # by the name of the categorical's column
+    canonical = {}  # the spelling that stands for each factor
     for factor in factors:
-        variable = found.get(factor) or evaluator.factor(factor, factor in parsed.names)
-        same[factor] = factor
+        variable = unlagged.get(factor) or evaluator.factor(factor, factor in parsed.names)
+        canonical[factor] = factor
         if isinstance(variable, Categorical):
-            same[factor] = first_spelling.setdefault(variable.name, factor)
-        variables.setdefault(same[factor], variable)
-    unique: dict[frozenset[str], Term] = {}
+            canonical[factor] = first_spelling.setdefault(variable.name, factor)
+        variables.setdefault(canonical[factor], variable)
+    unique_terms: dict[frozenset[str], Term] = {}
     for term in parsed.terms:
-        term = replace(term, factors=tuple(dict.fromkeys(same[f] for f in term.factors)))
-        if term.absorbed or frozenset(term.factors) not in unique:
-            unique[frozenset(term.factors)] = term
-    spec = Specification(outcome, tuple(unique.values()), variables, parsed.names)
-    return replace(spec, notes=(*parsed.notes, *_doubts(parsed, spec)))
+        term = replace(term, factors=tuple(dict.fromkeys(canonical[f] for f in term.factors)))
+        if term.absorbed or frozenset(term.factors) not in unique_terms:
+            unique_terms[frozenset(term.factors)] = term
+    spec = Specification(outcome, tuple(unique_terms.values()), variables, parsed.names)
+    return replace(spec, notes=(*parsed.notes, *_doubtful_uses(parsed, spec)))
 
 
-def _units(variables: Mapping[str, Variable], frame: Frame) -> tuple[str, ...]:
-    """The categorical columns, from the most levels down: the first is the likely worker."""
-    found = [v for v in variables.values() if isinstance(v, Categorical) and v.name in frame]
-    return tuple(v.name for v in sorted(found, key=lambda v: -len(v.levels)))
+def _id_columns(variables: Mapping[str, Variable], frame: Frame) -> tuple[str, ...]:
+    """The names of the categorical columns, most levels first: the first is likely the worker."""
+    columns = [v for v in variables.values() if isinstance(v, Categorical) and v.name in frame]
+    return tuple(v.name for v in sorted(columns, key=lambda v: -len(v.levels)))
 
 
-def _doubts(parsed: Parsed, spec: Specification) -> Iterator[str]:
+def _doubtful_uses(parsed: Parsed, spec: Specification) -> Iterator[str]:
+    """Warnings on likely mistakes that show only once the factors' types are known."""
     for a, b in parsed.ratios:
         if all(isinstance(spec.variables.get(name), Numeric) for name in (a, b)):
             yield f"In a formula, {a} / {b} is {a} + {a}:{b}. For the ratio, write I({a} / {b})."
-    barred = {factor for term in spec.terms if term.absorbed for factor in term.factors}
+    absorbed_factors = {factor for term in spec.terms if term.absorbed for factor in term.factors}
     for factor, variable in spec.variables.items():
         if not isinstance(variable, Categorical):
             continue
         levels = variable.levels
         if (
-            factor in barred
+            factor in absorbed_factors
             and levels.dtype.kind == "f"
-            and len(levels) > 50
+            and len(levels) > _MANY_FLOAT_LEVELS
             and (levels % 1 != 0).any()
         ):
             yield (
@@ -90,19 +107,20 @@ def _doubts(parsed: Parsed, spec: Specification) -> Iterator[str]:
             )
 
 
-def _outcome(text: str, variable: Variable) -> Numeric:
+def _as_outcome(text: str, variable: Variable) -> Numeric:
+    """The variable as one numeric column. Booleans become 0 and 1; other categories raise."""
     if isinstance(variable, Numeric):
         if len(variable.labels) > 1:
             raise KSSError(f"The outcome {text} has several columns. Fit one at a time.")
         return variable
-    if variable.flag:
+    if variable.flag:  # a boolean; the appended NaN is what the missing code, -1, looks up
         values = np.append(variable.levels.to_numpy(float), np.nan)[variable.codes]
         return Numeric(values[:, None], [text])
     try:
         refuse_numbers_as_text(text, variable.levels)
         advice = "Convert it to numbers first, for example with pd.to_numeric."
     except KSSError as error:
-        advice = str(error).split(" If it is a category")[0]
+        advice = str(error).split(" If it is a category")[0]  # which an outcome cannot be
     raise KSSError(
         f"The outcome {text!r} is not numeric: it has {first_few(variable.levels, 3)}. {advice}"
     )

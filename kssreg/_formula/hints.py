@@ -1,10 +1,15 @@
-"""Spellings from Stata, R and fixest that mean something else here, or nothing."""
+"""Hints on spellings from Stata, R and fixest that mean something else here, or nothing.
+
+A *factor* is one operand of a formula, such as C(firm) or np.log(x). `spelling_hint` improves the
+error about a factor that fails, and `expression_notes` warns of one that runs but may mislead.
+"""
 
 import ast
 import re
 from collections.abc import Iterator
 
-_NAME = r"(`[^`]+`|[^\W\d]\w*)"
+_NAME = r"(`[^`]+`|[^\W\d]\w*)"  # captures a column's name, bare or in backticks
+# A pattern of the foreign spelling, and a template of ours. The first pattern that matches counts.
 _SPELLINGS = {
     rf"\bi?b(\d+)\.{_NAME}": r"C(\2, Treatment(\1))",
     rf"(?<![\w.])i\.{_NAME}": r"C(\1)",
@@ -30,15 +35,15 @@ _SPELLINGS = {
 
 
 def spelling_hint(text: str) -> str:
-    """The end of the message about a factor that fails; empty if it is no known habit."""
-    for habit, ours in _SPELLINGS.items():
-        if found := re.search(habit, text):
-            return f"Write {found.expand(ours)}."
+    """A sentence that gives our spelling of a foreign one in `text`; empty if there is none."""
+    for pattern, template in _SPELLINGS.items():
+        if match := re.search(pattern, text):
+            return f"Write {match.expand(template)}."
     return ""
 
 
 def expression_notes(text: str, tree: ast.expr) -> Iterator[str]:
-    """What is valid Python, and seldom what was meant."""
+    """Warnings on a factor, parsed as `tree`, that is valid Python but seldom what was meant."""
     nodes = list(ast.walk(tree))
     if any(isinstance(node, ast.BitXor) for node in nodes):
         yield (
@@ -46,10 +51,11 @@ def expression_notes(text: str, tree: ast.expr) -> Iterator[str]:
             "C(firm):C(year) for the cells of two factors."
         )
     for call in (node for node in nodes if isinstance(node, ast.Call)):
-        name, given = ast.unparse(call.func), {word.arg for word in call.keywords}
-        is_timed = "time" in given or any(not _is_number(arg) for arg in call.args[1:])
-        shifts = re.search(r"(?:^|\.)(shift|diff|roll|pct_change)$", name) and "groupby" not in name
-        if shifts or (name == "lag" and not is_timed):
+        name = ast.unparse(call.func)
+        keywords = {keyword.arg for keyword in call.keywords}
+        has_time = "time" in keywords or any(not _is_integer_literal(arg) for arg in call.args[1:])
+        shifts_rows = re.search(r"(?:^|\.)(shift|diff|roll|pct_change)$", name)
+        if (shifts_rows and "groupby" not in name) or (name == "lag" and not has_time):
             yield (
                 f"{text} takes its values from the neighbouring rows of the data, also from "
                 "another worker's or across a gap. For a lag within the worker, write lag(x, "
@@ -57,6 +63,7 @@ def expression_notes(text: str, tree: ast.expr) -> Iterator[str]:
             )
 
 
-def _is_number(node: ast.expr) -> bool:
+def _is_integer_literal(node: ast.expr) -> bool:
+    """Whether the node is a whole number, with or without a sign."""
     node = node.operand if isinstance(node, ast.UnaryOp) else node
     return isinstance(node, ast.Constant) and isinstance(node.value, int)

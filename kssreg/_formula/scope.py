@@ -1,4 +1,8 @@
-"""The names that a formula takes from its caller, as they were when it was given."""
+"""The user's variables and functions that a formula names, captured when it is given.
+
+In "y ~ f(x) + bs(age, knots=knots)", f and knots come from the code that called the package. A
+model keeps them as its *scope*, to evaluate the formula again on pruned rows and in `predict`.
+"""
 
 import copy
 import pickle
@@ -15,11 +19,16 @@ import pandas as pd
 from kssreg._base.caching import Frozen
 from kssreg._base.caller import caller, warn
 
+# Values of these types are copied, so that the user's later changes do not alter the model.
 _CONTAINERS = (list, dict, set, np.ndarray, pd.Series)
 
 
 class Scope(Frozen, Mapping[str, Any]):
-    """Modules and functions among the values survive a pickle too."""
+    """A read-only mapping from names to the user's values.
+
+    Each value is pickled apart, by cloudpickle, so that modules and lambdas survive and a value
+    that cannot be pickled costs only itself.
+    """
 
     def __init__(self, values: Mapping[str, Any]) -> None:
         self._values = dict(values)
@@ -37,35 +46,38 @@ class Scope(Frozen, Mapping[str, Any]):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        packed = {}
+        pickles = {}
         for name, value in self.items():
             try:
-                packed[name] = cloudpickle.dumps(value)
+                pickles[name] = cloudpickle.dumps(value)
             except (pickle.PicklingError, TypeError, AttributeError, ValueError):
                 warn(f"{name!r} of the formula cannot be pickled, so predict will lack it.")
-        return _unpickle, (packed,)
+        return _unpickle, (pickles,)
 
 
-def _unpickle(packed: dict[str, bytes]) -> Scope:
+def _unpickle(pickles: dict[str, bytes]) -> Scope:
+    """Rebuild a scope from each value's pickle. Saved pickles refer to this function by name."""
     values = {}
-    for name, content in packed.items():
-        with suppress(ImportError, AttributeError):  # only predict needs it, and then names it
+    for name, content in pickles.items():
+        with suppress(ImportError, AttributeError):  # only predict needs it, and will say so
             values[name] = pickle.loads(content)
     return Scope(values)
 
 
 def caller_scope(formula: Any, eval_env: Any = 0, columns: Container[str] = ()) -> Scope:
-    """The names that a formula uses, from a mapping or the first frame outside this package.
+    """The scope of a formula: the values of those of the user's names that occur in its text.
 
-    `eval_env` counts further frames up; -1 takes none, as in statsmodels. `columns` hide the
-    caller's variables of the same name.
+    `eval_env` is a mapping, a patsy environment, or as in statsmodels a number of stack frames
+    above the first one outside this package; -1 takes no names. `columns` are the data's, and hide
+    the user's variables of the same name.
     """
     if isinstance(eval_env, int):
-        frame: Any = caller()[0]
+        frame, _ = caller()
         for _ in range(eval_env):
             frame = frame.f_back or frame
-        eval_env = {} if eval_env < 0 else ChainMap(frame.f_locals, frame.f_globals)
-    visible = getattr(eval_env, "namespace", eval_env)
+        visible: Any = {} if eval_env < 0 else ChainMap(frame.f_locals, frame.f_globals)
+    else:
+        visible = getattr(eval_env, "namespace", eval_env)
     values = {}
     for name in set(re.findall(r"[^\W\d]\w*", str(formula))):
         with suppress(KeyError):

@@ -1,4 +1,9 @@
-"""A model's terms and their factors' values, wherever they came from."""
+"""A model's outcome, its terms and their values, whether from a formula or from arrays.
+
+A *term* is a product of *factors*, and a factor is known by its text, such as "x" or "C(firm)". Its
+values on the rows are a *variable*: `Numeric` columns, or `Categorical` codes with their levels.
+This is what the formula stage hands to pruning and to the design.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -6,7 +11,7 @@ from typing import Any
 
 from scipy import sparse
 
-from kssreg._base.arrays import Array
+from kssreg._base.arrays import Array, Sparse
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.term import Term as Term
 from kssreg._formula.variables import Categorical, Numeric, Variable
@@ -15,11 +20,21 @@ from kssreg.errors import KSSError
 
 @dataclass(frozen=True)
 class Specification:
-    """The outcome, the terms in formula order, and their factors' values.
+    """The outcome and the terms of a model, with their values on n rows.
 
-    `names` lists the factors that are bare column names, as opposed to expressions. It is
-    None for a model that came from arrays. `notes` say where the formula may not mean what its
-    writer meant.
+    Attributes
+    ----------
+    outcome : Numeric
+        The outcome, whose values are (n, 1).
+    terms : tuple of Term
+        The terms, in the formula's order.
+    variables : dict
+        The variable of each factor.
+    names : list of str or None
+        The factors that are bare names, as opposed to expressions. None marks a model that came
+        from arrays.
+    notes : tuple of str
+        Warnings that the formula may not mean what its writer meant.
     """
 
     outcome: Numeric
@@ -29,62 +44,76 @@ class Specification:
     notes: tuple[str, ...] = ()
 
     def categoricals(self, term: Term) -> tuple[str, ...]:
+        """The texts of a term's categorical factors."""
         return tuple(f for f in term.factors if isinstance(self.variables[f], Categorical))
 
     def numerics(self, term: Term) -> tuple[str, ...]:
+        """The texts of a term's numeric factors."""
         return tuple(f for f in term.factors if isinstance(self.variables[f], Numeric))
 
     def categorical(self, factor: str) -> Categorical:
+        """The variable of a factor that is known to be categorical."""
         variable = self.variables[factor]
         assert isinstance(variable, Categorical)
         return variable
 
     def factors(self, term: Term) -> list[Categorical]:
+        """The variables of a term's categorical factors."""
         return [self.categorical(factor) for factor in self.categoricals(term)]
 
     def numeric(self, factor: str) -> Numeric:
+        """The variable of a factor that is known to be numeric."""
         variable = self.variables[factor]
         assert isinstance(variable, Numeric)
         return variable
 
     @property
-    def sparse_columns(self) -> Any:
-        """The caller's sparse `exog`, or None."""
+    def sparse_columns(self) -> Sparse:
+        """The user's sparse `exog`, (n, k), or None if the model was not given as one."""
         values = getattr(self.variables.get("exog"), "values", None)
         return values if sparse.issparse(values) else None
 
     def name(self, term: Term) -> str:
-        """`firm:year` for C(firm):C(year), and `school:ses` for the slopes C(school):ses."""
+        """A term's name in output: firm:year for C(firm):C(year), school:ses for C(school):ses."""
         names = [self.categorical(factor).name for factor in self.categoricals(term)]
         return ":".join([*names, *self.numerics(term)]) or term.label
 
     def find(self, text: str) -> Term | None:
-        """The term with this label or name, whatever its spacing and the order of its factors."""
+        """The term whose label or name is `text`, or None.
 
-        def key(words: str) -> list[str]:
-            return sorted(re.sub(r"[\s`]", "", words).replace('"', "'").split(":"))
+        Spacing, quoting, the order of the factors and an outer C() make no difference.
+        """
 
-        for spell in (lambda term: term.label, self.name):
+        def key(spelling: str) -> list[str]:
+            return sorted(re.sub(r"[\s`]", "", spelling).replace('"', "'").split(":"))
+
+        for spelling_of in (lambda term: term.label, self.name):
             for term in self.terms:
-                if key(spell(term)) == key(text):
+                if key(spelling_of(term)) == key(text):
                     return term
         wrapped = re.fullmatch(r"\s*C\(([^(),]+)\)\s*", text)
         return self.find(wrapped[1]) if wrapped else None
 
     def take(self, rows: Array, evaluator: Evaluator | None = None) -> "Specification":
-        """On some rows. With an evaluator on those rows, splines and scalings are fitted anew."""
+        """The specification on the rows at these positions.
 
-        def part(factor: str, variable: Any) -> Any:
+        With an `evaluator` on those rows, transforms that are fitted to the data, such as splines
+        and scalings, are fitted anew.
+        """
+
+        def on_rows(factor: str, variable: Any) -> Any:
             if evaluator is not None and any(variable.state.values()):
                 try:
-                    fresh = evaluator.factor(factor, False)
-                    if not fresh.missing.any():
-                        return fresh
+                    refitted = evaluator.factor(factor, False)
+                    if not refitted.missing.any():
+                        return refitted
                 except KSSError:
                     pass  # it needs the other rows, as a lag does
             return variable.take(rows)
 
-        variables = {factor: part(factor, variable) for factor, variable in self.variables.items()}
+        variables = {
+            factor: on_rows(factor, variable) for factor, variable in self.variables.items()
+        }
         return replace(
-            self, outcome=part(self.outcome.labels[0], self.outcome), variables=variables
+            self, outcome=on_rows(self.outcome.labels[0], self.outcome), variables=variables
         )

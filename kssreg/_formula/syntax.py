@@ -1,9 +1,18 @@
-"""From the text of a formula to its terms. formulaic does the algebra, on stand-ins for factors."""
+"""Parse the text of a formula into its outcomes and terms, without reading any values.
+
+A formula is "outcome ~ terms | absorbed terms". A *term* is a product of *factors*, and each factor
+is an *operand* of the text: a name or a Python expression. Right of the *bar*, `|`, every name is a
+category, and fixest's firm^year and firm[x] are understood. A *token* is an operator (a str), an
+`Operand`, or a group in parentheses (a list of tokens).
+
+formulaic does the algebra that expands a*b into a + b + a:b. It sees only *stand-ins* v0, v1, ...
+for the operands, so that it never has to read a column's name or an expression.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from formulaic import Formula
 
@@ -23,13 +32,28 @@ from kssreg._formula.tokens import (
 from kssreg.errors import KSSError
 
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+# fixest's level[with], for intercepts and slopes, and level[[only]], for slopes alone.
 _SLOPES = re.compile(r"(?P<level>.+?)\[(?:\[(?P<only>.+)\]|(?P<with>.+))\]", re.DOTALL)
 _EXAMPLE = "'y ~ C(worker) + C(firm) + x'"
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """`names` are the factors that are bare names. `ratios` are those written as a / b."""
+    """A formula, parsed.
+
+    Attributes
+    ----------
+    outcomes : list of str
+        The factors left of the ~.
+    terms : list of Term
+        The terms right of the ~, expanded, with any intercept.
+    names : list of str
+        The factors, outcomes included, that are bare names rather than expressions.
+    notes : list of str
+        Warnings that the text may not mean what its writer meant.
+    ratios : list of (str, str)
+        The pairs of factors written as a / b, which deserve a warning if both prove numeric.
+    """
 
     outcomes: list[str]
     terms: list[Term]
@@ -38,8 +62,12 @@ class Parsed:
     ratios: list[tuple[str, str]]
 
 
-def parse(formula: Any, columns: Sequence[Any], outcomes: int | None = 1) -> Parsed:
-    """`outcomes` is 1, or 2 for two or more, or None if any is passed over."""
+def parse(formula: Any, columns: Sequence[Any], outcomes: Literal[1, 2] | None = 1) -> Parsed:
+    """Parse a formula, given the names of the data's columns.
+
+    `outcomes` is 1 to require exactly one outcome, 2 to require two or more, and None to ignore
+    whatever is left of the ~, which may then be absent.
+    """
     if not isinstance(formula, str):
         raise KSSError(f"The formula must be a string, such as {_EXAMPLE}.")
     if "#" in re.sub(QUOTED, "", formula) and not any("#" in str(name) for name in columns):
@@ -47,69 +75,99 @@ def parse(formula: Any, columns: Sequence[Any], outcomes: int | None = 1) -> Par
             f"The formula {formula!r} has Stata's #. Write C(a):C(b) for a#b, and C(a)*C(b) for "
             "a##b."
         )
-    *left, right = split(tokens_of(formula), "~")
-    parts = split(right, "|")
-    if len(left) > 1:
+    *left_sides, right_side = split(tokens_of(formula), "~")
+    regressors, *after_bars = split(right_side, "|")
+    if len(left_sides) > 1:
         raise unreadable(formula, "it has several ~, and instruments are not supported")
-    if len(parts) > 2 or any("|" in own for own in left):
+    if len(after_bars) > 1 or any("|" in tokens for tokens in left_sides):
         raise KSSError(f"The formula {formula!r} has too many bars. Write 'y ~ x | worker + firm'.")
     reader = _Reader(formula, columns)
-    found = reader.outcomes(left[0] if left else [], outcomes) if outcomes else []
-    used = {name for text in operands([*left, *parts[1:]]) for name in reader.columns_of(text)}
-    reader.others = [name for name in columns if isinstance(name, str) and name not in used]
-    terms = [Term(tuple(map(reader.factor, own))) for own in reader.expand(parts[0], False)]
-    for own in reader.expand(parts[1], True) if parts[1:] else ():
-        terms += reader.absorbed(own)
-    if any(term.absorbed for term in terms):
-        terms = [Term((), True), *(term for term in terms if term.factors)]
+    outcome_tokens = left_sides[0] if left_sides else []
+    outcome_factors = reader.outcomes(outcome_tokens, outcomes) if outcomes else []
+    used = {
+        name for text in operands([*left_sides, *after_bars]) for name in reader.columns_of(text)
+    }
+    reader.dot_columns = [name for name in columns if isinstance(name, str) and name not in used]
+    terms = [
+        Term(tuple(map(reader.factor, texts)))
+        for texts in reader.expand(regressors, is_after_bar=False)
+    ]
+    if after_bars:
+        for texts in reader.expand(after_bars[0], is_after_bar=True):
+            terms += reader.absorbed(texts)
+    if any(term.absorbed for term in terms):  # they span the intercept, so it is absorbed too
+        terms = [Term((), absorbed=True), *(term for term in terms if term.factors)]
     if not terms:
         raise KSSError("The model has no regressors. Add a term or an intercept.")
-    return Parsed(found, terms, reader.names, list(dict.fromkeys(reader.notes)), reader.ratios)
+    return Parsed(
+        outcomes=outcome_factors,
+        terms=terms,
+        names=reader.names,
+        notes=list(dict.fromkeys(reader.notes)),
+        ratios=reader.ratios,
+    )
 
 
 def has_dot(formula: Any) -> bool:
-    """Whether it stands for every other column."""
+    """Whether the formula has the operand ".", which stands for all the other columns."""
     return isinstance(formula, str) and "." in operands(tokens_of(formula))
 
 
 @dataclass
 class _Reader:
-    """Collects what one formula has to tell."""
+    """Reads the parts of one formula, and collects what `Parsed` reports besides the terms.
+
+    Attributes
+    ----------
+    formula : str
+        The whole text.
+    columns : sequence
+        The names of the data's columns.
+    dot_columns : list of str
+        The columns that "." stands for: all but those in the outcome or right of the bar.
+    names, notes, ratios : list
+        The bare names, warnings and pairs a / b that have been met so far.
+    """
 
     formula: str
     columns: Sequence[Any]
-    others: list[str] = field(default_factory=list)
+    dot_columns: list[str] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     ratios: list[tuple[str, str]] = field(default_factory=list)
 
-    def _name(self, text: str) -> str | None:
+    def _bare_name(self, text: str) -> str | None:
+        """The name that an operand is, without backticks; None if it is an expression."""
         if re.fullmatch(r"`[^`]*`", text):
             return text[1:-1]
         return text if text.isidentifier() or (text in self.columns and "(" not in text) else None
 
     def _key(self, text: str) -> str:
-        """One spelling for each factor."""
-        name = self._name(text)
-        return label_of(text) if name is None else name if name.isidentifier() else f"`{name}`"
+        """The canonical spelling of an operand, so that two spellings get one stand-in."""
+        name = self._bare_name(text)
+        if name is None:
+            return label_of(text)
+        return name if name.isidentifier() else f"`{name}`"
 
-    def _expression(self, text: str) -> str:
-        """Its label."""
+    def _expression_label(self, text: str) -> str:
+        """Check an expression, which may be in braces, note any doubts, and return its label."""
         text = text[1:-1] if re.fullmatch(r"\{.*\}", text, re.DOTALL) else text
         if "#" in re.sub(QUOTED, "", text):
             raise unreadable(self.formula, f"{text} has a # and is no column")
-        tree, label = Expression.of(text, self.columns).tree, label_of(text)
+        tree = Expression.of(text, self.columns).tree
+        label = label_of(text)
         self.notes += expression_notes(label, tree)
         return label
 
     def columns_of(self, text: str) -> set[str]:
-        name = self._name(text)
-        return (
-            {name} if name is not None else set(re.findall(r"[^\W\d][\w.]*|(?<=`)[^`]+(?=`)", text))
-        )
+        """The words of an operand that may be names of columns."""
+        if (name := self._bare_name(text)) is not None:
+            return {name}
+        return set(re.findall(r"[^\W\d][\w.]*|(?<=`)[^`]+(?=`)", text))
 
     def factor(self, text: str) -> str:
-        if (name := self._name(text)) is not None:
+        """The factor of an operand that is taken as written, as one left of the bar is."""
+        if (name := self._bare_name(text)) is not None:
             self.names.append(name)
             return name
         slopes = _SLOPES.fullmatch(text)
@@ -118,59 +176,71 @@ class _Reader:
             raise KSSError(
                 f"{text} goes right of the bar. Left of it, write C({level}) + C({level}):{slope}."
             )
-        return self._expression(text)
+        return self._expression_label(text)
 
     def _category(self, text: str) -> str:
-        if (name := self._name(text)) is not None:
+        """The factor of an operand right of the bar: the operand in C(), unless it is already."""
+        if (name := self._bare_name(text)) is not None:
             return f"C({name})" if name.isidentifier() else f"C(`{name}`)"
-        label = self._expression(text)
+        label = self._expression_label(text)
         return label if label.startswith("C(") else f"C({label})"
 
     def absorbed(self, texts: tuple[str, ...]) -> list[Term]:
-        """A term right of the bar, with the slopes of fixest's firm[x] and firm[[x]]."""
-        levels, slopes, has_intercepts = [], [], bool(texts)
-        for text in texts:
-            found = None if self._name(text) else _SLOPES.fullmatch(text)
-            if found and found["level"].strip("`") in self.columns:
-                text, has_intercepts = found["level"], has_intercepts and not found["only"]
-                slopes += re.split(r",(?![^(]*\))", found["with"] or found["only"])
-            levels.append(text)
-        bare = [text for text in levels if self._name(text)]
-        if bare and any(text.startswith("C(") for text in levels):
-            others = ":".join(text for text in levels if text not in bare)
-            self.notes.append(
-                f"Right of the bar every name is a category, so {':'.join(levels)} has an effect "
-                f"for each value of {bare[0]}. For slopes, write {others}:{bare[0]} left of the "
-                "bar."
-            )
-        factors = tuple(map(self._category, levels))
-        return [Term(factors, True)] * has_intercepts + [
-            Term((*factors, self.factor(slope.strip()))) for slope in slopes
-        ]
+        """The terms for one product of operands right of the bar.
 
-    def outcomes(self, tokens: list[Token], least: int) -> list[str]:
+        These are the absorbed term itself, and an ordinary term for each slope in fixest's
+        firm[x, z]. firm[[x]] has the slopes alone, and the intercept gives no term.
+        """
+        categories, slopes = [], []
+        has_intercepts = bool(texts)
+        for text in texts:
+            match = None if self._bare_name(text) else _SLOPES.fullmatch(text)
+            if match and match["level"].strip("`") in self.columns:
+                categories.append(match["level"])
+                if match["only"]:
+                    has_intercepts = False
+                # Split at the commas that are outside parentheses.
+                slopes += re.split(r",(?![^(]*\))", match["with"] or match["only"])
+            else:
+                categories.append(text)
+        bare = [text for text in categories if self._bare_name(text)]
+        if bare and any(text.startswith("C(") for text in categories):
+            others = ":".join(text for text in categories if text not in bare)
+            self.notes.append(
+                f"Right of the bar every name is a category, so {':'.join(categories)} has an "
+                f"effect for each value of {bare[0]}. For slopes, write {others}:{bare[0]} left of "
+                "the bar."
+            )
+        factors = tuple(map(self._category, categories))
+        terms = [Term(factors, absorbed=True)] if has_intercepts else []
+        return terms + [Term((*factors, self.factor(slope.strip()))) for slope in slopes]
+
+    def outcomes(self, tokens: list[Token], least: Literal[1, 2]) -> list[str]:
+        """The factors left of the ~: exactly one if `least` is 1, or else a sum of several."""
         while len(tokens) == 1 and isinstance(tokens[0], list):
             tokens = tokens[0]
-        said, text = len(self.notes), text_of(tokens)[1:-1].replace("^", "**")
+        text = text_of(tokens)[1:-1].replace("^", "**")
+        n_notes = len(self.notes)
         try:
-            terms = [own for own in self.expand(tokens, False) if own]
+            terms = [texts for texts in self.expand(tokens, is_after_bar=False) if texts]
         except KSSError:
-            terms = []
-        del self.notes[said:]
+            terms = []  # refused below, with a message about outcomes
+        # What `expand` noted is advice on regressors, and does not suit an outcome.
+        del self.notes[n_notes:]
         self.ratios.clear()
-        is_plain = all(len(own) == 1 for own in terms)
-        if least > 1 and not (len(terms) > 1 and is_plain and len(tokens) == 2 * len(terms) - 1):
+        has_no_products = all(len(texts) == 1 for texts in terms)
+        is_sum = len(terms) > 1 and has_no_products and len(tokens) == 2 * len(terms) - 1
+        if least > 1 and not is_sum:
             raise KSSError(
                 f"The formula {self.formula!r} needs two or more outcomes left of '~', as in "
                 "'y + hours ~ x | worker + firm'."
             )
-        if least == 1 and not (len(terms) == 1 and is_plain):
+        if least == 1 and not (len(terms) == 1 and has_no_products):
             advice = f" For arithmetic, write I({text})" if len(tokens) > 1 else ""
-            advice += (
-                "; for several outcomes, use compare_outcomes."
-                if "+" in tokens
-                else "." * bool(advice)
-            )
+            if "+" in tokens:
+                advice += "; for several outcomes, use compare_outcomes."
+            elif advice:
+                advice += "."
             raise KSSError(
                 f"The formula {self.formula!r} needs one outcome left of '~', as in "
                 f"{_EXAMPLE}.{advice}"
@@ -179,65 +249,77 @@ class _Reader:
             self.notes.append(
                 f"The outcome is {terms[0][0]}, not {text}. For arithmetic, write I({text})."
             )
-        return [self.factor(own[0]) for own in terms]
+        return [self.factor(texts[0]) for texts in terms]
 
-    def expand(self, tokens: list[Token], is_barred: bool) -> list[tuple[str, ...]]:
-        """The terms, each as its operands. The intercept has none."""
-        known: dict[str, str] = {}
-        algebra = self._algebra(tokens, is_barred, known)
-        texts = {stand_in: text for text, stand_in in known.items()}
+    def expand(self, tokens: list[Token], is_after_bar: bool) -> list[tuple[str, ...]]:
+        """Expand tokens into terms, each as the texts of its operands; () is the intercept."""
+        stand_ins: dict[str, str] = {}
+        algebra = self._algebra(tokens, is_after_bar, stand_ins)
+        texts = {stand_in: text for text, stand_in in stand_ins.items()}
         try:
             terms = [[f.expr for f in term.factors] for term in Formula(algebra, _ordering="none")]
         except Exception as error:  # formulaic raises several kinds for misplaced operators
             raise unreadable(self.formula, "an operator is missing or out of place") from error
-        for number in (factor for term in terms for factor in term if factor not in (*texts, "1")):
+        numbers = [factor for term in terms for factor in term if factor not in (*texts, "1")]
+        if numbers:
             raise KSSError(
-                f"The formula has the number {number} as a factor. Write I({number} * x)."
+                f"The formula has the number {numbers[0]} as a factor. Write I({numbers[0]} * x)."
             )
         return [tuple(texts[factor] for factor in term if factor != "1") for term in terms]
 
-    def _algebra(self, tokens: list[Token], is_barred: bool, known: dict[str, str]) -> str:
-        out: list[str] = []
+    def _algebra(self, tokens: list[Token], is_after_bar: bool, stand_ins: dict[str, str]) -> str:
+        """The tokens as a formula for formulaic, with a stand-in for each operand.
+
+        `stand_ins` maps the operands' canonical spellings to their stand-ins, and gains new ones.
+        """
+        words: list[str] = []
         for before, token, after in zip([None, *tokens], tokens, [*tokens[1:], None], strict=False):
             if token in ("|", "~"):
                 raise unreadable(
                     self.formula, f"{token} is in parentheses, and effects go right of one bar"
                 )
             if isinstance(token, str):
-                self._heed(before, token, after)
-                if token == "^" and is_barred and not _power(after):
-                    out.append(":")
+                self._note_arithmetic(before, token, after)
+                if token == "^" and is_after_bar and not _exponent(after):
+                    words.append(":")  # fixest's firm^year
                 elif token not in ("^", "**"):
-                    out.append(token)
-                elif not out or isinstance(before, str) or not _power(after):
+                    words.append(token)
+                elif not words or isinstance(before, str) or not _exponent(after):
                     raise KSSError(
                         f"In {self.formula!r}, {token} must have terms before it and a whole "
                         "number after it. For the cells of two factors, write C(firm):C(year); for "
                         "a power, I(x**0.5)."
                     )
-            elif before in ("^", "**") and (power := _power(token)):
-                # As a sum, so that the terms come in statsmodels' order.
-                products = [out[-1]]
-                for _ in range(min(power, len(known)) - 1):
-                    products.append(f"{out[-1]}:({products[-1]})")
-                out[-1] = f"({' + '.join(products)})"
+            elif before in ("^", "**") and (power := _exponent(token)):
+                # Write t**3 as t + t:t + t:t:t, so that the terms come in statsmodels' order. A
+                # power beyond the number of operands adds nothing.
+                products = [words[-1]]
+                for _ in range(min(power, len(stand_ins)) - 1):
+                    products.append(f"{words[-1]}:({products[-1]})")
+                words[-1] = f"({' + '.join(products)})"
             elif isinstance(token, list):
-                out.append(f"({self._algebra(token, is_barred, known)})")
+                words.append(f"({self._algebra(token, is_after_bar, stand_ins)})")
             elif _NUMBER.fullmatch(token.text):
-                out.append(token.text)
+                words.append(token.text)
             else:
-                texts = [f"`{name}`" for name in self.others] if token.text == "." else [token.text]
-                own = [known.setdefault(self._key(text), f"v{len(known)}") for text in texts]
-                out.append(f"({' + '.join(own)})")
-        return " ".join(out)
+                texts = (
+                    [f"`{name}`" for name in self.dot_columns]
+                    if token.text == "."
+                    else [token.text]
+                )
+                summands = [
+                    stand_ins.setdefault(self._key(text), f"v{len(stand_ins)}") for text in texts
+                ]
+                words.append(f"({' + '.join(summands)})")
+        return " ".join(words)
 
-    def _heed(self, before: Token | None, operator: str, after: Token | None) -> None:
-        """Note arithmetic that the formula's algebra reads otherwise."""
+    def _note_arithmetic(self, before: Token | None, operator: str, after: Token | None) -> None:
+        """Note an operator that looks like arithmetic, which a formula reads otherwise."""
         if not isinstance(after, Operand):
             return
         if (
             operator in ("^", "**")
-            and _power(after) > 1
+            and _exponent(after) > 1
             and before
             and len(operands([before])) == 1
         ):
@@ -256,17 +338,16 @@ class _Reader:
                 (self._key(before.text).strip("`"), self._key(after.text).strip("`"))
             )
         elif operator == "-" and not _NUMBER.fullmatch(after.text):
-            everything = list(map(self._key, operands(tokens_of(self.formula))))
-            if everything.count(self._key(after.text)) == 1 and "." not in everything:
+            all_operands = list(map(self._key, operands(tokens_of(self.formula))))
+            if all_operands.count(self._key(after.text)) == 1 and "." not in all_operands:
                 self.notes.append(
                     f"In a formula, - removes a term, and {after.text} is not one. For a "
                     f"difference, write I(x - {after.text})."
                 )
 
 
-def _power(token: Token | None) -> int:
-    return (
-        int(token.text)
-        if isinstance(token, Operand) and re.fullmatch("[0-9]{1,9}", token.text)
-        else 0
-    )
+def _exponent(token: Token | None) -> int:
+    """The whole number that a token is, as an exponent; 0, which is none, for any other token."""
+    if isinstance(token, Operand) and re.fullmatch("[0-9]{1,9}", token.text):
+        return int(token.text)
+    return 0

@@ -1,8 +1,17 @@
-"""Which rows are kept, and why each of the others is not."""
+"""Which input rows are kept, and the step that dropped each of the others.
+
+The leave-out estimator exists only if every row can be left out (KSS, Lemma 1), so the sample is
+*pruned* in steps. Workers and firms form a graph, joined by the rows that they share. Its
+leave-one-out (leave-two-out) connected set stays connected without any one (two) workers (KSS,
+Algorithms 1 and 2). A *mover* is a worker with several firms, and a *stayer* has one.
+
+*Codes* number the levels of an id from 0. Where rows were collapsed to one for each worker and
+firm, `length`, (input rows,), is how many rows of the data each stands for.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,8 +24,22 @@ from kssreg._sample.graph import MobilityGraph, find_movers
 from kssreg._sample.leave_two_out import leave_two_out
 from kssreg.errors import KSSError
 
-# Each step's name in the sample table, and the reason that it gives a dropped row.
-STEPS = {
+Step = Literal[
+    "input",
+    "missing",
+    "zero weight",
+    "stayers",
+    "connected",
+    "leave-one-out",
+    "leave-two-out",
+    "singletons",
+    "leverage",
+    "identified",
+    "clusters",
+    "thinned",
+]
+# The steps in the order of the sample table, each with the reason that it gives a dropped row.
+STEPS: dict[Step, str] = {
     "input": "",
     "missing": "missing value",
     "zero weight": "zero weight",
@@ -30,72 +53,89 @@ STEPS = {
     "clusters": "in a cluster that cannot be left out",
     "thinned": "dropped to thin the movers out",
 }
-_NUMBER = {step: number for number, step in enumerate(STEPS)}
-Effect = tuple[Array, int]  # codes on the input rows, and the number of levels
+_STEP_NUMBER = {step: number for number, step in enumerate(STEPS)}
+Effect = tuple[Array, int]  # a categorical term's codes, (input rows,), and its number of levels
 
 
 @dataclass(frozen=True, eq=False)
 class DropReasons:
-    """The step that dropped each input row, 0 for a row that is kept; and the steps that ran."""
+    """The record of which step dropped each input row. Dropping more returns a new record.
+
+    Attributes
+    ----------
+    dropped_at : ndarray of int8, (input rows,)
+        The position in `STEPS` of the step that dropped each row; 0 for a row that is kept.
+    steps : frozenset of str
+        The steps that ran, whether or not they dropped anything.
+    """
 
     dropped_at: Array
-    steps: frozenset[str] = frozenset({"input"})
+    steps: frozenset[Step] = frozenset({"input"})
 
     @classmethod
     def of(cls, n: int) -> "DropReasons":
+        """The record of `n` input rows that are all kept."""
         return cls(np.zeros(n, np.int8))
 
     @property
     def rows(self) -> Array:
+        """The positions of the kept rows."""
         return np.flatnonzero(self.dropped_at == 0)
 
     @property
     def complete(self) -> Array:
-        """Whether each row has all its values and a positive weight."""
-        return (self.dropped_at == 0) | (self.dropped_at > _NUMBER["zero weight"])
+        """A mask of the input rows that have all their values and a positive weight."""
+        return (self.dropped_at == 0) | (self.dropped_at > _STEP_NUMBER["zero weight"])
 
-    def drop(self, rows: Array, step: str) -> "DropReasons":
+    def drop(self, rows: Array, step: Step) -> "DropReasons":
         """Drop rows, given by position or mask, that no earlier step has taken."""
-        rows, dropped_at = (
-            np.flatnonzero(rows) if rows.dtype == bool else rows,
-            self.dropped_at.copy(),
-        )
-        dropped_at[rows[dropped_at[rows] == 0]] = _NUMBER[step]
+        if rows.dtype == bool:
+            rows = np.flatnonzero(rows)
+        dropped_at = self.dropped_at.copy()
+        dropped_at[rows[dropped_at[rows] == 0]] = _STEP_NUMBER[step]
         return DropReasons(dropped_at, self.steps | {step})
 
-    def ran(self, step: str) -> "DropReasons":
+    def ran(self, step: Step) -> "DropReasons":
         """Record a step that dropped nothing."""
         return replace(self, steps=self.steps | {step})
 
     def prune(
         self, effects: list[Effect], level: int, length: Array | None = None
     ) -> "DropReasons":
-        """Keep the leave-`level`-out connected set of two effects, less workers seen once.
+        """Keep the leave-`level`-out connected set, less the workers who have a single row.
 
-        With a `length`, each row stands for so many.
+        `effects` are the worker and the firm; `level` is 1 or 2. With the worker alone there is no
+        graph, and only the workers with a single row go.
         """
-        rows = None if not self.dropped_at.any() else self.rows
-        worker, *others = (codes if rows is None else codes[rows] for codes, _ in effects[:2])
-        length = length if length is None or rows is None else length[rows]
-        steps: list[tuple[str, Array]] = []
-        if others:
-            graph = MobilityGraph(worker, others[0], effects[0][1], effects[1][1], length)
-            movers, cut = graph.search(np.ones(len(graph.movers), bool))
-            steps.append(("connected", graph.workers(movers)))
-            movers = graph.leave_one_out(movers, cut)
-            steps.append(("leave-one-out", graph.workers(movers)))
+        rows = self.rows if self.dropped_at.any() else None  # None saves copies of whole columns
+        kept_codes = [codes if rows is None else codes[rows] for codes, _ in effects[:2]]
+        if length is not None and rows is not None:
+            length = length[rows]
+        worker = kept_codes[0]
+        _, n_workers = effects[0]
+        survivors: dict[Step, Array] = {}  # for each step, a mask of the workers that pass it
+        if len(effects) > 1:
+            _, n_firms = effects[1]
+            graph = MobilityGraph(worker, kept_codes[1], n_workers, n_firms, length)
+            kept_movers, cut = graph.largest_connected(np.ones(len(graph.mover_codes), bool))
+            survivors["connected"] = graph.with_stayers(kept_movers)
+            kept_movers = graph.leave_one_out(kept_movers, cut)
+            survivors["leave-one-out"] = graph.with_stayers(kept_movers)
             if level == 2:
-                steps.append(("leave-two-out", graph.workers(leave_two_out(graph, movers))))
-        counts = graph.rows if others else np.bincount(worker, minlength=effects[0][1])
-        steps.append(("singletons", counts > 1))
-        dropped_at = np.zeros(effects[0][1], np.int8)
-        for step, keep in reversed(steps):
-            dropped_at[~keep] = _NUMBER[step]
-        whole = self.dropped_at.copy()
-        whole[slice(None) if rows is None else rows] = dropped_at.take(worker)
-        return DropReasons(whole, self.steps | {step for step, _ in steps})
+                survivors["leave-two-out"] = graph.with_stayers(leave_two_out(graph, kept_movers))
+            worker_rows = graph.worker_rows
+        else:
+            worker_rows = np.bincount(worker, minlength=n_workers)
+        survivors["singletons"] = worker_rows > 1
+        worker_dropped_at = np.zeros(n_workers, np.int8)
+        for step, survives in reversed(survivors.items()):  # so that the earliest step counts
+            worker_dropped_at[~survives] = _STEP_NUMBER[step]
+        dropped_at = self.dropped_at.copy()
+        dropped_at[slice(None) if rows is None else rows] = worker_dropped_at.take(worker)
+        return DropReasons(dropped_at, self.steps.union(survivors))
 
     def require_rows(self, length: Array | None = None) -> None:
+        """Raise if every row was dropped, with advice that suits the steps that ran."""
         if not self.dropped_at.all():
             return
         losses = "; ".join(f"{n:,} {why}" for why, n in self.losses(length).items())
@@ -110,38 +150,41 @@ class DropReasons:
             advice = "Every coefficient needs at least two rows: use a smaller model."
         raise KSSError(f"No rows are left after pruning ({losses or 'no data'}). {advice}")
 
-    def at(self, step: str) -> Array:
-        """The rows that a step dropped."""
-        return np.flatnonzero(self.dropped_at == _NUMBER[step])
+    def at(self, step: Step) -> Array:
+        """The positions of the rows that a step dropped."""
+        return np.flatnonzero(self.dropped_at == _STEP_NUMBER[step])
 
     def reasons(self, index: pd.Index) -> pd.Series:
-        gone = np.flatnonzero(self.dropped_at)
-        reasons = np.array(list(STEPS.values()), object)[self.dropped_at[gone]]
-        return pd.Series(reasons, index[gone], name="reason")
+        """The reason for each dropped row, under its label in the input's `index`."""
+        dropped = np.flatnonzero(self.dropped_at)
+        reasons = np.array(list(STEPS.values()), object)[self.dropped_at[dropped]]
+        return pd.Series(reasons, index[dropped], name="reason")
 
     def losses(self, length: Array | None = None) -> dict[str, int]:
+        """The number of dropped rows for each reason that has any."""
         counts = np.bincount(self.dropped_at, length, len(STEPS)).astype(int).tolist()
         return {reason: n for reason, n in zip(STEPS.values(), counts, strict=True) if n and reason}
 
     def table(self, describe: Callable[[Array], dict[str, Any]]) -> pd.DataFrame:
-        """One row per step: `describe` of the rows that are left after it."""
+        """A line for each step that ran: `describe` of the positions of the rows that remain."""
         counts = np.bincount(self.dropped_at, minlength=len(STEPS))
         table: dict[str, dict[str, Any]] = {}
-        for step in sorted(self.steps, key=_NUMBER.__getitem__):
-            if not table or counts[_NUMBER[step]]:
+        for step in sorted(self.steps, key=_STEP_NUMBER.__getitem__):
+            # A step that dropped nothing repeats the line before it.
+            if not table or counts[_STEP_NUMBER[step]]:
                 line = describe(
-                    np.flatnonzero((self.dropped_at == 0) | (self.dropped_at > _NUMBER[step]))
+                    np.flatnonzero((self.dropped_at == 0) | (self.dropped_at > _STEP_NUMBER[step]))
                 )
             table[step] = line
         return pd.DataFrame.from_dict(table, orient="index").rename_axis("step")
 
 
 def movers(worker: Array, firm: Array) -> Array:
-    """Whether each worker has more than one firm."""
-    home = np.zeros(worker.max(initial=0) + 1, firm.dtype)
-    out = np.zeros(len(home), bool)
-    find_movers(worker, firm, home, out)
-    return out
+    """A mask over worker codes of those with several firms, from the rows' codes, each (n,)."""
+    last_firm = np.zeros(worker.max(initial=0) + 1, firm.dtype)
+    is_mover = np.zeros(len(last_firm), bool)
+    find_movers(worker, firm, last_firm, is_mover)
+    return is_mover
 
 
 def leave_out_set(data: Any, worker: str, firm: str, level: int = 1) -> pd.Series:
@@ -154,7 +197,8 @@ def leave_out_set(data: Any, worker: str, firm: str, level: int = 1) -> pd.Serie
     worker, firm : str
         The columns of ids.
     level : {1, 2}
-        The set stays connected without any this many workers.
+        The number of workers, whichever they are, that the set can lose and stay connected
+        (KSS, Algorithms 1 and 2).
 
     Returns
     -------
@@ -171,8 +215,9 @@ def leave_out_set(data: Any, worker: str, firm: str, level: int = 1) -> pd.Serie
     frame = Frame.of(data)
     if worker == firm:
         raise KSSError(f"worker and firm are both {worker!r}. Name two different columns.")
-    coded = [encode(frame.column(name)) for name in (worker, firm)]
-    drops = DropReasons.of(len(frame)).drop((coded[0][0] < 0) | (coded[1][0] < 0), "missing")
+    worker_codes, workers = encode(frame.column(worker))
+    firm_codes, firms = encode(frame.column(firm))
+    drops = DropReasons.of(len(frame)).drop((worker_codes < 0) | (firm_codes < 0), "missing")
     if len(drops.rows):
-        drops = drops.prune([(codes, len(levels)) for codes, levels in coded], level)
+        drops = drops.prune([(worker_codes, len(workers)), (firm_codes, len(firms))], level)
     return pd.Series(drops.dropped_at == 0, frame.index, name="leave_out_set")

@@ -1,4 +1,13 @@
-"""The mobility graph: connected sets, and those that survive the loss of any one worker."""
+"""The mobility graph, and its leave-one-out connected set (KSS, Algorithm 1).
+
+Workers and firms are the vertices of a bipartite graph, with an edge for each *match*: a worker
+and a firm that share a row. A *mover* has several firms, and a *stayer* one. A *cut worker* is one
+without whom a connected set would fall apart. The leave-out estimator needs every leverage below
+1 (KSS, Lemma 1), which pruning secures by deleting cut workers.
+
+A stayer connects nothing, so only movers are searched; a stayer is kept if the firm is. A set of
+movers is passed around as a boolean mask of shape (movers,).
+"""
 
 import numpy as np
 from scipy import sparse
@@ -7,103 +16,147 @@ from kssreg._base.arrays import Array
 from kssreg._base.caching import Frozen
 from kssreg._base.jit import compiled
 
+# The rows of the work array of `depth_first`, and the two of them that its callers use.
+WORK_ROWS = 5
+ENTRY_TIME = 0
+COMPONENT = 4
+EXCLUDED = -1  # the entry time of a mover whom the search must not visit
+
 
 class MobilityGraph(Frozen):
-    """Workers and firms, joined by matches. A set is a boolean mask over workers.
+    """The graph of movers and firms. Its vertices are numbered with the movers first.
 
-    Only movers are searched: a stayer hangs off one firm and follows its fate.
+    Parameters
+    ----------
+    worker, firm : ndarray of int, (n,)
+        Each row's worker and firm, as codes from 0.
+    n_workers, n_firms : int
+        The numbers of possible codes; some may have no rows.
+    length : ndarray, (n,), optional
+        How many rows of the data each row stands for, if they were collapsed to matches.
+
+    Attributes
+    ----------
+    n_firms : int
+    worker_rows : ndarray, (n_workers,)
+        Each worker's number of rows.
+    mover_codes : ndarray of int, (movers,)
+        Each mover's code as a worker.
+    matches : CSR matrix, (movers, n_firms)
+        Nonzero where a mover has a row at a firm.
+    starts, neighbours : ndarray of int, (movers + n_firms + 1,) and (2 * matches.nnz,)
+        The adjacency lists: vertex v is joined to `neighbours[starts[v] : starts[v + 1]]`.
     """
 
     def __init__(
-        self, worker: Array, firm: Array, workers: int, firms: int, length: Array | None = None
+        self, worker: Array, firm: Array, n_workers: int, n_firms: int, length: Array | None = None
     ) -> None:
-        self.firms = firms
-        self.rows = np.bincount(worker, length, workers)
-        self.home, self.mover = np.zeros(workers, np.int32), np.zeros(workers, bool)
-        find_movers(worker, firm, self.home, self.mover)
-        self.movers = np.flatnonzero(self.mover)
-        moving = np.flatnonzero(self.mover.take(worker))
-        number = np.cumsum(self.mover, dtype=np.int32) - 1
+        self.n_firms = n_firms
+        self.worker_rows = np.bincount(worker, length, n_workers)
+        self._last_firm = np.zeros(n_workers, np.int32)
+        is_mover = np.zeros(n_workers, bool)
+        find_movers(worker, firm, self._last_firm, is_mover)
+        self.mover_codes = np.flatnonzero(is_mover)
+        n_movers = len(self.mover_codes)
+        mover_rows = np.flatnonzero(is_mover.take(worker))
+        vertex_of_worker = np.cumsum(is_mover, dtype=np.int32) - 1
         self.matches = sparse.csr_matrix(
-            (np.ones(len(moving)), (number.take(worker.take(moving)), firm.take(moving))),
-            shape=(len(self.movers), firms),
+            (
+                np.ones(len(mover_rows)),
+                (vertex_of_worker.take(worker.take(mover_rows)), firm.take(mover_rows)),
+            ),
+            shape=(n_movers, n_firms),
         )
-        stay = np.where(self.mover, 0, self.rows)
-        self._stayer_rows = np.bincount(self.home, stay, firms)
-        # Vertices are the movers, then the firms.
-        count, back = len(self.movers), self.matches.T.tocsr()
-        self.first = np.append(self.matches.indptr, self.matches.nnz + back.indptr[1:])
-        self.links = np.append(self.matches.indices + count, back.indices)
+        rows_if_stayer = np.where(is_mover, 0, self.worker_rows)
+        self._stayer_rows_of_firm = np.bincount(self._last_firm, rows_if_stayer, n_firms)
+        by_firm = self.matches.T.tocsr()
+        self.starts = np.append(self.matches.indptr, self.matches.nnz + by_firm.indptr[1:])
+        self.neighbours = np.append(self.matches.indices + n_movers, by_firm.indices)
 
-    def search(self, movers: Array) -> tuple[Array, Array]:
-        """The largest connected set that these movers make, and who alone holds it together.
+    def largest_connected(self, movers: Array) -> tuple[Array, Array]:
+        """The largest connected set that these movers make, and its cut workers, as masks.
 
-        Both are masks over movers. The largest set has the most rows, then the most firms.
+        The largest set has the most rows, stayers' included; a tie goes to the most firms.
         """
-        count, size = len(movers), len(self.first) - 1
-        work = np.zeros((5, size), np.int32)
-        work[0, :count] = np.where(movers, 0, -1)
-        cut = np.zeros(size, bool)
-        depth_first(self.first, self.links, count, work, cut)
-        part = work[4]
-        rows = np.bincount(part[:count], self.rows[self.movers] * movers, size)
+        n_movers = len(movers)
+        n_vertices = len(self.starts) - 1
+        work = np.zeros((WORK_ROWS, n_vertices), np.int32)
+        work[ENTRY_TIME, :n_movers] = np.where(movers, 0, EXCLUDED)
+        is_cut = np.zeros(n_vertices, bool)
+        depth_first(self.starts, self.neighbours, n_movers, work, is_cut)
+        mover_component, firm_component = work[COMPONENT, :n_movers], work[COMPONENT, n_movers:]
+        rows = np.bincount(mover_component, self.worker_rows[self.mover_codes] * movers, n_vertices)
         if not rows.any():
-            return np.zeros(count, bool), np.zeros(count, bool)
-        rows += (rows > 0) * np.bincount(part[count:], self._stayer_rows, size)
-        best = np.flatnonzero(rows == rows.max())
-        best = best[np.argmax(np.bincount(part[count:], minlength=size)[best])]
-        inside = movers & (part[:count] == best)
-        return inside, inside & cut[:count]
+            return np.zeros(n_movers, bool), np.zeros(n_movers, bool)
+        # A firm without movers is no candidate, however many stayers it has.
+        rows += (rows > 0) * np.bincount(firm_component, self._stayer_rows_of_firm, n_vertices)
+        tied = np.flatnonzero(rows == rows.max())
+        largest = tied[np.argmax(np.bincount(firm_component, minlength=n_vertices)[tied])]
+        inside = movers & (mover_component == largest)
+        return inside, inside & is_cut[:n_movers]
 
     def leave_one_out(self, movers: Array, cut: Array) -> Array:
-        """Delete cut workers from a connected set until none is left: each loss can make more."""
+        """The movers of the leave-one-out set, from a connected set and its `cut` workers.
+
+        The paper's Algorithm 1 deletes cut workers once. This repeats it until there are none,
+        since each deletion can make new ones.
+        """
         while cut.any():
-            movers, cut = self.search(movers & ~cut)
+            movers, cut = self.largest_connected(movers & ~cut)
         return movers
 
-    def workers(self, movers: Array) -> Array:
-        """These movers and the stayers at their firms."""
-        firms = self.matches.T @ movers.astype(float) > 0
-        keep = firms[self.home] & (self.rows > 0)
-        keep[self.movers] = movers
+    def with_stayers(self, movers: Array) -> Array:
+        """A mask over all workers, (n_workers,), of these movers and the stayers at their firms."""
+        has_mover = self.matches.T @ movers.astype(float) > 0
+        keep = has_mover[self._last_firm] & (self.worker_rows > 0)
+        keep[self.mover_codes] = movers
         return keep
 
 
 @compiled
-def find_movers(worker: Array, firm: Array, home: Array, mover: Array) -> None:
-    """Set each worker's last firm, and whether he has another."""
+def find_movers(worker: Array, firm: Array, last_firm: Array, is_mover: Array) -> None:
+    """Fill in each worker's last firm, and whether the worker has another; both start as zeros."""
     for row in range(len(worker)):
-        home[worker[row]] = firm[row]
+        last_firm[worker[row]] = firm[row]
     for row in range(len(worker)):
-        mover[worker[row]] |= home[worker[row]] != firm[row]
+        is_mover[worker[row]] |= last_firm[worker[row]] != firm[row]
 
 
 @compiled
-def depth_first(first: Array, links: Array, movers: int, work: Array, cut: Array) -> None:
-    """Hopcroft and Tarjan's search for cut vertices. Roots are firms, so need no special case."""
-    entered, low, parent, done, part = work[0], work[1], work[2], work[3], work[4]
+def depth_first(
+    starts: Array, neighbours: Array, n_movers: int, work: Array, is_cut: Array
+) -> None:
+    """Hopcroft and Tarjan's search for cut vertices, which it marks in `is_cut`, (vertices,).
+
+    `work`, (WORK_ROWS, vertices), starts as zeros, but for an entry time of `EXCLUDED` for movers
+    that are out of the graph. Its row `COMPONENT` ends with the root of each vertex's connected
+    set. Roots are firms, and `is_cut` is read only for movers, so roots need no special case.
+    """
+    # entered: when the search reached a vertex. low: the earliest such time that an edge from its
+    # subtree reaches. scanned: how many of its neighbours have been looked at.
+    entered, low, parent, scanned, component = work[0], work[1], work[2], work[3], work[4]
     clock = 0
-    for root in range(movers, len(first) - 1):
+    for root in range(n_movers, len(starts) - 1):
         if entered[root]:
             continue
         clock += 1
-        entered[root], low[root], parent[root], part[root] = clock, clock, -1, root
+        entered[root], low[root], parent[root], component[root] = clock, clock, -1, root
         v = root
         while v >= 0:
-            if first[v] + done[v] < first[v + 1]:
-                w = links[first[v] + done[v]]
-                done[v] += 1
+            if starts[v] + scanned[v] < starts[v + 1]:
+                w = neighbours[starts[v] + scanned[v]]
+                scanned[v] += 1
                 if entered[w] == 0:
                     clock += 1
-                    entered[w], low[w], parent[w], part[w] = clock, clock, v, root
+                    entered[w], low[w], parent[w], component[w] = clock, clock, v, root
                     v = w
                 elif 0 < entered[w] < low[v]:
                     low[v] = entered[w]
             else:
-                up = parent[v]
-                if up >= 0:
-                    if low[v] >= entered[up]:
-                        cut[up] = True
-                    if low[v] < low[up]:
-                        low[up] = low[v]
-                v = up
+                above = parent[v]
+                if above >= 0:
+                    if low[v] >= entered[above]:  # v's subtree has no way around its parent
+                        is_cut[above] = True
+                    if low[v] < low[above]:
+                        low[above] = low[v]
+                v = above

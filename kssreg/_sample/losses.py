@@ -1,4 +1,10 @@
-"""The losses of pruning that change whom the sample stands for."""
+"""Notes for the user on losses of rows that change whom the sample stands for.
+
+*Pruning* keeps one set of workers and firms that is well connected by *movers*, the workers with
+several firms. It always loses some workers and firms. A note is made only if it loses a whole level
+of another factor (a region, say), a large connected set, or most of the rows. A row is *complete*
+if it has all its values and a positive weight. Each function returns a list of notes, often empty.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +18,7 @@ from kssreg._sample import careers
 from kssreg._sample.drop_reasons import DropReasons, Effect
 from kssreg._sample.model_data import ModelData
 
-_LARGE_SET = 0.1  # of the complete rows
+_LARGE_SET = 0.1  # of the complete rows: a lost set this large is a group, not stray small firms
 HALF_LOST = (
     "More than half of the rows were dropped, so the sample may not stand for the data. "
     "model.sample shows each step, and model.dropped each row's reason."
@@ -21,6 +27,7 @@ _WAY_OUT = "To study such groups, fit each on its own, or use kssreg.compare_eff
 
 
 def loss_notes(data: ModelData, drops: DropReasons, kept: Specification) -> list[str]:
+    """All notes on what `drops` took from `data`. `kept` has the variables on the kept rows."""
     notes = [*_lost_levels(data, drops, kept), *lost_set(list(data.effects.values())[:2], drops)]
     if 2 * np.count_nonzero(drops.dropped_at) > len(drops.dropped_at):
         notes.append(HALF_LOST)
@@ -28,48 +35,64 @@ def loss_notes(data: ModelData, drops: DropReasons, kept: Specification) -> list
 
 
 def _lost_levels(data: ModelData, drops: DropReasons, kept: Specification) -> list[str]:
-    """Of any factor but the worker and the firm, which pruning is expected to thin out."""
-    terms = list(data.effects)
-    expected = kept.factors(terms[0]) if terms else []
-    if data.has_graph:
-        factors = kept.factors(terms[1])
-        if len(factors) > 1:
-            factors = careers.employer(factors, data.effects[terms[0]][0][drops.rows])
-        expected += factors
+    """A note on levels that lost all their rows, in any factor but the worker and the firm."""
+    exempt = _worker_and_firm(data, drops, kept)
     lost = []
-    for factor, left in kept.variables.items():
-        given = data.spec.variables[factor]
-        if not (isinstance(left, Categorical) and isinstance(given, Categorical)):
+    for factor, after in kept.variables.items():
+        before = data.spec.variables[factor]
+        if not (isinstance(after, Categorical) and isinstance(before, Categorical)):
             continue
-        if len(left.levels) < len(given.levels) and not any(left is own for own in expected):
-            seen, stays = (
-                np.bincount(given.codes[rows], minlength=len(given.levels)) > 0
-                for rows in (drops.complete, drops.dropped_at == 0)
-            )
-            if (seen & ~stays).any():
-                lost.append(f"{given.name} = {first_few(given.levels[seen & ~stays])}")
+        if len(after.levels) < len(before.levels) and not any(after is v for v in exempt):
+            is_lost = _occurs(before, drops.complete) & ~_occurs(before, drops.dropped_at == 0)
+            if is_lost.any():
+                lost.append(f"{before.name} = {first_few(before.levels[is_lost])}")
     return lost_levels_note(lost)
 
 
+def _worker_and_firm(data: ModelData, drops: DropReasons, kept: Specification) -> list[Categorical]:
+    """The variables of `kept` whose levels pruning is expected to thin out."""
+    terms = list(data.effects)
+    variables = kept.factors(terms[0]) if terms else []
+    if data.has_graph:
+        firm_factors = kept.factors(terms[1])
+        if len(firm_factors) > 1:
+            worker, _ = data.effects[terms[0]]
+            firm_factors = careers.employer(firm_factors, worker[drops.rows])
+        variables += firm_factors
+    return variables
+
+
+def _occurs(variable: Categorical, row_mask: Array) -> Array:
+    """Whether each level occurs on the masked rows, (levels,)."""
+    return np.bincount(variable.codes[row_mask], minlength=len(variable.levels)) > 0
+
+
 def lost_levels_note(lost: list[str]) -> list[str]:
+    """A note on the `lost` levels, given for each factor as text like "region = north, east"."""
     return [f"Pruning dropped every row with {'; '.join(lost)}. {_WAY_OUT}"] if lost else []
 
 
 def lost_set(effects: list[Effect], drops: DropReasons, length: Array | None = None) -> list[str]:
-    """With a `length`, each row stands for so many."""
+    """A note if a large connected set was dropped because it is not the largest.
+
+    `effects` are the worker and the firm, each as its codes on the input rows and its number of
+    levels. `length`, (input rows,), is how many rows each stands for, if they are collapsed.
+    """
     if "connected" not in drops.steps:
         return []
-    rows, total = (
-        drops.at("connected"),
-        np.count_nonzero(drops.complete) if length is None else length.sum(),
-    )
-    own = np.ones(len(rows)) if length is None else length[rows]
-    if own.sum() < _LARGE_SET * total:
+    lost_rows = drops.at("connected")
+    total = np.count_nonzero(drops.complete) if length is None else length.sum()
+    lost_length = np.ones(len(lost_rows)) if length is None else length[lost_rows]
+    if lost_length.sum() < _LARGE_SET * total:
         return []
-    (worker, workers), (firm, firms) = effects
-    ends = (worker[rows], firm[rows] + workers)
-    graph = sparse.csr_matrix((np.ones(len(rows)), ends), (workers + firms,) * 2)
-    largest = int(np.bincount(connected_components(graph, directed=False)[1][ends[0]], own).max())
+    (worker, n_workers), (firm, n_firms) = effects
+    n_vertices = n_workers + n_firms
+    worker_vertex, firm_vertex = worker[lost_rows], firm[lost_rows] + n_workers
+    graph = sparse.csr_matrix(
+        (np.ones(len(lost_rows)), (worker_vertex, firm_vertex)), (n_vertices, n_vertices)
+    )
+    _, component = connected_components(graph, directed=False)
+    largest = int(np.bincount(component[worker_vertex], lost_length).max())
     note = (
         f"Pruning dropped a connected set of {largest:,} rows, {largest / total:.0%} of the data, "
         f"which no mover joins to the rest. {_WAY_OUT}"
