@@ -1,4 +1,17 @@
-"""A specification on the kept rows, as regressors."""
+"""The design: a model's terms on the estimation sample, as columns of the regressor matrix X.
+
+`lay_out` builds a `Design`; later stages read it to learn which coefficients belong to which term.
+
+A *term* of the formula is a product of *factors*, each categorical or numeric. A *cell* is a
+combination of levels of a term's categorical factors that occurs in the data. A *slot* is what the
+cell's dummy is multiplied by: 1 for an intercept, or a product of numeric columns for a slope. A
+*block* has one coefficient for each cell and slot, with no base level left out. Terms with no
+categorical factor are usually *dense columns*.
+
+An *effect* is a categorical term that has rows in the variance decomposition, such as the firm in
+the two-way model (KSS, equation 6); all else is a *control*. A *linear predictor* is one value for
+each row that is linear in the coefficients, such as the row's firm effect. n is the number of rows.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -13,12 +26,23 @@ from kssreg._formula.specification import Specification, Term
 from kssreg._linalg.regressors import Block, LinearPredictor, Regressors
 from kssreg._sample.roles import Roles
 
-Slot = tuple[tuple[str, int], ...]  # a product of (numeric factor, its column); () is ones
+# A product of numeric columns, each as (factor, position among its columns). () is all ones.
+Slot = tuple[tuple[str, int], ...]
+
+_BYTES_PER_DENSE_ENTRY = 32.0  # room for four copies, as the columns are weighted and transformed
 
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """The clusters that are left out, and whether they are matches."""
+    """How rows are grouped into the clusters that are left out at a time (KSS, Remark 3).
+
+    Attributes
+    ----------
+    clusters : ndarray of shape (n,), or None
+        Each row's cluster code; None if single rows are left out.
+    by_match : bool
+        Whether each cluster is a match: the rows of one worker at one firm.
+    """
 
     clusters: Array | None = None
     by_match: bool = False
@@ -26,18 +50,42 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Family:
-    """The intercepts and slopes of one combination of categorical factors: a block."""
+    """The terms that share their categorical factors, as C(a) and C(a):x do, and their one block.
+
+    Attributes
+    ----------
+    factors : tuple of str
+        The categorical factors. With none, all rows are in one cell.
+    members : list of ndarray of shape (cells,)
+        For each factor, the code of its level in each cell.
+    slots : tuple of Slot
+        The intercept first, if there is one, and then the slopes.
+    block : Block
+        Each row's cell, and the values of the slots. The block's `levels` are the cells.
+    terms : tuple of Term
+        The term that each slot comes from.
+    """
 
     factors: tuple[str, ...]
-    members: list[Array]  # each cell's level of each factor; with no factor there is one cell
+    members: list[Array]
     slots: tuple[Slot, ...]
     block: Block
-    terms: tuple[Term, ...]  # the one that each slot comes from
+    terms: tuple[Term, ...]
 
 
 @dataclass(frozen=True)
 class Column:
-    """A dense column: a slot. In files of format version 1, also the dummy of a `level`."""
+    """The description of one dense column.
+
+    Attributes
+    ----------
+    term : Term
+        The term that the column comes from.
+    slot : Slot
+        The numeric columns whose product it is; () for the constant.
+    level : int or None
+        Only in files of format version 1: the column is the dummy of this level of the term.
+    """
 
     term: Term
     slot: Slot = ()
@@ -45,12 +93,14 @@ class Column:
 
 
 def slots_of(spec: Specification, term: Term) -> list[Slot]:
+    """A term's slots: one for each way to pick a column from each of its numeric factors."""
     factors = sorted(spec.numerics(term))
     ranges = (range(len(spec.numeric(factor).labels)) for factor in factors)
     return [tuple(zip(factors, picks, strict=True)) for picks in itertools.product(*ranges)]
 
 
 def slot_values(spec: Specification, slot: Slot) -> Array | None:
+    """A slot's value in each row, of shape (n,); None stands for all ones."""
     values = None
     for factor, position in slot:
         column = spec.numeric(factor).values[:, position]
@@ -59,12 +109,14 @@ def slot_values(spec: Specification, slot: Slot) -> Array | None:
 
 
 def slot_label(spec: Specification, slot: Slot) -> str:
+    """A label such as "age:tenure"; empty for an intercept."""
     return ":".join(spec.numeric(factor).labels[position] for factor, position in slot)
 
 
 def raw_columns(spec: Specification, columns: list[Column], n: int) -> Array:
+    """The dense columns' values before any centring or scaling, of shape (n, len(columns))."""
     require_memory(
-        32.0 * n * len(columns),
+        _BYTES_PER_DENSE_ENTRY * n * len(columns),
         f"Fitting {len(columns):,} dense columns on {n:,} rows",
         "Write dummies as C(column), or pass exog as a scipy.sparse matrix.",
     )
@@ -79,9 +131,33 @@ def raw_columns(spec: Specification, columns: list[Column], n: int) -> Array:
 
 @dataclass(frozen=True)
 class Design:
-    """A model on its sample. The dense regressors are (raw columns - `means`) @ `transform`.
+    """A model on its estimation sample: the regressors, and the terms that they stand for.
 
-    `absorbed` are covariates that the other columns span. They are out of the model.
+    Attributes
+    ----------
+    spec : Specification
+        The outcome, the terms and their factors' values.
+    roles : Roles
+        Which terms are effects, and which are dropped or need no columns.
+    weights : ndarray of shape (n,), or None
+        The regression weights.
+    grouping : Grouping
+        What is left out at a time.
+    families : tuple of Family
+        One for each block of `regressors`, in the same order.
+    columns : list of Column
+        The p dense columns that are in the model.
+    means : ndarray of shape (p,)
+        What is subtracted from each raw dense column.
+    transform : ndarray of shape (p, p)
+        The dense regressors are (raw columns - `means`) @ `transform`, which is orthonormal
+        under the weights.
+    absorbed : tuple of Column
+        The covariates that are out of the model because the other columns span them.
+    regressors : Regressors
+        X: the blocks, then any sparse matrix of the caller's, then the dense regressors.
+    references : tuple of str
+        A note for each control that overlaps an effect, and so is set to zero in reference cells.
     """
 
     spec: Specification
@@ -94,55 +170,66 @@ class Design:
     transform: Array
     absorbed: tuple[Column, ...]
     regressors: Regressors
-    references: tuple[str, ...]  # a note for each control that is measured from its reference
+    references: tuple[str, ...]
 
     @cached
     def y(self) -> Array:
+        """The outcome, unweighted, of shape (n,)."""
         return np.ascontiguousarray(self.spec.outcome.values[:, 0])
 
     def label(self, column: Column) -> str:
+        """A dense column's name in messages."""
         return slot_label(self.spec, column.slot) or self.spec.name(column.term)
 
     @property
     def notes(self) -> list[str]:
+        """The warnings about absorbed covariates, and about controls with reference cells."""
+        if not self.absorbed:
+            return list(self.references)
         labels = first_few(list(dict.fromkeys(map(self.label, self.absorbed))), 10)
         note = (
             f"Absorbed by the effects or collinear with earlier columns: {labels}. "
             "The coefficient is NaN, and the rest is the fit without it."
         )
-        return [note] * bool(self.absorbed) + list(self.references)
+        return [note, *self.references]
 
     def family_of(self, predictor: LinearPredictor) -> Family:
-        return self.families[predictor.slots[0][0]]
+        """The family that an effect, or a slope on it, belongs to."""
+        block, _ = predictor.slots[0]
+        return self.families[block]
 
     def block_of(self, term: Term) -> int:
+        """The position of a term's block, in `families` and in `regressors.blocks`."""
         return next(b for b, family in enumerate(self.families) if term in family.terms)
 
     @cached
     def effects(self) -> dict[str, LinearPredictor]:
-        """The effects by name, in formula order."""
+        """Each effect by name, in formula order, as the intercept of each row's cell."""
         terms = sorted(self.roles.effects, key=self.spec.terms.index)
         return {
-            self.spec.name(t): LinearPredictor(((self.block_of(t), 0),), bare=True) for t in terms
+            self.spec.name(term): LinearPredictor(((self.block_of(term), 0),), bare=True)
+            for term in terms
         }
 
     @cached
     def slopes(self) -> dict[str, dict[str, LinearPredictor]]:
-        """For each effect, the slopes on it by name."""
-        out = {}
+        """For each effect, its slopes by name. A row's value is its cell's slope coefficient,
+        not multiplied by the covariate (KSS, Example 3)."""
+        slopes = {}
         for name, predictor in self.effects.items():
-            block = predictor.slots[0][0]
-            out[name] = {
+            block, _ = predictor.slots[0]
+            slopes[name] = {
                 f"{name}:{slot_label(self.spec, slot)}": LinearPredictor(((block, s),), bare=True)
                 for s, slot in enumerate(self.families[block].slots)
-                if s
+                if s > 0
             }
-        return out
+        return slopes
 
     @cached
     def controls(self) -> LinearPredictor | None:
-        """All of the fit that is not an effect's intercepts, if there is any."""
-        taken = {predictor.slots[0] for predictor in self.effects.values()}
-        slots = tuple(slot for slot in self.regressors.everything.slots if slot not in taken)
-        ungrouped = self.regressors.width > self.regressors.offsets[-3]
-        return LinearPredictor(slots, ungrouped) if slots or ungrouped else None
+        """The fitted value less the effects' intercepts; None if the model has nothing else."""
+        effect_slots = {predictor.slots[0] for predictor in self.effects.values()}
+        slots = tuple(slot for slot in self.regressors.everything.slots if slot not in effect_slots)
+        end_of_blocks = self.regressors.offsets[-3]
+        has_ungrouped = self.regressors.width > end_of_blocks
+        return LinearPredictor(slots, has_ungrouped) if slots or has_ungrouped else None

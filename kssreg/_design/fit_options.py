@@ -1,42 +1,92 @@
-"""The options of a fit, and the random projections that they call for."""
+"""The options of a fit, and the settings of the random projections that they call for.
+
+A fit is either exact, from a Cholesky factor, or uses JLA: the Johnson-Lindenstrauss approximation
+of leverages and traces by random projections (KSS, Section 1.2). A *draw* is one random vector, and
+the spread between *batches* of draws measures the simulation error.
+
+R is the Schur complement: what is left of X'X for the sparse columns once the largest block of
+dummies (the workers) is eliminated. With two effects it is a Laplacian on firms. Beyond the paper,
+JLA takes the leading *directions* of R⁻¹, the bottlenecks of the mobility network, exactly.
+"""
 
 from dataclasses import dataclass
+from typing import get_args
 
 from kssreg._base.checks import require_choice, require_count
+from kssreg._base.options import Controls, Method
 from kssreg._leaveout.jla.leverages import FEW_DIRECTIONS, JLASettings
 from kssreg._linalg.system import System
+
+_FEWEST_DRAWS = 8  # that a caller may ask for: four batches of two
+# The noise of the leverages averages out over the moves between firms, so many moves need few
+# draws. Each pair is (at least so many moves, the draws to start with).
+_FIRST_DRAWS = ((250_000, 16), (100_000, 32))
+_DEFAULT_DRAWS = 64  # with fewer moves than those
+_FEWEST_BATCHES = 8  # to measure the simulation error
+# With this many moves the error is so small that a rough measure of it, from fewer batches, serves.
+_VERY_MANY_MOVES = 1_000_000
+_FEWEST_ROUGH_BATCHES = 4
+_MOST_DIRECTIONS = 256  # each costs solves, and a dense vector as long as R is wide
+_COLUMNS_PER_DIRECTION = 8  # of R, at least, so that the directions are a small part of it
 
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The options of `fit` that decide the numbers."""
+    """The options of `fit` that decide the numbers. The fields are saved in files by name.
 
-    method: str = "auto"
-    controls: str = "joint"
+    Attributes
+    ----------
+    method : {"auto", "exact", "jla"}
+        How leverages and traces are found; "auto" is exact if the factor is affordable.
+    controls : {"joint", "partial"}
+        Whether the controls are fitted with the effects, or taken off y first.
+    center : bool
+        Whether y is centred in the leave-out error variances. The paper does not centre it.
+    draws : int or None
+        The number of JLA draws; None raises it until the simulation error is negligible.
+    seed : int
+        The seed of the fit's random draws.
+    top : int or None
+        The number of directions taken exactly. The estimation sets it, not the caller.
+    """
+
+    method: Method = "auto"
+    controls: Controls = "joint"
     center: bool = True
     draws: int | None = None
     seed: int = 0
-    top: int | None = None  # directions taken exactly; set once the draws are settled
+    top: int | None = None
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, ("auto", "exact", "jla"))
-        require_choice("controls", self.controls, ("joint", "partial"))
-        require_count("draws", 8 if self.draws is None else self.draws, 8)
+        require_choice("method", self.method, get_args(Method))
+        require_choice("controls", self.controls, get_args(Controls))
+        if self.draws is not None:
+            require_count("draws", self.draws, _FEWEST_DRAWS)
         require_count("seed", self.seed, 0)
 
     def jla_settings(self, system: System) -> JLASettings | None:
-        """The first to try on a system, or None if the fit is exact."""
+        """The first JLA settings to try on a system, or None if the fit is exact."""
         if self.method != "jla" and system.factored:
             return None
-        top = most_directions(system) if system.factored else FEW_DIRECTIONS
-        top = min(top if self.top is None else self.top, most_directions(system))
-        # The noise of the leverages averages out over the moves, so many moves need few draws.
-        # With millions, the error is so small that a rough measure of it will do.
-        links = system.elimination.links
+        if self.top is not None:
+            directions = self.top
+        elif system.factored:  # solves are cheap
+            directions = most_directions(system)
+        else:
+            directions = FEW_DIRECTIONS
+        directions = min(directions, most_directions(system))
+        links = system.elimination.links  # workers x firms, with an entry for each match
         moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
-        draws = self.draws or (16 if moves >= 250_000 else 32 if moves >= 100_000 else 64)
-        return JLASettings(int(draws), top, int(self.seed), 4 if moves >= 1_000_000 else 8)
+        draws = self.draws or _first_draws(moves)
+        fewest_batches = _FEWEST_ROUGH_BATCHES if moves >= _VERY_MANY_MOVES else _FEWEST_BATCHES
+        return JLASettings(int(draws), directions, int(self.seed), fewest_batches)
+
+
+def _first_draws(moves: int) -> int:
+    return next((draws for least, draws in _FIRST_DRAWS if moves >= least), _DEFAULT_DRAWS)
 
 
 def most_directions(system: System) -> int:
-    return min(256, system.pattern.upper.shape[0] // 8)
+    """The largest number of directions that JLA may take exactly on this system."""
+    schur_width = system.pattern.upper.shape[0]
+    return min(_MOST_DIRECTIONS, schur_width // _COLUMNS_PER_DIRECTION)

@@ -1,10 +1,29 @@
-"""Lay a specification out as regressors, and factor them."""
+"""Lay a model's terms out as the columns of X, and factor X'X. The entry point is `lay_out`.
+
+Terms with the same categorical factors form a *family*, whose coefficients are a *block*: one for
+each level and *slot*, which is the intercept or a slope. An *effect* is a categorical term that has
+rows in the variance decomposition, such as worker or firm; other terms are controls. Terms with
+numbers alone become *dense columns*. n is the number of rows.
+
+The solver treats the columns in three ways, so their order matters. The first block is *eliminated*
+in closed form. The next ones are factored as a sparse matrix; these two kinds are the *solved*
+columns. Small blocks of controls and the dense columns are the *border*, which is added to the
+inverse as a term of low rank.
+
+Columns that others span, or nearly span, are handled here too:
+
+- a *pinned* coefficient is zero by convention, as a reference level is;
+- an *absorbed* covariate is spanned by the other columns, and leaves the model;
+- an *anchored* column lies almost in an effect's span, as female:year does in the workers'. The
+  solver gets it less its mean in each level of that effect, so that no digits cancel.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kssreg._base.arrays import EPS, Array, dot, is_constant_within
+from kssreg._base.options import Method
 from kssreg._design.design import (
     Column,
     Design,
@@ -14,7 +33,7 @@ from kssreg._design.design import (
     slot_values,
     slots_of,
 )
-from kssreg._design.overlaps import is_left_open
+from kssreg._design.overlaps import stays_unidentified
 from kssreg._design.references import with_references, without_constant
 from kssreg._formula.specification import Specification, Term
 from kssreg._linalg.orthogonal import orthonormalizer
@@ -23,11 +42,17 @@ from kssreg._linalg.regressors import Anchor, Block, Regressors
 from kssreg._linalg.system import ABSORBED, System, can_be_eliminated
 from kssreg._sample.roles import Roles, cells
 
-_NEARLY = 1e-2  # a column with less of its length outside an effect's span is anchored on it
-_ROUNDING = 1e-11
-# Small blocks of controls are bordered, up to so many columns; more under clusters, whose
-# projections cost more for every solved column that varies within them.
-_BORDER, _CLUSTERED_BORDER, _BORDER_ENTRIES = 64, 256, 2.5e8
+_NEARLY_SPANNED = 1e-2  # a column with less of its length outside an effect's span is anchored
+# A product of covariates can have very little of its length outside an effect's span and still be
+# identified. So it is absorbed only below this share, which is rounding, and not below `ABSORBED`.
+_ABSORBED_PRODUCT = 1e-11
+_BORDER_COLUMNS = 64  # in all, of small blocks of controls; a column of the border is dense
+# Under clusters the border may be wider, as random projections cost more for every solved column
+# that varies within a cluster.
+_CLUSTERED_BORDER_COLUMNS = 256
+_BORDER_ENTRIES = 2.5e8  # coefficients x columns: the wider border stays within 2 GB
+_TRIAL_ONE_LEVEL_IN = 50  # so few of an effect's levels usually show that a column is not spanned
+_COLUMN_ROUNDING = 100 * EPS  # the rounding allowed for in a raw column, relative to its length
 
 
 def lay_out(
@@ -35,102 +60,138 @@ def lay_out(
     roles: Roles,
     weights: Array | None,
     grouping: Grouping,
-    method: str,
+    method: Method,
     like: System | None = None,
 ) -> tuple[Design, System]:
-    terms = [t for t in spec.terms if t.factors and t not in (*roles.dropped, *roles.spanned)]
-    families = _families(spec, terms)
-    effects = {spec.name(t): next(f for f in families if t in f.terms) for t in roles.effects}
-    found = [with_references(spec, family, effects) for family in families]
-    references = tuple(note for _, notes in found for note in notes)
-    families, bordered = _arrange(spec, [family for family, _ in found], roles, grouping)
-    anchors = [b for b, f in enumerate(families) if f.terms[0] in roles.effects]
-    families = [_anchored(family, families, anchors) for family in families]
+    """The design of a model, and its normal equations with the solver that `method` calls for.
 
-    numeric = [t for t in terms if spec.sparse_columns is None and not spec.categoricals(t)]
-    columns = [Column(term, slot) for term in numeric for slot in slots_of(spec, term)]
-    columns, absorbed, nearly = _sort_columns(spec, columns, families, anchors)
-    root = None if weights is None else np.sqrt(weights)
-    blocks = tuple(family.block for family in (*families, *nearly))
-    empty = np.empty((len(spec.outcome.values), 0))
-    regressors = Regressors(blocks, spec.sparse_columns, empty, root, True, bordered + len(nearly))
+    The factor of `like` is reused if that system has the same solved columns.
+    """
+    terms = [t for t in spec.terms if t.factors and t not in (*roles.dropped, *roles.spanned)]
+    families, references = _pin_overlaps(spec, roles, _families(spec, terms))
+    families, n_bordered = _arrange(spec, families, roles, grouping)
+    effect_blocks = [b for b, family in enumerate(families) if family.terms[0] in roles.effects]
+    families = [_anchor_slopes(family, families, effect_blocks) for family in families]
+
+    numeric_terms = [t for t in terms if spec.sparse_columns is None and not spec.categoricals(t)]
+    covariates = [Column(term, slot) for term in numeric_terms for slot in slots_of(spec, term)]
+    columns, absorbed, anchored = _classify_covariates(spec, covariates, families, effect_blocks)
+    root_weights = None if weights is None else np.sqrt(weights)
+    blocks = tuple(family.block for family in (*families, *anchored))
+    no_dense = np.empty((len(spec.outcome.values), 0))
+    sparse_regressors = Regressors(
+        blocks, spec.sparse_columns, no_dense, root_weights, bordered=n_bordered + len(anchored)
+    )
     has_intercept = any(not term.factors for term in spec.terms)
-    is_spanned = any(block.spans_constant for block in blocks)
-    columns = [Column(Term(()))] * (has_intercept and not is_spanned) + columns
+    blocks_span_constant = any(block.spans_constant for block in blocks)
+    if has_intercept and not blocks_span_constant:
+        columns = [Column(Term(())), *columns]
+    centred = has_intercept or blocks_span_constant
+
+    # Drop the dense columns that others span until none is left. The passes share one factor.
+    system = like
     while True:
-        dense = _Dense.of(spec, columns, regressors, weights, has_intercept or is_spanned)
-        lost = [columns[j] for j in np.flatnonzero(~dense.kept)]
-        if not lost:
-            whole = replace(regressors, dense=dense.values)
-            like = System.build(whole, method, grouping.clusters, like, dense.noise)
+        dense = _DenseColumns.of(spec, columns, sparse_regressors, weights, centred)
+        redundant = [columns[j] for j in np.flatnonzero(~dense.is_independent)]
+        if not redundant:
+            regressors = replace(sparse_regressors, dense=dense.values)
+            system = System.build(regressors, method, grouping.clusters, system, dense.rounding)
             design = Design(
-                *(spec, roles, weights, grouping, (*families, *nearly), columns),
-                *(dense.means, dense.transform, tuple(absorbed), like.regressors, references),
+                spec=spec,
+                roles=roles,
+                weights=weights,
+                grouping=grouping,
+                families=(*families, *anchored),
+                columns=columns,
+                means=dense.means,
+                transform=dense.transform,
+                absorbed=tuple(absorbed),
+                regressors=system.regressors,
+                references=references,
             )
-            spanned = np.flatnonzero(~like.live[whole.offsets[-2] :])
-            lost = [columns[j] for j in spanned if not is_left_open(design, like, int(j))]
-            if not lost:
-                return design, like
-        absorbed += lost
-        columns = [column for column in columns if column not in lost]
+            first_dense = regressors.offsets[-2]
+            spanned = np.flatnonzero(~system.live[first_dense:])
+            redundant = [
+                columns[j] for j in spanned if not stays_unidentified(design, system, int(j))
+            ]
+            if not redundant:
+                return design, system
+        absorbed += redundant
+        columns = [column for column in columns if column not in redundant]
 
 
 def _families(spec: Specification, terms: list[Term]) -> list[Family]:
-    grouped: dict[frozenset[str], list[Term]] = {}
+    """One family for each set of categorical factors among the terms, with its intercept first."""
+    terms_by_factors: dict[frozenset[str], list[Term]] = {}
     for term in terms:
         if spec.categoricals(term):
-            grouped.setdefault(frozenset(spec.categoricals(term)), []).append(term)
+            terms_by_factors.setdefault(frozenset(spec.categoricals(term)), []).append(term)
     families = []
-    for own in grouped.values():
-        own.sort(key=lambda term: bool(spec.numerics(term)))
-        factors = spec.categoricals(own[0])
+    for family_terms in terms_by_factors.values():
+        family_terms.sort(key=lambda term: bool(spec.numerics(term)))
+        factors = spec.categoricals(family_terms[0])
         codes, members = cells(spec, factors)
-        sources, slots = zip(*((t, slot) for t in own for slot in slots_of(spec, t)), strict=True)
+        pairs = [(term, slot) for term in family_terms for slot in slots_of(spec, term)]
+        slot_terms, slots = zip(*pairs, strict=True)
         block = Block(codes, len(members[0]), tuple(slot_values(spec, slot) for slot in slots))
-        families.append(Family(factors, members, slots, block, sources))
+        families.append(Family(factors, members, slots, block, slot_terms))
     return families
+
+
+def _pin_overlaps(
+    spec: Specification, roles: Roles, families: list[Family]
+) -> tuple[list[Family], tuple[str, ...]]:
+    """The families with references pinned wherever one overlaps an effect, and the notes on it."""
+    effects = {
+        spec.name(term): next(family for family in families if term in family.terms)
+        for term in roles.effects
+    }
+    pinned = [with_references(spec, family, effects) for family in families]
+    return [family for family, _ in pinned], tuple(note for _, notes in pinned for note in notes)
 
 
 def _arrange(
     spec: Specification, families: list[Family], roles: Roles, grouping: Grouping
 ) -> tuple[list[Family], int]:
-    """Put the block to eliminate first and those to border last; and count the latter."""
+    """The families with the one to eliminate first and the bordered ones last, and the number of
+    bordered ones."""
     clusters = grouping.clusters
 
     def is_worker(family: Family) -> bool:
         return family.terms[0] in roles.effects[:1]
 
     def leaves_with_cluster(family: Family) -> bool:
-        if clusters is None or is_worker(family) or grouping.by_match:
-            return clusters is not None and is_worker(family)
-        return is_constant_within(clusters, family.block.codes)
+        """Whether a level with all its rows in one cluster is left out with that cluster."""
+        if clusters is None:
+            return False
+        if is_worker(family):
+            return True
+        return not grouping.by_match and is_constant_within(clusters, family.block.codes)
 
     def priority(family: Family) -> tuple[bool, bool, int]:
-        fits = clusters is None or can_be_eliminated(family.block.codes, clusters)
-        return not fits, not (grouping.by_match and is_worker(family)), -family.block.size
+        """A sort key: blocks that can be eliminated, then a match's worker, then the largest."""
+        can_eliminate = clusters is None or can_be_eliminated(family.block.codes, clusters)
+        return not can_eliminate, not (grouping.by_match and is_worker(family)), -family.block.size
 
     families = sorted(families, key=priority)
     families = [
         replace(f, block=replace(f.block, leaves_with_cluster=leaves_with_cluster(f)))
         for f in families
     ]
-    width = sum(family.block.size for family in families)
-    room = (
-        _BORDER
-        if clusters is None
-        else np.clip(_BORDER_ENTRIES / max(width, 1), _BORDER, _CLUSTERED_BORDER)
-    )
-    small: list[int] = []
+    spare_columns: float = _BORDER_COLUMNS
+    if clusters is not None:
+        width = sum(family.block.size for family in families)
+        affordable = _BORDER_ENTRIES / max(width, 1)
+        spare_columns = np.clip(affordable, _BORDER_COLUMNS, _CLUSTERED_BORDER_COLUMNS)
+    to_border: list[int] = []
     for b in sorted(range(1, len(families)), key=lambda b: families[b].block.size):
         family = families[b]
-        if (
-            not (family.terms[0] in roles.effects or family.block.leaves_with_cluster)
-            and family.block.size <= room
-        ):
-            small.append(b)
-            room -= family.block.size
-    solved = [family for b, family in enumerate(families) if b not in small]
-    bordered = [families[b] for b in small]
+        must_be_solved = family.terms[0] in roles.effects or family.block.leaves_with_cluster
+        if not must_be_solved and family.block.size <= spare_columns:
+            to_border.append(b)
+            spare_columns -= family.block.size
+    solved = [family for b, family in enumerate(families) if b not in to_border]
+    bordered = [families[b] for b in to_border]
     if any(family.block.spans_constant for family in solved):
         bordered = [
             without_constant(spec, f) if f.block.spans_constant and len(f.slots) == 1 else f
@@ -139,12 +200,17 @@ def _arrange(
     return solved + bordered, len(bordered)
 
 
-def _outside(values: Array, effect: Block, length: float) -> float:
-    """The share of `length` that a column has outside an effect's span, or at least `_NEARLY`."""
-    for rows in (np.flatnonzero(effect.codes <= effect.levels // 50), slice(None)):
-        codes, own = effect.codes[rows], values[rows]  # a few levels usually settle it
-        left = own - _level_means(own, codes)[codes]
-        if (share := np.sqrt(dot(left, left)) / (length or 1)) >= _NEARLY:
+def _share_outside(values: Array, effect: Block, length: float) -> float:
+    """The norm of a column's deviations from its means by level of an effect, over `length`.
+
+    A result of `_NEARLY_SPANNED` or more may be only a lower bound, from some of the levels.
+    """
+    last_trial_level = effect.levels // _TRIAL_ONE_LEVEL_IN
+    for rows in (np.flatnonzero(effect.codes <= last_trial_level), slice(None)):
+        codes, row_values = effect.codes[rows], values[rows]
+        deviations = row_values - _level_means(row_values, codes)[codes]
+        share = np.sqrt(dot(deviations, deviations)) / (length or 1)
+        if share >= _NEARLY_SPANNED:
             break
     return float(share)
 
@@ -153,66 +219,93 @@ def _level_means(values: Array, codes: Array) -> Array:
     return np.bincount(codes, values) / np.maximum(np.bincount(codes), 1)
 
 
-def _anchor(block: Block, number: int, effect: Block) -> Block:
+def _with_anchor(block: Block, effect_position: int, effect: Block) -> Block:
+    """A block of slopes, anchored on an effect whose levels each lie within one of the block's."""
     means = np.column_stack([_level_means(s, effect.codes) for s in block.slots if s is not None])
-    owner = np.zeros(effect.levels, np.int64)
-    owner[effect.codes] = block.codes
-    return replace(block, anchor=Anchor(number, means, owner))
+    enclosing_level = np.zeros(effect.levels, np.int64)
+    enclosing_level[effect.codes] = block.codes
+    return replace(block, anchor=Anchor(effect_position, means, enclosing_level))
 
 
-def _anchored(family: Family, families: list[Family], effects: list[int]) -> Family:
-    """Slopes such as C(educ):year, whose levels' means lie in an effect and dwarf the rest."""
+def _anchor_slopes(family: Family, families: list[Family], effect_blocks: list[int]) -> Family:
+    """The family, anchored if it has slopes alone and an effect nearly spans one of them.
+
+    C(educ):year is such a family: each worker's mean year dwarfs the deviations from that mean.
+    """
     block = family.block
-    for b in effects if not block.has_intercept and block.pinned is None else ():
+    if block.has_intercept or block.pinned is not None:
+        return family
+    for b in effect_blocks:
         effect = families[b].block
         if is_constant_within(block.codes, effect.codes):
             slots = [slot for slot in block.slots if slot is not None]
-            if any(_outside(slot, effect, np.sqrt(dot(slot, slot))) < _NEARLY for slot in slots):
-                return replace(family, block=_anchor(block, b, effect))
+            shares = (_share_outside(slot, effect, np.sqrt(dot(slot, slot))) for slot in slots)
+            if any(share < _NEARLY_SPANNED for share in shares):
+                return replace(family, block=_with_anchor(block, b, effect))
     return family
 
 
-def _sort_columns(
-    spec: Specification, columns: list[Column], families: list[Family], effects: list[int]
+def _classify_covariates(
+    spec: Specification, covariates: list[Column], families: list[Family], effect_blocks: list[int]
 ) -> tuple[list[Column], list[Column], list[Family]]:
-    """Those that stay dense; those that an effect absorbs; and, in a block anchored on it, those
-    that it nearly absorbs, as it does female:year."""
-    dense, absorbed, nearly = [], [], {b: list[Column]() for b in effects}
-    for column in columns:
+    """The covariates that stay dense; those that an effect absorbs; and those that an effect nearly
+    absorbs, as one anchored family, with a single level, for each such effect."""
+    dense, absorbed = [], []
+    nearly_absorbed: dict[int, list[Column]] = {b: [] for b in effect_blocks}
+    for column in covariates:
         values = slot_values(spec, column.slot)
         assert values is not None
-        spread = float(np.std(values) * np.sqrt(len(values))) if effects else 0.0
-        shares = [_outside(values, families[b].block, spread) for b in effects]
-        if not spread or min(shares) >= _NEARLY:
+        centred_length = float(np.std(values) * np.sqrt(len(values))) if effect_blocks else 0.0
+        shares = [_share_outside(values, families[b].block, centred_length) for b in effect_blocks]
+        if not centred_length or min(shares) >= _NEARLY_SPANNED:
             dense.append(column)
-        elif min(shares) < (ABSORBED if len(column.slot) == 1 else _ROUNDING):
+        elif min(shares) < (ABSORBED if len(column.slot) == 1 else _ABSORBED_PRODUCT):
             absorbed.append(column)
         else:
-            nearly[effects[int(np.argmin(shares))]].append(column)
+            nearly_absorbed[effect_blocks[int(np.argmin(shares))]].append(column)
     anchored = []
-    for b, own in nearly.items():
-        if own:
-            effect, slots = families[b].block, tuple(column.slot for column in own)
+    for b, columns in nearly_absorbed.items():
+        if columns:
+            effect = families[b].block
+            slots = tuple(column.slot for column in columns)
             block = Block(
                 np.zeros_like(effect.codes), 1, tuple(slot_values(spec, s) for s in slots)
             )
-            terms = tuple(column.term for column in own)
-            anchored.append(Family((), [], slots, _anchor(block, b, effect), terms))
+            family = Family(
+                factors=(),
+                members=[],
+                slots=slots,
+                block=_with_anchor(block, b, effect),
+                terms=tuple(column.term for column in columns),
+            )
+            anchored.append(family)
     return dense, absorbed, anchored
 
 
 @dataclass(frozen=True, eq=False)
-class _Dense:
-    """Centred and orthonormal, a raw cubic in calendar year is as harmless as any column.
+class _DenseColumns:
+    """An orthonormal basis of p raw dense columns of rank r. In it, even a cubic in calendar year
+    is well conditioned.
 
-    `noise` is the rounding of each, and `kept` says which add to the span of those before.
+    Attributes
+    ----------
+    values : ndarray of shape (n, r)
+        (raw columns - `means`) @ `transform`: unweighted, and orthonormal under the weights.
+    means : ndarray of shape (p,)
+        The weighted means; zero for the constant, and throughout if the model spans no constant.
+    transform : ndarray of shape (p, r)
+        Takes the centred columns to the basis.
+    rounding : ndarray of shape (r,)
+        A bound on the norm of the rounding error in each column of the basis.
+    is_independent : ndarray of bool, of shape (p,)
+        Whether each raw column adds to the span of those before it.
     """
 
     values: Array
     means: Array
     transform: Array
-    noise: Array
-    kept: Array
+    rounding: Array
+    is_independent: Array
 
     @classmethod
     def of(
@@ -222,16 +315,22 @@ class _Dense:
         regressors: Regressors,
         weights: Array | None,
         centred: bool,
-    ) -> "_Dense":
+    ) -> "_DenseColumns":
+        """Evaluate and orthonormalise `columns`. `regressors` gives n and the root weights."""
         raw = raw_columns(spec, columns, regressors.n)
         weighted = regressors.weigh(raw)
-        rounding = 100 * EPS * np.sqrt(np.einsum("ij,ij->j", weighted, weighted))
+        raw_rounding = _COLUMN_ROUNDING * np.sqrt(np.einsum("ij,ij->j", weighted, weighted))
         means = np.zeros(len(columns))
         if columns and centred:
             means = np.average(raw, axis=0, weights=weights)
-            means[[not column.term.factors for column in columns]] = 0
+            is_constant = [not column.term.factors for column in columns]
+            means[is_constant] = 0
             raw -= means
-        kept, transform = orthonormalizer(regressors.weigh(raw), rounding)
+        is_independent, transform = orthonormalizer(regressors.weigh(raw), raw_rounding)
         return cls(
-            dense_times(raw, transform), means, transform, rounding @ np.abs(transform), kept
+            values=dense_times(raw, transform),
+            means=means,
+            transform=transform,
+            rounding=raw_rounding @ np.abs(transform),
+            is_independent=is_independent,
         )

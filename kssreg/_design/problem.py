@@ -1,19 +1,33 @@
-"""From the pruned graph to the final sample, with its design and factor."""
+"""From a model and its data to the final estimation sample, with its design and factored X'X.
+
+The leave-out estimator needs every coefficient that a *unit* uses to stay identified without that
+unit: the row or cluster that is left out at a time. For rows, that is a leverage P_ii below 1 (KSS,
+equation 3 and Lemma 1). Rows are dropped in two stages to get there:
+
+1. `pose` prunes the worker-firm graph (KSS, Algorithms 1 and 2). That needs no linear algebra, and
+   is enough for a model with no terms but those effects.
+2. `settle` factors the design and drops whatever still cannot be left out, until nothing is left to
+   drop. This stage goes beyond the paper. It is costly, so a `Problem` runs it only on request.
+
+A `Hat` has the diagonal blocks of the hat matrix P, one for each unit. They are exact, or estimated
+by JLA: the approximation by random projections.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import cached, latest, memoized, remembered, without_caches
 from kssreg._base.checks import first_few
+from kssreg._base.options import Method
 from kssreg._data.frame import Frame
 from kssreg._design.design import Design, Grouping
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.identified import unidentified_rows
 from kssreg._design.layout import lay_out
-from kssreg._design.overlaps import centring_notes, open_notes
+from kssreg._design.overlaps import CentringNotes, centring_notes, joint_overlap_notes
 from kssreg._formula.scope import Scope
 from kssreg._formula.specification import Specification
 from kssreg._formula.variables import Numeric
@@ -26,15 +40,29 @@ from kssreg._sample.model_data import PRUNING_LEVEL, ModelOptions, read_model
 from kssreg._sample.sample import Sample, prune, without
 from kssreg.errors import KSSError
 
+_DropStep = Literal["leverage", "identified", "clusters"]  # names in the account of dropped rows
+
 
 @dataclass(frozen=True, eq=False)
 class FactoredDesign:
-    """A sample, its design and their factorisation; which may be those `like` another outcome's."""
+    """A sample with its design and factored normal equations: all of a fit that precedes y.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows, and the model on them.
+    design : Design
+        The regressors, and the terms that they stand for.
+    system : System
+        The normal equations and their solver.
+    hat_source : FactoredDesign or None
+        The same design under another outcome, whose hats are used so that none is computed twice.
+    """
 
     sample: Sample
     design: Design
     system: System
-    like: "FactoredDesign | None" = None
+    hat_source: "FactoredDesign | None" = None
 
     @cached
     def _exact_hat(self) -> Hat:
@@ -42,98 +70,118 @@ class FactoredDesign:
 
     @cached
     def left_out(self) -> LeaveOutClusters | None:
+        """The clusters that are left out at a time; None if single rows are."""
         clusters = self.sample.clusters
         return None if clusters is None else LeaveOutClusters.of(self.system, clusters)
 
     def hat(self, jla_settings: JLASettings | None) -> Hat:
-        if self.like is not None:
-            return self.like.hat(jla_settings)
+        """The hat under these JLA settings, or the exact hat for None. A hat is large, so only the
+        latest JLA one is kept."""
+        if self.hat_source is not None:
+            return self.hat_source.hat(jla_settings)
         if jla_settings is None:
             return self._exact_hat
         return latest(
-            self, "drawn", jla_settings, lambda: Hat.of(self.system, self.left_out, jla_settings)
+            self, "jla_hat", jla_settings, lambda: Hat.of(self.system, self.left_out, jla_settings)
         )
 
     @memoized
-    def _with_other_solver(self, method: str) -> "FactoredDesign | None":
+    def _with_other_solver(self, method: Method) -> "FactoredDesign | None":
+        """A copy with the solver for `method`; None if this one has it, as caching `self` would
+        make a cycle of references."""
         system = self.system.solved_by(method)
-        return None if system is self.system else replace(self, system=system, like=None)
+        return None if system is self.system else replace(self, system=system, hat_source=None)
 
-    def solved_by(self, method: str) -> "FactoredDesign":
+    def solved_by(self, method: Method) -> "FactoredDesign":
+        """This design with the kind of solver, direct or iterative, that `method` calls for."""
         return self._with_other_solver(method) or self
 
     @cached
-    def _centring(self) -> tuple[list[str], list[str]]:
+    def _centring_notes(self) -> CentringNotes:
         return centring_notes(self.design)
 
     @cached
     def notes(self) -> tuple[str, ...]:
-        """Those that deserve a warning."""
-        later = [*self.design.notes, *open_notes(self.design, self.system), *self._centring[0]]
-        return tuple(dict.fromkeys([*self.sample.notes, *later]))
+        """The notes on the sample and the design that deserve a warning."""
+        design_notes = [
+            *self.design.notes,
+            *joint_overlap_notes(self.design, self.system),
+            *self._centring_notes.far,
+        ]
+        return tuple(dict.fromkeys([*self.sample.notes, *design_notes]))
 
     @property
     def remarks(self) -> list[str]:
-        """Those that do not."""
-        return self._centring[1]
+        """The notes that the summary prints without a warning."""
+        return self._centring_notes.near
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model, pruned as far as the graph goes. What takes a factorisation is found on request.
+    """A model after the pruning of its graph. Whatever takes a factorisation is found on request.
 
-    A loaded result has its final sample alone, so the account of the other rows is `recorded`.
+    Attributes
+    ----------
+    pruned : Sample
+        The rows that the graph's pruning keeps.
+    saved_attrition : Attrition or None
+        The account of the dropped rows, for a loaded result, which has only its final sample.
+    prefactored : FactoredDesign or None
+        The result of `settle`, if it was taken over from another outcome. It is not pickled.
     """
 
     pruned: Sample
-    recorded: Attrition | None = None
-    known: FactoredDesign | None = None
+    saved_attrition: Attrition | None = None
+    prefactored: FactoredDesign | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return without_caches(self) | {"known": None}
+        return without_caches(self) | {"prefactored": None}
 
     def _settled(self, options: FitOptions | None = None) -> FactoredDesign:
-        """Every method finds the same sample and design, so the first to be asked serves all."""
-        return self.known or remembered(
+        """The result of `settle`. Every method finds the same sample and design, so the options of
+        the first call serve all."""
+        return self.prefactored or remembered(
             self, "settled", lambda: settle(self.pruned, options or FitOptions())
         )
 
     def factored(self, options: FitOptions | None = None) -> FactoredDesign:
+        """The final sample and its design, with the solver that the options call for."""
         return self._settled(options).solved_by((options or FitOptions()).method)
 
     def with_outcome(self, outcome: Numeric, options: FitOptions) -> "Problem":
-        """On the same rows and factor. `outcome` is on all the rows that were given."""
+        """The problem of another outcome, which shares this one's rows, factor and hats.
+        `outcome` has a value for every input row, dropped or not."""
         factored = self.factored(options)
         sample = factored.sample.with_outcome(outcome)
         design = replace(factored.design, spec=sample.spec)
         pruned = sample if factored.sample is self.pruned else self.pruned.with_outcome(outcome)
-        return Problem(pruned, None, FactoredDesign(sample, design, factored.system, factored))
-
-    @property
-    def _graph_is_enough(self) -> bool:
-        return _graph_is_enough(self.pruned)
+        shared = FactoredDesign(sample, design, factored.system, hat_source=factored)
+        return Problem(pruned, prefactored=shared)
 
     @property
     def sample(self) -> Sample:
-        """The estimation sample."""
-        return self.pruned if self._graph_is_enough else self._settled().sample
+        """The estimation sample. The design is factored only if that could drop further rows."""
+        return self.pruned if _graph_is_enough(self.pruned) else self._settled().sample
 
     def later_notes(self, factored: FactoredDesign | None = None) -> list[str]:
-        """Those that only the factorisation brings to light."""
-        if factored is None and self._graph_is_enough:
+        """The warnings that only the factorisation brings to light, beyond those of `pruned`."""
+        if factored is None and _graph_is_enough(self.pruned):
             return []
         notes = (factored or self._settled()).notes
         return [note for note in notes if note not in self.pruned.notes]
 
     @cached
     def attrition(self) -> Attrition:
-        if self.recorded is not None:
-            return self.recorded
+        """The account of the rows that each step dropped."""
+        if self.saved_attrition is not None:
+            return self.saved_attrition
         data, drops = self.sample.data, self.sample.drops
+        # With any pruning, the step for leverages of 1 is listed even if it dropped no row.
         return attrition(data, drops if data.prune is None else drops.ran("leverage"))
 
 
 def pose(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions) -> Problem:
+    """Read a model's weights, clusters and roles, and prune its graph."""
     return Problem(prune(read_model(spec, frame, scope, options)))
 
 
@@ -141,55 +189,71 @@ def settle(sample: Sample, options: FitOptions) -> FactoredDesign:
     """Factor the design, and drop what cannot be left out until nothing is left to drop."""
     while True:
         grouping = Grouping(sample.clusters, sample.by_match)
-        layout = lay_out(sample.spec, sample.roles, sample.weights, grouping, options.method)
-        factored = FactoredDesign(sample, *layout)
-        if factored.system.rank == 0:
+        design, system = lay_out(
+            sample.spec, sample.roles, sample.weights, grouping, options.method
+        )
+        if system.rank == 0:
             raise KSSError("The model has no regressors. Add a term or an intercept.")
-        rows, step = _to_drop(factored, options)
-        if not len(rows):
+        factored = FactoredDesign(sample, design, system)
+        to_drop = _rows_to_drop(factored, options)
+        if to_drop is None:
             return factored
-        del layout, factored
+        del design, system, factored  # free this factor before the next is made
+        rows, step = to_drop
         sample = without(sample, rows, step)
 
 
 def _graph_is_enough(sample: Sample) -> bool:
-    """In the pruned graph of two effects alone, any row, match or worker can be left out."""
-    data, terms = sample.data, {term for term in sample.spec.terms if term.factors}
-    only_effects = len(terms) == 1 + data.has_graph and terms == set(sample.roles.effects)
-    return data.prune in PRUNING_LEVEL and only_effects and data.clusters is None
+    """Whether the graph's pruning leaves nothing to drop. In a pruned model of one or two effects
+    alone, any row, match or worker can be left out; the caller's own clusters may not be."""
+    data = sample.data
+    terms = {term for term in sample.spec.terms if term.factors}
+    n_pruned_effects = 2 if data.has_graph else 1
+    has_only_effects = len(terms) == n_pruned_effects and terms == set(sample.roles.effects)
+    return data.prune in PRUNING_LEVEL and has_only_effects and data.clusters is None
 
 
-def _to_drop(factored: FactoredDesign, options: FitOptions) -> tuple[Array, str]:
+def _rows_to_drop(factored: FactoredDesign, options: FitOptions) -> tuple[Array, _DropStep] | None:
+    """The positions of the next rows to drop and the step that drops them; None if all can stay.
+
+    With prune=None, rows that cannot be left out raise an error instead.
+    """
     sample, system = factored.sample, factored.system
     if _graph_is_enough(sample):
-        return sample.rows[:0], ""
+        return None
     jla_settings = options.jla_settings(system)
-    # Further blocks often bring rows of leverage 1, and a solve finds them for less than an
-    # inverse.
+
+    # A third factored block often brings rows of leverage 1. A few solves find them for less than
+    # the leverages cost, which would have to be computed again once the rows are dropped.
     if jla_settings is None and sample.clusters is None and system.regressors.solved <= 2:
-        rows = factored.hat(None).singular_units  # the fit needs these leverages anyway
+        saturated = factored.hat(None).singular_units  # the fit needs these leverages anyway
     else:
-        rows = np.flatnonzero(system.saturated())
-    if len(rows) and sample.data.prune is None:
-        raise KSSError(
-            f"Rows {first_few(sample.frame.index[rows])} have a leverage of 1, so they "
-            "cannot be left out. Use prune='leverage' or 'leave_one_out' to drop them."
-        )
-    if len(rows):
-        return rows, "leverage"
+        saturated = np.flatnonzero(system.saturated())
+    if len(saturated):
+        if sample.data.prune is None:
+            raise KSSError(
+                f"Rows {first_few(sample.frame.index[saturated])} have a leverage of 1, so they "
+                "cannot be left out. Use prune='leverage' or 'leave_one_out' to drop them."
+            )
+        return saturated, "leverage"
+
     if sample.data.prune in PRUNING_LEVEL:
-        rows = unidentified_rows(factored.design, system, options.method)
-    if len(rows) or sample.clusters is None:
-        return rows, "identified"
-    singular_units = factored.hat(jla_settings).singular_units
-    if len(singular_units) and sample.data.prune is None:
-        raise cannot_leave_out(sample, singular_units)
-    return np.flatnonzero(np.isin(sample.clusters, singular_units)) if len(
-        singular_units
-    ) else singular_units, "clusters"
+        unidentified = unidentified_rows(factored.design, system, options.method)
+        if len(unidentified):
+            return unidentified, "identified"
+
+    if sample.clusters is None:
+        return None
+    singular_clusters = factored.hat(jla_settings).singular_units
+    if not len(singular_clusters):
+        return None
+    if sample.data.prune is None:
+        raise cannot_leave_out(sample, singular_clusters)
+    return np.flatnonzero(np.isin(sample.clusters, singular_clusters)), "clusters"
 
 
 def cannot_leave_out(sample: Sample, units: Array) -> KSSError:
+    """The error for rows or clusters, given by their codes, that cannot be left out."""
     return KSSError(
         f"Cannot leave out {sample.describe_units(units)}: without it, a coefficient that it needs "
         "is not identified. Use prune='leave_one_out' or 'leverage' to drop those rows, or smaller "

@@ -1,4 +1,12 @@
-"""Draw figures from plain numbers. matplotlib is imported only here, and only when needed."""
+"""Draw figures from plain numbers, for `kssreg.plots` and the results' `plot` methods.
+
+Each public function draws on `ax`, a matplotlib Axes or None for a new one, and returns the Figure.
+matplotlib is optional, so it is imported only here, and only when needed.
+
+PI, HO and KSS are the three estimates of a variance component: plug-in, corrected for errors of one
+variance, and leave-out. Columns `lower` and `upper`, where a table has them, bound the interval of
+KSS. A *mover* is a worker with several firms.
+"""
 
 from typing import Any
 
@@ -12,8 +20,21 @@ from kssreg.errors import KSSError
 
 COLORS = {"PI": "#999999", "HO": "#E69F00", "KSS": "#0072B2"}
 
+_BAR_SPACING = 0.26  # between the three bars of a component; components are 1 apart
+_BAR_HEIGHT = 0.24
+_LEVERAGE_BINS = 50
+# Moves the bins' edges off round leverages, such as 1/2, whose rows rounding would otherwise split.
+_EDGE_SHIFT = 1e-9
+_SMALLEST_DOT = 4  # the area of a firm's dot, in square points, so that every firm shows
+_DOT_RANGE = 120  # the area that the largest firm has on top of that
+_DRAW_BINS = 60  # of a Monte Carlo histogram
+_CURVE_POINTS = 300
+_ORIGIN_STYLES = ("o-", "s--", "^:", "D-.")
+_VIRIDIS_RANGE = 0.85  # stops short of the pale yellow, which is hard to see on white
 
-def axes(ax: Any) -> Any:
+
+def _axes(ax: Any) -> Any:
+    """The caller's Axes, or those of a new figure."""
     if ax is not None:
         return ax
     try:
@@ -26,15 +47,20 @@ def axes(ax: Any) -> Any:
 
 
 def _text(name: object) -> str:
+    """A name as text that matplotlib shows literally."""
     return label_of(name).replace("$", r"\$")  # two dollar signs would start a formula
 
 
 def components(table: pd.DataFrame, label: str, ax: Any) -> Any:
-    ax, rows = axes(ax), np.arange(len(table))
-    for shift, (name, color) in zip((-0.26, 0, 0.26), COLORS.items(), strict=True):
-        ax.barh(rows + shift, table[name], 0.24, color=color, label=name)
+    """Bars of PI, HO and KSS for each row of a table of components; `label` names the x axis."""
+    ax = _axes(ax)
+    rows = np.arange(len(table))
+    shifts = (-_BAR_SPACING, 0, _BAR_SPACING)
+    for shift, (estimator, color) in zip(shifts, COLORS.items(), strict=True):
+        ax.barh(rows + shift, table[estimator], _BAR_HEIGHT, color=color, label=estimator)
     if "lower" in table:
-        ax.hlines(rows + 0.26, table["lower"], table["upper"], color="black", label="interval")
+        kss_bars = rows + _BAR_SPACING
+        ax.hlines(kss_bars, table["lower"], table["upper"], color="black", label="interval")
     ax.axvline(0, color="black", linewidth=0.6)
     ax.set_yticks(rows, [_text(name) for name in table.index])
     ax.set(xlabel=_text(label), ylim=(len(table) - 0.5, -0.5))
@@ -43,18 +69,21 @@ def components(table: pd.DataFrame, label: str, ax: Any) -> Any:
 
 
 def leverages(groups: dict[str, Array], ax: Any) -> Any:
-    ax = axes(ax)
+    """Histograms of the leverages P_ii of one or two named groups of rows."""
+    ax = _axes(ax)
     colors = [COLORS["KSS"], COLORS["PI"]]
+    edges = np.linspace(0, 1, _LEVERAGE_BINS + 1) - _EDGE_SHIFT
     for (label, values), color in zip(groups.items(), colors, strict=False):
-        # Edges beside the round values, such as 1/2, that rounding would otherwise split.
-        ax.hist(values, np.linspace(0, 1, 51) - 1e-9, color=color, alpha=0.7, label=label, log=True)
+        ax.hist(values, edges, color=color, alpha=0.7, label=label, log=True)
     ax.set(xlabel="leverage", ylabel="rows", xlim=(0, 1))
     ax.legend(frameon=False)
     return ax.figure
 
 
 def error_variances(table: pd.DataFrame, label: str, ax: Any) -> Any:
-    ax = axes(ax)
+    """The modelled error variances against the leave-out ones. For each bin of a variable named
+    `label`, `table` has the means `x`, `fitted` and `leave-out`, and the `se` of their gap."""
+    ax = _axes(ax)
     ax.errorbar(
         table["x"],
         table["leave-out"],
@@ -73,7 +102,10 @@ def error_variances(table: pd.DataFrame, label: str, ax: Any) -> Any:
 
 
 def eigenvalues(shares: Array, name: str, threshold: float, ax: Any) -> Any:
-    ax, ranks = axes(ax), np.arange(1, len(shares) + 1)
+    """Bars of a component's leading squared eigenvalues, as shares of the sum of all. Those from
+    `threshold` up are marked as weakly identified (KSS, Section 6.2)."""
+    ax = _axes(ax)
+    ranks = np.arange(1, len(shares) + 1)
     ax.bar(ranks, shares, color=np.where(shares >= threshold, COLORS["HO"], COLORS["KSS"]))
     ax.axhline(threshold, color="black", linestyle="--", label="weakly identified above")
     ax.set(
@@ -84,16 +116,23 @@ def eigenvalues(shares: Array, name: str, threshold: float, ax: Any) -> Any:
 
 
 def network(places: Array, sizes: Array, side: Array, edges: Array, title: str, ax: Any) -> Any:
+    """The firms as dots, linked by movers, and coloured by their side of a bottleneck.
+
+    `places` has the coordinates, of shape (firms, 2). `sizes` has each firm's number of rows, and
+    `side` a boolean for each. `edges` has the two firms of each link, of shape (links, 2).
+    """
     from matplotlib.collections import LineCollection
 
-    ax, crossing = axes(ax), side[edges[:, 0]] != side[edges[:, 1]]
+    ax = _axes(ax)
+    crossing = side[edges[:, 0]] != side[edges[:, 1]]
     ax.add_collection(
         LineCollection(places[edges[~crossing]], color="0.8", linewidth=0.3, zorder=1)
     )
     cut = LineCollection(places[edges[crossing]], color="#D55E00", linewidth=0.7, zorder=2)
     cut.set_label(f"{crossing.sum():,} links across the tightest bottleneck")
     ax.add_collection(cut)
-    area, colors = 4 + 120 * sizes / sizes.max(), np.where(side, COLORS["HO"], COLORS["KSS"])
+    area = _SMALLEST_DOT + _DOT_RANGE * sizes / sizes.max()
+    colors = np.where(side, COLORS["HO"], COLORS["KSS"])
     ax.scatter(*places.T, s=area, c=colors, linewidths=0, zorder=3)
     ax.set_title(_text(title))
     ax.set_axis_off()
@@ -102,13 +141,20 @@ def network(places: Array, sizes: Array, side: Array, edges: Array, title: str, 
 
 
 def binned_effects(effects: pd.DataFrame, slope: pd.Series, name: str, bins: int, ax: Any) -> Any:
-    ax, (first, second, _) = axes(ax), effects.columns
+    """A binned scatter of one group's estimates of the effect `name` against another group's.
+
+    `effects` has a row for each level, and three columns: the two groups' centred estimates, and a
+    weight. The bins have about equal weight. `slope` has the slope of a line for each estimator.
+    """
+    ax = _axes(ax)
+    first, second, _ = effects.columns
     y, x, weight = effects.sort_values(second).to_numpy().T
-    middles = np.cumsum(weight) - weight / 2
-    cell = np.unique(middles * bins // weight.sum(), return_inverse=True)[1]
-    x, y = (np.bincount(cell, weight * v) / np.bincount(cell, weight) for v in (x, y))
-    ax.scatter(x, y, s=16, color="black", zorder=3)
-    ends = np.array([x.min(), x.max()])
+    midpoints = np.cumsum(weight) - weight / 2
+    bin_codes = np.unique(midpoints * bins // weight.sum(), return_inverse=True)[1]
+    bin_weight = np.bincount(bin_codes, weight)
+    mean_x, mean_y = (np.bincount(bin_codes, weight * values) / bin_weight for values in (x, y))
+    ax.scatter(mean_x, mean_y, s=16, color="black", zorder=3)
+    ends = np.array([mean_x.min(), mean_x.max()])
     ax.plot(ends, ends, "--", color="black", linewidth=0.8, label="equal effects")
     for estimator, value in slope.items():
         label = f"{estimator} slope {value:.2f}"
@@ -119,11 +165,12 @@ def binned_effects(effects: pd.DataFrame, slope: pd.Series, name: str, bins: int
 
 
 def monte_carlo(draws: pd.DataFrame, truth: float, name: str, ax: Any) -> Any:
-    ax = axes(ax)
-    edges = np.histogram_bin_edges(draws[list(COLORS)].to_numpy(), 60)
+    """Histograms of a component's PI, HO and KSS over Monte Carlo draws, with its true value."""
+    ax = _axes(ax)
+    edges = np.histogram_bin_edges(draws[list(COLORS)].to_numpy(), _DRAW_BINS)
     for estimator, color in COLORS.items():
         ax.hist(draws[estimator], edges, density=True, color=color, alpha=0.6, label=estimator)
-    grid = np.linspace(edges[0], edges[-1], 300)
+    grid = np.linspace(edges[0], edges[-1], _CURVE_POINTS)
     curve = stats.norm.pdf(grid, truth, draws["KSS"].std())
     ax.plot(grid, curve, color=COLORS["KSS"], label="normal approximation")
     ax.axvline(truth, color="black", linestyle="--", label="truth")
@@ -133,13 +180,17 @@ def monte_carlo(draws: pd.DataFrame, truth: float, name: str, ax: Any) -> Any:
 
 
 def by_lag(correlations: dict[str, pd.DataFrame], effect: str, ax: Any) -> Any:
-    ax = axes(ax)
+    """An effect's correlations between periods against their distance, with the mean at each
+    distance. `correlations` has a table of periods x periods for each estimator."""
+    ax = _axes(ax)
     for estimator, table in correlations.items():
         lags = np.arange(len(table))
-        values = [pd.Series(np.diag(table, lag)) for lag in range(len(table))]
+        diagonals = [pd.Series(np.diag(table, lag)) for lag in range(len(table))]
         color = COLORS[estimator]
-        ax.plot(lags, [own.mean() for own in values], "o-", color=color, label=estimator)
-        ax.scatter(np.repeat(lags, len(lags) - lags), np.concatenate(values), 6, color, alpha=0.5)
+        means = [diagonal.mean() for diagonal in diagonals]
+        ax.plot(lags, means, "o-", color=color, label=estimator)
+        entry_lags = np.repeat(lags, len(lags) - lags)
+        ax.scatter(entry_lags, np.concatenate(diagonals), 6, color, alpha=0.5)
     ax.set(
         xlabel=_text(f"distance in {table.index.name}"),
         ylabel=_text(f"correlation of {effect} effects"),
@@ -150,12 +201,18 @@ def by_lag(correlations: dict[str, pd.DataFrame], effect: str, ax: Any) -> Any:
 
 
 def events(means: pd.DataFrame, origins: list[int], outcome: str, ax: Any) -> Any:
+    """The mean outcome around a move between firms, for moves out of the groups in `origins`.
+
+    `means` has a row for each (origin, destination) pair of groups of firms, numbered from 1, and a
+    column for each period since the move.
+    """
     from matplotlib import colormaps
 
-    ax, last = axes(ax), means.index[-1][1]
+    ax = _axes(ax)
+    _, n_groups = means.index[-1]
     for (origin, destination), row in means.loc[origins].dropna().iterrows():
-        style = ["o-", "s--", "^:", "D-."][origins.index(origin) % 4]
-        color = colormaps["viridis"](0.85 * (destination - 1) / (last - 1))
+        style = _ORIGIN_STYLES[origins.index(origin) % len(_ORIGIN_STYLES)]
+        color = colormaps["viridis"](_VIRIDIS_RANGE * (destination - 1) / (n_groups - 1))
         ax.plot(
             row.index, row, style, color=color, markersize=4, label=f"{origin} to {destination}"
         )
@@ -166,7 +223,10 @@ def events(means: pd.DataFrame, origins: list[int], outcome: str, ax: Any) -> An
 
 
 def symmetry(table: pd.DataFrame, ax: Any) -> Any:
-    ax, table = axes(ax), table.dropna(subset="sum")
+    """The `loss` on moving down against the `gain` on moving up, for each pair of groups of firms.
+    Additive effects make their `sum`, whose standard error is `se`, zero."""
+    ax = _axes(ax)
+    table = table.dropna(subset="sum")
     ax.errorbar(
         table["gain"],
         table["loss"],
@@ -192,7 +252,8 @@ def symmetry(table: pd.DataFrame, ax: Any) -> Any:
 
 
 def thinning(table: pd.DataFrame, name: str, ax: Any) -> Any:
-    ax = axes(ax)
+    """A component's PI, HO and KSS against the share of movers dropped, the index of `table`."""
+    ax = _axes(ax)
     for estimator, color in COLORS.items():
         ax.plot(table.index, table[estimator], "o-", color=color, label=estimator)
     if "lower" in table:

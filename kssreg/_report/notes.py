@@ -1,7 +1,13 @@
-"""The notes under a summary: what was dropped, approximated or is NaN, and why."""
+"""The notes under a fit's summary: what was dropped, approximated or is NaN, and why.
+
+A *mover* is a worker with several firms, and a *match* is the rows of one worker at one firm. A
+*streamed* fit read its rows from a lazy source a block at a time, and collapsed them to matches.
+Throughout, `losses` has the number of dropped rows for each reason.
+"""
 
 import numpy as np
 
+from kssreg._base.options import CovType
 from kssreg._components.estimation import Estimation
 from kssreg._sample.drop_reasons import movers
 from kssreg._sample.sample import Sample
@@ -11,53 +17,64 @@ _LONG_MATCHES = (
     "Some movers have several rows in a match. If errors are correlated within a match, "
     "use leave_out='match'."
 )
+_SIMULATION_ERRORS_SHOWN = 3  # with two effects, their variances and their covariance
 
 
-def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: str) -> list[str]:
+def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: CovType) -> list[str]:
+    """The notes of a fit on rows in memory."""
     sample, factored = estimation.sample, estimation.factored
     return _notes(
         estimation,
         losses,
-        [*factored.notes, *factored.remarks],
-        [_LONG_MATCHES] * _has_long_matches(sample),
-        cov_type if sample.clusters is not None else "KSS",
-        sample.weights is not None,
+        model_notes=[*factored.notes, *factored.remarks],
+        cov_type=cov_type,
+        has_long_matches=_has_long_matches(sample),
+        is_clustered=sample.clusters is not None,
+        is_weighted=sample.weights is not None,
     )
 
 
-def streamed_notes(estimation: Estimation, collapsed: Collapsed, cov_type: str) -> list[str]:
+def streamed_notes(estimation: Estimation, collapsed: Collapsed, cov_type: CovType) -> list[str]:
+    """The notes of a streamed fit, whose `estimation` has a row for each match."""
     plan = collapsed.plan
-    is_long = not plan.by_match and (collapsed.matches.length[estimation.sample.moving] > 1).any()
+    has_long_matches = not plan.by_match and bool(
+        (collapsed.matches.length[estimation.sample.moving] > 1).any()
+    )
     notes = _notes(
         estimation,
         collapsed.attrition.losses,
-        list(collapsed.notes),
-        [_LONG_MATCHES] * bool(is_long),
-        cov_type if plan.by_match else "KSS",
-        plan.options.weights is not None,
+        model_notes=list(collapsed.notes),
+        cov_type=cov_type,
+        has_long_matches=has_long_matches,
+        is_clustered=plan.by_match,
+        is_weighted=plan.options.weights is not None,
     )
-    how = ", with controls='partial'" * (estimation.predictors.known_controls is not None)
+    how = "" if estimation.predictors.known_controls is None else ", with controls='partial'"
     return [*notes, f"The rows were read a block of workers at a time{how}. params has no effects."]
 
 
 def _notes(
     estimation: Estimation,
     losses: dict[str, int],
-    of_model: list[str],
-    advice: list[str],
-    clustered_cov_type: str,
+    *,
+    model_notes: list[str],
+    cov_type: CovType,
+    has_long_matches: bool,
+    is_clustered: bool,
     is_weighted: bool,
 ) -> list[str]:
-    table = estimation.decomposition
+    """The notes that both kinds of fit have, in the order in which they are printed."""
+    decomposition = estimation.decomposition
     notes = ["PI: plug-in. HO: corrected for errors of one variance. KSS: leave-out. %: of var(y)."]
     if losses:
-        listed = "; ".join(f"{count:,} {why}" for why, count in losses.items())
+        listed = "; ".join(f"{count:,} {reason}" for reason, count in losses.items())
         notes.append(f"Rows dropped: {listed}.")
-    notes += [*of_model, *estimation.degeneracy, *estimation.notes, *table.notes(), *advice]
-    if clustered_cov_type != "KSS":
+    notes += [*model_notes, *estimation.degeneracy, *estimation.notes, *decomposition.notes()]
+    if has_long_matches:
+        notes.append(_LONG_MATCHES)
+    if is_clustered and cov_type != "KSS":
         notes.append(
-            f"The {clustered_cov_type} standard errors ignore the clusters; cov_type='KSS' does "
-            "not."
+            f"The {cov_type} standard errors ignore the clusters; cov_type='KSS' does not."
         )
     if is_weighted:
         notes.append("The fit and the moments are weighted.")
@@ -66,13 +83,19 @@ def _notes(
             "The controls were partialled out of y first, and their part is not corrected."
         )
     if estimation.options.method == "jla":
-        names = [name for name in table.statistics if name.startswith(("var(", "cov("))]
-        errors = [f"{n} {table.simulation_error(table.statistics[n]):.1e}" for n in names[:3]]
+        statistics = decomposition.statistics
+        names = [name for name in statistics if name.startswith(("var(", "cov("))]
+        errors = [
+            f"{name} {decomposition.simulation_error(statistics[name]):.1e}"
+            for name in names[:_SIMULATION_ERRORS_SHOWN]
+        ]
         notes.append(f"Approximated by random projections. Simulation error: {', '.join(errors)}.")
     return notes
 
 
 def _has_long_matches(sample: Sample) -> bool:
+    """Whether single rows are left out, though some mover has several rows in one match. Errors
+    that are correlated within a match would then bias the estimates (KSS, Remark 3)."""
     data = sample.data
     if data.leave_out != "observation" or len(sample.roles.effects) < 2 or not data.has_graph:
         return False

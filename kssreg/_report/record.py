@@ -1,4 +1,12 @@
-"""What a fit prints and saves: plain numbers, which outlive the data."""
+"""The plain numbers that a fit prints and saves, which outlive its data.
+
+A `SummaryRecord` is all that `summary` needs, so it still works after `remove_data`, and on a
+loaded result without a refit.
+
+An *effect* is a categorical term that has rows in the variance decomposition, such as worker or
+firm; the other terms are *controls*. A *streamed* fit read its rows from a lazy source, and
+collapsed them to *matches*: one row for each pair of a worker and a firm.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from kssreg._base.checks import first_few
+from kssreg._base.options import Method
 from kssreg._components.estimation import Estimation
 from kssreg._inference.coefficients.terms import ByTerm
 from kssreg._inference.covariance import NEGATIVE_VARIANCE, root
@@ -13,12 +22,43 @@ from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._sample.roles import Roles
 from kssreg._streaming.collapsed import Collapsed
 
-_MOST_COEFFICIENTS = 16
+_MOST_COEFFICIENTS = 16  # in a summary, to keep it short; the others are in `params`
 
 
 @dataclass(frozen=True)
 class FitStatistics:
-    """Sums of squares are weighted, and the fit statistics are those of statsmodels' WLS."""
+    """A fit's scalar statistics, defined as in statsmodels' WLS. Sums of squares are weighted.
+    The fields are saved in files by name.
+
+    Attributes
+    ----------
+    outcome : str
+        The name of y.
+    nobs : int
+        The number of rows in the estimation sample.
+    df_resid : int
+        `nobs` less the rank of the regressors.
+    k_constant : int
+        1 if the regressors span a constant, else 0.
+    ssr : float
+        The sum of squared residuals.
+    var_y : float
+        The weighted variance of y, with no correction for degrees of freedom.
+    centered_tss, uncentered_tss : float
+        The sums of squares of y about its mean, and about zero.
+    log_weights : float
+        The sum of the logarithms of the weights, which the likelihood needs.
+    max_leverage : float
+        The largest diagonal entry of the hat matrix.
+    method : {"exact", "jla"}
+        The method that ran; "jla" is random projections.
+    backend : str
+        The back end of the Cholesky factor, or "cg" for conjugate gradients.
+    draws : int or None
+        The number of random projections; None if the fit is exact.
+    leave_out : str
+        What is left out at a time: "observation", "match", "worker", or the clusters' name.
+    """
 
     outcome: str
     nobs: int
@@ -30,13 +70,14 @@ class FitStatistics:
     uncentered_tss: float
     log_weights: float
     max_leverage: float
-    method: str
+    method: Method
     backend: str
     draws: int | None
     leave_out: str
 
     @property
     def tss(self) -> float:
+        """The total sum of squares of R²: centred if the model has a constant."""
         return self.centered_tss if self.k_constant else self.uncentered_tss
 
     @property
@@ -49,10 +90,11 @@ class FitStatistics:
 
     @property
     def llf(self) -> float:
+        """The Gaussian log-likelihood at its maximum."""
         if not self.ssr:
             return np.inf
-        fit = -self.nobs / 2 * (np.log(2 * np.pi * self.ssr / self.nobs) + 1)
-        return float(fit + self.log_weights / 2)
+        unweighted = -self.nobs / 2 * (np.log(2 * np.pi * self.ssr / self.nobs) + 1)
+        return float(unweighted + self.log_weights / 2)
 
     def criterion(self, penalty: float) -> float:
         """An information criterion with this penalty for each coefficient."""
@@ -61,31 +103,47 @@ class FitStatistics:
 
 @dataclass(frozen=True, eq=False)
 class SummaryRecord:
-    """All that `summary` prints."""
+    """All that `summary` prints.
+
+    Attributes
+    ----------
+    facts : FitStatistics
+        The scalar statistics.
+    sample : DataFrame
+        The size of the sample after each step of pruning.
+    coefficients : DataFrame
+        `coef` and `std err` of the first few coefficients of the controls.
+    components : DataFrame
+        The plug-in (PI), homoscedastic (HO) and leave-out (KSS) estimates of each component.
+    notes : list of str
+        What is printed under the tables.
+    """
 
     facts: FitStatistics
     sample: pd.DataFrame
-    coefficients: pd.DataFrame  # coef and std err, of the terms that are not effects
+    coefficients: pd.DataFrame
     components: pd.DataFrame
     notes: list[str]
 
 
 def statistics_of(estimation: Estimation) -> FitStatistics:
+    """The statistics of a fit, over the rows that `estimation` has."""
     design, system, options = estimation.design, estimation.system, estimation.options
     regressors, solver = system.regressors, system.solver
-    y, ones = regressors.weigh(design.y), regressors.weigh(np.ones(system.n))
+    weighted_y = regressors.weigh(design.y)
+    root_weights = regressors.weigh(np.ones(system.n))
     residual = estimation.residual
-    total = float(estimation.decomposition.total[0])
+    var_y = float(estimation.decomposition.total[0])
     return FitStatistics(
         outcome=design.spec.outcome.labels[0],
         nobs=system.n,
         df_resid=system.n - system.rank,
         k_constant=int(system.spans_constant),
         ssr=float(residual @ residual),
-        var_y=total,
-        centered_tss=total * float(ones @ ones),
-        uncentered_tss=float(y @ y),
-        log_weights=2 * float(np.log(ones).sum()),
+        var_y=var_y,
+        centered_tss=var_y * float(root_weights @ root_weights),
+        uncentered_tss=float(weighted_y @ weighted_y),
+        log_weights=2 * float(np.log(root_weights).sum()),
         max_leverage=float(estimation.main.hat.leverage.max()),
         method=options.method,
         backend=solver.symbolic.backend if isinstance(solver, Cholesky) else "cg",
@@ -95,49 +153,63 @@ def statistics_of(estimation: Estimation) -> FitStatistics:
 
 
 def streamed_facts(estimation: Estimation, collapsed: Collapsed) -> FitStatistics:
-    """Those of the rows, where the estimation is on their matches."""
-    fit, matches, parts = estimation.main, collapsed.matches, collapsed.partialled
-    facts, total = statistics_of(estimation), matches.weight.sum()
-    heaviest = parts.heaviest if len(parts.heaviest) else 1 / matches.length
+    """The statistics of a streamed fit over its original rows. `estimation` is on their matches."""
+    fit = estimation.main
+    matches, partialled = collapsed.matches, collapsed.partialled
+    of_matches = statistics_of(estimation)
+    # A row's leverage is its match's, times the row's share of the match's weight.
+    largest_share = partialled.heaviest if len(partialled.heaviest) else 1 / matches.length
+    rank_of_controls = collapsed.slopes.transform.shape[1]
     return replace(
-        facts,
+        of_matches,
         nobs=int(matches.length.sum()),
-        df_resid=fit.df_resid - collapsed.slopes.transform.shape[1],
+        df_resid=fit.df_resid - rank_of_controls,
         ssr=fit.ssr,
-        centered_tss=float(facts.var_y * total),
-        uncentered_tss=facts.uncentered_tss + matches.squares,
-        log_weights=parts.log_weights,
-        max_leverage=float((fit.hat.leverage * heaviest).max()),
+        centered_tss=float(of_matches.var_y * matches.weight.sum()),
+        uncentered_tss=of_matches.uncentered_tss + matches.squares,
+        log_weights=partialled.log_weights,
+        max_leverage=float((fit.hat.leverage * largest_share).max()),
         leave_out=str(collapsed.plan.options.leave_out),
     )
 
 
 def shown_coefficients(coefficients: ByTerm, roles: Roles) -> tuple[pd.DataFrame, list[str]]:
-    """The first few coefficients of the controls, numbers before dummies, and their notes."""
-    spec, spans, notes = coefficients.spec, coefficients.spans, []
-    effects = [set(term.factors) for term in roles.effects]
-    room, hidden, labels, values, variances = _MOST_COEFFICIENTS, 0, [], [], []
+    """The table of the first few coefficients of the controls, and its notes.
+
+    Numeric terms come first, and may be cut short. A categorical term is shown whole or not at all.
+    """
+    spec, spans = coefficients.spec, coefficients.spans
+    effect_factors = [set(term.factors) for term in roles.effects]
+    free_lines = _MOST_COEFFICIENTS
+    n_omitted = 0
+    labels, values, variances = [], [], []
     for term in sorted(spans, key=lambda term: bool(spec.categoricals(term))):
-        count, factors = len(spans[term]), set(spec.categoricals(term))
-        of_an_effect = any(factors <= effect for effect in effects)
-        if of_an_effect and (factors or not term.factors):
+        count = len(spans[term])
+        categoricals = set(spec.categoricals(term))
+        is_intercept = not term.factors
+        # The effects, the slopes on them, and the intercept that they absorb are not controls.
+        within_an_effect = any(categoricals <= factors for factors in effect_factors)
+        if within_an_effect and (categoricals or is_intercept):
             continue
-        if count > room and (factors or not room):
-            hidden += count
+        if count > free_lines and (categoricals or not free_lines):
+            n_omitted += count
             continue
-        functions, identified = (part[:room] for part in coefficients.of_term(term))
-        labels += coefficients.term_labels(term)[:room]
+        functions, identified = (part[:free_lines] for part in coefficients.of_term(term))
+        labels += coefficients.term_labels(term)[:free_lines]
         values += list(coefficients.values(functions, identified))
         variances += list(coefficients.variances(functions, identified))
-        hidden, room = hidden + count - len(identified), room - len(identified)
+        n_shown = len(identified)
+        n_omitted += count - n_shown
+        free_lines -= n_shown
     table = pd.DataFrame(
         {"coef": values, "std err": root(np.array(variances))}, labels, dtype=float
     )
-    negative = table.index[np.array(variances) < 0]
+    notes = []
+    negative = table.index[np.array(variances) < 0]  # a leave-out variance can be negative
     if len(negative):
         notes.append(NEGATIVE_VARIANCE.format(first_few(negative)))
     if table["coef"].isna().any():
         notes.append("A coefficient that is NaN is not identified.")
-    if hidden:
-        notes.append(f"{hidden:,} more coefficients of controls are in params.")
+    if n_omitted:
+        notes.append(f"{n_omitted:,} more coefficients of controls are in params.")
     return table, notes

@@ -1,4 +1,13 @@
-"""A tree of plain values as a NumPy .npz file: one JSON manifest, and the arrays that it names."""
+"""Write a tree of plain values to a NumPy .npz file, and read it again. Nothing is pickled, so
+reading a file runs no code.
+
+A *tree* is nested dicts, lists and tuples of numbers, text, dates, arrays, CSR matrices and pandas
+objects. The file has one entry "manifest", which is JSON with the format version and the tree, and
+entries "a0", "a1", ... for the arrays. In the JSON, whatever JSON lacks is a *tagged* value,
+{kind: [contents]}, such as {"tuple": [1, 2]} or {"array": ["a0"]}. Every dict is tagged too.
+
+The kinds, and the order of their contents, are part of the file format.
+"""
 
 import datetime
 import decimal
@@ -7,10 +16,10 @@ import os
 import re
 import uuid
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,14 +28,17 @@ from scipy import sparse
 from kssreg._base.arrays import Array, csr
 from kssreg.errors import KSSError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 2  # a change of format raises it, and adds a step to `migration.py`
+
+_ColumnKind = Literal["plain", "category", "zoned", "masked", "objects"]
 
 
 class Unsupported(KSSError):
-    """A value that has no plain form."""
+    """A value that the file format cannot hold."""
 
 
 def write(tree: Any, target: Any) -> None:
+    """Save a tree to `target`, which is a path or an open binary file."""
     arrays: dict[str, Any] = {}
     manifest = {"package": "kssreg", "format_version": FORMAT_VERSION, "tree": pack(tree, arrays)}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), np.uint8)
@@ -38,13 +50,14 @@ def write(tree: Any, target: Any) -> None:
 
 
 @contextmanager
-def replacing(target: Any) -> Iterator[IO[bytes]]:
-    """A draft that takes the place of `target` only once it is whole."""
+def replacing(target: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """Open a temporary file that replaces `target` only once it is whole, so that a failure leaves
+    any old file as it was."""
     path = Path(target).resolve()
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
-            if path.exists():  # the file may hold confidential rows
+            if path.exists():  # keep its permissions, as it may hold confidential rows
                 draft.chmod(path.stat().st_mode)
             yield file
             file.flush()
@@ -55,11 +68,11 @@ def replacing(target: Any) -> Iterator[IO[bytes]]:
 
 
 def read(source: Any) -> tuple[Any, int]:
-    """The tree, and its format version."""
-    name = getattr(source, "name", "The file") if hasattr(source, "read") else os.fspath(source)
+    """The tree in `source`, which is a path or an open binary file, and its format version."""
     if not hasattr(source, "read"):
-        with open(source, "rb") as file:
+        with open(os.fspath(source), "rb") as file:
             return read(file)
+    name = getattr(source, "name", "The file")
     try:
         arrays = np.load(source, allow_pickle=False)
         manifest = json.loads(arrays["manifest"].tobytes())
@@ -78,7 +91,7 @@ def read(source: Any) -> tuple[Any, int]:
 
 
 def require_round_trip(value: Any) -> None:
-    """Refuse a value that could be written, but not read again."""
+    """Raise `Unsupported` unless a value can be both written and read again."""
     arrays: dict[str, Any] = {}
     try:
         _unpack(json.loads(json.dumps(pack(value, arrays))), arrays)
@@ -89,7 +102,7 @@ def require_round_trip(value: Any) -> None:
 
 
 def pack(value: Any, arrays: dict[str, Any]) -> Any:
-    """JSON for a value. Whatever JSON lacks becomes {kind: contents}."""
+    """A value as what `json.dumps` takes. Its arrays are added to `arrays`, under new names."""
 
     def tagged(kind: str, *contents: Any) -> dict[str, Any]:
         return {kind: [pack(item, arrays) for item in contents]}
@@ -103,11 +116,12 @@ def pack(value: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(value, list):
         return [pack(item, arrays) for item in value]
     if isinstance(value, np.ndarray) and value.dtype != object:
-        arrays[f"a{len(arrays)}"] = value
-        return {"array": [f"a{len(arrays) - 1}"]}
-    for kinds, kind, contents in _PACKERS:
-        if isinstance(value, kinds):
-            return tagged(kind, *contents(value))
+        name = f"a{len(arrays)}"
+        arrays[name] = value
+        return {"array": [name]}
+    for value_type, kind, contents_of in _PACKERS:
+        if isinstance(value, value_type):
+            return tagged(kind, *contents_of(value))
     if sparse.issparse(value):
         return tagged("csr", value.data, value.indices, value.indptr, *value.shape)
     raise Unsupported(
@@ -116,7 +130,14 @@ def pack(value: Any, arrays: dict[str, Any]) -> Any:
 
 
 def _column(values: pd.Series | pd.Index) -> tuple[Any, ...]:
-    """A column as its kind and its parts."""
+    """A column's values as a tuple of their kind and their parts, which is one of
+
+    - "plain", a NumPy array;
+    - "category", the codes, the categories, and whether they are ordered;
+    - "zoned", the times in UTC, and the name of their time zone;
+    - "masked", nullable numbers or booleans, and whether each is missing;
+    - "objects", codes with -1 for a missing value, and the distinct values.
+    """
     if isinstance(values.dtype, pd.SparseDtype):
         values = pd.Series(np.asarray(values))
     dtype = values.dtype
@@ -137,39 +158,48 @@ def _column(values: pd.Series | pd.Index) -> tuple[Any, ...]:
     return "objects", codes, list(distinct)
 
 
-def _from_column(kind: str, *parts: Any) -> Any:
+def _from_column(kind: _ColumnKind, *parts: Any) -> Any:
+    """The NumPy or pandas array that `_column` took apart."""
     if kind == "category":
         return pd.Categorical.from_codes(*parts)
     if kind == "zoned":
-        return pd.DatetimeIndex(parts[0]).tz_localize("UTC").tz_convert(_zone(parts[1])).array
+        utc_times, zone_name = parts
+        return pd.DatetimeIndex(utc_times).tz_localize("UTC").tz_convert(_zone(zone_name)).array
     if kind == "masked":
+        values, missing = parts
         classes = {"b": pd.arrays.BooleanArray, "f": pd.arrays.FloatingArray}
-        return classes.get(parts[0].dtype.kind, pd.arrays.IntegerArray)(*parts)
+        return classes.get(values.dtype.kind, pd.arrays.IntegerArray)(values, missing)
     if kind == "objects":
-        distinct: Array = pd.Series([*parts[1], None], dtype=object).to_numpy()
-        return pd.Series(distinct[parts[0]]).infer_objects().array
+        codes, distinct = parts
+        by_code: Array = pd.Series([*distinct, None], dtype=object).to_numpy()  # -1 picks None
+        return pd.Series(by_code[codes]).infer_objects().array
     return parts[0]
 
 
 def _zone_name(zone: datetime.tzinfo) -> str:
+    """A time zone as text: its name, or for a fixed offset the like of "UTC+01:00"."""
     offset = zone.utcoffset(None)
     return str(zone) if offset is None else str(datetime.timezone(offset))
 
 
 def _zone(name: str) -> datetime.tzinfo:
-    """dateutil's zones show their file. Under one that this machine lacks, times are in UTC."""
-    found = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", name)
+    """The time zone that `_zone_name` named, or UTC if this machine lacks it."""
+    # dateutil's zones print as the path of their file, which ends in the zone's name.
+    file_match = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", name)
     try:
-        return pd.Timestamp(0, tz=found[1] if found else name).tz
+        return pd.Timestamp(0, tz=file_match[1] if file_match else name).tz
     except (KeyError, ValueError, OSError):
         return datetime.timezone.utc
 
 
-def _moment(value: datetime.datetime) -> tuple[str, str | None]:
+def _timestamp_parts(value: datetime.datetime) -> tuple[str, str | None]:
+    """A time as ISO text, and the name of its time zone if it has one."""
     return pd.Timestamp(value).isoformat(), _zone_name(value.tzinfo) if value.tzinfo else None
 
 
-_PACKERS: list[tuple[Any, str, Any]] = [
+# A type, its kind, and the function that gives a value's contents. The first match is taken, so a
+# subclass comes before its base.
+_PACKERS: list[tuple[type, str, Callable[[Any], Any]]] = [
     (tuple, "tuple", lambda v: v),
     (dict, "dict", lambda v: v.items()),
     (np.ndarray, "objects", lambda v: [v.tolist()]),
@@ -180,21 +210,24 @@ _PACKERS: list[tuple[Any, str, Any]] = [
     (pd.DataFrame, "frame", lambda v: (v.index, {name: _column(c) for name, c in v.items()})),
     (pd.Interval, "interval", lambda v: (v.left, v.right, v.closed)),
     (pd.Period, "period", lambda v: (v.ordinal, v.freqstr)),
-    (datetime.datetime, "timestamp", _moment),
+    (datetime.datetime, "timestamp", _timestamp_parts),
     (datetime.date, "date", lambda v: [v.isoformat()]),
     (datetime.timedelta, "timedelta", lambda v: [pd.Timedelta(v).value]),
     (decimal.Decimal, "decimal", lambda v: [str(v)]),
     (bytes, "bytes", lambda v: [v.hex()]),
 ]
-_UNPACKERS: dict[str, Any] = {
+# For each kind, the function that rebuilds a value from its unpacked contents.
+_UNPACKERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "dict": lambda *items: dict(items),
     "objects": lambda items: np.array(items, object),
     "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multiindex": lambda *levels: pd.MultiIndex.from_arrays(levels),
-    "index": lambda name, c: pd.Index(_from_column(*c), name=name, tupleize_cols=False),
-    "series": lambda name, index, c: pd.Series(_from_column(*c), index, name=name),
-    "frame": lambda index, cs: pd.DataFrame({n: _from_column(*c) for n, c in cs.items()}, index),
+    "index": lambda name, column: pd.Index(_from_column(*column), name=name, tupleize_cols=False),
+    "series": lambda name, index, column: pd.Series(_from_column(*column), index, name=name),
+    "frame": lambda index, columns: pd.DataFrame(
+        {name: _from_column(*column) for name, column in columns.items()}, index
+    ),
     "interval": pd.Interval,
     "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "timestamp": lambda text, zone: (
@@ -208,7 +241,8 @@ _UNPACKERS: dict[str, Any] = {
 }
 
 
-def _unpack(node: Any, arrays: Any) -> Any:
+def _unpack(node: Any, arrays: Mapping[str, Any]) -> Any:
+    """The value that `pack` turned into this node of the JSON."""
     if isinstance(node, list):
         return [_unpack(item, arrays) for item in node]
     if not isinstance(node, dict):

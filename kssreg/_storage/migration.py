@@ -1,4 +1,9 @@
-"""Bring the contents of a file from an earlier format up to the present one."""
+"""Bring the contents of a saved file from an earlier format version up to the present one.
+
+The contents are a `State`: a dict of plain values. Its entry "problem" has the model and its
+estimation sample, or is None if the rows were removed before saving. A *match* is the rows of one
+worker at one firm, and a *stayer* is a worker with a single firm.
+"""
 
 import pandas as pd
 
@@ -9,30 +14,39 @@ from kssreg._storage.saved import State
 
 
 def migrate(state: State, version: int) -> State:
+    """The contents of a file of this format version, in the present format."""
     return _from_version_1(state) if version == 1 else state
 
 
 def _from_version_1(state: State) -> State:
-    """It kept no constants of the formula, nor whether `use_t` was the default."""
-    is_default = state["use_t"] == (state["cov_type"] == "nonrobust")
-    problem = state["problem"] and {**state["problem"], "stayers": "rows"}
-    if problem and problem["leave_out"] == "match":
-        problem |= _matches_of_version_1(problem)
+    """Version 1 had no `stayers` option, and saved neither the formula's constants ("scope") nor
+    whether `use_t` was left at its default, which None stands for."""
+    use_t_is_default = state["use_t"] == (state["cov_type"] == "nonrobust")
+    problem = state["problem"]
+    if problem:
+        problem = {**problem, "stayers": "rows"}
+        if problem["leave_out"] == "match":
+            problem |= _matches_of_version_1(problem)
     return {
         **state,
         "scope": {},
-        "use_t": None if is_default else state["use_t"],
+        "use_t": None if use_t_is_default else state["use_t"],
         "problem": problem,
     }
 
 
 def _matches_of_version_1(problem: State) -> State:
-    """A match was a pair of the first two effects, and a stayer's rows went one at a time. As a
-    column of clusters, they give the figures that were saved."""
-    spec, effects = problem["spec"], []
+    """The entries "clusters" and "employer" with which a refit gives the saved figures.
+
+    In version 1 a match was a pair of levels of the first two effects, even if the second was an
+    interaction such as firm:year, and each row of a stayer was a cluster of its own.
+    """
+    spec = problem["spec"]
+    effect_codes = []
     for label in problem["effects"][:2]:
         factors = next(factors for factors, *_ in spec["terms"] if ":".join(factors) == label)
-        parts = [spec["variables"][factor] for factor in factors]
-        effects.append(cross([(part["codes"], len(part["levels"])) for part in parts])[0])
-    codes = stayers_apart(pair_codes(*effects), movers(*effects)[effects[0]])
-    return {"clusters": pd.Series(codes, problem["data"].index), "employer": effects[1]}
+        variables = [spec["variables"][factor] for factor in factors]
+        effect_codes.append(cross([(v["codes"], len(v["levels"])) for v in variables])[0])
+    worker, firm = effect_codes
+    clusters = stayers_apart(pair_codes(worker, firm), movers(worker, firm)[worker])
+    return {"clusters": pd.Series(clusters, problem["data"].index), "employer": firm}

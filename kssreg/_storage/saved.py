@@ -1,4 +1,14 @@
-"""What a saved file holds of a model. The keys here are the format; the classes may change."""
+"""What a saved file holds of a fit on rows in memory, and of the summary of any fit.
+
+Each `..._state` function turns a value into a `State`, a dict of plain values that `archive.py` can
+write, and each `restore_...` function is its inverse. The keys are the file format, so they never
+change; the classes may.
+
+A file has the printed numbers (a `SummaryRecord`). It also has either the model with its estimation
+sample (a `Problem`), which is fitted again when more is asked for, or, if the rows were removed,
+only what prediction needs (a `Forecaster`). A `Specification` is a formula's terms and their
+variables' values. A `Scope` has the caller's variables and functions that the formula uses.
+"""
 
 from collections.abc import Sized
 from contextlib import suppress
@@ -24,8 +34,12 @@ from kssreg.errors import KSSError
 
 State = dict[str, Any]
 
+_TRIAL_ROWS = 1000  # of a column of one fixed type, which are enough to show that it can be saved
+
 
 def variable_state(variable: Variable) -> State:
+    """A numeric or categorical variable. Its "state" is what a transform, such as a spline, learnt
+    from the data. Only a numeric variable has "values"."""
     if isinstance(variable, Numeric):
         return {"values": variable.values, "labels": variable.labels, "state": variable.state}
     contrast = variable.contrast()
@@ -44,11 +58,17 @@ def restore_variable(state: State) -> Variable:
         return Numeric(state["values"], state["labels"], state["state"])
     contrast = Contrast(*state["contrast"])
     return Categorical(
-        state["name"], state["codes"], state["levels"], contrast, state["flag"], state["state"]
+        state["name"],
+        state["codes"],
+        state["levels"],
+        contrast,
+        flag=state["flag"],
+        state=state["state"],
     )
 
 
-def term_state(term: Term) -> tuple[Any, ...]:
+def term_state(term: Term) -> tuple[tuple[str, ...], bool, str]:
+    """A term's fields in their order, so that `Term(*fields)` restores it."""
     return term.factors, term.absorbed, term.constant_label
 
 
@@ -70,17 +90,25 @@ def restore_spec(state: State) -> Specification:
 
 
 def problem_state(problem: Problem) -> State:
-    """The estimation sample, with every column of the data, for `by=` and `project`."""
-    sample, columns = problem.sample, {}
-    frame, clusters = sample.frame, sample.cluster_column
+    """The model on its estimation sample, and the account of the dropped rows.
+
+    Every column of the data is saved, as `by=` and `project` may need it later. One that cannot be
+    saved is left out with a warning.
+    """
+    sample = problem.sample
+    frame = sample.frame
+    columns = {}
     for name in frame.in_memory:
         try:
             column = frame.column(name)
-            require_round_trip((name, column if column.dtype.kind in "OV" else column[:1000]))
+            holds_objects = column.dtype.kind in "OV"  # then any one row could fail
+            require_round_trip((name, column if holds_objects else column[:_TRIAL_ROWS]))
             columns[name] = column
         except KSSError as error:
             warn(f"Column {name!r} is left out of the saved file. {error}")
-    given = clusters and pd.Categorical.from_codes(clusters.codes, clusters.levels)
+    clusters = None
+    if (coded := sample.cluster_column) is not None:
+        clusters = pd.Series(pd.Categorical.from_codes(coded.codes, coded.levels), frame.index)
     return {
         "spec": spec_state(sample.spec),
         "data": pd.DataFrame(columns, pd.RangeIndex(len(frame))).set_axis(frame.index),
@@ -89,7 +117,7 @@ def problem_state(problem: Problem) -> State:
         "leave_out": sample.data.leave_out,
         "stayers": sample.data.stayers,
         "employer": None if sample.data.employer is None else sample.data.employer[sample.rows],
-        "clusters": None if given is None else pd.Series(given, frame.index),
+        "clusters": clusters,
         "dropped": problem.attrition.dropped,
         "losses": problem.attrition.losses,
         "notes": list(sample.notes),
@@ -97,21 +125,28 @@ def problem_state(problem: Problem) -> State:
 
 
 def restore_problem(state: State, steps: pd.DataFrame, scope: Scope) -> Problem:
+    """The inverse of `problem_state`. `steps` is the summary's table of the sample."""
     leave_out = state["leave_out"] if state["clusters"] is None else state["clusters"]
-    options = ModelOptions(state["effects"], state["weights"], leave_out, prune=None)
+    # The saved rows are the final sample, so none is to be pruned.
+    options = ModelOptions(
+        effects=state["effects"], weights=state["weights"], leave_out=leave_out, prune=None
+    )
     data = read_model(restore_spec(state["spec"]), Frame.of(state["data"]), scope, options)
     data = replace(data, leave_out=state["leave_out"], stayers=state["stayers"])
+    # "employer", the firm of each row's match, is absent from most files of version 1.
     sample = prune(replace(data, employer=state.get("employer", data.employer)))
     attrition = Attrition(steps, state["dropped"], state["losses"])
-    return Problem(replace(sample, role_notes=tuple(state["notes"])), attrition)
+    return Problem(replace(sample, role_notes=tuple(state["notes"])), saved_attrition=attrition)
 
 
 def scope_state(scope: Scope, rows: int) -> State:
-    """The formula's constants. Functions are code, and a value for each of the `rows` is data."""
+    """The formula's constants by name. Functions and other unsupported values are left out. So is
+    anything as long as the sample's number of `rows`, which is data rather than a constant."""
     constants = {}
     for name, value in scope.items():
-        with suppress(Unsupported):
-            if not (isinstance(value, Sized) and not isinstance(value, str) and len(value) >= rows):
+        is_data = isinstance(value, Sized) and not isinstance(value, str) and len(value) >= rows
+        if not is_data:
+            with suppress(Unsupported):
                 require_round_trip(value)
                 constants[name] = value
     return constants
@@ -124,7 +159,7 @@ def record_state(record: SummaryRecord) -> State:
         "coefficients": record.coefficients,
         "components": record.components,
         "notes": record.notes,
-        "component_notes": record.components.attrs["notes"],
+        "component_notes": record.components.attrs["notes"],  # a saved frame loses its attrs
     }
 
 
@@ -132,11 +167,11 @@ def restore_record(state: State) -> SummaryRecord:
     components = state["components"]
     components.attrs["notes"] = state["component_notes"]
     return SummaryRecord(
-        FitStatistics(**state["facts"]),
-        state["sample"],
-        state["coefficients"],
-        components,
-        state["notes"],
+        facts=FitStatistics(**state["facts"]),
+        sample=state["sample"],
+        coefficients=state["coefficients"],
+        components=components,
+        notes=state["notes"],
     )
 
 
@@ -152,6 +187,11 @@ def forecaster_state(forecaster: Forecaster) -> State:
 
 
 def restore_forecaster(state: State) -> Forecaster:
-    columns = [Column(Term(*term), slot, level) for term, slot, level in state["columns"]]
-    arrays = (state[name] for name in ("means", "transform", "coefficients"))
-    return Forecaster(restore_spec(state["spec"]), state["families"], columns, *arrays)
+    return Forecaster(
+        spec=restore_spec(state["spec"]),
+        families=state["families"],
+        columns=[Column(Term(*term), slot, level) for term, slot, level in state["columns"]],
+        means=state["means"],
+        transform=state["transform"],
+        coefficients=state["coefficients"],
+    )

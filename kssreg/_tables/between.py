@@ -1,11 +1,23 @@
-"""The effects' moments, split into those of their means by group and the rest."""
+"""Split the effects' variances and covariances into parts between and within groups of rows.
+
+This is the table of `KSSResults.between`; it is not in the paper. An *effect* is a categorical term
+that has rows in the variance decomposition, such as worker or firm, and a *moment* is the
+covariance over rows of two effects. Its between part is the covariance of the two effects' group
+means, and its within part is the whole less that. Each is a quadratic form in the coefficients,
+with a plug-in, a homoscedastic and a leave-out estimate (KSS, equation 1).
+
+The work is on *pieces*: sets of rows with the same effects and the same group. For a fit in memory,
+each piece is one row.
+"""
 
 import itertools
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from kssreg._base.arrays import is_constant_within
+from kssreg._base.options import Method
 from kssreg._components.decomposition import varies
 from kssreg._components.moments import Averager
 from kssreg._components.pooled import PooledPredictor
@@ -16,62 +28,84 @@ from kssreg._tables.group_mean_traces import pooled_moments
 from kssreg._tables.grouping import GroupedRows
 from kssreg.errors import KSSError
 
+_Part = Literal["between", "within"]
+
 
 def between(
-    component_set: ComponentSet, cut: GroupedRows, method: str
+    component_set: ComponentSet, grouped: GroupedRows, method: Method
 ) -> tuple[dict[tuple[str, str], ComponentEstimate], list[str]]:
-    """The rows of the table, and its own notes."""
-    estimation, table, pieces = component_set.estimation, component_set.table, cut.pieces
-    design, names = estimation.design, list(estimation.design.effects)
-    if not names:
+    """The table's rows, under keys such as ("within", "var(worker)"), and its notes.
+
+    `method` says whether the between parts' corrections come from solves or from random probes.
+    """
+    estimation, decomposition = component_set.estimation, component_set.table
+    design = estimation.design
+    pieces = grouped.pieces
+    effects = list(design.effects)
+    if not effects:
         raise KSSError("between splits the moments of effects, and this model has none.")
-    couples = list(itertools.combinations(names, 2))
-    pairs = [(name, name) for name in names] + couples
-    nested = {
+    distinct_pairs = list(itertools.combinations(effects, 2))
+    pairs = [(name, name) for name in effects] + distinct_pairs
+
+    # A moment is all between if one of its effects is constant within the groups, and all within
+    # if there is one group. Only the other moments need estimating.
+    constant_within = {
         name
         for name, predictor in design.effects.items()
-        if is_constant_within(design.family_of(predictor).block.codes[pieces.row], cut.groups)
+        if is_constant_within(design.family_of(predictor).block.codes[pieces.row], grouped.groups)
     }
-    means, weight = cut.means(pieces.weight), np.bincount(cut.groups, pieces.weight)
-    predictors = {
-        name: PooledPredictor.of_groups(cut.rows_of(estimation, name).mixed(means).joined())
-        for name in names
-        if name not in nested
+    to_means = grouped.means(pieces.weight)
+    group_weight = np.bincount(grouped.groups, pieces.weight)
+    group_means = {
+        name: PooledPredictor.of_groups(grouped.rows_of(estimation, name).mixed(to_means).joined())
+        for name in effects
+        if name not in constant_within
     }
-    needed = [pair for pair in pairs if cut.count > 1 and nested.isdisjoint(pair)]
-    found = pooled_moments(component_set, predictors, needed, weight / weight.sum(), method)
-
-    changes = {name: table.null_directions((name,))[:, pieces.row] for name in names}
-    by_group, inside = (
-        Averager(cut.count, weight),
-        Averager(len(pieces.row), pieces.weight, cut.groups),
+    to_estimate = [pair for pair in pairs if grouped.count > 1 and constant_within.isdisjoint(pair)]
+    between_moments = pooled_moments(
+        component_set, group_means, to_estimate, group_weight / group_weight.sum(), method
     )
-    is_open = {
-        "between": {n for n in names if varies((means @ changes[n].T).T, by_group).any()},
-        "within": {n for n in names if varies(changes[n], inside).any()},
+
+    # A part is not identified if it varies under changes that leave the fitted values as they are.
+    null_changes = {name: decomposition.null_directions((name,))[:, pieces.row] for name in effects}
+    over_groups = Averager(grouped.count, group_weight)
+    within_groups = Averager(len(pieces.row), pieces.weight, grouped.groups)
+    unidentified = {
+        "between": {
+            e for e in effects if varies((to_means @ null_changes[e].T).T, over_groups).any()
+        },
+        "within": {e for e in effects if varies(null_changes[e], within_groups).any()},
     }
-    parts: dict[str, dict[tuple[str, str], ComponentEstimate]] = {"between": {}, "within": {}}
+
+    moments: dict[_Part, dict[tuple[str, str], ComponentEstimate]] = {"between": {}, "within": {}}
     for a, b in pairs:
-        whole = component_set.estimate_of("", table.raw((a,), (b,)))
-        if (a, b) in found:
-            own = found[a, b], combination("", [(1.0, whole), (-1.0, found[a, b])])
+        whole = component_set.estimate_of("", decomposition.raw((a,), (b,)))
+        if (a, b) in between_moments:
+            between_part = between_moments[a, b]
+            within_part = combination("", [(1.0, whole), (-1.0, between_part)])
+        elif grouped.count == 1:
+            between_part, within_part = zero("", whole), whole
         else:
-            own = (zero("", whole), whole) if cut.count == 1 else (whole, zero("", whole))
-        for kind, raw in zip(parts, own, strict=True):
-            is_zero = not raw.values.any()
-            parts[kind][a, b] = (
-                raw if is_zero else component_set.qualified(raw, a, b, is_open[kind])
+            between_part, within_part = whole, zero("", whole)
+        for part, raw in zip(moments, (between_part, within_part), strict=True):
+            is_zero = not raw.values.any()  # by design, so it needs no NaN or caveat
+            moments[part][a, b] = (
+                raw if is_zero else component_set.qualified(raw, a, b, unidentified[part])
             )
 
-    rows = {}
-    for kind, own_parts in parts.items():
-        for (a, b), moment in own_parts.items():
+    rows: dict[tuple[str, str], ComponentEstimate] = {}
+    for part, by_pair in moments.items():
+        for (a, b), moment in by_pair.items():
             name = f"var({a})" if a == b else f"cov({a}, {b})"
-            rows[kind, name] = replace(moment, name=f"{kind} {name}")
-        for a, b in couples:
-            name, moments = f"corr({a}, {b})", (own_parts[p] for p in ((a, b), (a, a), (b, b)))
-            rows[kind, name] = correlation(f"{kind} {name}", list(moments))
-    lost = int(pieces.count[cut.missing].sum())
-    return rows, [f"{lost:,} rows with no {cut.label} are grouped as if that were a value."] * bool(
-        lost
-    )
+            rows[part, name] = replace(moment, name=f"{part} {name}")
+        for a, b in distinct_pairs:
+            name = f"corr({a}, {b})"
+            rows[part, name] = correlation(
+                f"{part} {name}", [by_pair[a, b], by_pair[a, a], by_pair[b, b]]
+            )
+    notes = []
+    if n_missing := int(pieces.count[grouped.missing].sum()):
+        notes.append(
+            f"{n_missing:,} rows with no {grouped.label} are grouped as if that were a value."
+        )
+    return rows, notes

@@ -1,4 +1,17 @@
-"""Moments of the mean worker effect over the other rows of a row's group."""
+"""The moments of the coworkers' mean worker effect, for `KSSResults.coworkers`.
+
+A row's *coworkers* are the other rows of its group, such as its firm and year. The table has the
+variance of their mean worker effect, and its covariance with each of the row's own *effects*: the
+categorical terms that have rows in the variance decomposition, the worker first. It is not in the
+paper, but each moment is a quadratic form in the coefficients, with a plug-in, a homoscedastic and
+a leave-out estimate (KSS, equation 1).
+
+With w a row's weight, T its group's total weight, α its worker effect and m the group's mean of α,
+the coworkers' mean is (1 + p) m - p α, where p = w / (T - w).
+
+The work is on *pieces*: sets of rows with the same effects and the same group. For a fit in memory,
+each piece is one row.
+"""
 
 from dataclasses import replace
 
@@ -7,6 +20,7 @@ from scipy import sparse
 
 from kssreg._base.arrays import regular_rows
 from kssreg._base.checks import needs_rows
+from kssreg._base.options import Method
 from kssreg._components.decomposition import varies
 from kssreg._components.moments import Averager
 from kssreg._components.pooled import PooledPredictor
@@ -18,67 +32,89 @@ from kssreg._tables.group_mean_traces import pooled_moments
 from kssreg._tables.grouping import GroupedRows
 from kssreg.errors import KSSError
 
-_PEERS = " coworkers"  # no effect has this name
+_COWORKERS = " coworkers"  # the key of their mean; with the space, no effect has this name
+_EQUAL_WEIGHTS = 1e-9  # allows for rounding in the test that a piece's rows have one weight
 
 
 def coworkers(
-    component_set: ComponentSet, cut: GroupedRows, method: str
+    component_set: ComponentSet, grouped: GroupedRows, method: Method
 ) -> tuple[dict[str, ComponentEstimate], list[str]]:
-    """The rows of the table, and its own notes."""
-    estimation, pieces, groups = component_set.estimation, cut.pieces, cut.groups
+    """The table's rows by name, and its notes.
+
+    `method` says whether the corrections for group means come from solves or from random probes.
+    """
+    estimation = component_set.estimation
     design = estimation.design
+    pieces, groups = grouped.pieces, grouped.groups
     effects = [design.spec.name(term) for term in design.roles.effects]
     if not effects:
         raise KSSError("coworkers needs a worker effect, and this model has none.")
-    if np.abs(pieces.concentration * pieces.count - 1).max() > 1e-9:
+    worker = effects[0]
+    # The concentration, Σ w² / (Σ w)², is 1 / count only if a piece's rows have equal weights.
+    if np.abs(pieces.concentration * pieces.count - 1).max() > _EQUAL_WEIGHTS:
         raise needs_rows("coworkers, with weights that differ within a worker's rows in a group,")
-    counted = (np.bincount(groups, pieces.count)[groups] > 1) & ~cut.missing
-    if not counted.any():
-        raise KSSError(f"No two rows have the same {cut.label}. Use coarser groups.")
-    worker, own = effects[0], pieces.weight / pieces.count
-    total = np.bincount(groups, pieces.weight)[groups]
-    # The others' mean is the group's, less this much of the row's own gap from it.
-    pull = np.divide(own, total - own, out=np.zeros(len(own)), where=counted)
-    spread, means = (
-        regular_rows(groups[:, None], (1 + pull)[:, None], cut.count),
-        cut.means(pieces.weight),
-    )
-    rows = {name: cut.rows_of(estimation, name) for name in effects}
-    predictors = {name: PooledPredictor.of(rows[name]) for name in effects}
-    predictors[_PEERS] = PooledPredictor.of(
-        rows[worker].mixed(sparse.diags(-pull)), spread, rows[worker].mixed(means).joined()
-    )
-    pairs = [(_PEERS, _PEERS), (worker, worker), *((name, _PEERS) for name in effects)]
-    averager = Averager(len(own), pieces.weight * counted)
-    found = pooled_moments(component_set, predictors, pairs, averager.shares, method)
+    has_coworkers = (np.bincount(groups, pieces.count)[groups] > 1) & ~grouped.missing
+    if not has_coworkers.any():
+        raise KSSError(f"No two rows have the same {grouped.label}. Use coarser groups.")
 
-    changes = {
+    row_weight = pieces.weight / pieces.count
+    group_weight = np.bincount(groups, pieces.weight)[groups]
+    p = np.divide(
+        row_weight, group_weight - row_weight, out=np.zeros(len(groups)), where=has_coworkers
+    )
+    spread = regular_rows(groups[:, None], (1 + p)[:, None], grouped.count)  # m to (1 + p) m
+    to_means = grouped.means(pieces.weight)
+    effect_rows = {name: grouped.rows_of(estimation, name) for name in effects}
+    predictors = {name: PooledPredictor.of(effect_rows[name]) for name in effects}
+    predictors[_COWORKERS] = PooledPredictor.of(
+        effect_rows[worker].mixed(sparse.diags(-p)),
+        spread,
+        effect_rows[worker].mixed(to_means).joined(),
+    )
+    pairs = [(_COWORKERS, _COWORKERS), (worker, worker), *((name, _COWORKERS) for name in effects)]
+    averager = Averager(len(groups), pieces.weight * has_coworkers)
+    raw_moments = pooled_moments(component_set, predictors, pairs, averager.shares, method)
+
+    # A moment is not identified if one of its two terms varies under changes of the coefficients
+    # that leave the fitted values as they are.
+    null_changes = {
         name: component_set.table.null_directions((name,))[:, pieces.row] for name in effects
     }
-    changes[_PEERS] = (spread @ (means @ changes[worker].T)).T - pull * changes[worker]
-    free = {name for name in changes if varies(changes[name], averager).any()}
+    worker_changes = null_changes[worker]
+    null_changes[_COWORKERS] = (spread @ (to_means @ worker_changes.T)).T - p * worker_changes
+    unidentified = {name for name in null_changes if varies(null_changes[name], averager).any()}
+
+    def effect_behind(name: str) -> str:
+        return worker if name == _COWORKERS else name
 
     def moment(a: str, b: str) -> ComponentEstimate:
-        first, second = (worker if name == _PEERS else name for name in (a, b))
-        is_open = {effect for effect, name in ((first, a), (second, b)) if name in free}
-        name = f"var({a.strip()})" if a == b else f"cov({a}, coworkers)"
-        return component_set.qualified(replace(found[a, b], name=name), first, second, is_open)
+        """The moment with its name, and the NaNs and caveats of the effects behind it."""
+        label = f"var({a.strip()})" if a == b else f"cov({a}, coworkers)"
+        return component_set.qualified(
+            replace(raw_moments[a, b], name=label),
+            effect_behind(a),
+            effect_behind(b),
+            {effect_behind(name) for name in (a, b) if name in unidentified},
+        )
 
-    variance, of_worker, both, *others = (moment(*pair) for pair in pairs)
-    units = pair_codes(design.family_of(design.effects[worker]).block.codes[pieces.row], groups)
-    repeats = (np.bincount(units, pieces.count * counted) > 1).any()
-    if not repeats and estimation.main.rule.has_stayers:  # no error meets itself in it
-        both = replace(both, reasons=both.reasons[:-1], is_bound=False)
-    listed = [
-        variance,
-        both,
-        correlation(f"corr({worker}, coworkers)", [both, of_worker, variance]),
-        *others,
-    ]
-    notes = [
-        f"Some workers have several rows with the same {cut.label}, and count among their own "
-        "coworkers. Add the period to by= to avoid that."
-    ] * bool(repeats)
-    if lost := int(pieces.count[~counted].sum()):
-        notes.append(f"{lost:,} rows are alone in their group, or have none, and do not count.")
-    return {row.name: row for row in listed}, notes
+    var_coworkers, var_worker, cov_worker, *other_covariances = (moment(*pair) for pair in pairs)
+    worker_in_group = pair_codes(
+        design.family_of(design.effects[worker]).block.codes[pieces.row], groups
+    )
+    has_repeats = (np.bincount(worker_in_group, pieces.count * has_coworkers) > 1).any()
+    if not has_repeats and estimation.main.rule.has_stayers:
+        # No worker's effect is multiplied by itself, so the last caveat does not apply: that
+        # stayers' persistent errors make the moment an upper bound.
+        cov_worker = replace(cov_worker, reasons=cov_worker.reasons[:-1], is_bound=False)
+    corr_worker = correlation(f"corr({worker}, coworkers)", [cov_worker, var_worker, var_coworkers])
+    rows = [var_coworkers, cov_worker, corr_worker, *other_covariances]
+
+    notes = []
+    if has_repeats:
+        notes.append(
+            f"Some workers have several rows with the same {grouped.label}, and count among their "
+            "own coworkers. Add the period to by= to avoid that."
+        )
+    if n_alone := int(pieces.count[~has_coworkers].sum()):
+        notes.append(f"{n_alone:,} rows are alone in their group, or have none, and do not count.")
+    return {row.name: row for row in rows}, notes

@@ -1,4 +1,21 @@
-"""Covariances of effects across outcomes that share a design, and their errors' covariance."""
+"""Covariances of effects across outcomes that share a design, such as cov(firm[wage], firm[hours]).
+
+An *effect* is a categorical term that has rows in the variance decomposition, such as worker or
+firm. With β₁ and β₂ the k coefficients of two outcomes, the covariance over rows of one effect of
+the first with one of the second is β₁'Aβ₂. The paper treats one outcome; this module extends its
+estimator (KSS, equation 1). Each estimate has three values: plug-in, homoscedastic and leave-out.
+
+A is not symmetric if the two effects differ, so β₁'Aβ₂ is estimated in two parts:
+
+- The symmetric part is a quarter of the ordinary component of y₁ + y₂ less that of y₁ - y₂ (the
+  polarisation identity), which the code for one outcome gives.
+- The skew part is (β₁'Aβ₂ - β₂'Aβ₁) / 2. With S = X'X and B = X S⁻¹ A S⁻¹ X', its plug-in estimate
+  is biased only within clusters, where neither B nor the covariance between the two outcomes'
+  errors need be symmetric.
+
+The solver has S⁻¹ = S₀⁻¹ + KK'. S₀⁻¹ is the inverse for the sparse, *solved* columns alone, and K,
+the *border*, adds the other columns. A *probe* is a random vector that estimates a trace.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -22,16 +39,28 @@ from kssreg._inference.components.component_set import ComponentSet, parts_of
 from kssreg._inference.components.derived import correlation
 from kssreg._inference.components.estimate import Linearization
 from kssreg._leaveout.units import ClusterUnits
+from kssreg._linalg.regressors import RowMatrix
 from kssreg._tables.group_mean_traces import AFFORDABLE
 from kssreg.errors import KSSError
 
-Place = tuple[str, str]  # an effect, and an outcome
-_PROBES = 64
+EffectOfOutcome = tuple[str, str]  # the two names; firm[hours] is ("firm", "hours")
+
+_SKEW_PROBES = 64  # for the skew part's bias; their spread is reported as simulation error
+_PROBE_STREAM = 11  # sets these draws apart from others that have the same seed
+_PARALLEL_BYTES_PER_ROW = 1000.0  # the free memory asked for before two fits are made at once
+_OPERATIONS_PER_CLUSTER = 100.0  # the cost assumed for each level of the exact skew bias
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Each outcome's own components. Those across outcomes use the first one's factor."""
+    """The fits of several outcomes on one design, and the components across them.
+
+    Attributes
+    ----------
+    component_sets : mapping of str to ComponentSet
+        Each outcome's own components, by its name. Components across outcomes use the factor and
+        the leverages of the first.
+    """
 
     component_sets: Mapping[str, ComponentSet]
 
@@ -41,190 +70,243 @@ class Outcomes:
 
     @property
     def effects(self) -> list[str]:
+        """The names of the effects."""
         return list(self._first.estimation.predictors.effects)
 
     def named(self, name: str) -> CrossEstimate:
-        """Such as cov(worker[y], firm[hours])."""
-        known = {f"{e}[{o}]": (e, o) for e in self.effects for o in self.component_sets}
-        places = {re.sub(r"\s", "", text): place for text, place in known.items()}
-        kind, inside = parts_of(name)
-        for cut in range(1, len(inside) + 1):  # an outcome may have a comma in it
-            first, second = ",".join(inside[:cut]), ",".join(inside[cut:])
-            second = second or first * (kind == "var")
-            if first in places and second in places and (kind != "var" or cut == len(inside)):
+        """The component with a name such as "cov(worker[y], firm[hours])", in any spacing."""
+        by_label = {f"{e}[{o}]": (e, o) for e in self.effects for o in self.component_sets}
+        by_compact_label = {re.sub(r"\s", "", label): pair for label, pair in by_label.items()}
+        kind, fragments = parts_of(name)  # the text in the brackets, cut at every comma
+        # An outcome's name may have a comma in it, so each cut is tried.
+        for cut in range(1, len(fragments) + 1):
+            first, second = ",".join(fragments[:cut]), ",".join(fragments[cut:])
+            if kind == "var":
+                if cut < len(fragments):
+                    continue
+                second = first
+            if first in by_compact_label and second in by_compact_label:
                 if kind in ("var", "cov"):
-                    return self.covariance(places[first], places[second])
+                    return self.covariance(by_compact_label[first], by_compact_label[second])
                 if kind == "corr":
-                    return self.correlation(places[first], places[second])
-        first, last = list(known)[0], list(known)[-1]
-        unknown = next((own for own in inside if own not in places), "")
+                    return self.correlation(by_compact_label[first], by_compact_label[second])
+        labels = list(by_label)
+        unknown = next((text for text in fragments if text not in by_compact_label), "")
         raise KSSError(
-            f"There is no component {name!r}. Write it like 'cov({first}, {last})', or with var or "
-            f"corr. {suggest(unknown, known)}"
+            f"There is no component {name!r}. Write it like 'cov({labels[0]}, {labels[-1]})', or "
+            f"with var or corr. {suggest(unknown, by_label)}"
         )
 
     @memoized
-    def correlation(self, first: Place, second: Place) -> CrossEstimate:
-        both = self.covariance(first, second)
-        variances = [self.covariance(own, own) for own in (first, second)]
-        sizes = [self.component_sets[own[1]].table.total for own in (first, second)]
+    def correlation(self, first: EffectOfOutcome, second: EffectOfOutcome) -> CrossEstimate:
+        """The correlation over rows of one outcome's effect with another's."""
+        covariance = self.covariance(first, second)
+        variances = [self.covariance(effect, effect) for effect in (first, second)]
+        outcome_variances = [
+            self.component_sets[outcome].table.total for _, outcome in (first, second)
+        ]
         name = "corr({}[{}], {}[{}])".format(*first, *second)
-        found = correlation(name, [both, *variances], sizes)
-        assert isinstance(found, CrossEstimate)
-        return found
+        estimate = correlation(name, [covariance, *variances], outcome_variances)
+        assert isinstance(estimate, CrossEstimate)
+        return estimate
 
     @memoized
-    def covariance(self, first: Place, second: Place) -> CrossEstimate:
-        (a, one), (b, other), component_set = first, second, self._first
+    def covariance(self, first: EffectOfOutcome, second: EffectOfOutcome) -> CrossEstimate:
+        """The covariance over rows of one outcome's effect with another's, or with its own."""
+        a, outcome_a = first
+        b, outcome_b = second
+        name = f"cov({a}[{outcome_a}], {b}[{outcome_b}])"
+        if first == second:
+            name = f"var({a}[{outcome_a}])"
         if self.effects.index(a) > self.effects.index(b):
-            name = f"cov({a}[{one}], {b}[{other}])"
             return replace(self.covariance(second, first), name=name)
-        if one == other:
-            own = self.component_sets[one]
-            raw = own.table.raw((a,), (b,))
-            values, batches = raw.values[0], {_kind(own.table): own.table.batches(raw)}
+        if outcome_a == outcome_b:
+            decomposition = self.component_sets[outcome_a].table
+            raw = decomposition.raw((a,), (b,))
+            values = raw.values[0]
+            batches = {_draws_key(decomposition): decomposition.batches(raw)}
         else:
-            values, batches = self._across(first, second)
-        part = CrossPart.of(component_set.part((a, b)), self._fit(one), self._fit(other))
-        name = f"var({a}[{one}])" if first == second else f"cov({a}[{one}], {b}[{other}])"
-        define = partial(Linearization, [(1.0, part)], is_ratio=True)
-        found = CrossEstimate(
-            name,
-            values,
-            batches,
-            (),
-            component_set.estimation,
-            component_set.shared_inference,
-            define,
+            values, batches = self._across_outcomes(first, second)
+        component_set = self._first
+        part = CrossPart.of(component_set.part((a, b)), self._fit(outcome_a), self._fit(outcome_b))
+        estimate = CrossEstimate(
+            name=name,
+            values=values,
+            batches=batches,
+            reasons=(),
+            estimation=component_set.estimation,
+            shared_inference=component_set.shared_inference,
+            # As for a ratio, the interval is the normal one, with no weakly identified direction.
+            define=partial(Linearization, [(1.0, part)], is_ratio=True),
         )
-        is_open = [
+        unidentified = [
             e for e in (a, b) if np.isnan(component_set.table.moment_of((e,), (e,)).values[0, 0])
         ]
-        qualified = component_set.qualified(found, a, b, is_open)
+        qualified = component_set.qualified(estimate, a, b, unidentified)
         assert isinstance(qualified, CrossEstimate)
-        return replace(qualified, is_bound=qualified.is_bound and one == other)
+        # Stayers' persistent errors raise a variance, but can move a covariance either way.
+        return replace(qualified, is_bound=qualified.is_bound and outcome_a == outcome_b)
 
     @memoized
     def _fit(self, outcome: str) -> Fit:
-        first, own = self._first.estimation.main, self.component_sets[outcome].estimation.main
-        return own if own is first else Fit(first.rule, own.y, first.center)
+        """An outcome's fit on the first outcome's factor and leverages."""
+        first_fit = self._first.estimation.main
+        fit = self.component_sets[outcome].estimation.main
+        return fit if fit is first_fit else Fit(first_fit.rule, fit.y, first_fit.center)
 
     @memoized
-    def _polarised(self, one: str, other: str) -> tuple[float, list[Decomposition]]:
-        """The sum and the difference of two outcomes, in units that keep the digits of both."""
-        table, fits = self._first.table, [self._fit(one), self._fit(other)]
-        sizes = [float(np.std(fit.y)) or 1.0 for fit in fits]
-        x, y = (fit.y / size for fit, size in zip(fits, sizes, strict=True))
-        predictors = NamedPredictors(self._first.estimation.predictors.effects, {}, None)
+    def _polarised(
+        self, outcome_1: str, outcome_2: str
+    ) -> tuple[float, Decomposition, Decomposition]:
+        """A scale, and the decompositions of the sum and of the difference of two outcomes. The
+        scale times the first's moment less the second's is the symmetric part across outcomes.
 
-        def of(own: Array) -> Decomposition:
-            fit = Fit(table.fit.rule, own, table.fit.center)
-            return Decomposition(fit, predictors, own, table.averager)
+        The outcomes are standardised first, so that the smaller one keeps its digits.
+        """
+        template = self._first.table
+        fits = [self._fit(outcome_1), self._fit(outcome_2)]
+        deviations = [float(np.std(fit.y)) or 1.0 for fit in fits]
+        y1, y2 = (fit.y / deviation for fit, deviation in zip(fits, deviations, strict=True))
+        effects_only = NamedPredictors(self._first.estimation.predictors.effects, {}, None)
 
-        hat, n = table.fit.hat, len(x)
-        # With the factor's derivative at hand, passes over the rows are all that is left.
-        at_once = not hat.draws and hat.inverse.shares_derivative and has_room(1000.0 * n)
-        both = together(lambda: of(x + y), lambda: of(x - y), n * at_once)
-        return sizes[0] * sizes[1] / 4, list(both)
+        def decompose(y: Array) -> Decomposition:
+            fit = Fit(template.fit.rule, y, template.fit.center)
+            return Decomposition(fit, effects_only, y, template.averager)
 
-    def _across(self, first: Place, second: Place) -> tuple[Array, dict[str, Array]]:
-        (a, one), (b, other), table = first, second, self._first.table
-        scale, (plus, minus) = self._polarised(*sorted((one, other)))
-        raw = plus.raw((a,), (b,)), minus.raw((a,), (b,))
-        values = scale * (raw[0].values - raw[1].values)[0]
-        batches = {_kind(table): scale * (plus.batches(raw[0]) - minus.batches(raw[1]))}
-        if a != b:  # that was the symmetric part
-            fits, moment = (self._fit(one), self._fit(other)), self._first.part((a, b)).quadratic
-            assert isinstance(moment, Moment)
-            form = DirectedMoment(moment.system, moment.a, moment.b, moment.shares)
-            x, y = (fit.coefficients for fit in fits)
-            values += (dot(x, form.times(y)) - dot(y, form.times(x))) / 2
-            skew = self._skew(form, (a, b), *fits)
-            values[2] -= skew.mean()
-            batches |= {"probes": skew} if len(skew) > 1 else {}
+        hat = template.fit.hat
+        n = len(y1)
+        # If one derivative of the factor serves every outcome, only passes over the rows are left,
+        # and those can run side by side.
+        in_parallel = (
+            not hat.draws
+            and hat.inverse.shares_derivative
+            and has_room(_PARALLEL_BYTES_PER_ROW * n)
+        )
+        of_sum, of_difference = together(
+            lambda: decompose(y1 + y2), lambda: decompose(y1 - y2), n if in_parallel else 0
+        )
+        return deviations[0] * deviations[1] / 4, of_sum, of_difference
+
+    def _across_outcomes(
+        self, first: EffectOfOutcome, second: EffectOfOutcome
+    ) -> tuple[Array, dict[str, Array]]:
+        """The three values of β₁'Aβ₂ for two different outcomes; and, for each kind of random draw,
+        the leave-out value by batch of draws, whose spread is the simulation error."""
+        a, outcome_a = first
+        b, outcome_b = second
+        scale, of_sum, of_difference = self._polarised(*sorted((outcome_a, outcome_b)))
+        plus, minus = of_sum.raw((a,), (b,)), of_difference.raw((a,), (b,))
+        values = scale * (plus.values - minus.values)[0]
+        by_batch = scale * (of_sum.batches(plus) - of_difference.batches(minus))
+        batches = {_draws_key(self._first.table): by_batch}
+        if a == b:  # A is symmetric
+            return values, batches
+        fit_1, fit_2 = self._fit(outcome_a), self._fit(outcome_b)
+        moment = self._first.part((a, b)).quadratic
+        assert isinstance(moment, Moment)
+        directed = DirectedMoment(moment.system, moment.a, moment.b, moment.shares)
+        beta_1, beta_2 = fit_1.coefficients, fit_2.coefficients
+        values += (dot(beta_1, directed.times(beta_2)) - dot(beta_2, directed.times(beta_1))) / 2
+        skew_bias = self._skew_bias(directed, (a, b), fit_1, fit_2)
+        values[2] -= skew_bias.mean()  # the leave-out value
+        if len(skew_bias) > 1:
+            batches["probes"] = skew_bias
         return values, batches
 
-    def _skew(self, form: DirectedMoment, effects: Pair, one: Fit, other: Fit) -> Array:
-        """The bias from what is not symmetric in both B and the errors' covariance, within
-        clusters: its value, or one estimate for each probe."""
-        hat, system = one.hat, one.system
+    def _skew_bias(self, directed: DirectedMoment, effects: Pair, fit_1: Fit, fit_2: Fit) -> Array:
+        """The leave-out estimate of the bias in the skew part: one value if it is exact, or else
+        one for each probe. `directed` is the unsymmetric A."""
+        hat, system = fit_1.hat, fit_1.system
         if not isinstance(hat.solved_units, ClusterUnits):
             return np.zeros(1)
-        left_out = hat.solved_units.left_out
-        sums = [
-            [
-                system.x.mixed(left_out.weighted_sums(v))
-                for v in (hat.within(f.centered), f.leave_out_residual)
-            ]
-            for f in (one, other)
+        clusters = hat.solved_units.left_out
+
+        def cluster_sums(values: Array) -> RowMatrix:
+            """The sum of value_i x_i' over each cluster's rows, of shape (clusters, k)."""
+            return system.x.mixed(clusters.weighted_sums(values))
+
+        # Within a cluster, the errors' covariance is estimated by the mean of two outer products:
+        # each outcome, less its part along levels nested in the cluster, with the other's
+        # leave-out residual.
+        products = [
+            (cluster_sums(hat.within(fit_1.centered)), cluster_sums(fit_2.leave_out_residual)),
+            (cluster_sums(fit_1.leave_out_residual), cluster_sums(hat.within(fit_2.centered))),
         ]
 
         def bias(u: Array, v: Array) -> Array:
-            out = np.zeros(u.shape[1])
-            for left, right in zip(sums[0], sums[1][::-1], strict=True):
-                out += np.einsum("ij,ij->j", left.times(u), right.times(v))
-                out -= np.einsum("ij,ij->j", left.times(v), right.times(u))
-            return out / 4
+            """For each pair of columns, the bias if S⁻¹ A S⁻¹ were u v'."""
+            total = np.zeros(u.shape[1])
+            for of_first, of_second in products:
+                total += np.einsum("ij,ij->j", of_first.times(u), of_second.times(v))
+                total -= np.einsum("ij,ij->j", of_first.times(v), of_second.times(u))
+            return total / 4
 
-        factors = self._exact_factors(form, effects, hat.solved_units)
+        factors = self._exact_factors(directed, effects, hat.solved_units)
         if factors is not None:
             return np.array([sum(bias(u, v).sum() for u, v in factors)], float)
-        rng, found = np.random.default_rng([self._first.shared_inference.seed, 11]), []
-        for block in column_blocks(_PROBES, system.n):
-            signs = centred_signs(rng, form.shares, block.stop - block.start)
-            found.append(
+        rng = np.random.default_rng([self._first.shared_inference.seed, _PROBE_STREAM])
+        by_probe = []
+        for block in column_blocks(_SKEW_PROBES, system.n):
+            signs = centred_signs(rng, directed.shares, block.stop - block.start)
+            by_probe.append(
                 bias(
-                    *(
-                        system.solve(predictor.transposed_times(signs))
-                        for predictor in (form.a, form.b)
-                    )
+                    system.solve(directed.a.transposed_times(signs)),
+                    system.solve(directed.b.transposed_times(signs)),
                 )
             )
-        return np.concatenate(found)
+        return np.concatenate(by_probe)
 
     def _exact_factors(
-        self, form: DirectedMoment, effects: Pair, solved_units: ClusterUnits
+        self, directed: DirectedMoment, effects: Pair, solved_units: ClusterUnits
     ) -> Iterator[tuple[Array, Array]] | None:
-        """Columns u and v whose products add up to G A G, as far as it matters, if they are few."""
-        system, design = form.system, self._first.estimation.design
-        if solved_units.layout.is_diagonal:  # only the border varies within a cluster
-            return _border_factors(form)
-        block, shares = (
-            design.family_of(design.effects[effects[1]]).block,
-            self._first.table.averager.shares,
-        )
-        a, b = (
-            system.predictor_matrix(self._first.estimation.predictors.effects[name])
-            for name in effects
-        )
-        sums = csr(group_sums(block.codes, block.levels, np.array(shares)))
-        weight = np.bincount(block.codes, shares)
-        left, right = a.mixed(sums).joined(), b.mixed(sums.multiply(1 / weight[:, None])).joined()
+        """Pairs of matrices (u, v), each with k rows, whose products u v' add up to all of
+        S⁻¹ A S⁻¹ that has a skew bias; None if they would cost too much."""
+        # If the solved columns have rank 1 or less in every cluster, their part of B is symmetric
+        # there, and only the border's part counts.
+        if solved_units.layout.is_diagonal:
+            return _border_factors(directed)
+        system, estimation = directed.system, self._first.estimation
+        design = estimation.design
+        # A is a sum over the levels of the second effect: the share-weighted sum of the first
+        # effect's rows in the level, times the level's own row less the mean row.
+        block = design.family_of(design.effects[effects[1]]).block
+        shares = self._first.table.averager.shares
+        a, b = (system.predictor_matrix(estimation.predictors.effects[name]) for name in effects)
+        level_sums = csr(group_sums(block.codes, block.levels, np.array(shares)))
+        level_share = np.bincount(block.codes, shares)
+        sums_of_a = a.mixed(level_sums).joined()
+        means_of_b = b.mixed(level_sums.multiply(1 / level_share[:, None])).joined()
         cost = (
-            cost_of_solves(system, [PooledPredictor.of_groups(right)])
-            + 100.0 * block.levels * solved_units.count
+            cost_of_solves(system, [PooledPredictor.of_groups(means_of_b)])
+            + _OPERATIONS_PER_CLUSTER * block.levels * solved_units.count
         )
         if cost > AFFORDABLE:
             return None
-        mean = weight @ right
+        mean_row = level_share @ means_of_b
         return (
-            (system.solve(left[own].toarray().T), system.solve((right[own].toarray() - mean).T))
-            for own in column_blocks(block.levels, max(system.width, solved_units.count))
+            (
+                system.solve(sums_of_a[levels].toarray().T),
+                system.solve((means_of_b[levels].toarray() - mean_row).T),
+            )
+            for levels in column_blocks(block.levels, max(system.width, solved_units.count))
         )
 
 
-def _border_factors(form: DirectedMoment) -> Iterator[tuple[Array, Array]]:
-    """G A G less G0 A G0 is K (G A'K)' + (G0 A K) K'."""
-    system, turned = form.system, DirectedMoment(form.system, form.b, form.a, form.shares)
-    for own in column_blocks(system.border.shape[1], system.n):
-        border = system.border[:, own]
-        yield border, system.solve(turned.times(border))
+def _border_factors(directed: DirectedMoment) -> Iterator[tuple[Array, Array]]:
+    """Pairs (u, v) whose products u v' add up to the border's part of S⁻¹ A S⁻¹, which is
+    S⁻¹ A S⁻¹ - S₀⁻¹ A S₀⁻¹ = K (S⁻¹ A'K)' + (S₀⁻¹ A K) K'."""
+    system = directed.system
+    transposed = DirectedMoment(system, directed.b, directed.a, directed.shares)
+    for columns in column_blocks(system.border.shape[1], system.n):
+        border = system.border[:, columns]
+        yield border, system.solve(transposed.times(border))
         solved = np.zeros(border.shape)
-        solved[: system.split] = system.solve_sparse(form.times(border)[: system.split])
+        solved[: system.split] = system.solve_sparse(directed.times(border)[: system.split])
         yield solved, border
 
 
-def _kind(table: Decomposition) -> str:
-    """Fits with the same settings share their draws."""
-    drawn = table.fit.hat.jla
-    return repr(drawn and drawn.jla_settings)
+def _draws_key(decomposition: Decomposition) -> str:
+    """A name for the random projections behind a decomposition. Fits with the same settings share
+    their draws, so their simulation errors are combined batch by batch under one name."""
+    jla = decomposition.fit.hat.jla
+    return repr(None if jla is None else jla.jla_settings)

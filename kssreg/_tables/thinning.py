@@ -1,4 +1,9 @@
-"""Refit with fewer and fewer movers, on the same firms."""
+"""Refit with fewer and fewer movers on the same firms, for `KSSResults.limited_mobility`.
+
+A *mover* is a worker with several firms. The fewer there are, the noisier the firm effects, and the
+larger the bias of the plug-in variance. The target is held fixed as movers are dropped at random,
+so an unbiased estimate should stay level while the plug-in one rises.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,32 +21,39 @@ from kssreg.errors import KSSError
 def thinned(
     estimation: Estimation, shares: Sequence[float], seed: int
 ) -> Iterator[tuple[ComponentSet, int]]:
-    """For each share of movers to drop, the moments and the movers that are left.
+    """For each share of movers to drop, the refit's components and its number of movers.
 
-    The firms are those that the largest share leaves. Each keeps its first weight in the moments,
-    so that the true variance of their effects stays as it is.
+    The firms are those that survive pruning under the largest share. Each keeps the weight in the
+    moments that it has in the full sample, so that the true variance of their effects is unchanged.
     """
     estimation.require_rows("limited_mobility")
-    sample, options = estimation.sample, replace(estimation.options, top=None)
+    sample = estimation.sample
+    options = replace(estimation.options, top=None)  # each refit chooses its exact JLA directions
     if not len(shares) or not all(isinstance(s, int | float) and 0 <= s < 1 for s in shares):
         raise KSSError(f"dropped={shares!r} must be shares from 0 to under 1, such as [0, 0.5].")
     if sample.moving is None or not sample.data.has_graph:
         raise KSSError("limited_mobility needs workers who move between firms. Add both effects.")
     data = sample.data
-    if data.prune not in PRUNING_LEVEL:
+    if data.prune not in PRUNING_LEVEL:  # dropping movers can cut the graph
         sample = replace(sample, data=replace(data, prune="leave_one_out"))
+
+    # A worker is dropped once the share exceeds the worker's threshold, so the samples are nested.
+    # Movers' thresholds are spread evenly over [0, 1) in random order; stayers' are 1.
     worker = sample.role_codes()[0]
-    moving = np.flatnonzero(np.bincount(worker, estimation.sample.moving))
-    turn = np.ones(worker.max() + 1)
-    turn[moving] = np.random.default_rng(seed).permutation(len(moving)) / len(moving)
-    level = list(data.effects.values())[1][0]
-    thinnest = without(sample, np.flatnonzero(turn[worker] < max(shares)), "thinned")
-    outside = ~np.isin(level[sample.rows], level[settle(thinnest, options).sample.rows])
-    size = np.bincount(level[sample.rows], sample.weights)
+    movers = np.flatnonzero(np.bincount(worker, estimation.sample.moving))
+    threshold = np.ones(worker.max() + 1)
+    threshold[movers] = np.random.default_rng(seed).permutation(len(movers)) / len(movers)
+
+    firm, _ = list(data.effects.values())[1]  # on the input rows, so the same codes in every sample
+    thinnest = without(sample, np.flatnonzero(threshold[worker] < max(shares)), "thinned")
+    at_lost_firm = ~np.isin(firm[sample.rows], firm[settle(thinnest, options).sample.rows])
+    full_firm_weight = np.bincount(firm[sample.rows], sample.weights)
     for share in shares:
-        rows = np.flatnonzero(outside | (turn[worker] < share))
-        own = run_estimation(settle(without(sample, rows, "thinned"), options), options)
-        kept, weights = level[own.sample.rows], own.sample.weights
-        fixed = size[kept] / np.bincount(kept, weights)[kept] * (1 if weights is None else weights)
-        movers = np.count_nonzero(np.bincount(own.sample.role_codes()[0], own.sample.moving))
-        yield ComponentSet.of(own).regrouped(None, fixed), int(movers)
+        dropped = np.flatnonzero(at_lost_firm | (threshold[worker] < share))
+        refit = run_estimation(settle(without(sample, dropped, "thinned"), options), options)
+        kept_firm, weights = firm[refit.sample.rows], refit.sample.weights
+        moment_weights = full_firm_weight[kept_firm] / np.bincount(kept_firm, weights)[kept_firm]
+        if weights is not None:
+            moment_weights = moment_weights * weights
+        n_movers = np.count_nonzero(np.bincount(refit.sample.role_codes()[0], refit.sample.moving))
+        yield ComponentSet.of(refit).regrouped(None, moment_weights), int(n_movers)
