@@ -1,7 +1,17 @@
-"""Take the largest effect out of the sparse columns, in closed form.
+"""The first step of a solve: take the largest effect out of the normal equations in closed form.
 
-Each block is made orthonormal within its levels, so X'X = [[I, C], [C', F'F]]: the head and
-the rest. What is left to factor is R = F'F - C'C, a Laplacian if there are two effects.
+A *block* is the columns of one categorical term: m for each level, one for each *slot* (the
+intercept and the slopes). Each block's weighted columns are made orthonormal within its levels,
+which is the *internal basis*. The first block, typically the workers, is the *eliminated block*,
+and the other sparse columns F are the *remaining columns*. Together they are the *solved columns*,
+and their X'X is
+
+    [[I, E], [E', F'F]],    with the *coupling* E and the Schur complement R = F'F - E'E.
+
+Only R is left to factor. In the two-way model (KSS, equation 6) it is a graph Laplacian on the
+firms, up to a scaling of its rows and columns. Small blocks and dense columns are *bordered* on
+later, by `System`. Symmetric matrices are stored as flat *entries* on the *pattern*, which is where
+this X'X can be nonzero.
 """
 
 from functools import partial
@@ -21,16 +31,43 @@ from kssreg._linalg.pattern import Pattern
 from kssreg._linalg.reduction import Reduction
 from kssreg._linalg.regressors import Regressors
 
-_LARGE = 2**24
-_PATIENCE = 5e8  # links, or some seconds: a graph that takes more has a core too large to factor
+_LARGE = 2**24  # nonzeros; beyond it, a second copy of the solved columns is not worth its memory
+# The links that the search for an order may read, which takes some seconds. A graph that needs
+# more has a dense block too large to factor.
+_PATIENCE = 5e8
+_BYTES_PER_PAIR = 40  # room for a pair of linked columns in a sparse product and its copies
+
+# Pivots under these floors count as zero. The columns have unit length, so no pivot exceeds 1.
+_PIVOT_FLOOR = 1e-10  # well above rounding, as the pivots alone must reveal collinear columns
+_LAPLACIAN_PIVOT_FLOOR = 1e-14  # can be lower, as the connected sets reveal every null vector
+# A null vector gathers the rounding of the whole sample. So a level's floor rises by this much
+# times the total weight over the level's weight,
+_PIVOT_ROUNDING = 30 * EPS
+_MOST_PIVOT_ROUNDING = 1e-7  # but by no more than this, lest a true pivot be taken for zero.
 
 
 class Elimination(Reduction):
-    """The weighted sparse columns `x` in their internal basis, and the reduced matrix.
+    """The solved columns in the internal basis, with their coupling E and Schur complement R.
 
-    Coefficients of the regressors are `basis` times internal ones. `clusters` widens the
-    pattern to every pair of columns that one cluster touches. If `to_factor`, the order of the
-    factor is found meanwhile.
+    `clusters`, (n,), widens the pattern to every pair of columns that one cluster touches. If
+    `to_factor`, the order of R's factor is sought while R is computed. `Reduction` has the
+    attributes `pattern`, `links`, `coupling`, `m` and `n_eliminated`. If no block is eliminated,
+    `n_eliminated` is zero and R is the whole X'X.
+
+    Attributes
+    ----------
+    basis
+        (solved columns, solved columns). Takes internal coefficients to the blocks' own.
+    is_laplacian
+        Whether the solved columns are just two blocks of intercepts, so that R is a scaled graph
+        Laplacian.
+    schur
+        (pattern.upper.nnz,). The entries of R's upper triangle.
+    floor
+        (remaining columns,). A column whose pivot does not exceed this is collinear.
+    laplacians
+        The columns of each diagonal block of R that is a graph Laplacian once the columns' scaling
+        is undone. They are counted from the first remaining column.
     """
 
     def __init__(
@@ -38,96 +75,120 @@ class Elimination(Reduction):
     ) -> None:
         blocks = regressors.blocks[: regressors.solved]
         eliminated = blocks[0] if blocks and regressors.eliminate else None
-        m, n_eliminated = (len(eliminated.slots), eliminated.size) if eliminated else (1, 0)
-        self._columns = partial(
+        self._build_columns = partial(
             orthonormal_columns, regressors, range(len(blocks)), regressors.extra
         )
-        x, self.basis = self._columns()
-        # Beside bordered blocks, the system has these columns too, in a matrix of its own.
+        x, self.basis = self._build_columns()
+        # Beside bordered blocks, `System` has these columns too, in a matrix of its own.
         self._x = None if regressors.bordered and x.nnz > _LARGE else x
-        if eliminated:
-            joined = links = _links(x, n_eliminated, eliminated.codes, eliminated.levels)
-            if clusters is not None and not is_constant_within(eliminated.codes, clusters):
-                joined = _links(x, n_eliminated, clusters, clusters.max() + 1)
-            cross = links if m == 1 else links[np.repeat(np.arange(eliminated.levels), m)]
+
+        # Each row of `groups` lists remaining columns, of which every two are on the pattern.
+        if eliminated is None:
+            m = 1
+            groups = x if clusters is None else _links(x, 0, clusters, clusters.max() + 1)
+            coupling = links = csr((0, x.shape[1]))
         else:
-            joined = x if clusters is None else _links(x, 0, clusters, clusters.max() + 1)
-            cross = links = csr((0, x.shape[1]))
-        pattern = Pattern(m, cross, _cliques(joined))
-        super().__init__(pattern, links, cross)
+            m = len(eliminated.slots)
+            groups = links = _links(x, eliminated.size, eliminated.codes, eliminated.levels)
+            if clusters is not None and not is_constant_within(eliminated.codes, clusters):
+                groups = _links(x, eliminated.size, clusters, clusters.max() + 1)
+            coupling = links if m == 1 else links[np.repeat(np.arange(eliminated.levels), m)]
+        pattern = Pattern(m, cross=coupling, upper=_cliques(groups))
+        super().__init__(pattern, links, coupling)  # so far, `coupling` has only E's structure
         self.is_laplacian = (
             eliminated is not None
             and regressors.extra is None
-            and [(len(block.slots), block.spans_constant) for block in blocks] == [(1, True)] * 2
+            and len(blocks) == 2
+            and all(len(block.slots) == 1 and block.spans_constant for block in blocks)
         )
-        linked = pattern.upper if joined is links or not eliminated else _cliques(links)
+        # Connected sets come from the eliminated levels' links, never from the clusters'.
+        graph = pattern.upper if groups is links or eliminated is None else _cliques(links)
 
-        def numbers() -> tuple[Array, Array]:
-            _, coupling, remaining = pattern.split(pattern.outer(x, x))
-            cross.data = coupling.copy()
-            schur = remaining - self.pairs.outer(coupling, coupling)
-            return schur, self._pivot_floor(regressors, linked)
+        def compute_entries() -> tuple[Array, Array]:
+            """Fill in the values of E. Returns the entries of R and the pivots' floor."""
+            _, cross, remaining = pattern.split(pattern.outer(x, x))
+            coupling.data = cross.copy()
+            schur = remaining - self.pairs.outer(cross, cross)
+            return schur, self._pivot_floor(regressors, graph)
 
-        self.schur, self.floor = (
-            together(numbers, lambda: self.symbolic, x.shape[0])[0] if to_factor else numbers()
-        )
-        # Blocks of R that are graph Laplacians once the columns' scaling is undone.
-        self.laplacians = [
-            regressors.columns(b, 0) - self.n_eliminated
-            for b, block in enumerate(blocks)
-            if b
-            and eliminated
-            and eliminated.spans_constant
-            and self.m == 1
-            and block.has_intercept
-        ]
+        if to_factor:
+            schur_and_floor, _ = together(compute_entries, lambda: self.symbolic, x.shape[0])
+        else:
+            schur_and_floor = compute_entries()
+        self.schur, self.floor = schur_and_floor
+
+        self.laplacians: list[Array] = []
+        if eliminated is not None and eliminated.spans_constant and m == 1:
+            for b in range(1, len(blocks)):
+                if blocks[b].has_intercept:
+                    self.laplacians.append(regressors.columns(b, 0) - self.n_eliminated)
 
     @cached
     def symbolic(self) -> Symbolic:
-        """The shape and cost of the factor of R."""
+        """The shape and cost of the Cholesky factor of R."""
         return Symbolic(self.pattern.upper, _PATIENCE)
 
     @property
     def x(self) -> Sparse:
-        return self._columns()[0] if self._x is None else self._x
+        """The weighted solved columns in the internal basis, with n rows; rebuilt if not kept."""
+        return self._build_columns()[0] if self._x is None else self._x
 
-    def _pivot_floor(self, regressors: Regressors, linked: Sparse) -> Array:
-        """Pivots under this count as zero. It is infinite at one level of each connected set."""
-        floor = np.full(self.pattern.upper.shape[0], 1e-14 if self.is_laplacian else 1e-10)
-        total = regressors.n if regressors.root is None else dot(regressors.root, regressors.root)
-        diagonal = self.basis.diagonal()
+    def _pivot_floor(self, regressors: Regressors, graph: Sparse) -> Array:
+        """The floor of each remaining column's pivot.
+
+        `graph` joins the remaining columns that share a level of the eliminated block. In each
+        connected set of a block's intercepts, one is known to be collinear. An infinite floor
+        drops it whatever the rounding.
+        """
+        least = _LAPLACIAN_PIVOT_FLOOR if self.is_laplacian else _PIVOT_FLOOR
+        floor = np.full(self.pattern.upper.shape[0], least)
+        root = regressors.root
+        total_weight = regressors.n if root is None else dot(root, root)
+        scale = self.basis.diagonal()
         for b, block in enumerate(regressors.blocks[: regressors.solved]):
             if not block.has_intercept or (b == 0 and self.n_eliminated):
                 continue
             columns = regressors.columns(b, 0)
-            remaining, inverse_weight = columns - self.n_eliminated, diagonal[columns] ** 2
-            if not self.is_laplacian:  # a null vector gathers the rounding of the whole sample
-                floor[remaining] += np.minimum(30 * EPS * total * inverse_weight, 1e-7)
+            remaining = columns - self.n_eliminated
+            inverse_weight = scale[columns] ** 2
+            if not self.is_laplacian:
+                floor[remaining] += np.minimum(
+                    _PIVOT_ROUNDING * total_weight * inverse_weight, _MOST_PIVOT_ROUNDING
+                )
             if self.n_eliminated and regressors.blocks[0].spans_constant:
-                graph = linked if self.is_laplacian else linked[remaining][:, remaining]
-                part = connected_components(graph, directed=False)[1]
-                # A pinned level has an inverse weight of zero, and so is the one of its set.
-                order = np.argsort(inverse_weight, kind="stable")
-                floor[remaining[order[np.unique(part[order], return_index=True)[1]]]] = np.inf
+                block_graph = graph if self.is_laplacian else graph[remaining][:, remaining]
+                _, connected_set = connected_components(block_graph, directed=False)
+                # Each set drops its heaviest level. A level that is pinned to zero has an inverse
+                # weight of zero, and so is dropped in its place.
+                heaviest_first = np.argsort(inverse_weight, kind="stable")
+                _, first_of_set = np.unique(connected_set[heaviest_first], return_index=True)
+                floor[remaining[heaviest_first[first_of_set]]] = np.inf
         return floor
 
 
 def orthonormal_columns(
     regressors: Regressors, numbers: range, extra: Sparse | None = None
 ) -> tuple[Sparse, Sparse]:
-    """Some blocks' weighted columns, orthonormal within levels, and what makes them so."""
-    slots = sum(len(regressors.blocks[b].slots) for b in numbers)
-    columns = np.empty((regressors.n, slots), np.int32)
+    """The weighted columns of the blocks with these `numbers`, orthonormal within each level.
+
+    Any `extra` sparse columns follow, weighted and scaled to unit length. Returns the columns,
+    (n, c), and the basis, (c, c), that takes the original columns to them. A column that is pinned
+    to zero, or that adds nothing within its level, is zero in both.
+    """
+    n_slots = sum(len(regressors.blocks[b].slots) for b in numbers)
+    columns = np.empty((regressors.n, n_slots), np.int32)
     values = np.empty(columns.shape)
-    bases, at = [], 0
+    bases = []
+    first_slot = 0
     for b in numbers:
         block = regressors.as_solved(b)
-        m, offset = len(block.slots), regressors.offsets[b] - regressors.offsets[numbers.start]
-        values[:, at : at + m], transform = within_levels(block, regressors.root)
+        m = len(block.slots)
+        offset = regressors.offsets[b] - regressors.offsets[numbers.start]
+        values[:, first_slot : first_slot + m], transform = within_levels(block, regressors.root)
         for slot in range(m):
-            np.add(block.codes * m, offset + slot, out=columns[:, at + slot])
+            np.add(block.codes * m, offset + slot, out=columns[:, first_slot + slot])
         bases.append(block_diagonal(transform))
-        at += m
+        first_slot += m
     x = regular_rows(columns, values, sum(basis.shape[0] for basis in bases))
     if extra is not None:
         if regressors.root is not None:
@@ -139,62 +200,78 @@ def orthonormal_columns(
     return x, stack_diagonal(bases)
 
 
-def _links(x: Sparse, n_eliminated: int, codes: Array, groups: int) -> Sparse:
-    """Which columns beyond the head each group touches."""
-    start, out = np.zeros(groups + 2, np.int32), np.empty(x.nnz, np.int32)
-    seen = np.full(x.shape[1], -1, np.int32)
+def _links(x: Sparse, n_eliminated: int, codes: Array, n_groups: int) -> Sparse:
+    """A matrix, groups by remaining columns, with a one where a group's rows touch a column.
+
+    `codes`, (n,), is the group of each row of `x`.
+    """
+    group_start = np.zeros(n_groups + 2, np.int32)
+    linked = np.empty(x.nnz, np.int32)
+    last_group = np.full(x.shape[1], -1, np.int32)
     _list_links(
-        x.indptr, x.indices, n_eliminated, codes.astype(np.int32, copy=False), start, out, seen
+        x.indptr,
+        x.indices,
+        n_eliminated,
+        codes.astype(np.int32, copy=False),
+        group_start,
+        linked,
+        last_group,
     )
-    count = start[groups]
-    links = csr(
-        (np.ones(count), out[:count].copy(), start[:-1]), (groups, x.shape[1] - n_eliminated)
-    )
+    n_links = group_start[n_groups]
+    shape = (n_groups, x.shape[1] - n_eliminated)
+    links = csr((np.ones(n_links), linked[:n_links].copy(), group_start[:-1]), shape)
     links.sort_indices()
     return links
 
 
 @compiled
 def _list_links(
-    first: Array,
+    row_start: Array,
     column: Array,
     n_eliminated: int,
     codes: Array,
-    start: Array,
-    out: Array,
-    seen: Array,
+    group_start: Array,
+    linked: Array,
+    last_group: Array,
 ) -> None:
-    """A counting sort of the entries by group, and then each group's distinct columns."""
+    """Fill `group_start[:-1]` and `linked` with the indptr and indices of `_links`.
+
+    `row_start` and `column` are the indptr and indices of x. `last_group` is scratch: the last
+    group in which each column was met.
+    """
+    # A counting sort of the entries by group. Counts are stored two places up, so that the cursors
+    # of the second pass end as the groups' starts.
     for row in range(len(codes)):
-        for a in range(first[row], first[row + 1]):
-            start[codes[row] + 2] += column[a] >= n_eliminated
-    for group in range(2, len(start)):
-        start[group] += start[group - 1]
+        for a in range(row_start[row], row_start[row + 1]):
+            group_start[codes[row] + 2] += column[a] >= n_eliminated
+    for group in range(2, len(group_start)):
+        group_start[group] += group_start[group - 1]
     for row in range(len(codes)):
-        for a in range(first[row], first[row + 1]):
+        for a in range(row_start[row], row_start[row + 1]):
             if column[a] >= n_eliminated:
-                out[start[codes[row] + 1]] = column[a] - n_eliminated
-                start[codes[row] + 1] += 1
-    lo, put = 0, 0
-    for group in range(len(start) - 2):
-        hi = start[group + 1]
+                linked[group_start[codes[row] + 1]] = column[a] - n_eliminated
+                group_start[codes[row] + 1] += 1
+    # Keep each group's distinct columns, in place.
+    lo, n_kept = 0, 0
+    for group in range(len(group_start) - 2):
+        hi = group_start[group + 1]
         for a in range(lo, hi):
-            own = out[put] = out[a]
-            put += seen[own] != group
-            seen[own] = group
-        lo, start[group + 1] = hi, put
+            j = linked[n_kept] = linked[a]
+            n_kept += last_group[j] != group
+            last_group[j] = group
+        lo, group_start[group + 1] = hi, n_kept
 
 
 def block_diagonal(blocks: Array) -> Sparse:
-    """The sparse matrix with a stack of m x m blocks on its diagonal."""
+    """The sparse matrix that has the stack `blocks`, (count, m, m), on its diagonal."""
     count, m, _ = blocks.shape
-    first = np.arange(count * m, dtype=np.int32)
-    columns = first[:, None] if m == 1 else (first // m * m)[:, None] + np.arange(m, dtype=np.int32)
+    rows = np.arange(count * m, dtype=np.int32)
+    columns = rows[:, None] if m == 1 else (rows // m * m)[:, None] + np.arange(m, dtype=np.int32)
     return regular_rows(columns, blocks.reshape(-1, m), count * m)
 
 
 def stack_diagonal(parts: list[Sparse]) -> Sparse:
-    """Like scipy's block_diag for square CSR parts, without its detour through COO."""
+    """SciPy's block_diag for square CSR parts, without its detour through COO."""
     starts = np.cumsum([0] + [part.shape[0] for part in parts]).tolist()
     shifted = [
         csr((part.data, part.indices + start, part.indptr), (part.shape[0], starts[-1]))
@@ -204,15 +281,16 @@ def stack_diagonal(parts: list[Sparse]) -> Sparse:
 
 
 def _cliques(links: Sparse) -> Sparse:
-    """The upper triangle of the pattern that joins every two columns that share a row."""
-    size, counts = links.shape[1], np.diff(links.indptr)
+    """The upper triangle, with its diagonal, that joins every two columns in a row of `links`."""
+    size = links.shape[1]
+    counts = np.diff(links.indptr)
     require_memory(
-        min(dot(counts.astype(float), counts), float(size) ** 2) * 40,
+        min(dot(counts.astype(float), counts), float(size) ** 2) * _BYTES_PER_PAIR,
         f"Linking the {counts.max(initial=0):,} coefficients that one level or cluster touches",
         "Use smaller clusters, or fewer interacted effects.",
     )
-    shared = links[counts > 1]
-    shared.data[:] = 1
-    upper = csr(sparse.triu(csr(shared.T) @ shared, format="csr") + sparse.identity(size))
+    joining = links[counts > 1]
+    joining.data[:] = 1
+    upper = csr(sparse.triu(csr(joining.T) @ joining, format="csr") + sparse.identity(size))
     upper.sort_indices()
     return upper

@@ -1,7 +1,26 @@
-"""The k x k matrices G and G D G, held without ever being formed."""
+"""The k x k matrices S⁻¹ and S⁻¹ D S⁻¹, used without ever being formed.
+
+S is X'X, and the *meat* D is any symmetric matrix. The leverage P_ii is x_i' S⁻¹ x_i. With a
+component's matrix A as the meat, the same product gives B_ii (KSS, section 1.1); with the meat
+Σ x_i x_i' σ̂_i², the sandwich is the coefficients' covariance V (KSS, Remark 1). The paper solves
+once for each row (appendix B.3). Here one selected inverse, and its derivative, serve all rows.
+
+The columns are an eliminated block, the remaining sparse columns, and some others:
+
+    E     the coupling of the eliminated block to the remaining columns
+    R, Z  the Schur complement on the remaining columns, and its inverse
+    dR    what the elimination makes of D, as it makes R of S
+    S₀⁻¹  the inverse for the eliminated and remaining columns alone, which are the *solved columns*
+    K     the *border*, of p columns, that adds the others: S⁻¹ = S₀⁻¹ + K K'
+    H     either of the two implicit matrices, written as S₀⁻¹ D S₀⁻¹ + K Y' + Y K'
+
+The *pattern* is where the solved columns' X'X can be nonzero, and *entries* are a matrix's values
+there, in a flat array. JLA is the approximation by random projections. All coefficients are in the
+system's internal basis.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,266 +33,373 @@ from kssreg._linalg.products import dense_times
 from kssreg._linalg.regressors import RowMatrix
 from kssreg._linalg.system import System
 
-Image = tuple[list[Any], list[Any]]
-_COSTLY = 1e10  # flops, beyond which a derivative of the factor is worth sharing
+_COSTLY = 1e10  # flops of the factor, beyond which one derivative of it is worth sharing
+_MIX_TOLERANCE = 1e-11  # dR is a mix of R and I if the misfit, relative to dR, is only rounding
+
+# `ImplicitMatrix.variances` saves solves by treating the widely shared columns, or hubs, apart.
+_HUB_USES = 16  # a column in more functions than this is worth a solve of its own
+_FEW_FUNCTIONS = 64  # up to here, a solve for each function is cheap enough
+_MOST_HUBS = 512  # each hub takes a dense product with all functions, so their number is bounded
+
+
+class Image(NamedTuple):
+    """Factors of H for some linear functions, with a row for each function in every factor.
+
+    For two sets of functions a and b, the matrix a H b' is the sum over t of
+    a.left[t] @ b.right[t]'.
+    """
+
+    left: list[Array | Sparse]
+    right: list[Array | Sparse]
 
 
 class SolvedContrasts(Frozen):
-    """Linear functions of the internal coefficients, one per row, solved against R once."""
+    """Linear functions of the coefficients, with the solves against R that every H needs of them.
+
+    Attributes
+    ----------
+    functions
+        (count, k). One function in each row, sparse or dense.
+    eliminated
+        (count, eliminated columns). The functions' part on the eliminated block.
+    solved
+        (remaining columns, count). The remaining columns' rows of S₀⁻¹ functions'.
+    """
 
     def __init__(self, system: System, functions: Sparse | Array, tolerance: float = EXACT) -> None:
         elimination = system.elimination
         self.functions = functions
-        self.eliminated = self.functions[:, : elimination.n_eliminated]
-        right = self.functions[:, elimination.n_eliminated : system.split]
+        self.eliminated = functions[:, : elimination.n_eliminated]
+        remaining = functions[:, elimination.n_eliminated : system.split]
         self.solved = system.solver.solve(
-            _dense(right - self.eliminated @ elimination.coupling).T, tolerance
+            _dense(remaining - self.eliminated @ elimination.coupling).T, tolerance
         )
 
     def times(self, columns: Array) -> Array:
+        """The functions' values, (count, any), at `columns` of coefficients, (k, any)."""
         if isinstance(self.functions, np.ndarray):
-            return dense_times(self.functions.T, columns, True)
+            return dense_times(self.functions.T, columns, transposed=True)
         return self.functions @ columns
 
 
 @dataclass(frozen=True)
 class ImplicitMatrix:
-    """A symmetric matrix M = G0 D G0 + K Y' + Y K', where K is the system's border.
+    """The symmetric matrix H = S₀⁻¹ D S₀⁻¹ + K Y' + Y K'. Make one with `inverse` or `sandwich`.
 
-    `eliminated`, `cross` and `meat` are D after `Elimination.reduce`, and `partner` is Y. There are
-    two ways in. `entries` holds the first term on the pattern, and serves every row at once.
-    A `SolvedContrasts` costs a solve, is exact also under random projections, and reaches anywhere.
+    There are two ways to read it. `entries` has the first term on the pattern, which serves all
+    rows of the data at once. `SolvedContrasts` cost a solve for each function, but reach any entry
+    and are exact under JLA too.
+
+    Attributes
+    ----------
+    system
+        The design.
+    eliminated
+        (levels, m, m). D's diagonal blocks on the eliminated block, which has m columns a level.
+    cross
+        (pattern.cross.nnz,). D's entries of eliminated by remaining columns, after
+        `Elimination.reduce`. None marks S⁻¹ itself, for which they are zero.
+    meat
+        (pattern.upper.nnz,). The entries of dR.
+    partner
+        (k, p). Y. For S⁻¹ itself, Y is K / 2, and this field holds K to spare a copy.
+    jla_entries
+        JLA's estimates of the entries of Z and of Z dR Z, each shaped like `meat`. If None, the
+        exact ones come from the Cholesky factor.
     """
 
     system: System
     eliminated: Array
     cross: Array | None
     meat: Array
-    partner: Array  # for G itself, whose `cross` is None, this is K, and Y is half of it
-    jla_entries: tuple[Array, Array] | None = (
-        None  # estimates of Z and Z dR Z, in place of the factor's
-    )
+    partner: Array
+    jla_entries: tuple[Array, Array] | None = None
+
+    @property
+    def _is_inverse(self) -> bool:
+        """Whether H is S⁻¹ itself."""
+        return self.cross is None
 
     @property
     def share(self) -> float:
-        """Y over `partner`."""
-        return 0.5 if self.cross is None else 1.0
+        """The number by which `partner` is multiplied to give Y."""
+        return 0.5 if self._is_inverse else 1.0
 
     @property
     def entries(self) -> Array:
-        """Drawn ones are not kept: they are large, and one pass makes them again."""
-        return (
-            remembered(self, "exact", self._expand) if self.jla_entries is None else self._expand()
-        )
+        """The entries of S₀⁻¹ D S₀⁻¹ on the pattern.
 
-    def _expand(self) -> Array:
-        return self.system.elimination.expand(self.eliminated, self.cross, *self._selected())
+        JLA's estimates are not cached: they are large, and one pass makes them again.
+        """
+        if self.jla_entries is None:
+            return remembered(self, "exact", self._compute_entries)
+        return self._compute_entries()
 
-    def _selected(self) -> tuple[Array, Array]:
+    def _compute_entries(self) -> Array:
+        z, z_meat_z = self._remaining_entries()
+        return self.system.elimination.expand(self.eliminated, self.cross, z, z_meat_z)
+
+    def _remaining_entries(self) -> tuple[Array, Array]:
+        """The entries of Z and of Z dR Z."""
         solver = self.system.solver
         if self.jla_entries is not None:
             return self.jla_entries
         assert isinstance(solver, Cholesky), "selected entries need the factor"
-        inverse = solver.inverse()
-        if self.cross is None:
-            return inverse, inverse
+        z = solver.inverse()
+        if self._is_inverse:  # dR is R, and Z R Z is Z
+            return z, z
         if self.shares_derivative:
-            schur, trace = self.system.elimination.schur, self.system.pattern.remaining.trace
-            a, b = self._mix([trace(own, self.meat) for own in (schur, self._identity)])
-            left = self.meat - a * schur - b * self._identity
-            if np.abs(left).max() <= 1e-11 * np.abs(self.meat).max():
-                return inverse, a * inverse + b * solver.square
-        return inverse, solver.sandwich(self.meat)
+            schur = self.system.elimination.schur
+            trace = self.system.pattern.remaining.trace
+            a, b = self._mix(trace(schur, self.meat), trace(self._identity, self.meat))
+            misfit = self.meat - a * schur - b * self._identity
+            if np.abs(misfit).max() <= _MIX_TOLERANCE * np.abs(self.meat).max():
+                return z, a * z + b * solver.square
+        return z, solver.sandwich(self.meat)
 
     @property
     def shares_derivative(self) -> bool:
-        """Over all rows, the moments of two effects reduce to mixes of R and the identity. As
-        Z R Z is Z, the one derivative Z Z serves them all."""
+        """Whether to take Z dR Z from the cached Z Z where possible, and spare a costly derivative.
+
+        With two effects, the matrix of any variance or covariance over all rows reduces to a mix
+        a R + b I. Its sandwich is a Z + b Z Z, so the one derivative Z Z serves them all.
+        """
         solver = self.system.solver
         is_costly = isinstance(solver, Cholesky) and solver.symbolic.cost > _COSTLY
         return is_costly and self.system.elimination.is_laplacian and self.jla_entries is None
 
     @property
     def _identity(self) -> Array:
-        out = np.zeros(len(self.meat))
-        out[self.system.pattern.upper.indptr[:-1]] = 1
-        return out
+        """The entries of the identity on the remaining columns."""
+        entries = np.zeros(len(self.meat))
+        entries[self.system.pattern.upper.indptr[:-1]] = 1
+        return entries
 
-    def _mix(self, products: list[float]) -> Array:
-        """The multiples of R and the identity whose sum has these inner products with the two."""
-        basis, trace = (
-            (self.system.elimination.schur, self._identity),
-            self.system.pattern.remaining.trace,
-        )
-        return np.linalg.solve([[trace(a, b) for a in basis] for b in basis], products)
+    def _mix(self, trace_with_schur: float, trace_with_identity: float) -> Array:
+        """The (a, b) for which a R + b I, times R and times I, has these two traces."""
+        basis = (self.system.elimination.schur, self._identity)
+        trace = self.system.pattern.remaining.trace
+        gram = [[trace(first, second) for first in basis] for second in basis]
+        return np.linalg.solve(gram, [trace_with_schur, trace_with_identity])
 
     @property
     def entries_for_totals(self) -> Array:
-        """In place of `entries`, for moments over all rows, under the model's own weights."""
-        solver, elimination = self.system.solver, self.system.elimination
-        if self.cross is None or not self.shares_derivative:
+        """A cheaper stand-in for `entries`, right only in traces against some matrices.
+
+        Those are the matrices of variances and covariances over all rows, under the model's own
+        weights. If `shares_derivative`, they reduce to mixes of R and I. So Z dR Z can give way to
+        the mix that has the same traces against R and I, which are tr(Z dR) and tr(Z Z dR).
+        """
+        solver = self.system.solver
+        elimination = self.system.elimination
+        if self._is_inverse or not self.shares_derivative:
             return self.entries
         assert isinstance(solver, Cholesky)
-        inverse, trace = solver.inverse(), self.system.pattern.remaining.trace
-        a, b = self._mix([trace(inverse, self.meat), trace(solver.square, self.meat)])
+        z = solver.inverse()
+        trace = self.system.pattern.remaining.trace
+        a, b = self._mix(trace(z, self.meat), trace(solver.square, self.meat))
         stand_in = a * elimination.schur + b * self._identity
-        return elimination.expand(self.eliminated, self.cross, inverse, stand_in)
+        return elimination.expand(self.eliminated, self.cross, z, stand_in)
 
     def diagonal(self, rows: RowMatrix) -> Array:
-        """x_i' M x_i for each row."""
-        out = self.system.pattern.row_forms(self.entries, rows.sparse, rows.sparse)
-        for own, part in rows.chunks(self.partner.shape[1]) if self.partner.size else ():
-            border = part.times(self.system.border)
-            out[own] += row_dots(
-                border, border if self.cross is None else 2 * part.times(self.partner)
+        """The number x_i' H x_i for each of the `rows`, which must stay within the pattern."""
+        diagonal = self.system.pattern.row_forms(self.entries, rows.sparse, rows.sparse)
+        if not self.partner.size:
+            return diagonal
+        for span, chunk in rows.chunks(self.partner.shape[1]):
+            x_border = chunk.times(self.system.border)
+            diagonal[span] += row_dots(
+                x_border, x_border if self._is_inverse else 2 * chunk.times(self.partner)
             )
-        return out
+        return diagonal
 
     @property
-    def _matrices(self) -> tuple[Sparse, Sparse | None, Sparse]:
+    def _sparse_parts(self) -> tuple[Sparse, Sparse | None, Sparse]:
+        """The fields `eliminated`, `cross` and `meat` as sparse matrices."""
         cross = None if self.cross is None else self.system.elimination.on_cross(self.cross)
         return block_diagonal(self.eliminated), cross, self.system.pattern.symmetric(self.meat)
 
-    def images(self, probes: list[SolvedContrasts]) -> list[Image]:
-        """Factors `left` and `right` of each probe: a' M b is the sum of left(a) right(b)'."""
-        matrices = self._matrices
-        return [self._image(probe, *matrices) for probe in probes]
+    def images(self, contrasts: list[SolvedContrasts]) -> list[Image]:
+        """The factors of H for each set of solved contrasts, to be combined by `between`."""
+        eliminated, cross, meat = self._sparse_parts
+        return [self._image(one_set, eliminated, cross, meat) for one_set in contrasts]
 
     def _image(
-        self, probe: SolvedContrasts, eliminated: Sparse, cross: Sparse | None, meat: Sparse
+        self, contrasts: SolvedContrasts, eliminated: Sparse, cross: Sparse | None, meat: Sparse
     ) -> Image:
-        solved = probe.solved.T
-        left, right = (
-            [probe.eliminated @ eliminated, solved],
-            [probe.eliminated, (meat @ probe.solved).T],
-        )
+        """The factors of H for one set of contrasts, given the `_sparse_parts`."""
+        solved = contrasts.solved.T
+        left = [contrasts.eliminated @ eliminated, solved]
+        right = [contrasts.eliminated, (meat @ contrasts.solved).T]
         if cross is not None:
-            through = _dense(probe.eliminated @ cross)
-            left, right = [*left, through], [right[0], right[1] + through, solved]
+            times_cross = _dense(contrasts.eliminated @ cross)
+            right[1] = right[1] + times_cross  # the cross term whose left factor is `solved` too
+            left.append(times_cross)
+            right.append(solved)
         if self.partner.size:
-            border, partner = (
-                probe.times(self.system.border),
-                probe.times(self.partner) * self.share,
-            )
-            left, right = [*left, border, partner], [*right, partner, border]
-        return left, right
+            times_k = contrasts.times(self.system.border)
+            times_y = contrasts.times(self.partner) * self.share
+            left += [times_k, times_y]
+            right += [times_y, times_k]
+        return Image(left, right)
 
     @staticmethod
     def between(a: Image, b: Image) -> Array:
-        """a_j' M b_j for each j."""
-        return np.sum([_paired(x, y) for x, y in zip(a[0], b[1], strict=True)], axis=0)
+        """The number a_j' H b_j for each j, from the images of two equally long sets."""
+        return np.sum([_row_dots(x, y) for x, y in zip(a.left, b.right, strict=True)], axis=0)
 
     def paired(self, a: Sparse, b: Sparse | None = None) -> Array:
-        """a_j' M b_j for any number of rows, a block of solves at a time."""
-        out = np.empty(a.shape[0])
-        for block in column_blocks(len(out), self.system.pattern.upper.shape[0]):
-            found = self.images(
-                [SolvedContrasts(self.system, m[block]) for m in (a, b) if m is not None]
-            )
-            out[block] = self.between(found[0], found[-1])
-        return out
+        """The number a_j' H b_j for each row j of `a` and `b`, by solves. `b` defaults to `a`."""
+        products = np.empty(a.shape[0])
+        matrices = [a] if b is None else [a, b]
+        for batch in column_blocks(len(products), self.system.pattern.upper.shape[0]):
+            images = self.images([SolvedContrasts(self.system, rows[batch]) for rows in matrices])
+            products[batch] = self.between(images[0], images[-1])
+        return products
 
     def full(self, functions: Sparse) -> Array:
-        """The dense matrix of f_j' M f_l."""
+        """The dense matrix functions @ H @ functions', (count, count), by a solve for each row."""
         left, right = self.images([SolvedContrasts(self.system, functions)])[0]
-        out = np.sum([_dense(x @ y.T) for x, y in zip(left, right, strict=True)], axis=0)
-        return (out + out.T) / 2
+        product = np.sum([_dense(x @ y.T) for x, y in zip(left, right, strict=True)], axis=0)
+        return (product + product.T) / 2
 
     def variances(self, functions: Sparse) -> Array:
-        """f' M f for each of very many rows, with a solve only for each widely shared column.
+        """The number f' H f for each row f of `functions`, with few solves for very many rows.
 
-        A dummy's coefficient is a level less the base level: one entry of its own, and one that
-        all rows share. Rows whose own entries are not all on the pattern take a solve each.
+        A dummy's coefficient is a level less the base level: one column of its own, and one that
+        all rows share. So each f is split into a local part u and a part h on the *hubs*, which
+        are the widely shared columns and those of the border. Then f' H f = u' H u + (u + f)' H h.
+        The first term is read from `entries`, and the second takes solves only for each hub. A row
+        whose local part may leave the pattern is solved for on its own.
         """
-        system, count = self.system, functions.shape[0]
+        system = self.system
+        count = functions.shape[0]
         uses = np.bincount(functions.indices, minlength=system.width)
-        shared = uses > 16
-        shared[system.split :] = uses[system.split :] > 0
-        hubs = np.flatnonzero(shared)
-        if count <= 64 or len(hubs) > min(count // 2, 512):
+        is_hub = uses > _HUB_USES
+        is_hub[system.split :] = uses[system.split :] > 0
+        hubs = np.flatnonzero(is_hub)
+        if count <= _FEW_FUNCTIONS or len(hubs) > min(count // 2, _MOST_HUBS):
             return self.paired(functions)
-        own = functions.copy()
-        own.data[shared[own.indices]] = 0
-        own.eliminate_zeros()
-        own.sort_indices()
-        counts, filled = np.diff(own.indptr), np.flatnonzero(np.diff(own.indptr))
-        ends = own.indices[own.indptr[filled]], own.indices[own.indptr[filled + 1] - 1]
-        hard = np.zeros(count, bool)
-        within_head = (ends[1] < system.pattern.n_eliminated) | (counts[filled] <= 2)
-        hard[filled] = ~within_head | (system.pattern.locate(*ends) < 0)
-        out = np.empty(count)
-        out[hard] = self.paired(functions[hard])
-        own, weights = own[~hard], functions[~hard][:, hubs]
-        easy = self.diagonal(RowMatrix(csr(own[:, : system.split]), None, system.width))
-        both = own + functions[~hard]
-        for block in column_blocks(len(hubs), max(system.width, count)):
-            units = np.zeros((system.width, block.stop - block.start))
-            units[hubs[block], np.arange(units.shape[1])] = 1
-            easy += row_dots(both @ self.times(units), weights[:, block].toarray())
-        out[~hard] = easy
-        return out
+        local = functions.copy()
+        local.data[is_hub[local.indices]] = 0
+        local.eliminate_zeros()
+        local.sort_indices()
+        needs_solve = self._may_leave_pattern(local)
+        variances = np.empty(count)
+        variances[needs_solve] = self.paired(functions[needs_solve])
+
+        local = local[~needs_solve]
+        on_hubs = functions[~needs_solve][:, hubs]
+        total = self.diagonal(RowMatrix(csr(local[:, : system.split]), None, system.width))
+        local_plus_whole = local + functions[~needs_solve]
+        for batch in column_blocks(len(hubs), max(system.width, count)):
+            unit_vectors = np.zeros((system.width, batch.stop - batch.start))
+            unit_vectors[hubs[batch], np.arange(unit_vectors.shape[1])] = 1
+            total += row_dots(
+                local_plus_whole @ self.times(unit_vectors), on_hubs[:, batch].toarray()
+            )
+        variances[~needs_solve] = total
+        return variances
+
+    def _may_leave_pattern(self, rows: Sparse) -> Array:
+        """A mask of the rows, with sorted indices, that may pair two columns off the pattern.
+
+        Only a row's first and last columns are looked up. That settles it if the row has no others,
+        or if both are in the eliminated block: they are on the pattern only within one level.
+        """
+        pattern = self.system.pattern
+        counts = np.diff(rows.indptr)
+        filled = np.flatnonzero(counts)
+        first = rows.indices[rows.indptr[filled]]
+        last = rows.indices[rows.indptr[filled + 1] - 1]
+        ends_settle_it = (last < pattern.n_eliminated) | (counts[filled] <= 2)
+        may_leave = np.zeros(len(counts), bool)
+        may_leave[filled] = ~ends_settle_it | (pattern.locate(first, last) < 0)
+        return may_leave
 
     def times(self, columns: Array) -> Array:
-        """M times dense columns."""
-        system, (eliminated, cross, meat) = self.system, self._matrices
-        n_eliminated, probe = system.pattern.n_eliminated, SolvedContrasts(system, columns.T)
-        top, bottom = eliminated @ columns[:n_eliminated], meat @ probe.solved
+        """H times dense `columns`, (k, any), by two solves for each."""
+        system = self.system
+        eliminated, cross, meat = self._sparse_parts
+        n_eliminated = system.pattern.n_eliminated
+        contrasts = SolvedContrasts(system, columns.T)
+        # The rows of the product on the eliminated block, and on the remaining columns.
+        top = eliminated @ columns[:n_eliminated]
+        bottom = meat @ contrasts.solved
         if cross is not None:
-            top, bottom = top + cross @ probe.solved, bottom + cross.T @ columns[:n_eliminated]
-        out = system.border @ (self.partner.T @ columns)
-        out += self.partner @ (system.border.T @ columns)
-        out *= self.share
+            top = top + cross @ contrasts.solved
+            bottom = bottom + cross.T @ columns[:n_eliminated]
+        product = system.border @ (self.partner.T @ columns)
+        product += self.partner @ (system.border.T @ columns)
+        product *= self.share
         bottom = system.solver.solve(bottom)
-        out[:n_eliminated] += top - system.elimination.coupling @ bottom
-        out[n_eliminated : system.split] += bottom
-        return out
+        product[:n_eliminated] += top - system.elimination.coupling @ bottom
+        product[n_eliminated : system.split] += bottom
+        return product
 
 
-def _dense(matrix: Any) -> Array:
+def _dense(matrix: Array | Sparse) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _paired(x: Any, y: Any) -> Array:
+def _row_dots(x: Array | Sparse, y: Array | Sparse) -> Array:
+    """The inner product of each row of `x` with that row of `y`; either may be sparse."""
     if isinstance(x, np.ndarray) and isinstance(y, np.ndarray):
         return row_dots(x, y)
     return np.asarray(csr(x).multiply(y).sum(axis=1)).ravel()
 
 
 def inverse(system: System) -> ImplicitMatrix:
-    """G itself."""
+    """The inverse S⁻¹, as the implicit matrix whose meat is the solved columns' own X'X."""
     elimination = system.elimination
-    eliminated, meat = elimination.identity, elimination.schur
-    return ImplicitMatrix(system, eliminated, None, meat, system.border)
+    return ImplicitMatrix(
+        system,
+        eliminated=elimination.identity,
+        cross=None,
+        meat=elimination.schur,
+        partner=system.border,
+    )
 
 
 def sandwich(system: System, entries: Array, times_border: Array) -> ImplicitMatrix:
-    """G D G, from the entries of D's sparse by sparse part and the product D K, which is lost."""
+    """The sandwich S⁻¹ D S⁻¹, from D's `entries` on the pattern and the product D K, (k, p).
+
+    `times_border`, which is D K, is overwritten with Y = S₀⁻¹ D K + K (K' D K) / 2.
+    """
     partner = times_border
     if partner.size:
-        inner = dense_times(system.border, partner, True) / 2
+        half_kdk = dense_times(system.border, partner, transposed=True) / 2
         partner[: system.split] = system.solve_sparse(partner[: system.split])
         partner[system.split :] = 0
-        partner += dense_times(system.border, inner)
-    return ImplicitMatrix(system, *system.elimination.reduce(entries), partner)
+        partner += dense_times(system.border, half_kdk)
+    eliminated, cross, meat = system.elimination.reduce(entries)
+    return ImplicitMatrix(system, eliminated=eliminated, cross=cross, meat=meat, partner=partner)
 
 
 def weighted_sandwich(system: System, a: RowMatrix, b: RowMatrix, scale: Array) -> ImplicitMatrix:
-    """G D G, where D is the symmetric part of a' diag(scale) b."""
+    """The sandwich S⁻¹ D S⁻¹, where D is the symmetric part of a' diag(scale) b."""
     entries = system.pattern.outer(a.sparse, b.sparse, scale)
     return sandwich(system, entries, times_border(system, a, b, scale))
 
 
 def times_border(system: System, a: RowMatrix, b: RowMatrix, scale: Array) -> Array:
-    """D K, for that D."""
-    out = np.zeros(system.border.shape)
-    add_times_border(system, a, b, scale, out)
-    return out
+    """The product D K, (k, p), where D is the symmetric part of a' diag(scale) b."""
+    product = np.zeros(system.border.shape)
+    add_times_border(system, a, b, scale, product)
+    return product
 
 
 def add_times_border(system: System, a: RowMatrix, b: RowMatrix, scale: Array, out: Array) -> None:
-    for rows, first in a.chunks(out.shape[1]) if out.size else ():
-        second = first if a is b else b.span(rows.start, rows.stop)
-        for left, right in [(first, second)] if a is b else [(first, second), (second, first)]:
-            values = right.times(system.border)
-            values *= scale[rows, None] / (1 if a is b else 2)
-            left.add_transposed_times(values, out)
+    """Add `times_border(system, a, b, scale)` to `out`, some rows of `a` and `b` at a time."""
+    if not out.size:
+        return
+    for rows, a_chunk in a.chunks(out.shape[1]):
+        if a is b:
+            terms = [(a_chunk, a_chunk)]
+        else:  # the symmetric part is the mean of two terms
+            b_chunk = b.span(rows.start, rows.stop)
+            terms = [(a_chunk, b_chunk), (b_chunk, a_chunk)]
+        for first, second in terms:
+            values = second.times(system.border)
+            values *= scale[rows, None] / len(terms)
+            first.add_transposed_times(values, out)

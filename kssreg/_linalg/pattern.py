@@ -1,7 +1,21 @@
-"""Symmetric matrices stored only where the sparse part of X'X can be nonzero."""
+"""Symmetric matrices stored only on the *pattern*: where the sparse columns' X'X can be nonzero.
+
+A row x_i of the design has few nonzeros, so x_i' H x_i reads a symmetric matrix H only on the
+pattern, however dense H is. With H the inverse of X'X, that gives every leverage without the solve
+for each row that KSS use (appendix B.3).
+
+The columns are the *eliminated block*, which is the largest categorical term, with m columns for
+each level, and then the *remaining columns*. A matrix's *entries* are its values on the pattern, in
+one flat array of three parts:
+
+1. eliminated by eliminated: an m x m block for each level, of which the upper triangle is used;
+2. cross, which is eliminated by remaining, in CSR order;
+3. remaining by remaining: the upper triangle, in CSR order.
+
+Columns beyond the remaining ones, which belong to the design's small and dense terms, are ignored.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -10,20 +24,43 @@ from kssreg._base.arrays import Array, Sparse, csr, dot
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.jit import compiled, compiled_inline
 
-_NONE = np.empty(0)
+# A pattern as kernels take it: n_eliminated, m, and the indptr and indices of `cross` and `upper`.
+Spec = tuple[int, int, Array, Array, Array, Array]
+CsrArrays = tuple[Array, Array, Array]  # indptr, indices and data
+
+_MOST_PAIRS_PER_ENTRY = 12  # bounds the memory of `Pairs.places` by a multiple of the matrix's own
+_INT32_END = 2**31  # `Pairs.places` holds positions in 32 bits
+_NO_SCALE = np.empty(0)  # an array in place of None, so that a kernel compiles only once
 _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
 
 
 class Pattern(Frozen):
-    """Positions in one flat array of entries: head by head, head by rest, rest by rest.
+    """The position of each entry in the flat array, and the products that read or fill it.
 
-    The head is block diagonal with m x m blocks, `cross` is the pattern of head by rest, and
-    `upper` is the upper triangle of the rest. Only entries (i, j) with i <= j are read, and
-    columns beyond the rest are passed over.
+    Attributes
+    ----------
+    m
+        The number of columns for each level of the eliminated block.
+    cross
+        (n_eliminated, r). The structure of the cross part, with sorted indices, for r remaining
+        columns.
+    upper
+        (r, r). The structure of the remaining part's upper triangle, with sorted indices and a
+        full diagonal. So `upper.indptr[:-1]` has the positions of the diagonal in that part.
+    n_eliminated
+        The number of eliminated columns.
+    cuts
+        The positions at which the cross part and the remaining part start.
+    size
+        The number of entries.
+    spec
+        The pattern as a plain tuple, for `find` and other kernels.
     """
 
     def __init__(self, m: int, cross: Sparse, upper: Sparse) -> None:
-        self.m, self.cross, self.upper = m, cross, upper
+        self.m = m
+        self.cross = cross
+        self.upper = upper
         self.n_eliminated = cross.shape[0]
         self.cuts = (self.n_eliminated * m, self.n_eliminated * m + cross.nnz)
         self.size = self.cuts[1] + upper.nnz
@@ -31,11 +68,11 @@ class Pattern(Frozen):
 
     @cached
     def remaining(self) -> "Pattern":
-        """The rest by rest part alone."""
-        return Pattern(1, csr((0, self.upper.shape[0])), self.upper)
+        """The pattern of the remaining columns alone."""
+        return Pattern(m=1, cross=csr((0, self.upper.shape[0])), upper=self.upper)
 
     def split(self, entries: Array) -> tuple[Array, Array, Array]:
-        """The head's full blocks, and the entries of the other two parts."""
+        """The three parts of `entries`: symmetric blocks, (levels, m, m), and two flat views."""
         eliminated, cross, remaining = np.split(entries, self.cuts)
         eliminated = eliminated.reshape(-1, self.m, self.m)
         if self.m > 1:
@@ -43,80 +80,105 @@ class Pattern(Frozen):
         return eliminated, cross, remaining
 
     def outer(self, a: Sparse, b: Sparse, scale: Array | None = None) -> Array:
-        """The entries of the symmetric part of a' diag(scale) b."""
+        """The entries of the symmetric part of a' diag(scale) b, which must lie on the pattern."""
         entries = np.zeros(self.size)
         self.add_outer(a, b, scale, entries)
         return entries
 
     def add_outer(self, a: Sparse, b: Sparse, scale: Array | None, entries: Array) -> None:
-        scale = _NONE if scale is None else np.ascontiguousarray(scale)
-        _scatter(self.spec, _parts(a), _parts(b), scale, a is b, entries)
+        """Add `outer(a, b, scale)` to `entries`, in place."""
+        scale = _NO_SCALE if scale is None else np.ascontiguousarray(scale)
+        _add_outer(self.spec, _csr_arrays(a), _csr_arrays(b), scale, a is b, entries)
 
     def row_forms(self, entries: Array, a: Sparse, b: Sparse) -> Array:
-        """a_i' M b_i for each row i."""
-        out = np.zeros(a.shape[0])
-        _gather(self.spec, _parts(a), _parts(b), entries, out)
-        return out
+        """The number a_i' H b_i for each row i of `a` and `b`, where H has these `entries`."""
+        products = np.zeros(a.shape[0])
+        _add_row_forms(self.spec, _csr_arrays(a), _csr_arrays(b), entries, products)
+        return products
 
     def mean_forms(
         self,
-        forms: tuple[Array, Array],
+        entries: tuple[Array, Array],
         a: Sparse,
         b: Sparse,
         shares: Array,
         groups: Array,
         out: Array,
     ) -> None:
-        """Add share_i a_i' M b_i to `out`, two matrices by groups; no `groups` means one."""
-        _add_forms(self.spec, _parts(a), _parts(b), forms, (shares, groups), out)
+        """Add up shares_i a_i' H b_i by group, for two matrices H at once, given by `entries`.
+
+        `shares` and `groups` have a value for each row; an empty `groups` means a single group.
+        The sums are added to `out`, (2, number of groups).
+        """
+        _add_mean_forms(self.spec, _csr_arrays(a), _csr_arrays(b), entries, (shares, groups), out)
 
     def pairs(self, rows: Sparse) -> "Pairs":
+        """The products of matrices that have the structure of `rows`, whose indices are sorted."""
         counts = np.diff(rows.indptr).astype(np.int64)
-        total = int((counts * (counts + 1) // 2).sum())
-        is_worth = total <= 12 * rows.nnz and self.size < 2**31
-        places = np.empty(total * is_worth, np.int32)
-        if is_worth:
+        n_pairs = int((counts * (counts + 1) // 2).sum())
+        if n_pairs <= _MOST_PAIRS_PER_ENTRY * rows.nnz and self.size < _INT32_END:
+            places = np.empty(n_pairs, np.int32)
             _list_pairs(self.spec, rows.indptr, rows.indices, places)
-        return Pairs(self, rows.indptr, rows.indices, places)
+        else:
+            places = np.empty(0, np.int32)
+        return Pairs(pattern=self, start=rows.indptr, column=rows.indices, places=places)
 
     def trace(self, first: Array, second: Array) -> float:
-        """The trace of the product of two symmetric matrices."""
+        """The trace of the product of two symmetric matrices, from their entries.
+
+        One of the two must be zero off the pattern.
+        """
         eliminated, cross, remaining = self.split(first)
-        other_head, other_cross, other_rest = self.split(second)
+        other_eliminated, other_cross, other_remaining = self.split(second)
         diagonal = self.upper.indptr[:-1]
-        off = dot(cross, other_cross) + dot(remaining, other_rest)
-        return (
-            dot(eliminated, other_head) + 2 * off - dot(remaining[diagonal], other_rest[diagonal])
-        )
+        # These entries stand for their mirror images too, except on the diagonal.
+        triangle = dot(cross, other_cross) + dot(remaining, other_remaining)
+        counted_twice = dot(remaining[diagonal], other_remaining[diagonal])
+        return dot(eliminated, other_eliminated) + 2 * triangle - counted_twice
 
     def locate(self, rows: Array, columns: Array) -> Array:
-        """The position of each entry, or -1 where it lies outside the pattern."""
-        out = np.empty(len(rows), np.int64)
-        _locate(self.spec, rows.astype(np.int64), columns.astype(np.int64), out)
-        return out
+        """The position of each entry (row, column), or -1 where it lies off the pattern."""
+        positions = np.empty(len(rows), np.int64)
+        _locate(self.spec, rows.astype(np.int64), columns.astype(np.int64), positions)
+        return positions
 
     def symmetric(self, entries: Array) -> Sparse:
-        """The rest by rest matrix with these entries."""
-        whole, places = self.mirror
-        return csr((entries[places], whole.indices, whole.indptr), whole.shape)
+        """The sparse r x r matrix, with both triangles, from the remaining part's `entries`."""
+        structure, positions = self.mirror
+        return csr((entries[positions], structure.indices, structure.indptr), structure.shape)
 
     @cached
     def mirror(self) -> tuple[Sparse, Array]:
-        """The pattern of the whole rest, and where each of its entries is stored."""
+        """The remaining part's structure with both triangles, and each entry's place in `upper`."""
         upper = self.upper
-        half = sparse.csr_matrix(
+        # Positions count from 1 here, as a sparse matrix would drop a zero.
+        numbered = sparse.csr_matrix(
             (np.arange(1, upper.nnz + 1, dtype=np.int32), upper.indices, upper.indptr), upper.shape
         )
-        whole = half.maximum(half.T).tocsr()
-        whole.sort_indices()
-        whole.data -= 1
-        return whole, whole.data
+        structure = numbered.maximum(numbered.T).tocsr()
+        structure.sort_indices()
+        structure.data -= 1
+        return structure, structure.data
 
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Products for matrices that share some sorted sparse rows. `places` has the position of each
-    pair of a row's columns, found once; it is empty where long rows would make it too large."""
+    """Products of sparse matrices that share one CSR structure, each given by its data alone.
+
+    Every pair of columns within a row of that structure must lie on the pattern.
+
+    Attributes
+    ----------
+    pattern
+        The pattern on which symmetric matrices go in and come out.
+    start
+        (rows + 1,). The structure's indptr.
+    column
+        (nonzeros,). The structure's indices, sorted within each row.
+    places
+        (pairs,). The position on the pattern of each pair of a row's columns, found once. Empty if
+        long rows would make it too large; each product then searches for the positions.
+    """
 
     pattern: Pattern
     start: Array
@@ -130,31 +192,31 @@ class Pairs:
         return entries
 
     def masked_product(self, a: Array, entries: Array) -> Array:
-        """a M, only where `a` has entries."""
-        out = np.zeros(len(a))
-        _pair_product(self.pattern.spec, self.start, self.column, self.places, a, entries, out)
-        return out
+        """The product a H on the structure of `a` alone, where H has these `entries`."""
+        product = np.zeros(len(a))
+        _pair_product(self.pattern.spec, self.start, self.column, self.places, a, entries, product)
+        return product
 
 
-def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
+def _csr_arrays(matrix: Sparse) -> CsrArrays:
     return matrix.indptr, matrix.indices, matrix.data
 
 
 @compiled_inline
 def search(values: Array, wanted: int, lo: int, hi: int) -> int:
-    """The first place from lo to hi at which sorted `values` reach `wanted`."""
+    """The first index from lo on at which the sorted `values` reach `wanted`; hi at the most."""
     while lo < hi:
-        middle = (lo + hi) >> 1
-        if values[_unsigned(middle)] < wanted:
-            lo = middle + 1
+        midpoint = (lo + hi) >> 1
+        if values[_unsigned(midpoint)] < wanted:
+            lo = midpoint + 1
         else:
-            hi = middle
+            hi = midpoint
     return lo
 
 
 @compiled_inline
-def find(spec: Any, i: int, j: int) -> int:
-    """The position of entry (i, j), which the pattern must hold."""
+def find(spec: Spec, i: int, j: int) -> int:
+    """The position of entry (i, j) in the flat array. It is wrong if the pattern lacks (i, j)."""
     n_eliminated, m, cross_start, cross, upper_start, upper = spec
     if i > j:
         i, j = j, i
@@ -169,111 +231,132 @@ def find(spec: Any, i: int, j: int) -> int:
     i -= n_eliminated
     lo, hi = np.int64(upper_start[_unsigned(i)]), upper_start[_unsigned(i + 1)] - 1
     # Columns are distinct, which leaves little to search in a nearly full row.
-    near, far = hi - (len(upper_start) - 2 - j), lo + j - i
-    lo, hi = near if near > lo else lo, far if far < hi else hi
+    earliest, latest = hi - (len(upper_start) - 2 - j), lo + j - i
+    lo, hi = earliest if earliest > lo else lo, latest if latest < hi else hi
     return n_eliminated * m + len(cross) + search(upper, j, lo, hi)
 
 
 @compiled
-def _scatter(spec: Any, a: Any, b: Any, scale: Array, same: bool, entries: Array) -> None:
+def _add_outer(
+    spec: Spec, a: CsrArrays, b: CsrArrays, scale: Array, a_is_b: bool, entries: Array
+) -> None:
+    """The kernel of `Pattern.add_outer`. An empty `scale` stands for ones."""
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
-    end = spec[0] + len(spec[4]) - 1
+    n_eliminated, _m, _cross_start, _cross, upper_start, _upper = spec
+    n_columns = n_eliminated + len(upper_start) - 1
     for row in range(len(a_start) - 1):
         factor = scale[row] if len(scale) else 1.0
         for p in range(_unsigned(a_start[row]), _unsigned(a_start[row + 1])):
             i, value = np.int64(a_column[p]), factor * a_value[p]
-            if i >= end:
+            if i >= n_columns:
                 continue
-            for q in range(p if same else _unsigned(b_start[row]), _unsigned(b_start[row + 1])):
+            # If a is b, each pair of columns is visited once. Otherwise (i, j) and (j, i) each
+            # add a half to the entry that they share.
+            for q in range(p if a_is_b else _unsigned(b_start[row]), _unsigned(b_start[row + 1])):
                 j = np.int64(b_column[q])
-                if j < end:
-                    share = 1.0 if same or i == j else 0.5
+                if j < n_columns:
+                    share = 1.0 if a_is_b or i == j else 0.5
                     entries[_unsigned(find(spec, i, j))] += value * b_value[q] * share
 
 
 @compiled
-def _gather(spec: Any, a: Any, b: Any, entries: Array, out: Array) -> None:
+def _add_row_forms(spec: Spec, a: CsrArrays, b: CsrArrays, entries: Array, out: Array) -> None:
+    """The kernel of `Pattern.row_forms`."""
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
-    end = spec[0] + len(spec[4]) - 1
+    n_eliminated, _m, _cross_start, _cross, upper_start, _upper = spec
+    n_columns = n_eliminated + len(upper_start) - 1
     for row in range(len(a_start) - 1):
         for q in range(_unsigned(b_start[row]), _unsigned(b_start[row + 1])):
             j, total = np.int64(b_column[q]), 0.0
-            if j >= end:
+            if j >= n_columns:
                 continue
             for p in range(_unsigned(a_start[row]), _unsigned(a_start[row + 1])):
-                if a_column[p] < end:
+                if a_column[p] < n_columns:
                     total += a_value[p] * entries[_unsigned(find(spec, np.int64(a_column[p]), j))]
             out[row] += total * b_value[q]
 
 
 @compiled
-def _add_forms(spec: Any, a: Any, b: Any, forms: Any, weights: Any, out: Array) -> None:
+def _add_mean_forms(
+    spec: Spec,
+    a: CsrArrays,
+    b: CsrArrays,
+    entries: tuple[Array, Array],
+    shares_and_groups: tuple[Array, Array],
+    out: Array,
+) -> None:
+    """The kernel of `Pattern.mean_forms`. One search for a position serves both matrices."""
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
-    (first, second), (shares, groups) = forms, weights
-    end = spec[0] + len(spec[4]) - 1
+    (first, second), (shares, groups) = entries, shares_and_groups
+    n_eliminated, _m, _cross_start, _cross, upper_start, _upper = spec
+    n_columns = n_eliminated + len(upper_start) - 1
     for row in range(len(shares)):
-        one, two = 0.0, 0.0
+        total_1, total_2 = 0.0, 0.0
         for q in range(_unsigned(b_start[row]), _unsigned(b_start[row + 1])):
             for p in range(_unsigned(a_start[row]), _unsigned(a_start[row + 1])):
                 i, j = np.int64(a_column[p]), np.int64(b_column[q])
-                if i < end and j < end:
+                if i < n_columns and j < n_columns:
                     at, value = _unsigned(find(spec, i, j)), a_value[p] * b_value[q]
-                    one, two = one + value * first[at], two + value * second[at]
+                    total_1, total_2 = total_1 + value * first[at], total_2 + value * second[at]
         group = groups[row] if len(groups) else 0
-        out[0, group] += shares[row] * one
-        out[1, group] += shares[row] * two
+        out[0, group] += shares[row] * total_1
+        out[1, group] += shares[row] * total_2
 
 
 @compiled
-def _list_pairs(spec: Any, start: Array, column: Array, places: Array) -> None:
-    at = 0
+def _list_pairs(spec: Spec, start: Array, column: Array, places: Array) -> None:
+    """Fill `Pairs.places`, in the order in which the two kernels below visit the pairs."""
+    pair = 0
     for row in range(len(start) - 1):
         for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
             for q in range(p, _unsigned(start[row + 1])):
-                places[at] = find(spec, np.int64(column[p]), np.int64(column[q]))
-                at += 1
+                places[pair] = find(spec, np.int64(column[p]), np.int64(column[q]))
+                pair += 1
 
 
 @compiled
 def _pair_outer(
-    spec: Any, start: Array, column: Array, places: Array, a: Array, b: Array, entries: Array
+    spec: Spec, start: Array, column: Array, places: Array, a: Array, b: Array, entries: Array
 ) -> None:
-    at = 0
+    """The kernel of `Pairs.outer`."""
+    pair = 0
     for row in range(len(start) - 1):
         for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
             for q in range(p, _unsigned(start[row + 1])):
                 place = (
-                    places[at]
+                    places[pair]
                     if len(places)
                     else find(spec, np.int64(column[p]), np.int64(column[q]))
                 )
                 entries[place] += (a[p] * b[q] + a[q] * b[p]) / 2
-                at += 1
+                pair += 1
 
 
 @compiled
 def _pair_product(
-    spec: Any, start: Array, column: Array, places: Array, a: Array, entries: Array, out: Array
+    spec: Spec, start: Array, column: Array, places: Array, a: Array, entries: Array, out: Array
 ) -> None:
-    at = 0
+    """The kernel of `Pairs.masked_product`."""
+    pair = 0
     for row in range(len(start) - 1):
         for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
             for q in range(p, _unsigned(start[row + 1])):
                 place = (
-                    places[at]
+                    places[pair]
                     if len(places)
                     else find(spec, np.int64(column[p]), np.int64(column[q]))
                 )
                 out[q] += a[p] * entries[place]
-                out[p] += a[q] * entries[place] * (q > p)
-                at += 1
+                out[p] += a[q] * entries[place] * (q > p)  # the diagonal counts once
+                pair += 1
 
 
 @compiled
-def _locate(spec: Any, rows: Array, columns: Array, out: Array) -> None:
+def _locate(spec: Spec, rows: Array, columns: Array, out: Array) -> None:
+    """The kernel of `Pattern.locate`: `find`, and a check of what is stored at that position."""
     n_eliminated, m, cross_start, cross, upper_start, upper = spec
     for t in range(len(rows)):
         i, j = min(rows[t], columns[t]), max(rows[t], columns[t])
@@ -282,12 +365,12 @@ def _locate(spec: Any, rows: Array, columns: Array, out: Array) -> None:
             continue
         at = find(spec, i, j)
         if j < n_eliminated:
-            found = i // m == j // m
+            is_stored = i // m == j // m
         elif i < n_eliminated:
-            found = (
+            is_stored = (
                 cross_start[i] < cross_start[i + 1]
                 and cross[at - n_eliminated * m] == j - n_eliminated
             )
         else:
-            found = upper[at - n_eliminated * m - len(cross)] == j - n_eliminated
-        out[t] = at if found else -1
+            is_stored = upper[at - n_eliminated * m - len(cross)] == j - n_eliminated
+        out[t] = at if is_stored else -1

@@ -1,6 +1,18 @@
-"""Carry matrices on the pattern to the reduced system, and their sandwiches back."""
+"""Block elimination applied to any symmetric matrix D, and the way back to S₀⁻¹ D S₀⁻¹.
 
-from typing import Any
+The sparse columns of the design are the *eliminated block*, which is its largest categorical term
+(m orthonormal columns for each level), and the *remaining columns* F. Their X'X is
+
+    S₀ = [[I, E], [E', F'F]],    so that    S₀⁻¹ = T diag(I, Z) T'    with    T = [[I, -E], [0, I]].
+
+E is the *coupling*, R = F'F - E'E the Schur complement, and Z a generalised inverse of R. So
+S₀⁻¹ D S₀⁻¹ takes three steps: `reduce` forms T'DT, whose last diagonal block is called dR; a solver
+finds Z and Z dR Z; and `expand` multiplies by T again.
+
+A matrix is held as *entries*: its values on the *pattern*, where S₀ can be nonzero, in a flat array
+of three parts. They are eliminated by eliminated (an m x m block for each level), cross (eliminated
+by remaining), and remaining by remaining.
+"""
 
 import numpy as np
 
@@ -10,79 +22,113 @@ from kssreg._linalg.pattern import Pairs, Pattern
 
 
 class Reduction(Frozen):
-    """X'X = [[I, C], [C', F'F]]. `coupling` is C, and `links` its pattern for each head level."""
+    """The change of basis T, for matrices on the pattern.
+
+    Attributes
+    ----------
+    pattern
+        Where S₀ can be nonzero.
+    links
+        (levels, remaining columns). Has an entry for each *link*: a level of the eliminated block
+        and a remaining column that share a row of the data. Only its structure has a meaning.
+    coupling
+        (n_eliminated, remaining columns). E, whose m rows for a level each have the level's links.
+    m
+        The number of columns for each level of the eliminated block.
+    n_eliminated
+        The number of eliminated columns, levels times m.
+    """
 
     def __init__(self, pattern: Pattern, links: Sparse, coupling: Sparse) -> None:
-        self.pattern, self.links, self.coupling = pattern, links, coupling
-        self.m, self.n_eliminated = pattern.m, pattern.n_eliminated
+        self.pattern = pattern
+        self.links = links
+        self.coupling = coupling
+        self.m = pattern.m
+        self.n_eliminated = pattern.n_eliminated
 
     @cached
     def pairs(self) -> Pairs:
-        """For matrices with the pattern of the coupling."""
+        """The products of matrices that have the structure of E."""
         return self.pattern.remaining.pairs(self.coupling)
 
     def on_cross(self, values: Array) -> Sparse:
-        """The head by rest matrix with these entries."""
+        """The sparse matrix, eliminated by remaining, whose cross entries are `values`."""
         cross = self.pattern.cross
         return csr((values, cross.indices, cross.indptr), cross.shape)
 
     @property
     def identity(self) -> Array:
-        """The head's blocks of X'X."""
+        """The eliminated part of S₀: an identity for each level, (levels, m, m), read-only."""
         return np.broadcast_to(np.eye(self.m), (self.n_eliminated // self.m, self.m, self.m))
 
     def reduce(self, entries: Array) -> tuple[Array, Array, Array]:
-        """A matrix on the pattern, in the basis in which the rest is orthogonal to the head."""
-        eliminated, cross, remaining = self.pattern.split(entries)
-        carried = self._head_times(eliminated, self.coupling.data)
-        cross = np.subtract(cross, carried, out=carried)
-        # C'(2 cross - carried), of which the difference is at hand.
-        taken = self.pairs.outer(self.coupling.data, self.pattern.split(entries)[1] + cross)
-        return eliminated.copy(), cross, np.subtract(remaining, taken, out=taken)
+        """The three parts of T'DT, from the entries of D.
 
-    def expand(self, eliminated: Array, cross: Array | None, inverse: Array, meat: Array) -> Array:
-        """The entries of G D G, where G inverts X'X and `reduce` took D to (head, cross, dR).
-
-        `inverse` is Z, the inverse of R, and `meat` is Z dR Z.
+        They are the eliminated blocks, (levels, m, m), the cross entries, and the entries of dR.
         """
-        coupling, pairs, out = self.coupling.data, self.pairs, np.empty(self.pattern.size)
-        own_head, own_cross, own_rest = np.split(out, self.pattern.cuts)
-        own_rest[:] = meat
-        pull = np.negative(pairs.masked_product(coupling, meat), out=own_cross)
+        eliminated, cross, remaining = self.pattern.split(entries)
+        # The cross part becomes cross - eliminated E.
+        carried = self._blocks_times(eliminated, self.coupling.data)
+        reduced_cross = np.subtract(cross, carried, out=carried)
+        # The remaining part loses the symmetric part of E'(2 cross - eliminated E).
+        removed = self.pairs.outer(self.coupling.data, cross + reduced_cross)
+        return eliminated.copy(), reduced_cross, np.subtract(remaining, removed, out=removed)
+
+    def expand(
+        self, eliminated: Array, cross: Array | None, inverse: Array, sandwich: Array
+    ) -> Array:
+        """The entries of S₀⁻¹ D S₀⁻¹.
+
+        `eliminated` and `cross` are those parts of T'DT, as `reduce` gives them; a `cross` of None
+        is zero. `inverse` and `sandwich` are the entries of Z and of Z dR Z on the remaining part.
+        """
+        coupling = self.coupling.data
+        pairs = self.pairs
+        entries = np.empty(self.pattern.size)
+        out_eliminated, out_cross, out_remaining = np.split(entries, self.pattern.cuts)
+        out_remaining[:] = sandwich
+        # The cross part is cross Z - E sandwich. The eliminated part loses the symmetric part of
+        # multiplier E', where the multiplier is 2 cross Z - E sandwich.
+        multiplier = np.negative(pairs.masked_product(coupling, sandwich), out=out_cross)
         if cross is not None:
-            pull = pairs.masked_product(cross, inverse)
-            own_cross += pull
-            pull += own_cross
-        product = self._head_products(pull, coupling)
+            multiplier = pairs.masked_product(cross, inverse)
+            out_cross += multiplier
+            multiplier += out_cross
+        removed = self._blocks_of_product(multiplier, coupling)
         if self.m > 1:
-            product = (product + product.transpose(0, 2, 1)) / 2
-        np.subtract(eliminated, product, out=own_head.reshape(product.shape))
-        return out
+            removed = (removed + removed.transpose(0, 2, 1)) / 2
+        np.subtract(eliminated, removed, out=out_eliminated.reshape(removed.shape))
+        return entries
 
     @cached
-    def _layout(self) -> tuple[Array, list[Any]]:
-        """The group of each link, and the link's position in each of the group's m rows."""
+    def _link_layout(self) -> tuple[Array, list[Array]]:
+        """The level of each link; and for each of a level's m rows, each link's cross position."""
         counts = np.diff(self.links.indptr)
-        group = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-        first = np.arange(len(group)) + (self.m - 1) * self.links.indptr[group]
-        return group, [first + slot * counts[group] for slot in range(self.m)]
+        level = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        in_first_row = np.arange(len(level)) + (self.m - 1) * self.links.indptr[level]
+        return level, [in_first_row + row * counts[level] for row in range(self.m)]
 
-    def _head_times(self, eliminated: Array, values: Array) -> Array:
+    def _blocks_times(self, blocks: Array, cross: Array) -> Array:
+        """The cross entries of the block-diagonal `blocks`, (levels, m, m), times `cross`."""
         if self.m == 1:
-            out = np.repeat(eliminated.ravel(), np.diff(self.links.indptr))
-            return np.multiply(out, values, out=out)
-        group, rows = self._layout
-        out = np.zeros(len(values))
+            product = np.repeat(blocks.ravel(), np.diff(self.links.indptr))
+            return np.multiply(product, cross, out=product)
+        level, positions = self._link_layout
+        product = np.zeros(len(cross))
         for a, b in np.ndindex(self.m, self.m):
-            out[rows[a]] += eliminated[:, a, b][group] * values[rows[b]]
-        return out
+            product[positions[a]] += blocks[:, a, b][level] * cross[positions[b]]
+        return product
 
-    def _head_products(self, first: Array, second: Array) -> Array:
+    def _blocks_of_product(self, first: Array, second: Array) -> Array:
+        """The diagonal blocks, (levels, m, m), of first second', both given by cross entries."""
         if self.m == 1:
             ones = np.ones(self.coupling.shape[1])
             return (self.on_cross(first * second) @ ones).reshape(-1, 1, 1)
-        group, rows = self._layout
-        out = np.empty((self.n_eliminated // self.m, self.m, self.m))
+        level, positions = self._link_layout
+        n_levels = self.n_eliminated // self.m
+        blocks = np.empty((n_levels, self.m, self.m))
         for a, b in np.ndindex(self.m, self.m):
-            out[:, a, b] = np.bincount(group, first[rows[a]] * second[rows[b]], len(out))
-        return out
+            blocks[:, a, b] = np.bincount(
+                level, first[positions[a]] * second[positions[b]], n_levels
+            )
+        return blocks

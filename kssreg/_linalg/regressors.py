@@ -1,4 +1,11 @@
-"""The design matrix in parts: grouped blocks, other sparse columns, and dense columns."""
+"""The design matrix X, n rows by k coefficients, held in parts and never as one array.
+
+The parts are the blocks, any other sparse columns, and the dense columns. A *block* holds the
+coefficients of one categorical term, such as firm, whose values are its *levels*. Each level has
+one coefficient for each of the block's m *slots*: its intercept and its slopes. A *linear
+predictor* is one value for each row that is linear in the coefficients, such as the row's firm
+effect. This module only describes and multiplies; `system.py` solves.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -10,27 +17,53 @@ from kssreg._base.arrays import Array, Sparse, csr, regular_rows, scale_rows
 from kssreg._base.caching import Frozen, cached
 from kssreg._linalg.products import add_transposed, dense_times, times
 
-_RUN = 2**20  # rows at a time, so that a sum needs no second array of them all
+_ROWS_PER_SUM = 2**20  # rows added at a time, so that a sum needs no second array of all rows
+_CHUNK_ENTRIES = 2**19  # entries of a chunk's product: 4 MB, to stay in the cache
+_LEAST_CHUNK_COLUMNS = 8  # a narrower product counts as this wide, which caps a chunk's rows
+_LEAST_CHUNK_ROWS = 2**12  # so that the overhead of a chunk stays small beside its work
 
 
 @dataclass(frozen=True)
 class Anchor:
-    """The means of a block's slots in each level of another `block`, which has an intercept.
+    """The means of a block's slots within each level of another block, the anchoring block.
 
-    The solver works with the slots less these, so a trend in calendar years loses no digits.
+    The solver works with the slots less these means, so that a trend in calendar years loses no
+    digits. The anchoring block's intercepts absorb the means, and the fit is unchanged.
+
+    Attributes
+    ----------
+    block
+        The number of the anchoring block, which has an intercept.
+    means
+        (anchoring levels, m). The mean of each slot in each anchoring level.
+    owner
+        (anchoring levels,). The level of the anchored block that each anchoring level lies in.
     """
 
     block: int
-    means: Array  # the other block's levels x slots
-    owner: Array  # this block's level in each of them
+    means: Array
+    owner: Array
 
 
 @dataclass(frozen=True)
 class Block:
-    """One coefficient per level and slot. A slot is a column of values; None is all ones.
+    """The columns of one categorical term: one coefficient for each level and slot.
 
-    `pinned`, levels x slots, marks coefficients that are zero by convention. If it `leaves_with_cluster`, a
-    level that lies wholly inside a cluster is left out with that cluster.
+    Attributes
+    ----------
+    codes
+        (n,). Each row's level, from 0.
+    levels
+        The number of levels.
+    slots
+        The m variables that the level dummies multiply, each (n,). None stands for all ones, the
+        intercept, and comes first.
+    pinned
+        (levels, m). Marks the coefficients that are zero by convention; None if there are none.
+    anchor
+        The means that are taken off the slots before solving, if any.
+    leaves_with_cluster
+        Whether a level that lies wholly inside a cluster is left out with that cluster.
     """
 
     codes: Array
@@ -42,6 +75,7 @@ class Block:
 
     @property
     def size(self) -> int:
+        """The number of coefficients."""
         return self.levels * len(self.slots)
 
     @property
@@ -50,19 +84,27 @@ class Block:
 
     @property
     def spans_constant(self) -> bool:
+        """Whether the intercepts' columns sum to a column of ones, as none of them is pinned."""
         return self.has_intercept and (self.pinned is None or not self.pinned[:, 0].any())
 
     def take(self, rows: Array | slice) -> "Block":
+        """The block on some of the rows, with all its levels."""
         slots = tuple(None if slot is None else slot[rows] for slot in self.slots)
         return replace(self, codes=self.codes[rows], slots=slots)
 
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """One value per row, linear in the coefficients: a side of a covariance.
+    """One value for each row, linear in the coefficients: the sum of some parts of the fit.
 
-    It is the sum of the fitted parts of `slots`, given as (block, slot), and of the ungrouped
-    columns if `ungrouped`. With `bare`, a slot gives its coefficient, not that times its value.
+    Attributes
+    ----------
+    slots
+        The slots that are summed, each as (number of the block, number of the slot).
+    ungrouped
+        Whether the columns outside the blocks, sparse and dense, are in the sum.
+    bare
+        Whether a slot adds its level's coefficient alone, and not that times the row's value.
     """
 
     slots: tuple[tuple[int, int], ...]
@@ -72,98 +114,134 @@ class LinearPredictor:
 
 @dataclass(frozen=True)
 class RowMatrix:
-    """A matrix [sparse, dense] with one column per coefficient. No `dense` means zeros."""
+    """A matrix [sparse, dense] with one column for each coefficient.
+
+    Attributes
+    ----------
+    sparse
+        (rows, s). The leading columns, as CSR.
+    dense
+        (rows, width - s). The other columns; None if they are zero, or if there are none.
+    width
+        The number of columns, k.
+    """
 
     sparse: Sparse
     dense: Array | None
     width: int
 
     def times(self, coefficients: Array) -> Array:
-        split = self.sparse.shape[1]
+        """This matrix times `coefficients`, which is (k,) or (k, columns)."""
+        n_sparse = self.sparse.shape[1]
         if self.dense is not None and not self.sparse.nnz:
-            return dense_times(self.dense, coefficients[split:])
-        out = times(self.sparse, coefficients[:split])
+            return dense_times(self.dense, coefficients[n_sparse:])
+        product = times(self.sparse, coefficients[:n_sparse])
         if self.dense is not None:
-            for lo in range(0, len(out), _RUN):
-                out[lo : lo + _RUN] += dense_times(self.dense[lo : lo + _RUN], coefficients[split:])
-        return out
+            for lo in range(0, len(product), _ROWS_PER_SUM):
+                rows = slice(lo, lo + _ROWS_PER_SUM)
+                product[rows] += dense_times(self.dense[rows], coefficients[n_sparse:])
+        return product
 
     def transposed_times(self, values: Array) -> Array:
-        top = times(self.sparse, values, transposed=True)
-        if self.width == len(top):
-            return top
+        """This matrix's transpose times `values`, which is (rows,) or (rows, columns)."""
+        of_sparse = times(self.sparse, values, transposed=True)
+        n_dense = self.width - len(of_sparse)
+        if not n_dense:
+            return of_sparse
         if self.dense is None:
-            return np.concatenate([top, np.zeros((self.width - len(top), *top.shape[1:]))])
-        return np.concatenate([top, dense_times(self.dense, values, True)])
+            return np.concatenate([of_sparse, np.zeros((n_dense, *of_sparse.shape[1:]))])
+        return np.concatenate([of_sparse, dense_times(self.dense, values, transposed=True)])
 
     def add_transposed_times(self, values: Array, out: Array) -> None:
         """Add `transposed_times(values)` to `out`, without another array of its size."""
         add_transposed(self.sparse, values, out)
         if self.dense is not None:
-            out[self.sparse.shape[1] :] += dense_times(self.dense, values, True)
+            out[self.sparse.shape[1] :] += dense_times(self.dense, values, transposed=True)
 
     def take(self, rows: Array) -> "RowMatrix":
+        """The rows that an array of indices or a mask selects."""
         return RowMatrix(
             self.sparse[rows], None if self.dense is None else self.dense[rows], self.width
         )
 
     def chunks(self, columns: int) -> Iterator[tuple[slice, "RowMatrix"]]:
-        """Runs of rows, so short that their product with `columns` stays in the cache."""
-        step = max(2**19 // max(columns, 8), 2**12)
+        """Runs of rows, each as (its slice, its matrix).
+
+        A run is so short that its product with this many `columns` stays in the cache.
+        """
+        step = max(_CHUNK_ENTRIES // max(columns, _LEAST_CHUNK_COLUMNS), _LEAST_CHUNK_ROWS)
         for lo in range(0, self.sparse.shape[0], step):
             yield slice(lo, lo + step), self.span(lo, lo + step)
 
     def mixed(self, left: Sparse) -> "RowMatrix":
-        """`left` times this matrix."""
+        """The product `left` @ this matrix, whose rows are combinations of this matrix's rows."""
         dense = None if self.dense is None else left @ self.dense
         return RowMatrix(csr(csr(left) @ self.sparse), dense, self.width)
 
     def span(self, lo: int, hi: int) -> "RowMatrix":
-        """Rows lo to hi."""
-        whole = self.sparse
-        if lo == 0 and hi >= whole.shape[0]:
+        """The rows from `lo` up to `hi`, which may lie beyond the end."""
+        matrix = self.sparse
+        if lo == 0 and hi >= matrix.shape[0]:
             return self
-        pointer = whole.indptr[lo : hi + 1]
-        part = slice(pointer[0], pointer[-1])
-        shape = (len(pointer) - 1, whole.shape[1])
-        block = csr((whole.data[part], whole.indices[part], pointer - pointer[0]), shape)
-        return RowMatrix(block, None if self.dense is None else self.dense[lo:hi], self.width)
+        pointer = matrix.indptr[lo : hi + 1]
+        entries = slice(pointer[0], pointer[-1])
+        shape = (len(pointer) - 1, matrix.shape[1])
+        rows = csr((matrix.data[entries], matrix.indices[entries], pointer - pointer[0]), shape)
+        return RowMatrix(rows, None if self.dense is None else self.dense[lo:hi], self.width)
 
     def joined(self) -> Sparse:
-        """As one sparse matrix."""
-        n, split = self.sparse.shape
-        dense = csr((n, self.width - split)) if self.dense is None else csr(self.dense)
+        """All k columns as one sparse matrix."""
+        n_rows, n_sparse = self.sparse.shape
+        dense = csr((n_rows, self.width - n_sparse)) if self.dense is None else csr(self.dense)
         return csr(sparse.hstack([self.sparse, dense], format="csr"))
 
 
 class CrossProduct(Frozen):
-    """The symmetric part of a' diag(scale) b, summed over the rows once for many uses."""
+    """The symmetric part of a' diag(scale) b, k x k, summed over the rows once for many uses."""
 
     def __init__(self, a: RowMatrix, b: RowMatrix, scale: Array) -> None:
-        top = csr(csr(a.sparse.T) @ (sparse.diags(scale) @ b.sparse))
-        self._top = top if a is b else csr((top + top.T) / 2)
-        columns = np.zeros((a.width, a.width - top.shape[0]))  # those of the dense part
+        corner = csr(csr(a.sparse.T) @ (sparse.diags(scale) @ b.sparse))
+        self._sparse_corner = corner if a is b else csr((corner + corner.T) / 2)
+        # The columns of the dense coefficients, whole. By symmetry they are those rows too.
+        dense_columns = np.zeros((a.width, a.width - corner.shape[0]))
         for first, second in ((a, b), (b, a)):
             if second.dense is not None:
-                columns += first.transposed_times(scale_rows(scale / 2, second.dense))
-        self._columns = columns
+                dense_columns += first.transposed_times(scale_rows(scale / 2, second.dense))
+        self._dense_columns = dense_columns
 
     def times(self, coefficients: Array) -> Array:
-        split = self._top.shape[0]
-        top = times(self._top, coefficients[:split])
-        if split == len(coefficients):
-            return top
-        top += dense_times(self._columns[:split], coefficients[split:])
-        return np.concatenate([top, dense_times(self._columns, coefficients, True)])
+        """This matrix times `coefficients`, which is (k,) or (k, columns)."""
+        n_sparse = self._sparse_corner.shape[0]
+        sparse_rows = times(self._sparse_corner, coefficients[:n_sparse])
+        if n_sparse == len(coefficients):
+            return sparse_rows
+        sparse_rows += dense_times(self._dense_columns[:n_sparse], coefficients[n_sparse:])
+        dense_rows = dense_times(self._dense_columns, coefficients, transposed=True)
+        return np.concatenate([sparse_rows, dense_rows])
 
 
 @dataclass(frozen=True)
 class Regressors:
-    """X, unweighted, with every level of every block; `root` is the root of the weights.
+    """The unweighted X, with a column for every level of every block, and the rows' weights.
 
-    Coefficients run block by block (level by level, then by slot), then `extra`, then
-    `dense`. With `eliminate`, the first block is taken out in closed form. The last `bordered`
-    blocks are small, and are not factored but bordered on with the dense columns.
+    Coefficients run block by block (level by level, and by slot within a level), then `extra`,
+    then `dense`.
+
+    Attributes
+    ----------
+    blocks
+        The categorical terms.
+    extra
+        (n, any). Sparse columns that belong to no block, or None.
+    dense
+        (n, any). The dense columns, of which there may be none.
+    root
+        (n,). The square root of each row's weight; None without weights.
+    eliminate
+        Whether the solver takes the first block out of the normal equations in closed form.
+    bordered
+        How many of the last blocks are so small that the solver does not factor them, but adds
+        them with the dense columns as a term of low rank, the border.
     """
 
     blocks: tuple[Block, ...]
@@ -179,76 +257,91 @@ class Regressors:
 
     @cached
     def offsets(self) -> list[int]:
-        """Where each block starts, then `extra`, `dense`, and the end."""
+        """The first coefficient of each block, of `extra` and of `dense`; and last of all, k."""
         sizes = [block.size for block in self.blocks]
         sizes += [0 if self.extra is None else self.extra.shape[1], self.dense.shape[1]]
         return [0, *np.cumsum(sizes).tolist()]
 
     @property
+    def extra_start(self) -> int:
+        """The first coefficient of `extra`."""
+        return self.offsets[-3]
+
+    @property
+    def dense_start(self) -> int:
+        """The first coefficient of `dense`."""
+        return self.offsets[-2]
+
+    @property
     def width(self) -> int:
+        """The number of coefficients, k."""
         return self.offsets[-1]
 
     @property
     def solved(self) -> int:
-        """How many blocks are factored."""
+        """The number of leading blocks that are eliminated or factored, and not bordered."""
         return len(self.blocks) - self.bordered
 
     @cached
     def pinned(self) -> Array:
-        """Which coefficients are zero by convention."""
-        out = np.zeros(self.width, bool)
+        """A mask, (k,), of the coefficients that are zero by convention."""
+        is_pinned = np.zeros(self.width, bool)
         for block, offset in zip(self.blocks, self.offsets, strict=False):
             if block.pinned is not None:
-                out[offset : offset + block.size] = block.pinned.ravel()
-        return out
+                is_pinned[offset : offset + block.size] = block.pinned.ravel()
+        return is_pinned
 
     def as_solved(self, number: int) -> Block:
-        """A block with its slots less their anchor's means, and zero where they are pinned."""
+        """A block as the solver sees it: its slots less the anchor's means, and zero if pinned."""
         block = self.blocks[number]
         slots = list(block.slots)
         for s, slot in enumerate(slots):
             if block.anchor is not None:
                 slot = slot - block.anchor.means[:, s][self.blocks[block.anchor.block].codes]
             if block.pinned is not None and block.pinned[:, s].any():
-                free = (1.0 - block.pinned[:, s])[block.codes]
-                slot = free if slot is None else slot * free
+                unpinned = (1.0 - block.pinned[:, s])[block.codes]
+                slot = unpinned if slot is None else slot * unpinned
             slots[s] = slot
         return Block(block.codes, block.levels, tuple(slots))
 
     @cached
     def shifts(self) -> Sparse | None:
-        """What the anchors' intercepts give up for a unit of each anchored coefficient."""
+        """The k x k matrix that undoes the anchors, or None if no block has one.
+
+        If b are the coefficients of the blocks `as_solved`, then b - shifts @ b are those of X.
+        """
         total = None
         for b, block in enumerate(self.blocks):
-            if (anchor := block.anchor) is not None:
+            anchor = block.anchor
+            if anchor is not None:
                 m = len(block.slots)
                 rows = np.repeat(self.columns(anchor.block, 0), m)
                 columns = (self.offsets[b] + anchor.owner[:, None] * m + np.arange(m)).ravel()
-                own = csr((anchor.means.ravel(), (rows, columns)), (self.width, self.width))
-                total = own if total is None else total + own
+                shift = csr((anchor.means.ravel(), (rows, columns)), (self.width, self.width))
+                total = shift if total is None else total + shift
         return total
 
     @property
     def everything(self) -> LinearPredictor:
-        """The side whose values are the fitted values."""
-        blocks = enumerate(self.blocks)
-        return LinearPredictor(
-            tuple((b, s) for b, block in blocks for s in range(len(block.slots))), True
-        )
+        """The linear predictor whose values are the fitted values."""
+        slots = [(b, s) for b, block in enumerate(self.blocks) for s in range(len(block.slots))]
+        return LinearPredictor(tuple(slots), ungrouped=True)
 
     def weigh(self, values: Array) -> Array:
+        """Each row of `values` times the root of its weight."""
         return values if self.root is None else scale_rows(self.root, values)
 
     def unweigh(self, values: Array) -> Array:
+        """Each row of `values` over the root of its weight."""
         return values if self.root is None else scale_rows(1 / self.root, values)
 
     def columns(self, block: int, slot: int) -> Array:
-        """The coefficients of one slot, level by level."""
+        """The positions, (levels,), of one slot's coefficients among all k."""
         step = len(self.blocks[block].slots)
         return np.arange(self.offsets[block] + slot, self.offsets[block + 1], step)
 
     def rows(self, predictor: LinearPredictor) -> RowMatrix:
-        """The matrix that takes coefficients to a side's values."""
+        """The n x k matrix that takes the coefficients to a linear predictor's values."""
         columns = np.empty((self.n, len(predictor.slots)), np.int32)
         values = np.ones(columns.shape)
         for position, (b, s) in enumerate(sorted(predictor.slots)):
@@ -256,31 +349,30 @@ class Regressors:
             columns[:, position] = block.codes * len(block.slots) + (self.offsets[b] + s)
             if block.slots[s] is not None and not predictor.bare:
                 values[:, position] = block.slots[s]
-        matrix = regular_rows(columns, values, self.offsets[-2])
+        matrix = regular_rows(columns, values, self.dense_start)
         if predictor.ungrouped and self.extra is not None:
-            matrix = csr(sparse.hstack([matrix[:, : self.offsets[-3]], self.extra], format="csr"))
-        return RowMatrix(
-            matrix, self.dense if predictor.ungrouped and self.dense.size else None, self.width
-        )
+            matrix = csr(sparse.hstack([matrix[:, : self.extra_start], self.extra], format="csr"))
+        dense = self.dense if predictor.ungrouped and self.dense.size else None
+        return RowMatrix(matrix, dense, self.width)
 
     def values(self, predictor: LinearPredictor, coefficients: Array) -> Array:
-        """`rows(side)` times a vector, without the matrix."""
+        """A linear predictor's values, (n,), at a vector of coefficients, without its matrix."""
         parts = []
         for b, s in predictor.slots:
             block = self.blocks[b]
             parts.append(coefficients[self.columns(b, s)].take(block.codes))
             if block.slots[s] is not None and not predictor.bare:
                 parts[-1] *= block.slots[s]
-            if len(parts) > 1:
+            if len(parts) > 1:  # summed at once, so that two slots' arrays at most are alive
                 parts[0] += parts.pop()
         if predictor.ungrouped and self.extra is not None:
-            parts.append(self.extra @ coefficients[self.offsets[-3] : self.offsets[-2]])
+            parts.append(self.extra @ coefficients[self.extra_start : self.dense_start])
         if predictor.ungrouped and self.dense.size:
-            parts.append(dense_times(self.dense, coefficients[self.offsets[-2] :]))
+            parts.append(dense_times(self.dense, coefficients[self.dense_start :]))
         return sum(parts[1:], parts[0]) if parts else np.zeros(self.n)
 
     def take(self, rows: Array | slice) -> "Regressors":
-        """The same coefficients on some of the rows."""
+        """The regressors on some of the rows, with all k coefficients."""
         return replace(
             self,
             blocks=tuple(block.take(rows) for block in self.blocks),

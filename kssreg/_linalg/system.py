@@ -1,4 +1,20 @@
-"""Least squares on a design: a generalised inverse G of X'X, and what it identifies."""
+"""Least squares on a design: solves with S = X'X, and what the design identifies.
+
+X is n x k, and each of its rows is multiplied by the root of its weight. P = X S⁻¹ X' is the hat
+matrix, and M = I - P. KSS assume that S has full rank (section 1). Here every level of every
+categorical term (a *block*) has a column, and S⁻¹ is a generalised inverse that is zero at the
+collinear ones. It is built in three steps:
+
+1. The largest block is eliminated in closed form. E is its coupling to the remaining sparse columns
+   F, and what is left is the Schur complement R = F'F - E'E.
+2. A `Solver` inverts R, by a Cholesky factor or by conjugate gradients. That gives S₀⁻¹, the
+   inverse for these *solved columns* alone, padded with zeros.
+3. Small blocks and dense columns are added as a term of low rank, the *border* K:
+   S⁻¹ = S₀⁻¹ + K K'.
+
+Coefficients are *internal* unless they are called the regressors': they belong to columns that were
+made orthonormal within each level. `System.basis` takes the first kind to the second.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,6 +25,7 @@ from scipy import sparse
 from kssreg._base.arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows, row_dots
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.memory import has_room, require_memory
+from kssreg._base.options import Method
 from kssreg._base.parallel import in_threads
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.cholesky.symbolic import Symbolic
@@ -20,26 +37,42 @@ from kssreg._linalg.regressors import CrossProduct, LinearPredictor, Regressors,
 
 Solver = Cholesky | ConjugateGradients
 
-EXACT_COST = 2e12  # "auto" stays exact up to here: under a minute on two cores
-_FACTOR_COST = 2e5  # per entry of R; beyond it projections are quicker by conjugate gradients
-_WIDE = 10_000  # columns of R; beyond it a trial solve costs much less than finding an order
-ABSORBED = 1e-6  # a unit column with less than this outside the effects' span lies in it
+EXACT_COST = 2e12  # flops; "auto" factors R up to here, which is under a minute on two cores
+_FACTOR_COST = 2e5  # flops per entry of R; beyond it, "jla" is quicker by conjugate gradients
+_CHEAP_FACTOR = 2e9  # flops; so small a factor costs next to nothing, whatever the size of R
+_WIDE = 10_000  # columns of R; beyond it, a trial solve costs much less than finding an order
+
+ABSORBED = 1e-6  # a column of unit length with less than this outside a span lies in that span
+_MOST_GROWTH = 100  # if making the border orthonormal magnifies a column more, much has cancelled
+_ROWS_PER_TASK = 2**19  # enough rows to be worth handing to a thread
+
+# What rounding and an iterative solve may leave of a zero:
+_CONSTANT_TOLERANCE = 1e-7  # in the residual of a constant, relative to that constant
+_NULL_TOLERANCE = 1e-9  # in an entry of a null vector, relative to the coefficient's scale
+_IDENTIFIED_TOLERANCE = 1e-6  # in a function of a null vector, relative to the size of its terms
+_SATURATED_TOLERANCE = 1e-8  # in the residual of a random outcome that has a range of 1
+_SATURATED_DRAWS = 3  # one draw can leave a residual near zero by chance
 
 
-def choose_solver(elimination: Elimination, method: str, made: Solver | None = None) -> Solver:
-    """Decide from the symbolic factorisation, before anything large is allocated.
+def choose_solver(
+    elimination: Elimination, method: Method, existing: Solver | None = None
+) -> Solver:
+    """The solver for R: its factor if `method` and the factor's cost allow, or else iterations.
 
-    A solver that was `made` before is reused if it is of the chosen kind.
+    The cost comes from the symbolic factorisation, before anything large is allocated. An
+    `existing` solver is reused if it is of the chosen kind.
     """
-    iterative = made if isinstance(made, ConjugateGradients) else None
+    factor = existing if isinstance(existing, Cholesky) else None
+    iterative = existing if isinstance(existing, ConjugateGradients) else None
     if method == "jla" and elimination.is_laplacian and len(elimination.floor) > _WIDE:
         iterative = iterative or ConjugateGradients.of(elimination)
-        if not iterative.laplacians:  # well connected, so its factor would be dense
+        # A graph whose diagonal is preconditioner enough is well connected: its factor is dense.
+        if not iterative.laplacians:
             return iterative
     symbolic = elimination.symbolic
-    if method == "exact" and not (symbolic.is_finished or isinstance(made, Cholesky)):
-        symbolic = Symbolic(symbolic.upper)
-    memory = 0.0 if isinstance(made, Cholesky) else symbolic.memory
+    if method == "exact" and not symbolic.is_finished and factor is None:
+        symbolic = Symbolic(symbolic.upper)  # seek the order again, with no limit on the search
+    memory = symbolic.memory if factor is None else 0.0
     if method == "exact":
         require_memory(
             memory,
@@ -47,20 +80,43 @@ def choose_solver(elimination: Elimination, method: str, made: Solver | None = N
             "Use method='jla' or 'auto', or a machine with more memory.",
         )
     else:
-        limit = EXACT_COST if method == "auto" else max(2e9, _FACTOR_COST * symbolic.upper.nnz)
+        jla_limit = max(_CHEAP_FACTOR, _FACTOR_COST * symbolic.upper.nnz)
+        limit = EXACT_COST if method == "auto" else jla_limit
         if symbolic.cost > limit or not has_room(memory):
             return iterative or ConjugateGradients.of(elimination)
-    if isinstance(made, Cholesky):
-        return made
-    return Cholesky(symbolic, elimination.schur, elimination.floor)
+    return factor or Cholesky(symbolic, elimination.schur, elimination.floor)
 
 
 class System(Frozen):
-    """The first `split` columns, solved, with the others bordered on: G = G0 + K K'.
+    """A design that is ready for solves with S⁻¹ = S₀⁻¹ + K K'. Make one with `build`.
 
-    Everything here is in the internal basis and on weighted rows. `border` is K. X K is an
-    orthonormal basis of what the other columns add, and is only ever made some rows at a time.
-    `live` marks the coefficients that are estimated; the others are zero.
+    Vectors over the rows, such as y, go in and come out weighted, unless a method says otherwise.
+    A `tolerance` is the relative residual at which conjugate gradients stop.
+
+    Attributes
+    ----------
+    regressors
+        The unweighted design.
+    elimination
+        The solved columns, with E and R.
+    solver
+        The solver for R.
+    pattern
+        Where the solved columns' X'X can be nonzero.
+    n, width
+        The numbers of rows and of coefficients, n and k.
+    split
+        The number of solved columns, which come first.
+    x
+        (n, k). X, weighted and in the internal basis.
+    border
+        (k, p). K. The p columns of X K are an orthonormal basis of what the other columns add to
+        the solved ones. X K is only ever formed some rows at a time.
+    live
+        (k,). Marks the coefficients that are estimated. The others are zero, because their columns
+        are collinear or because they are pinned to zero by convention.
+    rank
+        The rank of X.
     """
 
     def __init__(
@@ -70,106 +126,124 @@ class System(Frozen):
         solver: Solver,
         noise: Array | float = 0.0,
     ) -> None:
-        self.regressors, self.elimination, self.solver = regressors, elimination, solver
+        self.regressors = regressors
+        self.elimination = elimination
+        self.solver = solver
         self.pattern = elimination.pattern
-        self.n, self.width = regressors.n, regressors.width
+        self.n = regressors.n
+        self.width = regressors.width
         self.split = elimination.basis.shape[0]
-        grouped, self._bases = elimination.x, [elimination.basis]
+
+        sparse_columns = elimination.x
+        self._bases = [elimination.basis]
         if regressors.bordered:
             numbers = range(regressors.solved, len(regressors.blocks))
-            narrow, basis = orthonormal_columns(regressors, numbers)
-            grouped = _side_by_side(grouped, narrow)
+            small_blocks, basis = orthonormal_columns(regressors, numbers)
+            sparse_columns = _hstack_regular(sparse_columns, small_blocks)
             self._bases.append(basis)
         dense = regressors.weigh(regressors.dense)
-        self.x = RowMatrix(grouped, dense if dense.size else None, self.width)
+        self.x = RowMatrix(sparse_columns, dense if dense.size else None, self.width)
+
         live = np.concatenate(
             [*(b.diagonal() != 0 for b in self._bases), np.ones(dense.shape[1], bool)]
         )
         live[elimination.n_eliminated : self.split] &= ~solver.skipped
         floor = np.full(self.width, ABSORBED)
-        floor[grouped.shape[1] :] += noise
-        others = self.split + np.flatnonzero(live[self.split :])
-        live[others], self.border = self._border(others, floor[others])
-        self.live, self.rank = live, int(live.sum())
+        floor[sparse_columns.shape[1] :] += noise
+        candidates = self.split + np.flatnonzero(live[self.split :])
+        is_kept, self.border = self._find_border(candidates, floor[candidates])
+        live[candidates] = is_kept
+        self.live = live
+        self.rank = int(live.sum())
 
-    def _border(self, columns: Array, floor: Array) -> tuple[Array, Array]:
-        """Which of these columns add to the span of those before, and K."""
-        left = np.zeros((self.width, len(columns)))
-        left[columns, np.arange(len(columns))] = 1
-        kept, transform = np.ones(0, bool), np.zeros((0, 0))
+    def _find_border(self, columns: Array, floor: Array) -> tuple[Array, Array]:
+        """A mask of the `columns` that add more than their `floor` to the earlier ones; and K."""
+        if not len(columns):
+            return np.ones(0, bool), np.zeros((self.width, 0))
+        # X @ combinations starts as these columns, and becomes their residuals on the solved ones.
+        combinations = np.zeros((self.width, len(columns)))
+        combinations[columns, np.arange(len(columns))] = 1
 
-        def chunks() -> Iterator[Array]:
-            return (part.times(left) for _, part in self.x.chunks(len(columns)))
+        def residuals() -> Iterator[Array]:
+            return (chunk.times(combinations) for _, chunk in self.x.chunks(len(columns)))
 
-        for _ in range(2 if len(columns) else 0):
-            cross = np.zeros(left.shape)
-            for _, part in self.x.chunks(len(columns)):
-                add_transposed(part.sparse, part.times(left), cross)
-            left[: self.split] -= self.solve_sparse(cross[: self.split])
-            del cross
-            kept, transform = orthonormalizer_by_rows(chunks, floor)
-            if kept.all() and np.abs(transform).max() < 100:
+        for _ in range(2):
+            inner_products = np.zeros(combinations.shape)
+            for _, chunk in self.x.chunks(len(columns)):
+                add_transposed(chunk.sparse, chunk.times(combinations), inner_products)
+            combinations[: self.split] -= self.solve_sparse(inner_products[: self.split])
+            del inner_products
+            is_kept, transform = orthonormalizer_by_rows(residuals, floor)
+            if is_kept.all() and np.abs(transform).max() < _MOST_GROWTH:
                 break  # otherwise much has cancelled, and a second pass restores the digits
-        return kept, dense_times(left, transform)
+        return is_kept, dense_times(combinations, transform)
 
     @classmethod
     def build(
         cls,
         regressors: Regressors,
-        method: str,
+        method: Method,
         clusters: Array | None = None,
         like: "System | None" = None,
         noise: Array | float = 0.0,
     ) -> "System":
-        """Factor a design, or reuse the factor of `like` if the sparse columns are its own.
+        """The system of a design, with the kind of solver that `method` calls for.
 
-        `noise` is the rounding error that each dense column, of unit length, already has.
+        `clusters`, (n,), codes the groups of rows that will be left out together. If `like`, a
+        system with the same clusters, has the same solved columns, its solver is reused. `noise` is
+        the rounding error that each dense column, of unit length, already has.
         """
         if clusters is not None and regressors.blocks:
-            fits = can_be_eliminated(regressors.blocks[0].codes, clusters)
-            regressors = replace(regressors, eliminate=fits)
-        if like is not None and _same_sparse_columns(like.regressors, regressors):
+            eliminate = can_be_eliminated(regressors.blocks[0].codes, clusters)
+            regressors = replace(regressors, eliminate=eliminate)
+        if like is not None and _same_solved_columns(like.regressors, regressors):
             return cls(regressors, like.elimination, like.solver, noise)
-        elimination = Elimination(regressors, clusters, method != "jla")
+        elimination = Elimination(regressors, clusters, to_factor=method != "jla")
         return cls(regressors, elimination, choose_solver(elimination, method), noise)
 
-    def solved_by(self, method: str) -> "System":
-        """The same design, with the kind of solver that `method` calls for."""
+    def solved_by(self, method: Method) -> "System":
+        """The system of the same design, with the kind of solver that `method` calls for."""
         solver = choose_solver(self.elimination, method, self.solver)
         return self if solver is self.solver else System(self.regressors, self.elimination, solver)
 
     @property
     def factored(self) -> bool:
+        """Whether R has a Cholesky factor, which exact leverages need."""
         return isinstance(self.solver, Cholesky)
 
     def solve_sparse(self, right: Array, tolerance: float = EXACT) -> Array:
-        """G0 times the columns of `right`."""
-        n_eliminated, coupling = self.elimination.n_eliminated, self.elimination.coupling
-        out = np.empty(right.shape)
-        out[n_eliminated:] = self.solver.solve(
-            right[n_eliminated:] - times(coupling, right[:n_eliminated], True), tolerance
+        """S₀⁻¹ times the right-hand sides `right`, (split, any)."""
+        coupling = self.elimination.coupling
+        eliminated = slice(self.elimination.n_eliminated)
+        remaining = slice(self.elimination.n_eliminated, None)
+        solution = np.empty(right.shape)
+        solution[remaining] = self.solver.solve(
+            right[remaining] - times(coupling, right[eliminated], transposed=True), tolerance
         )
         np.subtract(
-            right[:n_eliminated], times(coupling, out[n_eliminated:]), out=out[:n_eliminated]
+            right[eliminated], times(coupling, solution[remaining]), out=solution[eliminated]
         )
-        return out
+        return solution
 
     def solve(self, right: Array, tolerance: float = EXACT) -> Array:
-        """G times a vector or the columns of a matrix."""
+        """S⁻¹ times the right-hand sides `right`, (k,) or (k, any)."""
         if right.ndim == 1:
             return self.solve(right[:, None], tolerance)[:, 0]
         if self.split == self.width:
             return self.solve_sparse(right, tolerance)
-        out = dense_times(self.border, dense_times(self.border, right, True))
-        out[: self.split] += self.solve_sparse(right[: self.split], tolerance)
-        return out
+        solution = dense_times(self.border, dense_times(self.border, right, transposed=True))
+        solution[: self.split] += self.solve_sparse(right[: self.split], tolerance)
+        return solution
 
     def coefficients(self, y: Array, tolerance: float = EXACT) -> Array:
-        """G X'y."""
+        """The least-squares coefficients S⁻¹ X'y, for y of shape (n,) or (n, any)."""
         return self.solve(self.x.transposed_times(y), tolerance)
 
     def fit(self, y: Array) -> tuple[Array, Array]:
-        """G X'y and M y. The mean goes straight to an intercept, so its size costs no digits."""
+        """The coefficients S⁻¹ X'y, (k,), and the residuals M y, (n,), of one outcome.
+
+        The outcome's mean goes straight to the intercepts, so that its size costs no digits.
+        """
         if not self.spans_constant:
             coefficients = self.coefficients(y)
             return coefficients, y - self.x.times(coefficients)
@@ -178,176 +252,206 @@ class System(Frozen):
         residual = y - (mean if root is None else mean * root)
         coefficients = self.coefficients(residual)
         residual -= self.x.times(coefficients)
-        return coefficients + mean * self._of_ones, residual
+        return coefficients + mean * self._constant_coefficients, residual
 
     @cached
-    def _of_ones(self) -> Array:
-        """Coefficients whose fitted value is 1."""
+    def _constant_coefficients(self) -> Array:
+        """Coefficients, (k,), whose unweighted fitted value is 1 in every row."""
         regressors = self.regressors
         for b, block in enumerate(regressors.blocks[: regressors.solved]):
             if block.spans_constant:
-                out, columns = np.zeros(self.width), regressors.columns(b, 0)
+                coefficients = np.zeros(self.width)
+                columns = regressors.columns(b, 0)
                 scale = self.elimination.basis.diagonal()[columns]
-                out[columns] = np.divide(1, scale, out=np.zeros(len(scale)), where=scale != 0)
-                return out
+                coefficients[columns] = np.divide(
+                    1, scale, out=np.zeros(len(scale)), where=scale != 0
+                )
+                return coefficients
         return self.coefficients(regressors.weigh(np.ones(self.n)))
 
     def residual(self, y: Array) -> Array:
-        """M times a vector or columns."""
+        """The residuals M y, for y of shape (n,) or (n, any)."""
         return self.fit(y)[1] if y.ndim == 1 else y - self.project(y)
 
     def project(self, y: Array) -> Array:
-        """P y."""
+        """The fitted values P y, for y of shape (n,) or (n, any)."""
         return self.x.times(self.coefficients(y))
 
     @property
     def border_leverage(self) -> Array:
-        """What the border adds to each P_ii. It is not kept, as the hat has it in its leverages."""
+        """The border's part x_i' K K' x_i of each leverage P_ii, (n,).
+
+        The array is not cached, as the caller keeps it within the whole leverages.
+        """
         if not self.border.size:
             return np.broadcast_to(0.0, self.n)
-        out = np.empty(self.n)
+        leverage = np.empty(self.n)
 
         def fill(rows: slice) -> None:
-            for own, part in self.x.span(rows.start, rows.stop).chunks(self.border.shape[1]):
-                image = part.times(self.border)
-                out[rows][own] = row_dots(image, image)
+            for within, chunk in self.x.span(rows.start, rows.stop).chunks(self.border.shape[1]):
+                x_border = chunk.times(self.border)
+                leverage[rows][within] = row_dots(x_border, x_border)
 
-        in_threads(fill, [slice(lo, lo + 2**19) for lo in range(0, self.n, 2**19)])
-        return out
+        starts = range(0, self.n, _ROWS_PER_TASK)
+        in_threads(fill, [slice(lo, lo + _ROWS_PER_TASK) for lo in starts])
+        return leverage
 
     @cached
     def gram(self) -> CrossProduct:
-        """X'X."""
+        """The matrix S = X'X, for products with it."""
         return CrossProduct(self.x, self.x, np.ones(self.n))
 
     @cached
     def spans_constant(self) -> bool:
+        """Whether the regressors fit a constant outcome exactly."""
         if any(block.has_intercept for block in self.regressors.blocks):
             return True
         ones = self.regressors.weigh(np.ones(self.n))
-        return bool(np.abs(ones - self.project(ones)).max() < 1e-7 * ones.max())
+        return bool(np.abs(ones - self.project(ones)).max() < _CONSTANT_TOLERANCE * ones.max())
 
     @cached
     def basis(self) -> Sparse:
-        """Takes internal coefficients to those of the regressors."""
-        bases, shifts = self._bases, self.regressors.shifts
+        """The k x k matrix that takes internal coefficients to the regressors' coefficients."""
+        bases = self._bases
+        shifts = self.regressors.shifts
         if self.x.dense is not None:
             bases = [*bases, csr(sparse.identity(self.x.dense.shape[1]))]
         basis = bases[0] if len(bases) == 1 else stack_diagonal(bases)
-        basis = basis if shifts is None else csr(basis - shifts @ basis)
+        if shifts is not None:
+            basis = csr(basis - shifts @ basis)
         basis.sort_indices()
         return basis
 
     def predictor_matrix(
         self, predictor: LinearPredictor, span: slice | Array | None = None
     ) -> RowMatrix:
-        """Takes internal coefficients to a side's values, on unweighted rows, or some of them."""
+        """The matrix that takes internal coefficients to a linear predictor's unweighted values.
+
+        A linear predictor is a part of the fit, such as each row's firm effect. `span` selects
+        some of the rows.
+        """
         regressors = self.regressors if span is None else self.regressors.take(span)
-        if predictor == regressors.everything:  # with nothing to cancel between the blocks
+        if predictor == regressors.everything:
+            # X itself serves, and has none of the terms that would cancel between the blocks.
             x = self.x
             if span is not None:
                 x = x.span(span.start, span.stop) if isinstance(span, slice) else x.take(span)
             return x.mixed(sparse.diags(regressors.unweigh(np.ones(regressors.n))))
-        rows, basis = regressors.rows(predictor), self.basis
-        if basis.nnz != basis.shape[0] or self.regressors.shifts is not None:
-            end = rows.sparse.shape[1]
-            return replace(rows, sparse=csr(rows.sparse @ basis[:end, :end]))
+        rows = regressors.rows(predictor)
+        basis = self.basis
+        is_diagonal = basis.nnz == basis.shape[0] and self.regressors.shifts is None
+        if not is_diagonal:
+            n_sparse = rows.sparse.shape[1]
+            return replace(rows, sparse=csr(rows.sparse @ basis[:n_sparse, :n_sparse]))
         rows.sparse.data *= basis.data.take(rows.sparse.indices)
         return rows
 
     def values(self, predictor: LinearPredictor, coefficients: Array) -> Array:
-        """A side's value in each row, without its matrix."""
+        """A linear predictor's unweighted values, (n,), at these internal coefficients."""
         if predictor == self.regressors.everything:
             return self.regressors.unweigh(self.x.times(coefficients))
         return self.regressors.values(predictor, self.basis @ coefficients)
 
     @cached
     def scale(self) -> Array:
-        """A natural size for each of the regressors' coefficients: one that moves y by one."""
-        regressors, scale = self.regressors, np.ones(self.width)
+        """A natural size, (k,), for each of the regressors' coefficients: it moves y by about 1."""
+        regressors = self.regressors
+        scale = np.ones(self.width)
         for b, block in enumerate(regressors.blocks):
             for s, slot in enumerate(block.slots):
                 if slot is not None and slot.any():
                     scale[regressors.columns(b, s)] = np.sqrt(self.n / (slot @ slot))
         if regressors.extra is not None:
             largest = abs(regressors.extra).max(axis=0).toarray().ravel()
-            scale[regressors.offsets[-3] : self.split] = 1 / np.where(largest > 0, largest, 1)
+            scale[regressors.extra_start : self.split] = 1 / np.where(largest > 0, largest, 1)
         if self.x.dense is not None:
             largest = np.maximum(regressors.dense.max(axis=0), -regressors.dense.min(axis=0))
-            scale[regressors.offsets[-2] :] = 1 / np.where(largest > 0, largest, 1)
+            scale[regressors.dense_start :] = 1 / np.where(largest > 0, largest, 1)
         return scale
 
     @cached
     def null(self) -> Array:
-        """Two random combinations of the coefficient changes that leave the fit as it is.
+        """Two random changes, (k, 2), of the regressors' coefficients that leave the fit as it is.
 
-        A linear function is identified if it is zero on them, but for a null set of draws.
+        With probability 1, a linear function is identified if and only if it is zero on them.
         """
-        null = np.zeros((self.width, 2))
-        free = np.flatnonzero(~self.live & ~self.regressors.pinned)
-        if not len(free):
-            return null
-        null[free] = np.random.default_rng(0).uniform(1, 2, (len(free), 2)) * self.scale[free, None]
         regressors = self.regressors
-        values = [regressors.weigh(regressors.values(regressors.everything, v)) for v in null.T]
-        null -= self.basis @ self.coefficients(np.column_stack(values))
-        null[np.abs(null) < 1e-9 * self.scale[:, None]] = 0
+        null = np.zeros((self.width, 2))
+        collinear = np.flatnonzero(~self.live & ~regressors.pinned)
+        if not len(collinear):
+            return null
+        # Move the collinear coefficients at random, and let the others undo the change in the fit.
+        rng = np.random.default_rng(0)
+        null[collinear] = rng.uniform(1, 2, (len(collinear), 2)) * self.scale[collinear, None]
+        fitted = [regressors.weigh(regressors.values(regressors.everything, v)) for v in null.T]
+        null -= self.basis @ self.coefficients(np.column_stack(fitted))
+        null[np.abs(null) < _NULL_TOLERANCE * self.scale[:, None]] = 0
         return null
 
     @property
     def only_levels_are_free(self) -> bool:
-        """Whether all that is unidentified is a constant passed between intercept blocks."""
+        """Whether all that is unidentified is a constant passed between blocks of intercepts."""
         regressors = self.regressors
-        intercepts = sum(block.spans_constant for block in regressors.blocks)
-        return self.width - self.rank - regressors.pinned.sum() == max(intercepts - 1, 0)
+        n_intercept_blocks = sum(block.spans_constant for block in regressors.blocks)
+        n_collinear = self.width - self.rank - regressors.pinned.sum()
+        return n_collinear == max(n_intercept_blocks - 1, 0)
 
     def identifies(self, functions: Sparse) -> Array:
         """Whether each row, a linear function of the regressors' coefficients, is identified."""
         # Entries on dense columns can be huge, as those of a raw cubic are, so they count only
         # as far as the null vectors move those columns.
         size = self.scale.copy()
-        dense = slice(self.regressors.offsets[-2], None)
+        dense = slice(self.regressors.dense_start, None)
         size[dense] = np.abs(self.null[dense]).max(axis=1, initial=0)
-        return np.abs(functions @ self.null).max(axis=1) <= 1e-6 * (abs(functions) @ size)
+        on_null = np.abs(functions @ self.null).max(axis=1)
+        return on_null <= _IDENTIFIED_TOLERANCE * (abs(functions) @ size)
 
     def saturated(self) -> Array:
-        """The rows of leverage 1: those that fit any outcome exactly."""
+        """A mask, (n,), of the rows with leverage 1, which cannot be left out (KSS, Lemma 1).
+
+        Such a row has a zero residual whatever the outcome, so a few random outcomes reveal it.
+        """
         rng = np.random.default_rng(0)
-        stuck = np.ones(self.n, bool)
-        for _ in range(3):  # one draw can leave a residual near zero by chance
+        is_saturated = np.ones(self.n, bool)
+        n_projections = 1 if self.factored else 2  # the second removes an iterative solve's error
+        for _ in range(_SATURATED_DRAWS):
             residual = rng.random(self.n) - 0.5
-            for _ in range(1 if self.factored else 2):
+            for _ in range(n_projections):
                 residual -= self.project(residual)
-            stuck &= np.abs(residual) < 1e-8
-            if not stuck.any():
+            is_saturated &= np.abs(residual) < _SATURATED_TOLERANCE
+            if not is_saturated.any():
                 break
-        return stuck
+        return is_saturated
 
 
 def can_be_eliminated(codes: Array, clusters: Array) -> bool:
-    """Whether each cluster lies within one level of a block, or each level within one cluster."""
+    """Whether each cluster lies within one level of a block, or each level within one cluster.
+
+    Only then can the block be eliminated when those clusters are left out. Both arrays are (n,).
+    """
     return is_constant_within(codes, clusters) or is_constant_within(clusters, codes)
 
 
-def _side_by_side(left: Sparse, right: Sparse) -> Sparse:
-    """Like scipy's hstack, for two matrices that each have equally many entries in every row."""
-    n, split = left.shape
-    columns = np.hstack([left.indices.reshape(n, -1), right.indices.reshape(n, -1) + split])
-    values = np.hstack([left.data.reshape(n, -1), right.data.reshape(n, -1)])
-    return regular_rows(columns, values, split + right.shape[1])
+def _hstack_regular(first: Sparse, second: Sparse) -> Sparse:
+    """SciPy's hstack, for two matrices that each have equally many entries in every row."""
+    n, shift = first.shape
+    columns = np.hstack([first.indices.reshape(n, -1), second.indices.reshape(n, -1) + shift])
+    values = np.hstack([first.data.reshape(n, -1), second.data.reshape(n, -1)])
+    return regular_rows(columns, values, shift + second.shape[1])
 
 
-def _same_sparse_columns(a: Regressors, b: Regressors) -> bool:
+def _same_solved_columns(a: Regressors, b: Regressors) -> bool:
+    """Whether two designs' solved columns and weights are made of the very same arrays."""
     return (
         a.extra is b.extra
         and a.root is b.root
         and (a.n, a.eliminate, a.solved) == (b.n, b.eliminate, b.solved)
         and all(
-            x.codes is y.codes
-            and x.anchor is y.anchor
-            and np.array_equal(np.asarray(x.pinned), np.asarray(y.pinned))
-            and len(x.slots) == len(y.slots)
-            and all(s is t for s, t in zip(x.slots, y.slots, strict=True))
-            for x, y in zip(a.blocks[: a.solved], b.blocks, strict=False)
+            in_a.codes is in_b.codes
+            and in_a.anchor is in_b.anchor
+            and np.array_equal(np.asarray(in_a.pinned), np.asarray(in_b.pinned))
+            and len(in_a.slots) == len(in_b.slots)
+            and all(s is t for s, t in zip(in_a.slots, in_b.slots, strict=True))
+            for in_a, in_b in zip(a.blocks[: a.solved], b.blocks, strict=False)
         )
     )

@@ -1,6 +1,18 @@
-"""Sparse Cholesky with solves, selected inversion and its exact derivative."""
+"""The Cholesky factor of a sparse matrix R: solves, selected inversion and its exact derivative.
+
+R is symmetric and positive semi-definite, with r columns; in a fit, it is what is left of X'X once
+the largest effect is eliminated. Z is its generalised inverse. Z is dense, but leverages need it
+only on the *pattern*, where R can be nonzero, and sandwich covariances need Z D Z only there, for a
+symmetric D on the pattern. *Entries* are a matrix's values on the pattern's upper triangle, in a
+flat array.
+
+The factor is stored in *panels*, which are dense blocks of adjacent columns. Its *dense block* is
+the largest run of columns that is stored as a full triangle, and the other columns are the
+*fringe*. This module holds the arrays and drives the kernels of `supernodal.py`.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,115 +23,155 @@ from kssreg._linalg.cholesky import supernodal
 from kssreg._linalg.cholesky.fringe import cost_through_fringe, through_fringe
 from kssreg._linalg.cholesky.symbolic import Symbolic
 
-_STEP = 4e10  # flops between returns to Python, where Ctrl-C is heard
+_FLOPS_PER_CALL = 4e10  # a kernel returns to Python this often, as only there is Ctrl-C heard
 _SMALL = 5e9  # flops, under which looking for a cheaper derivative takes longer than it saves
+_DERIVATIVE_SHARE = 2 / 3  # of `Symbolic.cost`: factor, inverse and derivative cost 1 : 2 : 6
+
+
+class _Fringe(NamedTuple):
+    """R on the fringe alone."""
+
+    factor: "Cholesky"  # the factor of that part of R
+    columns: Array  # the fringe's columns in R, sorted
+    positions: Array  # where the entries of that part lie among the entries of R
 
 
 class Cholesky(Frozen):
-    """A generalised inverse Z of a positive semi-definite matrix.
+    """The factor of the matrix R that has these `entries` on the pattern `symbolic.upper`.
 
-    A column whose pivot is under its `floor` depends on earlier ones. It is `skipped`: its
-    row and column of Z are zero. Entries go in and out on the pattern `symbolic.upper`.
+    A column whose pivot does not exceed its `floor`, (r,), is collinear with earlier ones.
+
+    Attributes
+    ----------
+    symbolic
+        The order of the columns and the shape of the panels.
+    skipped
+        (r,). Marks the collinear columns. Their rows and columns of Z are zero.
     """
 
     def __init__(self, symbolic: Symbolic, entries: Array, floor: Array) -> None:
-        self.symbolic, self._entries, self._floor = symbolic, entries, floor
-        self._shape, self._position = symbolic.layout
-        self._factor = self._load(entries)
-        skipped = np.zeros(len(floor), bool)
-        arguments = (self._factor, floor[symbolic.order], skipped)
-        self._sweep("Factoring", supernodal.factor, arguments)
-        self.skipped = np.empty_like(skipped)
-        self.skipped[symbolic.order] = skipped
+        self.symbolic = symbolic
+        self._entries = entries
+        self._floor = floor
+        self._structure, self._positions = symbolic.layout
+        self._factor = self._to_panels(entries)
+        skipped_in_order = np.zeros(len(floor), bool)
+        arrays = (self._factor, floor[symbolic.order], skipped_in_order)
+        self._sweep("Factoring", supernodal.factor, arrays)
+        self.skipped = np.empty_like(skipped_in_order)
+        self.skipped[symbolic.order] = skipped_in_order
 
     def __getstate__(self) -> dict[str, object]:
+        """The state without the selected inverse, which is as large as the factor."""
         return {key: value for key, value in vars(self).copy().items() if key != "_inverse"}
 
     def solve(self, right: Array, tolerance: float = 0.0) -> Array:
-        """Z times the columns of `right`. A direct solve meets any `tolerance`."""
+        """Z times the right-hand sides `right`, (r, any). A direct solve meets any `tolerance`."""
         order = self.symbolic.order
         x = np.ascontiguousarray(right[order], dtype=float)
         if x.size:
-            work = np.empty(self.symbolic.height.max() * x.shape[1])
-            supernodal.solve(self._shape, self._factor, x.ravel(), x.shape[1], work)
-        out = np.empty_like(x)
-        out[order] = x
-        return out
+            scratch = np.empty(self.symbolic.height.max() * x.shape[1])
+            supernodal.solve(self._structure, self._factor, x.ravel(), x.shape[1], scratch)
+        solution = np.empty_like(x)
+        solution[order] = x
+        return solution
 
     def inverse(self) -> Array:
-        """Z on the pattern."""
-        return self._inverse[self._position]
+        """The entries of Z."""
+        return self._inverse[self._positions]
 
     def sandwich(self, entries: Array) -> Array:
-        """Z D Z on the pattern, for D on the pattern: minus the derivative of Z along D."""
-        if self._fringe is None:
+        """The entries of Z D Z, from those of D: minus the derivative of Z as R moves along D."""
+        fringe = self._fringe
+        if fringe is None:
             return self._differentiate(entries)
-        factor, columns, inside = self._fringe
-        upper, (core, offsets) = self.symbolic.upper, self.symbolic.core
-        order = columns[factor.symbolic.order]
-        panels = (self._inverse, offsets, self.symbolic.panel)
-        out = through_fringe(upper, self._entries, entries, order, core, panels)
-        out[inside] += factor.sandwich(entries[inside])
-        return out
+        dense_columns, dense_offsets = self.symbolic.dense_block_layout
+        sandwich = through_fringe(
+            upper=self.symbolic.upper,
+            entries=self._entries,
+            meat=entries,
+            fringe=fringe.columns[fringe.factor.symbolic.order],
+            dense=dense_columns,
+            panels=(self._inverse, dense_offsets, self.symbolic.panel_width),
+        )
+        # `through_fringe` omits one term: the same sandwich, for the fringe alone.
+        sandwich[fringe.positions] += fringe.factor.sandwich(entries[fringe.positions])
+        return sandwich
 
     @cached
-    def _fringe(self) -> "tuple[Cholesky, Array, Array] | None":
-        """The factor of all but the dense block, with its columns and its entries' positions,
-        if that makes for a cheaper derivative."""
-        symbolic, upper = self.symbolic, self.symbolic.upper
+    def _fringe(self) -> _Fringe | None:
+        """The factored fringe, or None unless the way through it is the cheaper one to Z D Z."""
+        symbolic = self.symbolic
+        upper = symbolic.upper
         if symbolic.cost <= _SMALL or not upper.nnz:
             return None
+        dense_columns, _ = symbolic.dense_block_layout
         is_fringe = ~self.skipped
-        is_fringe[symbolic.core[0]] = False
-        columns, cost = np.flatnonzero(is_fringe), 2 / 3 * symbolic.cost
-        if not len(columns) or cost_through_fringe(symbolic, 0) > cost:
+        is_fringe[dense_columns] = False
+        columns = np.flatnonzero(is_fringe)
+        direct_cost = _DERIVATIVE_SHARE * symbolic.cost
+        if not len(columns) or cost_through_fringe(symbolic, 0) > direct_cost:
             return None
+        # Positions count from 1 here, as a sparse matrix would drop a zero.
         numbered = csr((np.arange(1.0, upper.nnz + 1), upper.indices, upper.indptr), upper.shape)
-        part = numbered[columns][:, columns]
-        own, inside = Symbolic(part), part.data.astype(int) - 1
-        if cost_through_fringe(symbolic, own.nonzeros) + own.cost > cost:
+        fringe_upper = numbered[columns][:, columns]
+        fringe_symbolic = Symbolic(fringe_upper)
+        positions = fringe_upper.data.astype(int) - 1
+        cost = cost_through_fringe(symbolic, fringe_symbolic.nonzeros) + fringe_symbolic.cost
+        if cost > direct_cost:
             return None
-        factor = Cholesky(own, self._entries[inside], self._floor[columns])
-        return None if factor.skipped.any() else (factor, columns, inside)
+        factor = Cholesky(fringe_symbolic, self._entries[positions], self._floor[columns])
+        return None if factor.skipped.any() else _Fringe(factor, columns, positions)
 
     def _differentiate(self, entries: Array) -> Array:
-        inverse, d = self._inverse, self._load(entries)
-        self._sweep("Differentiating 1/2", supernodal.factor_derivative, (self._factor, d))
-        arguments = (self._factor, inverse, d)
-        self._sweep("Differentiating 2/2", supernodal.invert_derivative, arguments, True)
-        return -d[self._position]
+        """The entries of Z D Z, by differentiating the factor and then the selected inverse."""
+        inverse = self._inverse
+        derivative = self._to_panels(entries)
+        self._sweep("Differentiating 1/2", supernodal.factor_derivative, (self._factor, derivative))
+        arrays = (self._factor, inverse, derivative)
+        self._sweep("Differentiating 2/2", supernodal.invert_derivative, arrays, backward=True)
+        return -derivative[self._positions]
 
     @cached
     def square(self) -> Array:
-        """Z Z on the pattern."""
-        entries = np.zeros(self.symbolic.upper.nnz)
-        entries[self.symbolic.upper.indptr[:-1]] = 1
-        return self.sandwich(entries)
+        """The entries of Z Z."""
+        identity = np.zeros(self.symbolic.upper.nnz)
+        identity[self.symbolic.upper.indptr[:-1]] = 1
+        return self.sandwich(identity)
 
     @cached
     def _inverse(self) -> Array:
+        """The selected inverse: Z wherever the factor can be nonzero, in panels."""
         z = np.zeros_like(self._factor)
-        self._sweep("Inverting", supernodal.invert, (self._factor, z), True)
+        self._sweep("Inverting", supernodal.invert, (self._factor, z), backward=True)
         return z
 
-    def _load(self, entries: Array) -> Array:
+    def _to_panels(self, entries: Array) -> Array:
+        """The matrix with these entries, laid out in panels like the factor."""
         panels = np.zeros(self.symbolic.offset[-1])
-        panels[self._position] = entries
+        panels[self._positions] = entries
         return panels
 
     def _sweep(
-        self, label: str, step: Callable[..., None], data: tuple[Array, ...], back: bool = False
+        self,
+        label: str,
+        kernel: Callable[..., None],
+        arrays: tuple[Array, ...],
+        backward: bool = False,
     ) -> None:
+        """Run a kernel on its `arrays` over all panels, some at a time, under a progress bar."""
         symbolic = self.symbolic
-        if not len(symbolic.width):
+        n_panels = len(symbolic.width)
+        if not n_panels:
             return
-        tallest, widest = symbolic.height.max(), symbolic.width.max()
-        sizes = (widest**2, 2 * tallest * widest, 2 * tallest * widest, tallest * widest)
-        scratch = (*(np.empty(size) for size in sizes), np.empty(tallest, np.int64))
-        done = np.append(0, symbolic.work)
-        cuts = np.unique([*np.searchsorted(done, np.arange(0, done[-1], _STEP)), len(done) - 1])
+        scratch = supernodal.make_scratch(symbolic.height.max(), symbolic.width.max())
+        cost_before = np.append(0, symbolic.cumulative_cost)
+        milestones = np.arange(0, cost_before[-1], _FLOPS_PER_CALL)
+        cuts = np.unique([*np.searchsorted(cost_before, milestones), n_panels])
         spans = list(zip(cuts[:-1], cuts[1:], strict=True))
-        with bar(done[-1], label) as advance:
-            for lo, hi in spans[::-1] if back else spans:
-                step(lo, hi, self._shape, *data, scratch)
-                advance(done[hi] - done[lo])
+        if backward:
+            spans.reverse()
+        with bar(cost_before[-1], label) as advance:
+            for lo, hi in spans:
+                kernel(lo, hi, self._structure, *arrays, scratch)
+                advance(cost_before[hi] - cost_before[lo])

@@ -1,4 +1,15 @@
-"""The shape and cost of a Cholesky factor, found before any of it is allocated."""
+"""The shape and cost of a sparse Cholesky factor, found before any of it is allocated.
+
+Only the *pattern* of the symmetric n x n matrix is read: where it can be nonzero. Its columns are
+put in an order with little fill, and grouped into *supernodes*: runs of columns that are stored
+with the same rows below them, so that dense matrix products (dgemm) can do the work. The largest
+supernode is the *dense block*. Each supernode is cut into *panels* of bounded width. A panel is
+stored row-major: its square pivot block, and then its rows below that.
+
+In the *elimination tree*, a column's parent is the first row under the diagonal at which its column
+of the factor is nonzero. Costs are in flops at dgemm's speed. They cover the factor, its *selected
+inverse* (the inverse where the factor can be nonzero), and one derivative of both.
+"""
 
 import numpy as np
 
@@ -7,17 +18,62 @@ from kssreg._base.caching import Frozen, cached
 from kssreg._base.jit import compiled
 from kssreg._linalg.cholesky.ordering import backend, fill_reducing_order
 
-_PANEL = 256  # widest block of columns: enough for dgemm's full speed
-# Costs in dgemm flops: of moving one entry of an update, and of one more supernode.
-_ENTRY_COST, _NODE_COST = 350.0, 1e5
+# The panels as kernels take them, with columns and rows counted in the order of elimination:
+#   first      (panels + 1,)  each panel's first column
+#   row_start  (panels + 1,)  where each panel's list starts in `rows`
+#   rows       (all heights,) each panel's rows, sorted, so that its own columns come first
+#   offset     (panels + 1,)  where each panel starts in the flat array of values
+#   panel_of   (n,)           the panel of each column
+Structure = tuple[Array, Array, Array, Array, Array]
+
+_WIDE_PANEL = 256  # columns: enough for dgemm's full speed
+# A pivot block is inverted without BLAS, which in a small factor would be most of the work.
+_NARROW_PANEL = 64
+_SMALL_DENSE_BLOCK = 2 * _WIDE_PANEL  # columns, up to which the panels are narrow
+
+_FLOPS_MULTIPLE = 9  # of the factor's flops: 1 for itself, 2 for the inverse, 6 for the derivative
+_ENTRY_COST = 350.0  # of moving one entry of a panel's update to a later panel
+_PANEL_COST = 1e5  # the fixed overhead of one more panel
+_BYTES_PER_ENTRY = 32.0  # the factor, the inverse and a derivative, and as much as one to spare
+_BYTES_PER_ROW = 4.0  # an allowance for the panels' lists of rows
 
 
 class Symbolic(Frozen):
-    """Supernodes of the factor of a symmetric pattern, merged wherever that saves time.
+    """The plan of a factor: its order and panels, in supernodes merged wherever that saves time.
 
-    The dense trailing block needs no rule of its own: it is the last supernode, and grows
-    for as long as taking in a child is cheaper than scattering that child's update.
-    If the search for an order ran out of `patience`, the factor is valid but needlessly large.
+    The dense block needs no rule of its own: a supernode grows for as long as taking in a child is
+    cheaper than scattering that child's update. The search for an order reads at most `patience`
+    links of the pattern.
+
+    Attributes
+    ----------
+    upper
+        (n, n). The upper triangle of the pattern, with its diagonal, as CSR.
+    backend
+        The library that found the order.
+    is_finished
+        Whether the search ended within its patience. If not, the factor is valid but too large.
+    order
+        (n,). The columns of `upper` in their order of elimination. The fields below count columns
+        in this order.
+    dense_block
+        The number of columns in the largest supernode.
+    panel_width
+        The most columns that a panel has.
+    first
+        (panels + 1,). The first column of each panel, and then n.
+    width, height
+        (panels,). The numbers of each panel's columns, and of its rows with the pivot block's.
+    supernode_end
+        (panels,). The column after the last of each panel's supernode.
+    offset
+        (panels + 1,). Where each panel starts in the flat array of values, and then its length.
+    nonzeros
+        The factor's entries under the diagonal, without the zeros that merging supernodes adds.
+    flops
+        The arithmetic alone of the factor, its selected inverse and one derivative.
+    cumulative_cost
+        (panels,). The cost, with overheads, of all panels up to and including each.
     """
 
     def __init__(self, upper: Sparse, patience: float = np.inf) -> None:
@@ -28,170 +84,196 @@ class Symbolic(Frozen):
         order, self.is_finished = fill_reducing_order(graph, self.backend, patience)
         place = np.empty(n, np.int64)
         place[order] = np.arange(n)
-        work = np.full((8, n + 1), -1, np.int64)
+        work = np.full((8, n + 1), -1, np.int64)  # two rows of results, and six of scratch
         _count_columns(graph.indptr, graph.indices, order, place, work)
-        parent, below = work[0, :n], work[1, :n] - 1
-        top = np.arange(n)
-        _merge_columns(parent, below, top, np.ones(n), np.zeros(n, np.int64))
+        parent = work[0, :n]
+        n_below = work[1, :n] - 1
+        last_column = np.arange(n)
+        _merge_columns(parent, n_below, last_column, np.ones(n), np.zeros(n, np.int64))
 
-        regroup = np.argsort(top, kind="stable")
+        # Make the columns of each supernode adjacent.
+        regroup = np.argsort(last_column, kind="stable")
         self.order = order[regroup]
-        top = top[regroup]
-        group_start = np.searchsorted(top, top)
-        group_end = np.searchsorted(top, top, "right")
-        self.dense_block = int((group_end - group_start).max(initial=0))
-        # A pivot block is inverted without BLAS, which in a small factor would be most of the work.
-        self.panel = _PANEL if self.dense_block > 2 * _PANEL else _PANEL // 4
-        starts = np.flatnonzero((np.arange(n) - group_start) % self.panel == 0)
+        last_column = last_column[regroup]
+        supernode_start = np.searchsorted(last_column, last_column)
+        supernode_end = np.searchsorted(last_column, last_column, "right")
+        self.dense_block = int((supernode_end - supernode_start).max(initial=0))
+
+        self.panel_width = _WIDE_PANEL if self.dense_block > _SMALL_DENSE_BLOCK else _NARROW_PANEL
+        starts = np.flatnonzero((np.arange(n) - supernode_start) % self.panel_width == 0)
         self.first = np.append(starts, n)
         self.width = np.diff(self.first)
-        self.height = group_end[starts] - starts + below[top[starts]]
-        self.group_end = group_end[starts]
-        self.nonzeros = int(below.sum())  # under the diagonal, before supernodes were merged
+        self.height = supernode_end[starts] - starts + n_below[last_column[starts]]
+        self.supernode_end = supernode_end[starts]
+        self.nonzeros = int(n_below.sum())
         self.offset = np.append(0, np.cumsum(self.width * self.height))
-        width, rest = self.width.astype(float), (self.height - self.width).astype(float)
-        self.flops = float(9 * (width * rest * (rest + width) + width**3 / 3).sum())
-        self.work = np.cumsum(_cost.py_func(width, rest))
+        width = self.width.astype(float)
+        below = (self.height - self.width).astype(float)
+        self.flops = float(_FLOPS_MULTIPLE * (width * below * (below + width) + width**3 / 3).sum())
+        self.cumulative_cost = np.cumsum(_cost.py_func(width, below))
 
     @property
     def cost(self) -> float:
-        """Of the factor, its selected inverse and one derivative, in dgemm flops."""
-        return float(self.work[-1]) if len(self.work) else 0.0
+        """The cost of the factor, its selected inverse and one derivative, in dgemm flops."""
+        return float(self.cumulative_cost[-1]) if len(self.cumulative_cost) else 0.0
 
     @property
     def memory(self) -> float:
-        """Bytes of the factor, its selected inverse and one derivative."""
-        return 32.0 * self.offset[-1] + 4.0 * self.height.sum()
+        """The bytes that the factor, its selected inverse and one derivative need."""
+        return _BYTES_PER_ENTRY * self.offset[-1] + _BYTES_PER_ROW * self.height.sum()
 
     @property
-    def core(self) -> tuple[Array, Array]:
-        """The columns of the dense block, and where each of its panels starts."""
-        node = int(np.argmax(self.group_end - self.first[:-1]))
-        return self.order[self.first[node] : self.group_end[node]], self.offset[node:]
+    def dense_block_layout(self) -> tuple[Array, Array]:
+        """The dense block's columns in `upper`, and `offset` from the block's first panel on."""
+        panel = int(np.argmax(self.supernode_end - self.first[:-1]))
+        return self.order[self.first[panel] : self.supernode_end[panel]], self.offset[panel:]
 
     @cached
-    def layout(self) -> tuple[tuple[Array, ...], Array]:
-        """The kernels' description of the panels, and where each entry of `upper` sits."""
-        n, nodes = len(self.order), len(self.width)
+    def layout(self) -> tuple[Structure, Array]:
+        """The panels' structure, and the position in the panels of each entry of `upper`."""
+        n = len(self.order)
+        n_panels = len(self.width)
         place = np.empty(n, np.int64)
         place[self.order] = np.arange(n)
-        owner = np.repeat(np.arange(nodes), self.width)
-        a = np.repeat(place, np.diff(self.upper.indptr))
-        b = place[self.upper.indices]
-        column, row = np.minimum(a, b), np.maximum(a, b)
-        by_row = self.upper.__class__((np.arange(len(row)), (row, column)), shape=(n, n))
+        panel_of = np.repeat(np.arange(n_panels), self.width)
+        # The lower triangle in the order of elimination. Its values number the entries of `upper`.
+        i = np.repeat(place, np.diff(self.upper.indptr))
+        j = place[self.upper.indices]
+        column, row = np.minimum(i, j), np.maximum(i, j)
+        lower = self.upper.__class__((np.arange(len(row)), (row, column)), shape=(n, n))
         row_start = np.append(0, np.cumsum(self.height))
         rows = np.empty(row_start[-1], np.int64)
-        position = np.empty(len(row), np.int64)
-        shape = (self.first, row_start, rows, self.offset, owner)
-        work = np.full((3, nodes), -1, np.int64)
-        work[0] = row_start[:-1]
+        positions = np.empty(len(row), np.int64)
+        structure = (self.first, row_start, rows, self.offset, panel_of)
+        work = np.full((3, n_panels), -1, np.int64)
+        next_free, _, parent = work
+        next_free[:] = row_start[:-1]
         # The later panels of a supernode hold its rows whether or not an entry reaches them.
-        inner = np.flatnonzero(self.first[1:] < self.group_end)
-        work[2, inner] = inner + 1
-        leader = owner[self.group_end - 1]
-        leader = np.searchsorted(leader, leader)
-        _fill_rows(by_row.indptr, by_row.indices, by_row.data, shape, leader, work, position)
-        return shape, position
+        has_next = np.flatnonzero(self.first[1:] < self.supernode_end)
+        parent[has_next] = has_next + 1
+        last_panel = panel_of[self.supernode_end - 1]
+        first_panel = np.searchsorted(last_panel, last_panel)
+        _fill_rows(lower.indptr, lower.indices, lower.data, structure, first_panel, work, positions)
+        return structure, positions
 
 
 @compiled
-def _cost(width: float, rest: float) -> float:
-    flops = 9 * (width * rest * (rest + width) + width * width * width / 3)
-    return flops + _ENTRY_COST * rest * rest / 2 + _NODE_COST
+def _cost(width: float, below: float) -> float:
+    """The cost of a panel or supernode with `width` columns and so many rows `below` them."""
+    flops = _FLOPS_MULTIPLE * (width * below * (below + width) + width * width * width / 3)
+    return flops + _ENTRY_COST * below * below / 2 + _PANEL_COST
 
 
 @compiled
-def _count_columns(first: Array, links: Array, order: Array, place: Array, work: Array) -> None:
-    """The elimination tree, then column counts by the method of Gilbert, Ng and Peyton."""
+def _count_columns(start: Array, links: Array, order: Array, place: Array, work: Array) -> None:
+    """Find the elimination tree, and then column counts by the method of Gilbert, Ng and Peyton.
+
+    `start` and `links` are the CSR structure of the whole pattern, and `place` inverts `order`.
+    `work`, (8, n + 1), comes filled with -1. Its row 0 gets each column's parent, and row 1 each
+    column's nonzeros in the factor, with the diagonal. The parent -1 indexes a spare last place.
+    """
     n = len(order)
-    parent, count, root, size = work[0], work[1], work[2], work[3]
-    lowest, visit, last_lowest, last_leaf = work[4], work[5], work[6], work[7]
-    for j in range(n):
-        size[j] = 1
-        for a in range(first[order[j]], first[order[j] + 1]):
+    parent, count, ancestor, subtree_size = work[0], work[1], work[2], work[3]
+    # `lowest` is where a subtree starts in the postorder. For each row, the columns that reach it
+    # form a subtree: `last_leaf` is its latest leaf, and `last_lowest` that leaf's `lowest`.
+    lowest, postorder, last_lowest, last_leaf = work[4], work[5], work[6], work[7]
+    for j in range(n):  # the tree, with `ancestor` as a shortcut towards the root
+        subtree_size[j] = 1
+        for a in range(start[order[j]], start[order[j] + 1]):
             i = place[links[a]]
             while 0 <= i < j:
-                up = root[i]
-                root[i] = j
+                up = ancestor[i]
+                ancestor[i] = j
                 if up < 0:
                     parent[i] = j
-                    size[j] += size[i]
+                    subtree_size[j] += subtree_size[i]
                 i = up
-    root[n] = 0  # for now, each subtree's next free slot in the postorder
+    ancestor[n] = 0  # in the next loop, `ancestor` is each subtree's next free place in postorder
     for j in range(n - 1, -1, -1):
-        lowest[j] = root[j] = root[parent[j]]
-        root[parent[j]] += size[j]
-        visit[lowest[j] + size[j] - 1] = j
-        count[j] = size[j] == 1
-    for j in range(n):
-        root[j] = j
-    for t in range(n):
-        j = visit[t]
+        lowest[j] = ancestor[j] = ancestor[parent[j]]
+        ancestor[parent[j]] += subtree_size[j]
+        postorder[lowest[j] + subtree_size[j] - 1] = j
+        count[j] = subtree_size[j] == 1
+    for j in range(n):  # from here on, `ancestor` is a union-find forest of the visited columns
+        ancestor[j] = j
+    for t in range(n):  # `count` gathers differences, whose sum over a subtree is the count
+        j = postorder[t]
         count[parent[j]] -= 1
-        for a in range(first[order[j]], first[order[j] + 1]):
+        for a in range(start[order[j]], start[order[j] + 1]):
             i = place[links[a]]
             if i > j and lowest[j] > last_lowest[i]:
                 leaf = last_leaf[i]
                 last_lowest[i], last_leaf[i] = lowest[j], j
                 count[j] += 1
-                if leaf >= 0:
-                    while root[leaf] != leaf:
-                        root[leaf] = root[root[leaf]]
-                        leaf = root[leaf]
+                if leaf >= 0:  # row i would count twice from the two leaves' common ancestor up
+                    while ancestor[leaf] != leaf:
+                        ancestor[leaf] = ancestor[ancestor[leaf]]
+                        leaf = ancestor[leaf]
                     count[leaf] -= 1
         if parent[j] >= 0:
-            root[j] = parent[j]
+            ancestor[j] = parent[j]
     for j in range(n):
         count[parent[j]] += count[j]
 
 
 @compiled
-def _merge_columns(parent: Array, below: Array, top: Array, width: Array, taken: Array) -> None:
-    """Point each column at the last column of its supernode."""
+def _merge_columns(
+    parent: Array, n_below: Array, last_column: Array, width: Array, has_chain: Array
+) -> None:
+    """Set `last_column`, which comes as 0 to n - 1, to the last column of each column's supernode.
+
+    `n_below` is each column's nonzeros under the diagonal. `width` (ones) and `has_chain` (zeros)
+    are scratch: a supernode's width, and whether a column has taken in a child without fill.
+    """
     n = len(parent)
     for j in range(n):  # chains that merge without fill
         p = parent[j]
-        if p >= 0 and below[j] == below[p] + 1 and not taken[p]:
-            taken[p], top[j] = 1, p
+        if p >= 0 and n_below[j] == n_below[p] + 1 and not has_chain[p]:
+            has_chain[p], last_column[j] = 1, p
             width[p] += width[j]
+    # Each sweep follows the pointers to their ends. The first then merges wherever that is cheaper.
     for sweep in range(2):
         for j in range(n - 1, -1, -1):
-            top[j] = top[top[j]]
+            last_column[j] = last_column[last_column[j]]
         for j in range(n if sweep == 0 else 0):
-            if top[j] == j and parent[j] >= 0:
-                p = top[parent[j]]
-                apart = _cost(width[j], 1.0 * below[j]) + _cost(width[p], 1.0 * below[p])
-                if _cost(width[j] + width[p], 1.0 * below[p]) < apart:
-                    top[j] = p
+            if last_column[j] == j and parent[j] >= 0:
+                p = last_column[parent[j]]
+                apart = _cost(width[j], 1.0 * n_below[j]) + _cost(width[p], 1.0 * n_below[p])
+                if _cost(width[j] + width[p], 1.0 * n_below[p]) < apart:
+                    last_column[j] = p
                     width[p] += width[j]
 
 
 @compiled
 def _fill_rows(
-    first: Array,
+    start: Array,
     columns: Array,
     entry: Array,
-    shape: tuple[Array, ...],
-    leader: Array,
+    structure: Structure,
+    first_panel: Array,
     work: Array,
-    position: Array,
+    positions: Array,
 ) -> None:
-    """List each panel's rows in order, by walking every row up the tree of panels."""
-    start, row_start, rows, offset, owner = shape
-    free, last_row, parent = work[0], work[1], work[2]
-    for i in range(len(owner)):
-        for a in range(first[i], first[i + 1]):
-            node = owner[columns[a]]
-            walk = leader[node]
+    """Fill the structure's `rows`, and `positions`, by walking every row up the tree of panels.
+
+    `start`, `columns` and `entry` are the CSR arrays of the pattern's lower triangle, whose values
+    number its entries. `first_panel` is the first panel of each panel's supernode. For each panel,
+    `work` has the next free place in its list, the last row listed, and its parent or -1.
+    """
+    first, row_start, rows, offset, panel_of = structure
+    next_free, last_row, parent = work[0], work[1], work[2]
+    for i in range(len(panel_of)):
+        for a in range(start[i], start[i + 1]):
+            panel = panel_of[columns[a]]
+            walk = first_panel[panel]
             while last_row[walk] != i:
-                last_row[walk], rows[free[walk]] = i, i
-                free[walk] += 1
-                if walk == owner[i]:
+                last_row[walk], rows[next_free[walk]] = i, i
+                next_free[walk] += 1
+                if walk == panel_of[i]:
                     break
                 if parent[walk] < 0:
-                    parent[walk] = leader[owner[i]]
+                    parent[walk] = first_panel[panel_of[i]]
                 walk = parent[walk]
-            row = free[node] - 1 - row_start[node]
-            width = start[node + 1] - start[node]
-            position[entry[a]] = offset[node] + row * width + columns[a] - start[node]
+            row = next_free[panel] - 1 - row_start[panel]
+            width = first[panel + 1] - first[panel]
+            positions[entry[a]] = offset[panel] + row * width + columns[a] - first[panel]
