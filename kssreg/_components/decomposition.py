@@ -1,4 +1,19 @@
-"""The table of variance components: its rows, their values, and why some are NaN."""
+"""The table of variance components: its rows, their values, and why some are NaN.
+
+A *linear predictor* is one value for each row that is linear in the coefficients: the row's worker
+effect, its firm effect, a slope on one of them, or its fitted controls. A *moment* is the
+covariance over rows of two predictors (KSS, Example 4). Each is estimated three ways: plug-in
+(PI), corrected for homoscedastic errors (HO), and leave-out (KSS). The table's rows are moments,
+or functions of them, over all rows of the data or within each of some *groups* of them.
+
+A *raw* moment is the number as computed. It is then *qualified*. It is NaN if a predictor is
+*unidentified*, so that it could vary while the fit stays the same. Its KSS value is NaN if it
+involves a *nested level*, one with all its rows in a cluster that is left out. And it has a caveat
+if it rests on the error variance of *stayers*, whose only match cannot be left out.
+
+A predictor lists its coefficients as `slots`, each (block, slot): a categorical term, of which the
+workers' is block 0, and its intercept or one of its slopes.
+"""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -9,11 +24,11 @@ import numpy as np
 from kssreg._base.arrays import Array
 from kssreg._base.caching import Frozen, cached, memoized
 from kssreg._base.memory import release_memory
-from kssreg._components.estimator import estimate, simulation_error
+from kssreg._components.estimator import PI_COLUMN, estimate, simulation_error
 from kssreg._components.fit import Fit
 from kssreg._components.moments import Averager, Moments
 from kssreg._components.quadratic import Moment
-from kssreg._components.statistic import Pair, Statistic, correlation_of
+from kssreg._components.statistic import ZERO_VARIANCE, Gradient, Pair, Statistic, correlation_of
 from kssreg._data.levels import pair_codes
 from kssreg._design.design import Design
 from kssreg._leaveout.error_variances import ErrorVarianceRule
@@ -21,11 +36,22 @@ from kssreg._linalg.regressors import LinearPredictor
 from kssreg._linalg.system import System
 from kssreg.errors import KSSError
 
-# An effect may be called "controls" or "fitted", but no column has these names.
-CONTROLS, FITTED = "", " "
-Sum = tuple[str, ...]  # of sides
-_MANY_ROWS = 20_000
-_CANCELLING = 1e3  # parts this many times var(y) are too large to be added up
+# The names of two predictors. An effect may be called "controls" or "fitted", but no column has
+# these names.
+CONTROLS = ""
+FITTED = " "
+Sum = tuple[str, ...]  # the names of linear predictors that are added up
+
+_MANY_ROWS = 20_000  # beyond this it pays to merge the rows that a moment cannot tell apart
+_CANCELLING = 1e3  # parts this many times var(y) lose too many digits when they are added up
+_CONSTANT = 1e-14  # of y's mean: a standard deviation under this is rounding
+_ZERO_CHANGE = 1e-6  # a predictor that a null vector of size 1 moves by less is identified
+
+# The gap that rounding may leave in `require_adding_up`.
+_GAP_OF_TOTAL = 1e-5  # as a share of var(y)
+_GAP_OF_PARTS = 1e-6  # further, as a share of the parts, which may be large and cancel
+_MEAN_ROUNDING = 1e-16  # of y's squared mean, added to var(y) so that a constant y passes
+
 UPPER_BOUND = (
     "A stayer's match cannot be left out, so stayers' rows go one at a time for their own effects. "
     "If errors persist within matches, var({}) is an upper bound, and any variance that has it as "
@@ -49,35 +75,69 @@ IMPUTED = (
 
 @dataclass(frozen=True)
 class NamedPredictors:
-    """The named sides of a fit. `known` is a part of the controls that was fitted beforehand, in
-    the `joint` system, which then decides what is identified."""
+    """The linear predictors of a fit, by the names that the table shows.
+
+    Attributes
+    ----------
+    effects : dict
+        Each effect's predictor.
+    slopes : dict
+        For each effect, the predictors of the slopes on it.
+    controls : LinearPredictor or None
+        All of the fit that is not an effect's intercepts, if there is any.
+    known_controls : (n,) array or None
+        A further part of the controls, which was fitted beforehand and is treated as known.
+    joint : (System, NamedPredictors) or None
+        The whole model that fitted `known_controls`. It decides what is identified.
+    has_slopes : bool
+        Whether any term of the model has a numeric variable.
+    unidentified : frozenset of str
+        If the data were collapsed to matches, the predictors that the controls leave unidentified.
+    within_variance : float
+        If the data were collapsed to matches, the fitted controls' variance within the matches.
+    """
 
     effects: dict[str, LinearPredictor]
     slopes: dict[str, dict[str, LinearPredictor]]
     controls: LinearPredictor | None
     known_controls: Array | None = None
     joint: "tuple[System, NamedPredictors] | None" = None
-    has_slopes: bool = False  # among the controls
-    # Where rows are collapsed: the sides that the controls leave open, and their hidden variance.
+    has_slopes: bool = False
     unidentified: frozenset[str] = frozenset()
     within_variance: float = 0.0
 
     @classmethod
     def of(cls, design: Design) -> "NamedPredictors":
+        """The predictors of a design whose controls are fitted with its effects."""
         has_slopes = any(design.spec.numerics(term) for term in design.spec.terms)
         return cls(design.effects, design.slopes, design.controls, has_slopes=has_slopes)
 
     def named(self, with_controls: bool) -> dict[str, LinearPredictor]:
+        """The effects, any controls if asked for, and the slopes, in one dict."""
         predictors = dict(self.effects)
         if with_controls and self.controls is not None:
             predictors[CONTROLS] = self.controls
-        return predictors | {
-            name: predictor for own in self.slopes.values() for name, predictor in own.items()
-        }
+        for slopes in self.slopes.values():
+            predictors |= slopes
+        return predictors
 
 
 class Decomposition(Frozen):
-    """Moments of the effects over rows. Within groups, only the effects' own are given."""
+    """The table of one fit. Within groups, it has no rows for the controls or the whole fit.
+
+    `y` is the outcome, (n,). It serves only for var(y), unless that is passed as `total`.
+
+    Attributes
+    ----------
+    fit : Fit
+        The coefficients and their leave-out covariance.
+    averager : Averager
+        The weights and groups of the rows.
+    total : (groups,) array
+        var(y). It is NaN in a group with no weight.
+    predictors : dict
+        The table's linear predictors by name, with `FITTED` for the fitted values.
+    """
 
     def __init__(
         self,
@@ -87,61 +147,80 @@ class Decomposition(Frozen):
         averager: Averager,
         total: Array | None = None,
     ) -> None:
-        self.fit, self.averager, self._given = fit, averager, predictors
+        self.fit = fit
+        self.averager = averager
+        self._model = predictors
         total = averager.variance(y) if total is None else total
-        total = np.where(total <= (1e-14 * fit.mean) ** 2, 0, total)  # a constant, but for rounding
+        total = np.where(total <= (_CONSTANT * fit.mean) ** 2, 0, total)
         self.total = np.where(averager.empty, np.nan, total)
-        self._rounding = 1e-13 * np.nanmax(self.total)  # what is left of an exact zero
+        self._rounding = ZERO_VARIANCE * np.nanmax(self.total)
         named = predictors.named(with_controls=averager.groups is None)
         self.predictors = named | {FITTED: fit.system.regressors.everything}
+
+        # The effects and the controls add up to the fit, so their moments add up to var(fitted).
         additive = [name for name in named if name in predictors.effects or name == CONTROLS]
         pairs = list(itertools.combinations_with_replacement(additive, 2))
-        self._additive = {(a, b): 1.0 + (a != b) for a, b in pairs}
+        self._weights_in_fitted = {(a, b): 1.0 if a == b else 2.0 for a, b in pairs}
         for name, slopes in predictors.slopes.items():
+            # The first pair is the effect's own variance, which is there already.
             pairs += list(itertools.combinations_with_replacement([name, *slopes], 2))[1:]
         self._raw = self._estimate(pairs)
         release_memory(fit.system.n)
 
     def _estimate(self, pairs: list[Pair]) -> dict[Pair, Array]:
+        """The raw moment of each pair, as (groups, 3) for PI, HO and KSS."""
         names = list(dict.fromkeys(name for pair in pairs for name in pair))
+        with_controls = (CONTROLS, FITTED)
         moments = Moments(
-            self.fit.system,
-            [self.predictors[name] for name in names],
-            [self._given.known_controls if name in (CONTROLS, FITTED) else None for name in names],
-            [(names.index(a), names.index(b)) for a, b in pairs],
-            self.averager,
+            system=self.fit.system,
+            predictors=[self.predictors[name] for name in names],
+            offsets=[
+                self._model.known_controls if name in with_controls else None for name in names
+            ],
+            pairs=[(names.index(a), names.index(b)) for a, b in pairs],
+            averager=self.averager,
         )
-        hidden = [
-            self._given.within_variance * (a == b and a in (CONTROLS, FITTED)) for a, b in pairs
+        within_matches = [
+            self._model.within_variance if a == b and a in with_controls else 0.0 for a, b in pairs
         ]
-        values = estimate(self.fit, moments) + np.array(hidden)[:, None, None]
+        values = estimate(self.fit, moments) + np.array(within_matches)[:, None, None]
         return dict(zip(pairs, values, strict=True))
 
     @cached
-    def _fitted(self) -> Statistic:
-        """Summed before any part is set to NaN: what the parts leave open cancels in the whole."""
-        parts = np.array([weight * self._raw[pair] for pair, weight in self._additive.items()])
+    def _raw_fitted(self) -> Statistic:
+        """var(fitted), as the sum of its raw parts: what is unidentified in them cancels.
+
+        If the parts are too large to add up, it is estimated as a moment of its own.
+        """
+        weights = self._weights_in_fitted
+        parts = np.array([weight * self._raw[pair] for pair, weight in weights.items()])
         if np.abs(parts).sum(axis=0).max() <= _CANCELLING * self.total[0] or not self.total[0]:
-            return Statistic(parts.sum(axis=0), dict(self._additive))
+            return Statistic(parts.sum(axis=0), dict(weights))
         whole = (FITTED, FITTED)
         return Statistic(self._estimate([whole])[whole], {whole: 1.0})
 
     def require_adding_up(self) -> None:
-        """The plug-in parts, the fit and the residuals come by three roads, and must agree."""
-        fit, averager = self.fit, self.averager
+        """Raise if rounding has spoilt the fit.
+
+        The plug-in parts must add up to the variance of the fitted values, and those must be
+        uncorrelated with the residuals. The three are computed in different ways.
+        """
+        fit, averager, weights = self.fit, self.averager, self._weights_in_fitted
         parts = np.array(
-            [weight * self._raw[pair][0, 0] for pair, weight in self._additive.items()]
+            [weight * self._raw[pair][0, PI_COLUMN] for pair, weight in weights.items()]
         )
         residual = fit.system.regressors.unweigh(fit.residual)
-        own = fit.y - residual
-        fitted = own if self._given.known_controls is None else own + self._given.known_controls
-        variance = averager.variance(fitted)[0] + self._given.within_variance
-        # Collapsed rows have lost the residual within them, which the controls meet too.
-        orthogonal = averager.deviations(own if fit.rule.is_collapsed else fitted)
-        overlap = averager.product(orthogonal, residual)[0] * fit.system.spans_constant
-        size = self.total[0] + 1e-16 * averager.mean(fit.y)[0] ** 2
-        gap = max(abs(parts.sum() - variance) - 1e-6 * np.abs(parts).sum(), abs(overlap))
-        if not gap <= 1e-5 * size:
+        system_fit = fit.y - residual
+        known_controls = self._model.known_controls
+        fitted = system_fit if known_controls is None else system_fit + known_controls
+        variance = averager.variance(fitted)[0] + self._model.within_variance
+        # Collapsed rows have lost the residuals within matches, and the known controls are
+        # orthogonal to the residuals only with those.
+        orthogonal = averager.deviations(system_fit if fit.rule.is_collapsed else fitted)
+        overlap = averager.product(orthogonal, residual)[0] if fit.system.spans_constant else 0.0
+        size = self.total[0] + _MEAN_ROUNDING * averager.mean(fit.y)[0] ** 2
+        gap = max(abs(parts.sum() - variance) - _GAP_OF_PARTS * np.abs(parts).sum(), abs(overlap))
+        if not gap <= _GAP_OF_TOTAL * size:
             raise KSSError(
                 f"The plug-in components miss the fit by {gap / size:.1e} of var(y), so rounding "
                 "has spoilt them. Centre the variables in slopes and polynomials, as in "
@@ -150,81 +229,98 @@ class Decomposition(Frozen):
 
     @cached
     def statistics(self) -> dict[str, Statistic]:
-        effects = list(self._given.effects)
-        couples = list(itertools.combinations(effects, 2))
-        table = self._moments([(name, name) for name in effects] + couples)
-        table |= {f"corr({a}, {b})": self.correlation((a,), (b,)) for a, b in couples}
+        """The table's rows by label, such as "var(firm)", in the order in which they are shown."""
+        effects = list(self._model.effects)
+        effect_pairs = list(itertools.combinations(effects, 2))
+        table = self._moment_rows([(name, name) for name in effects] + effect_pairs)
+        table |= {f"corr({a}, {b})": self.correlation((a,), (b,)) for a, b in effect_pairs}
         if effects and CONTROLS in self.predictors:
-            table |= self._moments([(name, CONTROLS) for name in [CONTROLS, *effects]])
-        for name, slopes in self._given.slopes.items():
-            table |= self._moments([(slope, slope) for slope in slopes])
-            table |= self._moments(list(itertools.combinations([name, *slopes], 2)))
-        return table | self._of_the_fit() if self.averager.groups is None else table
+            table |= self._moment_rows([(name, CONTROLS) for name in [CONTROLS, *effects]])
+        for name, slopes in self._model.slopes.items():
+            table |= self._moment_rows([(slope, slope) for slope in slopes])
+            table |= self._moment_rows(list(itertools.combinations([name, *slopes], 2)))
+        if self.averager.groups is None:
+            table |= self._whole_fit_rows()
+        return table
 
-    def _moments(self, pairs: list[Pair]) -> dict[str, Statistic]:
-        names = [(a or "controls", b or "controls") for a, b in pairs]
-        return {
-            f"var({first})" if a == b else f"cov({first}, {second})": self.moment_of((a,), (b,))
-            for (a, b), (first, second) in zip(pairs, names, strict=True)
-        }
+    def _moment_rows(self, pairs: list[Pair]) -> dict[str, Statistic]:
+        """The qualified moment of each pair, by its label."""
+        rows = {}
+        for a, b in pairs:
+            label = f"var({_shown(a)})" if a == b else f"cov({_shown(a)}, {_shown(b)})"
+            rows[label] = self.moment_of((a,), (b,))
+        return rows
 
     def raw(self, first: Sum, second: Sum) -> Statistic:
-        """The covariance of two sums of sides, whether or not the data identify it."""
-        pairs = [p if p in self._raw else p[::-1] for p in itertools.product(first, second)]
-        gradient: dict[Pair, Array | float] = {pair: pairs.count(pair) * 1.0 for pair in pairs}
+        """The covariance of two sums of predictors, whether or not the data identify it."""
+        pairs = [
+            (a, b) if (a, b) in self._raw else (b, a) for a, b in itertools.product(first, second)
+        ]
+        gradient: Gradient = {pair: float(pairs.count(pair)) for pair in pairs}
         return Statistic(np.sum([self._raw[pair] for pair in pairs], axis=0), gradient)
 
     def moment_of(self, first: Sum, second: Sum) -> Statistic:
-        unknown = {own: self._unidentified(own) for own in (first, second)}
+        """The covariance of two sums of predictors, with its NaNs and caveats."""
+        unknown = {names: self._unidentified(names) for names in (first, second)}
         return self.qualified(self.raw(first, second), first, second, unknown)
 
     def qualified(
         self, raw: Statistic, first: Sum, second: Sum, unknown: dict[Sum, Array]
     ) -> Statistic:
-        """A moment of these sides with its NaNs and caveats. `unknown` marks the groups in which
-        the data leave a sum open."""
-        values, reasons = raw.values.copy(), []
+        """`raw`, a covariance of the sums `first` and `second`, with its NaNs and caveats.
+
+        For each sum, `unknown` has a (groups,) mask of the groups in which it is unidentified.
+        """
+        values = raw.values.copy()
         values[self.averager.empty] = np.nan
+        reasons = []
         for names, groups in unknown.items():
             if groups.any():
                 values[groups] = np.nan
-                listed = " + ".join(name or "the controls" for name in names)
+                listed = " + ".join("the controls" if name == CONTROLS else name for name in names)
                 reasons.append(
                     f"The data do not identify {listed} apart from the other "
                     "terms (several connected sets, collinear terms, or a level with no "
                     "variation), so those components are NaN."
                 )
         moment = replace(raw, values=values, reasons=tuple(reasons))
-        for name in (name for name in first if name in second):
-            moment = self._with_stayers(moment, self.predictors[name])
-        return self._unless_left_out(moment, *(self.predictors[name] for name in (*first, *second)))
+        for name in first:
+            if name in second:  # the moment then contains this predictor's variance
+                moment = self._with_stayers_caveat(moment, self.predictors[name])
+        return self._nan_if_nested(moment, [self.predictors[name] for name in (*first, *second)])
 
-    def _unless_left_out(self, statistic: Statistic, *predictors: LinearPredictor) -> Statistic:
-        rule, regressors = self.fit.rule, self.fit.system.regressors
-        if rule.unknown is None or not any(
-            rule.unknown[regressors.columns(*slot)].any()
+    def _nan_if_nested(self, statistic: Statistic, predictors: list[LinearPredictor]) -> Statistic:
+        """`statistic`, with NaN for its KSS value if any of `predictors` involves nested levels."""
+        unestimable, regressors = self.fit.rule.unknown, self.fit.system.regressors
+        if unestimable is None or not any(
+            unestimable[regressors.columns(block, slot)].any()
             for predictor in predictors
-            for slot in predictor.slots
+            for block, slot in predictor.slots
         ):
             return statistic
-        values = statistic.values * [1, 1, np.nan]
+        values = statistic.values * [1, 1, np.nan]  # PI and HO leave nothing out, and stay
         return replace(statistic, values=values, reasons=(*statistic.reasons, NESTED_LEVELS))
 
-    def _with_stayers(self, statistic: Statistic, predictor: LinearPredictor) -> Statistic:
-        """The caveat of a variance that loads on stayers' own effects."""
+    def _with_stayers_caveat(self, statistic: Statistic, predictor: LinearPredictor) -> Statistic:
+        """`statistic`, with a caveat if `predictor`, whose variance it contains, involves the
+        effects of stayers."""
         rule = self.fit.rule
         if not (rule.has_stayers and any(block == 0 for block, _ in predictor.slots)):
             return statistic
-        worker = next(name for name, own in self._given.effects.items() if own.slots[0][0] == 0)
+        effects = self._model.effects
+        worker = next(name for name, effect in effects.items() if effect.slots[0][0] == 0)
         caveat = stayers_caveat(rule, worker)
         return replace(statistic, reasons=(*statistic.reasons, caveat), is_bound=not rule.imputes)
 
     def null_directions(self, names: Sum) -> Array:
-        """Random ways in which a sum's values could change while the fit stays as it is: a row for
-        each, and none if they can change by a constant at most."""
-        if self._given.unidentified.intersection(names):
+        """Random changes of a sum's values that leave the fit as it is, (changes, n).
+
+        There are none if the design allows a change by a constant at most.
+        """
+        if self._model.unidentified.intersection(names):
+            # The true changes were lost with the data's rows. Any that varies will mark the sum.
             return np.random.default_rng(0).random((1, self.fit.system.n))
-        system, predictors = self._given.joint or (self.fit.system, self._given)
+        system, predictors = self._model.joint or (self.fit.system, self._model)
         parts = [
             null_directions(system, predictors.named(with_controls=True)[name]) for name in names
         ]
@@ -232,88 +328,96 @@ class Decomposition(Frozen):
 
     @memoized
     def _unidentified(self, names: Sum) -> Array:
+        """Whether a sum is unidentified in each group, (groups,)."""
         return varies(self.null_directions(names), self.averager)
 
     def correlation(self, a: Sum, b: Sum) -> Statistic:
-        first, second, both = self.moment_of(a, a), self.moment_of(b, b), self.moment_of(a, b)
-        values, factors, notes = correlation_of(
-            both.values, first.values, second.values, [self.total] * 2
+        """The correlation of two sums of predictors, with its gradient by the chain rule."""
+        var_a, var_b, covariance = self.moment_of(a, a), self.moment_of(b, b), self.moment_of(a, b)
+        values, derivatives, notes = correlation_of(
+            covariance.values, var_a.values, var_b.values, [self.total, self.total]
         )
-        gradient: dict[Pair, Array | float] = {}
-        for own, factor in zip((both, first, second), factors, strict=True):
-            for pair, count in own.gradient.items():
-                gradient[pair] = gradient.get(pair, 0) + count * factor
-        reasons = tuple(dict.fromkeys(both.reasons + first.reasons + second.reasons + notes))
+        gradient: Gradient = {}
+        for moment, derivative in zip((covariance, var_a, var_b), derivatives, strict=True):
+            for pair, count in moment.gradient.items():
+                gradient[pair] = gradient.get(pair, 0) + count * derivative
+        reasons = tuple(dict.fromkeys(covariance.reasons + var_a.reasons + var_b.reasons + notes))
         return Statistic(values, gradient, is_ratio=True, reasons=reasons)
 
-    def _of_the_fit(self) -> dict[str, Statistic]:
-        everything = self.predictors[FITTED]
-        fitted = self._unless_left_out(self._with_stayers(self._fitted, everything), everything)
-        opposite: dict[Pair, Array | float] = {p: -g for p, g in fitted.gradient.items()}
-        left = self.total[:, None] - fitted.values
-        return {
-            "var(fitted)": fitted,
-            "var(residual)": Statistic(left, opposite, 1.0, reasons=fitted.reasons),
-            "R2": fitted.share(self.total),
-        }
+    def _whole_fit_rows(self) -> dict[str, Statistic]:
+        """The rows for var(fitted), var(residual) and R² (KSS, Example 1)."""
+        predictor = self.predictors[FITTED]
+        fitted = self._with_stayers_caveat(self._raw_fitted, predictor)
+        fitted = self._nan_if_nested(fitted, [predictor])
+        residual = Statistic(
+            values=self.total[:, None] - fitted.values,
+            gradient={pair: -derivative for pair, derivative in fitted.gradient.items()},
+            of_total=1.0,
+            reasons=fitted.reasons,
+        )
+        return {"var(fitted)": fitted, "var(residual)": residual, "R2": fitted.share(self.total)}
 
     def moment(self, pair: Pair, group: int) -> Moment:
-        """It holds matrices as long as the data, so it is for the caller to keep or not."""
-        system, shares, groups = self.fit.system, self.averager.shares, self.averager.groups
-        shares = shares if groups is None else shares * (groups == group)
-        predictors, first = {name: self.predictors[name] for name in pair}, None
+        """One moment in one group, as a quadratic form for inference.
+
+        It holds matrices as long as the data, so it is not cached here.
+        """
+        system, groups = self.fit.system, self.averager.groups
+        shares = self.averager.shares
+        if groups is not None:
+            shares = shares * (groups == group)
+        predictors = {name: self.predictors[name] for name in pair}
+        kept_rows = None  # all of them
         if system.n > _MANY_ROWS and all(predictor.bare for predictor in predictors.values()):
-            # Rows with the same levels are one row, with their total share.
+            # These predictors depend on a row's levels alone, so one row of each cell of equal
+            # levels stands for them all, with their total share.
             codes = [
                 system.regressors.blocks[predictor.slots[0][0]].codes
                 for predictor in predictors.values()
             ]
             cells: Array = reduce(pair_codes, codes)
-            first = np.empty(cells.max() + 1, np.int32)
-            first[cells] = np.arange(len(cells), dtype=np.int32)
+            kept_rows = np.empty(cells.max() + 1, np.int32)
+            kept_rows[cells] = np.arange(len(cells), dtype=np.int32)
             shares = np.asarray(np.bincount(cells, shares), float)
-        rows = {
-            name: system.predictor_matrix(predictor, first)
+        matrices = {
+            name: system.predictor_matrix(predictor, kept_rows)
             for name, predictor in predictors.items()
         }
-        return Moment(system, rows[pair[0]], rows[pair[1]], shares)
+        return Moment(system, matrices[pair[0]], matrices[pair[1]], shares)
 
     def involves_known(self, statistic: Statistic) -> bool:
-        return self._given.known_controls is not None and any(
+        """Whether a row depends on controls that were fitted beforehand and treated as known."""
+        return self._model.known_controls is not None and any(
             {CONTROLS, FITTED} & set(pair) for pair in statistic.gradient
         )
 
     @memoized
-    def _batches(self, pair: Pair, group: int) -> Array:
+    def _moment_batches(self, pair: Pair, group: int) -> Array:
+        """`batches` for a single moment."""
         release_memory(self.fit.system.n)
         return self.moment(pair, group).batches(self.fit)
 
     def batches(self, statistic: Statistic, group: int = 0) -> Array:
-        """A row's KSS value as each batch of draws would have it, up to a constant."""
+        """A row's bias correction as each batch of random projections alone would have it.
+
+        It is (batches,), to first order and up to a constant; and empty if the fit is exact.
+        """
         if self.fit.hat.draws is None:
             return np.empty(0)
-        gradient = statistic.derivatives(group)[0]
-        return np.sum([f * self._batches(pair, group) for pair, f in gradient.items()], axis=0)
+        gradient, _ = statistic.derivatives(group)
+        parts = [
+            derivative * self._moment_batches(pair, group) for pair, derivative in gradient.items()
+        ]
+        return np.sum(parts, axis=0)
 
     def simulation_error(self, statistic: Statistic) -> float:
-        """The standard deviation of a row's KSS value over seeds; 0 if nothing was drawn."""
+        """The standard deviation of a row's KSS value over seeds; 0 if the fit is exact."""
         return simulation_error(self.batches(statistic))
 
     def notes(self) -> list[str]:
+        """The notes for the user: each row's reasons, and any variances too large or negative."""
         notes = [reason for row in self.statistics.values() for reason in row.reasons]
-        variances = [
-            f"var({name or 'controls'})"
-            for name in self.predictors
-            if name in (*self._given.effects, CONTROLS)
-        ]
-        huge = [
-            name
-            for name in variances
-            if self._given.has_slopes
-            and self.averager.groups is None
-            and name in self.statistics
-            and self.statistics[name].values[0, 0] > self.total[0] + self._rounding > self._rounding
-        ]
+        huge = self._variances_above_total()
         if huge:
             notes.append(
                 f"The plug-in {', '.join(huge)} exceeds var(y), because the parts offset each "
@@ -329,30 +433,58 @@ class Decomposition(Frozen):
             notes.append(NEGATIVE.format(", ".join(negative)))
         return list(dict.fromkeys(notes))
 
+    def _variances_above_total(self) -> list[str]:
+        """The labels of the effects' and controls' variances whose plug-in value exceeds var(y).
+
+        They are sought only over all rows, and only if a numeric variable could be the cause.
+        """
+        limit = self.total[0] + self._rounding
+        y_varies = limit > self._rounding
+        if not (self._model.has_slopes and self.averager.groups is None and y_varies):
+            return []
+        labels = [
+            f"var({_shown(name)})"
+            for name in self.predictors
+            if name in (*self._model.effects, CONTROLS)
+        ]
+        return [
+            label
+            for label in labels
+            if label in self.statistics and self.statistics[label].values[0, PI_COLUMN] > limit
+        ]
+
+
+def _shown(name: str) -> str:
+    """A predictor's name as the table's labels show it."""
+    return "controls" if name == CONTROLS else name
+
 
 def stayers_caveat(rule: ErrorVarianceRule, worker: str) -> str:
+    """The note on what the variance of the effect named `worker` rests on, under this rule."""
     return (IMPUTED if rule.imputes else UPPER_BOUND).format(worker)
 
 
 def null_directions(system: System, predictor: LinearPredictor) -> Array:
+    """Random changes of a predictor's values that leave the fit as it is, (changes, n).
+
+    They are of size 1 or so. There are none if the design allows a change by a constant at most.
+    """
     if system.only_levels_are_free:
         return np.empty((0, system.n))
-    size = (
-        system.scale[system.regressors.columns(*predictor.slots[0])[0]] if predictor.bare else 1.0
-    )
-    return (
-        np.array([system.regressors.values(predictor, change) for change in system.null.T]) / size
-    )
+    regressors = system.regressors
+    # A bare predictor is a coefficient itself, and so is in that coefficient's units.
+    size = system.scale[regressors.columns(*predictor.slots[0])[0]] if predictor.bare else 1.0
+    return np.array([regressors.values(predictor, change) for change in system.null.T]) / size
 
 
 def varies(changes: Array, averager: Averager) -> Array:
-    """For each group, whether any row of `changes` varies within it."""
+    """For each group, whether any row of `changes`, (changes, n), varies within it."""
     if not len(changes):
         return np.zeros(averager.count, bool)
-    moved = np.abs([averager.deviations(change) for change in changes]).max(axis=0)
-    return averager.mean(moved > 1e-6) > 0
+    largest = np.abs([averager.deviations(change) for change in changes]).max(axis=0)
+    return averager.mean(largest > _ZERO_CHANGE) > 0
 
 
 def unidentified(system: System, predictor: LinearPredictor, averager: Averager) -> Array:
-    """For each group, whether the side can vary within it while the fit stays as it is."""
+    """For each group, whether the predictor can vary within it while the fit stays as it is."""
     return varies(null_directions(system, predictor), averager)

@@ -1,4 +1,13 @@
-"""From a factored design and the options of `fit` to its fits and their decomposition."""
+"""Run a fit: from a factored design and the options of `fit` to the table of variance components.
+
+The steps are the *hat*, which holds the leverages; the rule for the leave-out error variances; the
+least-squares `Fit`; and its `Decomposition` into plug-in, homoscedastic and leave-out (KSS) values.
+
+Leverages and traces are exact, or come from random projections (JLA; KSS, section 1.2). Those take
+`draws` random vectors, after the `top` leading directions of the inverse of X'X, which are the
+bottlenecks of the mobility graph, are taken exactly. Unless the user fixed the draws, the fit is
+repeated with more of both until its simulation error is negligible.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +20,7 @@ from kssreg._base.caching import cached
 from kssreg._base.checks import needs_rows
 from kssreg._base.parallel import together
 from kssreg._components.decomposition import Decomposition, NamedPredictors
+from kssreg._components.estimator import KSS_COLUMN
 from kssreg._components.fit import Fit
 from kssreg._components.moments import Averager
 from kssreg._components.partial import partial_out
@@ -28,16 +38,40 @@ from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.system import System
 from kssreg._sample.sample import Sample, stayers_apart
 
-_MOST_DRAWS = 4096
-_TOLERANCE = 0.0015  # of each effect's variance, or of 2% of var(y) if that is larger
+_TOLERANCE = 0.0015  # a simulation error under this share of a component is negligible
+_SMALL_COMPONENT = 0.02  # of var(y); smaller ones count as this, or a zero would never be settled
+
+# How a fit that misses the tolerance is repeated.
+_USUAL_DRAWS = 64  # large samples start with fewer, and first go up to this
+_DIRECTION_GROWTH = 4  # then the directions are multiplied by this
+_FAR_OFF = 3  # or, at so many times the tolerance, go straight to their most
+_DRAW_MARGIN = 1.3  # then the draws rise, with a margin, as the error is itself an estimate
+_DRAW_MULTIPLE = 32  # to a multiple of the most batches, so that the batches are equal
+_MOST_DRAWS = 4096  # where the search stops, and leaves a note
+
+_RESTRICTED_SEED = 2**64  # added to the seed, so that a smaller model's draws are independent
+_SAME_RESIDUAL = 1e-6  # residuals of standard normals that are this close come from one design
 
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
-    """`joint` is the fit of the whole design. `main` gives the components: it is the same,
-    or under controls="partial" the fit of the effects alone to y less the fitted controls.
+    """A finished fit with its table of components.
 
-    In `options`, the method, draws and directions are those that ran.
+    Attributes
+    ----------
+    factored : FactoredDesign
+        The sample, its design, and the normal equations of the whole design.
+    options : FitOptions
+        The options, with the method, draws and directions that actually ran.
+    predictors : NamedPredictors
+        The effects, slopes and controls by name, in the coefficients of `main`.
+    main : Fit
+        The fit that gives the components. It is `joint`, except under controls="partial", where
+        it is the fit of the effects alone to y less the fitted controls.
+    decomposition : Decomposition
+        The components over all rows.
+    notes : tuple of str
+        Warnings for the user.
     """
 
     factored: FactoredDesign
@@ -57,57 +91,63 @@ class Estimation:
 
     @property
     def system(self) -> System:
+        """The normal equations of the whole design, controls included."""
         return self.factored.system
 
     def require_rows(self, what: str) -> None:
+        """Refuse `what` if the data were collapsed to matches, and their rows are not at hand."""
         if isinstance(self.main.rule, CollapsedRule):
             raise needs_rows(what)
 
     def has_design_of(self, other: "Estimation") -> bool:
-        """Whether the two differ in their outcome alone."""
+        """Whether the two estimations differ in their outcome alone."""
 
-        def settings(own: Estimation) -> tuple[object, ...]:
+        def settings(estimation: Estimation) -> tuple[object, ...]:
             return (
-                own.system.n,
-                own.system.rank,
-                list(own.design.effects),
-                own.sample.data.stayers,
-                own.options.controls,
-                own.options.center,
+                estimation.system.n,
+                estimation.system.rank,
+                list(estimation.design.effects),
+                estimation.sample.data.stayers,
+                estimation.options.controls,
+                estimation.options.center,
             )
 
         if settings(self) != settings(other) or other.main.rule.is_collapsed:
             return False
         if self.system is other.system:
             return True
+        # Two designs span the same space if they leave the same residual of a random outcome.
         trial = np.random.default_rng(0).standard_normal(self.system.n)
-        first, second = (np.asarray(own.sample.clusters) for own in (self, other))
         return bool(
             self.sample.frame.index.equals(other.sample.frame.index)
-            and np.array_equal(first, second)
-            and np.allclose(self.system.residual(trial), other.system.residual(trial), atol=1e-6)
+            and np.array_equal(np.asarray(self.sample.clusters), np.asarray(other.sample.clusters))
+            and np.allclose(
+                self.system.residual(trial), other.system.residual(trial), atol=_SAME_RESIDUAL
+            )
         )
 
     @property
     def jla_settings(self) -> JLASettings | None:
+        """The settings of the random projections, or None if the fit is exact."""
         return self.options.jla_settings(self.system)
 
     @cached
     def joint(self) -> Fit:
+        """The fit of the whole design, with the effects and controls together."""
         if self.main.system is self.system:
             return self.main
         return _fit(self.sample, self.factored.hat(self.jla_settings), self.design.y, self.options)
 
     @cached
     def residual(self) -> Array:
-        """Of the whole design, weighted. It needs no leverages, unlike `joint`."""
+        """The whole design's weighted residuals, (n,). Unlike `joint`, they need no leverages."""
         if self.main.system is self.system:
             return self.main.residual
         return self.system.fit(self.system.regressors.weigh(self.design.y))[1]
 
     @property
     def degeneracy(self) -> list[str]:
-        """The note that there are no standard errors or tests, if so."""
+        """A note that there are no standard errors or tests, if y is fitted perfectly; or none."""
         if not self.main.is_exact:
             return []
         outcome = self.design.spec.outcome.labels[0]
@@ -120,106 +160,132 @@ class Estimation:
 
     @property
     def main_component(self) -> str:
-        """The variance of the firm effects, or of the nearest thing to them."""
+        """The name of the component of most interest: the variance of the second effect, usually
+        the firm's; or else of the only effect; or else of the fitted values."""
         effects = self.design.roles.effects[:2]
         return f"var({self.design.spec.name(effects[-1]) if effects else 'fitted'})"
 
     @cached
     def hat_by_rows(self) -> Hat:
-        """With matches left out, but stayers' rows one at a time."""
+        """The hat that leaves out movers' matches whole, but stayers' rows one at a time."""
         clusters, moving = self.sample.clusters, self.sample.moving
         assert clusters is not None and moving is not None
         left_out = LeaveOutClusters.of(self.system, stayers_apart(clusters, moving))
         return Hat.of(self.system, left_out, self.jla_settings)
 
     def restricted_hat(self, system: System, left_out: LeaveOutClusters | None) -> Hat:
-        """That of a smaller model: from independent draws, or from none if it is cheap."""
-        options = replace(self.options, seed=int(self.options.seed) + 2**64)
+        """The hat of a smaller model: exact if it is factored, or else from independent draws."""
+        options = replace(self.options, seed=int(self.options.seed) + _RESTRICTED_SEED)
         return Hat.of(system, left_out, None if system.factored else options.jla_settings(system))
 
     def decompose(
         self, weights: Array | None, groups: Array | None = None, total: Array | None = None
     ) -> Decomposition:
+        """The components of the same fit under other `weights`, or within `groups`, each (n,).
+
+        `total` is var(y) in each group, if it is not to be computed from the fit's rows.
+        """
         averager = Averager(self.system.n, weights, groups)
         return Decomposition(self.main, self.predictors, self.design.y, averager, total)
 
 
 def run_estimation(factored: FactoredDesign, options: FitOptions) -> Estimation:
-    return to_tolerance(factored.system, options, partial(_once, factored))
+    """Fit a design whose rows are in memory, and decompose the variance of its outcome."""
+    return to_tolerance(factored.system, options, partial(_estimate_once, factored))
 
 
 def to_tolerance(
     system: System, options: FitOptions, once: Callable[[FitOptions], Estimation]
 ) -> Estimation:
-    """Exactly, or with as many directions and draws as the tolerance needs."""
+    """Run the estimation `once`: exactly, or with rising directions and draws until the
+    simulation error of every effect's variance is within `tolerance`."""
     jla_settings = options.jla_settings(system)
     if jla_settings is None:
         return once(replace(options, method="exact", draws=None))
-    draws, top, most = jla_settings.draws, jla_settings.top, most_directions(system)
+    draws, top = jla_settings.draws, jla_settings.top
+    most_top = most_directions(system)
     while True:
-        found = once(replace(options, method="jla", draws=draws, top=top))
-        excess = _excess_error(found) if options.draws is None else 0.0
+        estimation = once(replace(options, method="jla", draws=draws, top=top))
+        excess = _excess_error(estimation) if options.draws is None else 0.0
         if excess <= 1:
-            return found
+            return estimation
         if draws == _MOST_DRAWS:
-            return replace(found, notes=("The simulation error is not negligible. Raise draws=.",))
-        del found
-        if draws < 64:
-            draws = 64
-        elif top < most:  # bottlenecks are the usual cause
-            top = most if excess > 3 else min(4 * top, most)
+            note = "The simulation error is not negligible. Raise draws=."
+            return replace(estimation, notes=(note,))
+        del estimation
+        if draws < _USUAL_DRAWS:
+            draws = _USUAL_DRAWS
+        elif top < most_top:  # bottlenecks are the usual cause
+            top = most_top if excess > _FAR_OFF else min(_DIRECTION_GROWTH * top, most_top)
         else:
-            draws = min(_MOST_DRAWS, 32 * int(np.ceil(1.3 * excess**2 * draws / 32)))
+            needed = _DRAW_MARGIN * excess**2 * draws  # the error falls as the root of the draws
+            draws = min(_MOST_DRAWS, _DRAW_MULTIPLE * int(np.ceil(needed / _DRAW_MULTIPLE)))
 
 
-def _once(factored: FactoredDesign, options: FitOptions) -> Estimation:
+def _estimate_once(factored: FactoredDesign, options: FitOptions) -> Estimation:
+    """The estimation with exactly the method, draws and directions in `options`."""
     design, system, clusters = factored.design, factored.system, factored.sample.clusters
-    predictors, y = NamedPredictors.of(design), design.y
+    predictors = NamedPredictors.of(design)
+    y = design.y
     if options.controls == "partial" and design.effects and design.controls:
         predictors, system = partial_out(design, system, options.method)
         y = y - predictors.known_controls
     if system is factored.system:
         hat = factored.hat(options.jla_settings(system))
-    elif system.elimination is factored.system.elimination:
+    elif system.elimination is factored.system.elimination:  # no control was among those factored
         hat = factored.hat(options.jla_settings(system)).on(system)
     else:
         left_out = None if clusters is None else LeaveOutClusters.of(system, clusters)
         hat = Hat.of(system, left_out, options.jla_settings(system))
-    fit = _for_totals(hat, partial(_fit, factored.sample, hat, y, options))
+    fit = _fit_beside_derivative(hat, partial(_fit, factored.sample, hat, y, options))
     decomposition = Decomposition(fit, predictors, design.y, Averager(system.n, design.weights))
     decomposition.require_adding_up()
     return Estimation(factored, options, predictors, fit, decomposition)
 
 
-def _for_totals(hat: Hat, make: Callable[[], Fit]) -> Fit:
-    """The fit, made while the factor gives the derivative that moments over all rows need."""
+def _fit_beside_derivative(hat: Hat, make_fit: Callable[[], Fit]) -> Fit:
+    """`make_fit()`, in a second thread if this one has a costly derivative to compute meanwhile.
+
+    With two effects and a large factor, the exact moments over all rows share one derivative of
+    the factored matrix's inverse, `solver.square`, which does not depend on the outcome.
+    """
     solver = hat.system.solver
     if hat.draws or not (isinstance(solver, Cholesky) and hat.inverse.shares_derivative):
-        return make()
+        return make_fit()
 
-    def with_covariance() -> Fit:
-        fit = make()
+    def fit_and_fill_caches() -> Fit:
+        fit = make_fit()
         _ = fit.covariance, hat.inverse.entries
         return fit
 
-    solver.inverse()  # both need it
-    return together(with_covariance, lambda: solver.square, hat.system.n)[0]
+    solver.inverse()  # both threads need it
+    fit, _ = together(fit_and_fill_caches, lambda: solver.square, hat.system.n)
+    return fit
 
 
 def tolerance(values: Array, estimation: Estimation) -> Array:
-    """The simulation error that is negligible in moments of this size."""
-    return _TOLERANCE * np.maximum(np.abs(values), 0.02 * estimation.decomposition.total[0])
+    """The simulation error that is negligible in components that have these `values`."""
+    smallest = _SMALL_COMPONENT * estimation.decomposition.total[0]
+    return _TOLERANCE * np.maximum(np.abs(values), smallest)
 
 
 def _excess_error(estimation: Estimation) -> float:
-    table, worst = estimation.decomposition, 0.0
-    for variance in (table.statistics[f"var({name})"] for name in estimation.design.effects):
-        if (limit := float(tolerance(variance.values[0, 2], estimation))) > 0:
+    """The largest ratio of simulation error to tolerance among the effects' variances."""
+    table = estimation.decomposition
+    worst = 0.0
+    for name in estimation.design.effects:
+        variance = table.statistics[f"var({name})"]
+        limit = float(tolerance(variance.values[0, KSS_COLUMN], estimation))
+        if limit > 0:
             worst = max(worst, table.simulation_error(variance) / limit)
     return worst
 
 
 def _fit(sample: Sample, hat: Hat, y: Array, options: FitOptions) -> Fit:
+    """Fit y under the rule for error variances that the sample calls for.
+
+    Raises if a row or cluster cannot be left out (KSS, Lemma 1).
+    """
     if len(hat.singular_units):
         raise cannot_leave_out(sample, hat.singular_units)
     rule = ErrorVarianceRule(hat)

@@ -1,44 +1,71 @@
-"""Take the fitted controls as known, as the authors' MATLAB package does."""
+"""`controls="partial"`: treat the fitted controls as known, as the authors' MATLAB package does.
+
+The whole model is fitted once. Its fitted controls are then taken off y, and the components come
+from a smaller model of the effects and their slopes alone.
+
+A *block* is the coefficients of one categorical term, and a *slot* is its intercept or one of its
+slopes, written (block, slot). A *linear predictor* is one value for each row that is linear in
+the coefficients, such as the row's firm effect; it is given by its slots.
+"""
 
 from dataclasses import replace
 
+from kssreg._base.options import Method
 from kssreg._components.decomposition import NamedPredictors
 from kssreg._design.design import Design
 from kssreg._linalg.regressors import LinearPredictor
 from kssreg._linalg.system import System
 
 
-def partial_out(design: Design, system: System, method: str) -> tuple[NamedPredictors, System]:
-    """The sides, with the controls known, and the system of the effects and their slopes alone."""
+def partial_out(design: Design, system: System, method: Method) -> tuple[NamedPredictors, System]:
+    """The smaller model's linear predictors, which carry the fitted controls; and its system.
+
+    `system` is the normal equations of the whole design.
+    """
     regressors = system.regressors
-    blocks = sorted(predictor.slots[0][0] for predictor in design.effects.values())
-    others = tuple(slot for slot in regressors.everything.slots if slot[0] not in blocks)
+    effect_blocks = sorted(predictor.slots[0][0] for predictor in design.effects.values())
+    control_slots = tuple(
+        (block, slot) for block, slot in regressors.everything.slots if block not in effect_blocks
+    )
     coefficients = system.basis @ system.fit(regressors.weigh(design.y))[0]
     # With center=False the level of y matters: as in statsmodels, the controls are zero
     # where the covariates are zero and each category is at its first level.
-    level = -design.means @ design.transform @ coefficients[regressors.offsets[-2] :]
-    level += sum(
-        coefficients[regressors.offsets[b]]
-        for b, slot in others
-        if slot == 0 and regressors.blocks[b].has_intercept
+    first_dense = regressors.offsets[-2]
+    origin = -design.means @ design.transform @ coefficients[first_dense:]
+    origin += sum(
+        coefficients[regressors.offsets[block]]
+        for block, slot in control_slots
+        if slot == 0 and regressors.blocks[block].has_intercept
     )
-    known = regressors.values(LinearPredictor(others, ungrouped=True), coefficients) - level
+    controls = LinearPredictor(control_slots, ungrouped=True)
+    fitted_controls = regressors.values(controls, coefficients) - origin
 
-    def moved(predictor: LinearPredictor) -> LinearPredictor:
-        slots = tuple((blocks.index(b), s) for b, s in predictor.slots if b in blocks)
+    def renumbered(predictor: LinearPredictor) -> LinearPredictor:
+        """The part of a predictor that is in the smaller model, with that model's block numbers."""
+        slots = tuple(
+            (effect_blocks.index(block), slot)
+            for block, slot in predictor.slots
+            if block in effect_blocks
+        )
         return LinearPredictor(slots, bare=predictor.bare)
 
     assert design.controls is not None
-    whole = NamedPredictors.of(design)
-    effects = {name: moved(predictor) for name, predictor in design.effects.items()}
-    slopes = {e: {n: moved(s) for n, s in own.items()} for e, own in design.slopes.items()}
-    alone = replace(
+    joint_predictors = NamedPredictors.of(design)
+    predictors = NamedPredictors(
+        effects={name: renumbered(effect) for name, effect in design.effects.items()},
+        slopes={
+            effect: {name: renumbered(slope) for name, slope in slopes.items()}
+            for effect, slopes in design.slopes.items()
+        },
+        controls=renumbered(design.controls),
+        known_controls=fitted_controls,
+        joint=(system, joint_predictors),
+        has_slopes=joint_predictors.has_slopes,
+    )
+    effects_only = replace(
         regressors,
-        blocks=tuple(regressors.blocks[b] for b in blocks),
+        blocks=tuple(regressors.blocks[block] for block in effect_blocks),
         dense=regressors.dense[:, :0],
         bordered=0,
     )
-    smaller = System.build(alone, method, design.grouping.clusters, like=system)
-    return NamedPredictors(
-        effects, slopes, moved(design.controls), known, (system, whole), whole.has_slopes
-    ), smaller
+    return predictors, System.build(effects_only, method, design.grouping.clusters, like=system)

@@ -1,11 +1,20 @@
-"""Σ̂ where each row of the system stands for several with the same effects.
+"""Leave-out error variances where each row of the system stands for several rows of the data.
 
-Such a row has their total weight and their mean outcome. Only the variance of their mean error
-reaches the effects. With T rows of one weight, left out one at a time, its estimate is
-(y e + their sum of squares) / (T - P); with the whole match left out, it is y e / (1 - P).
+Data that do not fit in memory are *collapsed*: the T rows of a *match*, one worker at one firm,
+become one row with their total weight and mean outcome. Only the variance of their mean error
+reaches the effects. With y, e and P the collapsed row's weighted outcome, residual and leverage,
+these estimates give what the data's own rows would (they are not in KSS):
+
+- rows of one weight left out one at a time: (y e + their sum of squares about the mean) / (T - P);
+- the match of a *mover*, who has several, left out whole: y e / (1 - P);
+- the only match of a *stayer*, which cannot be left out: an estimate from its rows, made while they
+  were read. *Imputation* replaces it by the variance of similar movers' matches.
+
+Every array is (n,), one value for each collapsed row. `blocks` is the diagonal of an n x n matrix:
+the hat matrix, or the B for which a component's bias correction is Σ B_ii σ̂_i².
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,8 +26,20 @@ from kssreg._leaveout.stayers import Imputation
 
 
 class CollapsedRule(ErrorVarianceRule):
-    """`length` counts each row's own rows. With matches left out, `moving` marks the movers, and
-    `within` is the stayers' variance by rows; otherwise it is the sum of squares."""
+    """The rule that makes the error variances σ̂_i² of collapsed rows.
+
+    `within` is each row's sum of squares or, with matches left out, the stayers' estimates from
+    their rows. `squares` is the total of the sums of squares in either case.
+
+    Attributes
+    ----------
+    length : (n,) array
+        T, the number of the data's rows in each row.
+    moving : (n,) bool array or None
+        With matches left out, which are movers'. None if the data's rows go one at a time.
+    imputation : Imputation or None
+        The cells of similar matches, if stayers' variances are imputed.
+    """
 
     def __init__(
         self,
@@ -30,8 +51,11 @@ class CollapsedRule(ErrorVarianceRule):
         imputation: Imputation | None,
     ) -> None:
         super().__init__(hat)
-        self.length, self._within, self._squares = length, within, squares
-        self.moving, self.imputation = moving, imputation
+        self.length = length
+        self.moving = moving
+        self.imputation = imputation
+        self._within = within
+        self._squares = squares
 
     @property
     def collapsed_rows(self) -> int:
@@ -51,62 +75,68 @@ class CollapsedRule(ErrorVarianceRule):
 
     @property
     def _inflation(self) -> Array:
-        blocks, leverage = self.hat.blocks, self.hat.leverage
+        """The factor of y e in σ̂_i²: 1 / (T - P); or 1 / (1 - P) for movers and 0 for stayers."""
+        adjusted, leverage = self.hat.blocks, self.hat.leverage
         if self.moving is not None:
-            return np.divide(1, 1 - blocks, out=np.zeros(len(blocks)), where=self.moving)
-        # Drawn leverages are corrected for the bias of 1 / (1 - P); that of 1 / (T - P) is less.
-        share = (1 - leverage) / (self.length - leverage)
-        return 1 / (self.length - leverage - share * (blocks - leverage))
+            return np.divide(1, 1 - adjusted, out=np.zeros(len(adjusted)), where=self.moving)
+        # Leverages from random projections are adjusted for the bias of 1 / (1 - P). The bias of
+        # 1 / (T - P) is less, and takes only this fraction of the adjustment.
+        fraction = (1 - leverage) / (self.length - leverage)
+        return 1 / (self.length - leverage - fraction * (adjusted - leverage))
 
     @property
     def given(self) -> Array:
-        """The part of each variance that comes from within the row."""
+        """The part of each σ̂_i² that comes from the variation within the row, and not from y e."""
         return self._within if self.moving is not None else self._within * self._inflation
 
     @property
     def share(self) -> Array:
-        """The mean of `given` over the variance of one error."""
+        """The expectation of `given`, over the variance of one error."""
         return 1.0 - self.moving if self.moving is not None else (self.length - 1) * self._inflation
 
     def leave_out(self, residual: Array) -> Array:
         return residual * self._inflation
 
     def weights(self, blocks: Array) -> Array:
-        """Those of each row's own estimate in the correction of a component."""
+        """The weight of each row's unimputed σ̂_i² in a bias correction, given the B_ii."""
         if self.imputation is None:
             return blocks
         return blocks * (1 - self.imputation.replaced) + self.imputation.lent(blocks)
 
     def ratio(self, blocks: Array) -> CorrectionWeights:
+        """The weights of the products y e in a bias correction. The part from `given` is apart."""
         return CorrectionWeights(self.hat.units, self.weights(blocks) * self._inflation)
 
     def row_variances(self, outcome: OutcomeVectors) -> Array:
-        own = outcome.y * outcome.leave_out + self.given
+        unimputed = outcome.y * outcome.leave_out + self.given
         if self.imputation is None:
-            return own
-        return own * (1 - self.imputation.replaced) + self.imputation.borrowed(own)
+            return unimputed
+        return unimputed * (1 - self.imputation.replaced) + self.imputation.borrowed(unimputed)
 
     def shifts(self, outcome: OutcomeVectors) -> BatchShifts:
         jla = self.hat.jla
         assert jla is not None
-        rows = jla.units
-        change = self.row_variances(outcome)[rows] * self._inflation[rows]
-        change *= (1 - self.hat.blocks[rows]) ** 2
-        shifts = BatchShifts(jla, change, np.broadcast_to(1.0, len(rows)))
-        return (
-            shifts if self.imputation is None else replace(shifts, imputed=_Imputed(self, change))
-        )
+        rows = jla.estimated_units
+        # A batch shifts 1 / (1 - P). The derivative of σ̂_i² by that stands for y, with e = 1.
+        derivative = self.row_variances(outcome)[rows] * self._inflation[rows]
+        derivative *= (1 - self.hat.blocks[rows]) ** 2
+        shifts = BatchShifts(jla, y=derivative, residual=np.broadcast_to(1.0, len(rows)))
+        if self.imputation is None:
+            return shifts
+        return replace(shifts, imputed=_ImputedChange(self, derivative))
 
 
-class _Imputed:
-    """Takes a change of 1 / (1 - P) to that of each worker's imputed variance."""
+@dataclass(frozen=True, eq=False)
+class _ImputedChange:
+    """Carries the noise of leverages from random projections on to the imputed variances."""
 
-    def __init__(self, rule: CollapsedRule, scale: Array) -> None:
-        self.rule, self.scale = rule, scale
+    rule: CollapsedRule  # a rule that imputes
+    derivative: Array  # of σ̂_i² by 1 / (1 - P), for each row whose leverage is estimated
 
     def __call__(self, change: Array) -> Array:
+        """The change of each worker's imputed variance for a `change` of those 1 / (1 - P)."""
         rule, jla = self.rule, self.rule.hat.jla
         assert rule.imputation is not None and jla is not None
-        worker = rule.system.regressors.blocks[0]
-        moved = rule.imputation.borrowed(jla.gather.T @ (self.scale * change))
-        return np.bincount(worker.codes, moved, worker.levels)
+        workers = rule.system.regressors.blocks[0]
+        borrowed = rule.imputation.borrowed(jla.basis.T @ (self.derivative * change))
+        return np.bincount(workers.codes, borrowed, workers.levels)

@@ -1,7 +1,15 @@
-"""How Σ̂, the estimate of the errors' covariance, is made of y and the residuals.
+"""How Σ̂, the estimate of the errors' block-diagonal covariance Σ, is made of y and the residuals.
 
-In each unit it is the symmetric part of (Q y)(M⁺ e)', which is unbiased for Q Σ Q. Nothing that
-does not load on held levels needs more.
+X is the n x k matrix of weighted regressors, S = X'X, M is the identity less the hat matrix, and
+e = My. A *unit* c is the row or cluster that is left out at a time. For a row, the estimate is
+σ̂_i² = y_i e_i / M_ii (KSS, section 1.1 and equation 3). For a cluster it is the symmetric part of
+(Q y)_c (M_cc⁺ e_c)', which extends KSS, Remark 3, to *nested levels*: those with all their rows in
+one cluster. Q is the projection off their columns. The estimate is unbiased for Q Σ Q, which is
+all that is needed by a target that does not involve nested levels.
+
+A component β'Aβ has the bias correction tr(B Σ̂), with B = X S⁻¹ A S⁻¹ X'. `blocks` always means
+the units' diagonal blocks of such an n x n matrix, in one flat array. Subclasses of the rule add
+the variance along stayers' effects, or serve rows that stand for several.
 """
 
 from collections.abc import Iterator
@@ -24,41 +32,57 @@ from kssreg._linalg.implicit_matrix import (
 )
 from kssreg._linalg.regressors import RowMatrix
 
+_RUN_ROWS = 2**20  # rows whose sums by cluster are in memory at a time
+
 
 @dataclass(frozen=True, eq=False)
 class OutcomeVectors:
-    """Weighted: the y that multiplies the leave-out residual, the residual, and that one."""
+    """The three vectors of which Σ̂ is made. Each is (n,), and times the root of any weights."""
 
-    y: Array
-    residual: Array
-    leave_out: Array
+    y: Array  # the outcome, centred if the fit centres it
+    residual: Array  # e
+    leave_out: Array  # the leave-out residual M_cc⁺ e_c
 
 
 @dataclass(frozen=True, eq=False)
 class CorrectionWeights:
-    """The block-diagonal L that makes the correction of a component y' L e."""
+    """The block-diagonal L, with blocks B_cc M_cc⁻¹, that makes a bias correction y'Le."""
 
-    units: RowUnits
-    blocks: Array
-    diagonal: Array | None = None
+    units: RowUnits  # the layout and basis of `blocks`
+    blocks: Array  # L's blocks, in one flat array
+    diagonal: Array | None = None  # (n,): a further diagonal part of L, for stayers' rows
 
     def times(self, values: Array, transposed: bool = False) -> Array:
-        out = self.units.times(self.blocks, values, transposed)
-        return out if self.diagonal is None else out + scale_rows(self.diagonal, values)
+        """L, or L', times `values`, (n,) or (n, columns)."""
+        product = self.units.times(self.blocks, values, transposed)
+        return product if self.diagonal is None else product + scale_rows(self.diagonal, values)
 
 
 class ErrorVarianceRule(Frozen):
-    """It reads a symmetric n x n matrix B only through `blocks` or `outer`, which are linear."""
+    """The rule that makes Σ̂ of any outcome on one design.
+
+    A rule decides what it needs to know of B. Callers get that from `blocks` or `outer`, may add
+    and scale the results, as both are linear in B, and hand them back to `traces` or `ratio`.
+
+    Attributes
+    ----------
+    hat : Hat
+        The units and their blocks of the hat matrix.
+    system : System
+        The hat's normal equations.
+    """
 
     def __init__(self, hat: Hat) -> None:
-        self.hat, self.system = hat, hat.system
+        self.hat = hat
+        self.system = hat.system
 
     def on(self, hat: Hat) -> "ErrorVarianceRule":
+        """The rule on another hat for the same rows."""
         return self if hat is self.hat else ErrorVarianceRule(hat)
 
     @property
     def unknown(self) -> Array | None:
-        """The coefficients whose part of Σ is not estimated, if there are any."""
+        """A (k,) mask of the coefficients whose part of Σ is not estimated; None if all are."""
         left_out = self.hat.left_out
         return left_out.unestimable if left_out is not None and left_out.has_nested_levels else None
 
@@ -69,6 +93,7 @@ class ErrorVarianceRule(Frozen):
 
     @property
     def imputes(self) -> bool:
+        """Whether the variance of a stayer's mean error is taken from movers."""
         return False
 
     @property
@@ -87,69 +112,75 @@ class ErrorVarianceRule(Frozen):
         return self.collapsed_rows > 0
 
     def leave_out(self, residual: Array) -> Array:
+        """The leave-out residuals, (n,), which multiply y in Σ̂."""
         return self.hat.leave_out(residual)
 
-    def blocks(self, form: ImplicitMatrix) -> Array:
-        """Those of X M X'."""
-        return self.hat.units.blocks(form)
+    def blocks(self, matrix: ImplicitMatrix) -> Array:
+        """The blocks of X `matrix` X'."""
+        return self.hat.units.blocks(matrix)
 
     def outer(self, first: Array, second: Array) -> Array:
-        """Those of the symmetric part of first @ second'."""
+        """The blocks of the symmetric part of first @ second', for two (n, columns) arrays."""
         return self.hat.units.outer(first, second)
 
     def traces(self, blocks: Array) -> Array:
-        """tr(B_cc) for each unit."""
+        """tr(B_cc) for each unit, from B's `blocks`."""
         return self.hat.units.traces(blocks)
 
     def ratio(self, blocks: Array) -> CorrectionWeights:
+        """The L for which tr(B Σ̂) is y'Le, from B's `blocks` (KSS, appendix B.3.1)."""
         units = self.hat.units
         return CorrectionWeights(units, units.product(blocks, self.hat.inflation))
 
     def row_variances(self, outcome: OutcomeVectors) -> Array:
-        """The paper's σ̂²."""
+        """The leave-out error variances σ̂_i², (n,) (KSS, section 1.1)."""
         return self.hat.within(outcome.y) * outcome.leave_out
 
     def variance_along(self, vector: Array, outcome: OutcomeVectors) -> float:
-        """vector' Σ̂ vector."""
+        """vector' Σ̂ vector, for a vector on the rows."""
         if self.hat.left_out is None:
             return dot(vector * vector, self.row_variances(outcome))
         sums = self.hat.solved_units.sums
         return sum(dot(sums(vector * a), sums(vector * b)) for a, b in self._pairs(outcome))
 
     def covariance(self, outcome: OutcomeVectors) -> ImplicitMatrix:
-        """G X' Σ̂ X G."""
+        """The coefficients' covariance V = S⁻¹ Ω S⁻¹, with the meat Ω = X'Σ̂X (KSS, Remark 1)."""
         system, left_out = self.system, self.hat.left_out
         if left_out is None:
             return weighted_sandwich(system, system.x, system.x, self.row_variances(outcome))
-        entries, product = np.zeros(system.pattern.size), np.zeros(system.border.shape)
-        is_within = (
-            left_out.has_nested_levels
-        )  # the first pair's: zero on held levels, but for rounding
+        # A sandwich takes Ω in two parts: its entries between the factored sparse columns, and its
+        # product with the border, the term of low rank that brings in the other columns.
+        meat_entries = np.zeros(system.pattern.size)
+        meat_times_border = np.zeros(system.border.shape)
+        # The first pair is orthogonal to the nested levels, so its sums on them are only rounding.
+        is_projected = left_out.has_nested_levels
         for pair in self._pairs(outcome):
-            for own in runs_of(left_out.members, 2**20):
-                a, b = (system.x.mixed(left_out.weighted_sums(values, own)) for values in pair)
-                if is_within:
-                    a, b = (_without(rows, left_out.columns) for rows in (a, b))
-                system.pattern.add_outer(a.sparse, b.sparse, None, entries)
-                add_times_border(system, a, b, np.ones(a.sparse.shape[0]), product)
-            is_within = False
+            for run in runs_of(left_out.members, _RUN_ROWS):
+                a, b = (system.x.mixed(left_out.weighted_sums(values, run)) for values in pair)
+                if is_projected:
+                    a, b = (_zero_columns(sums, left_out.columns) for sums in (a, b))
+                system.pattern.add_outer(a.sparse, b.sparse, None, meat_entries)
+                add_times_border(system, a, b, np.ones(a.sparse.shape[0]), meat_times_border)
+            is_projected = False
             del pair, a, b
             release_memory(system.n)
-        return sandwich(system, entries, product)
+        return sandwich(system, meat_entries, meat_times_border)
 
     def _pairs(self, outcome: OutcomeVectors) -> Iterator[tuple[Array, Array]]:
-        """Σ̂ is the sum of the symmetric parts of these products, within clusters."""
+        """Pairs of (n,) vectors a and b. Σ̂_cc is the sum of the symmetric parts of a_c b_c'."""
         yield self.hat.within(outcome.y), outcome.leave_out
 
     def shifts(self, outcome: OutcomeVectors) -> BatchShifts:
+        """How Σ̂ would change if its leverages came from one batch of random projections alone."""
         jla = self.hat.jla
         assert jla is not None
         return BatchShifts(
-            jla, jla.gather @ self.hat.within(outcome.y), jla.gather @ outcome.residual
+            jla, y=jla.basis @ self.hat.within(outcome.y), residual=jla.basis @ outcome.residual
         )
 
 
-def _without(rows: RowMatrix, columns: Array) -> RowMatrix:
-    rows.sparse.data[columns[rows.sparse.indices]] = 0
-    rows.sparse.eliminate_zeros()
-    return rows
+def _zero_columns(matrix: RowMatrix, mask: Array) -> RowMatrix:
+    """Drop, in place, the sparse entries in the columns that `mask` marks; return the matrix."""
+    matrix.sparse.data[mask[matrix.sparse.indices]] = 0
+    matrix.sparse.eliminate_zeros()
+    return matrix

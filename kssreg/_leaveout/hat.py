@@ -1,4 +1,18 @@
-"""The diagonal blocks of the hat matrix, and the leave-out residuals that they give."""
+"""The diagonal blocks of the hat matrix, and the leave-out residuals that they give.
+
+P = X S⁻¹ X' is the hat matrix of the weighted regressors X, with S = X'X, and M = I - P. A *unit*
+c is the row or cluster that is left out at a time, and P_cc and M_cc are its diagonal blocks. With
+e the residuals, the unit's error of prediction from the other units is M_cc⁻¹ e_c (KSS, equation 3;
+for clusters, appendix B.3.1).
+
+P is the sum of two parts: the hat matrix of the *solved columns*, the sparse ones that are
+factored; and X K K' X', where the *border* K brings in the other columns. The border's part is
+always exact. The solved columns' part may be estimated by random projections (JLA).
+
+A *nested level* is a level of an effect with all its rows in one cluster. M_cc is singular along
+its columns, so blocks are taken after Q, the projection off those columns, and the pseudo-inverse
+M_cc⁺ stands for the inverse.
+"""
 
 import numpy as np
 
@@ -11,16 +25,28 @@ from kssreg._leaveout.units import ClusterUnits, RowUnits
 from kssreg._linalg.implicit_matrix import inverse
 from kssreg._linalg.system import System
 
-SINGULAR = 1e-9  # of M_cc
-_LARGE, _SLIGHT = 100_000, 0.01  # rows, and a leverage
+SINGULAR = 1e-9  # an eigenvalue of M_cc under this is zero, but for rounding
+_LARGE = 100_000  # rows, from which standard errors may ignore the border: see `for_variances`
+_SLIGHT_LEVERAGE = 0.01  # but not if it adds more than this to any row's leverage
 
 
 class Hat(Frozen):
-    """Everything about leaving out that depends on the design alone.
+    """Everything about leaving out that depends on the design alone, and not on the outcome.
 
-    P is that of the solved columns, the *core*, plus that of the border. The border is always
-    exact; with `jla`, the core's blocks are estimates. Unless it `includes_border`, its blocks
-    are the core's alone.
+    Attributes
+    ----------
+    system : System
+        The normal equations.
+    solved_units : RowUnits
+        The units, with a basis that need span only the solved columns.
+    jla : JLALeverages or None
+        The estimates of the solved columns' blocks, or None if those are exact.
+    includes_border : bool
+        Whether `blocks` and `units` cover the border too. `leverage` always does.
+    left_out : LeaveOutClusters or None
+        The clusters, or None if rows are left out one at a time.
+    inverse : ImplicitMatrix
+        S⁻¹.
     """
 
     def __init__(
@@ -30,7 +56,9 @@ class Hat(Frozen):
         jla: JLALeverages | None,
         includes_border: bool = True,
     ) -> None:
-        self.system, self.solved_units, self.jla = system, solved_units, jla
+        self.system = system
+        self.solved_units = solved_units
+        self.jla = jla
         self.includes_border = includes_border
         self.left_out = solved_units.left_out if isinstance(solved_units, ClusterUnits) else None
         self.inverse = inverse(system)
@@ -42,38 +70,50 @@ class Hat(Frozen):
         left_out: LeaveOutClusters | None,
         jla_settings: JLASettings | None = None,
     ) -> "Hat":
+        """The hat for leaving out these clusters, or else rows; exact without `jla_settings`."""
         solved_units = (
             RowUnits(system) if left_out is None else ClusterUnits(system, left_out, border=False)
         )
         if jla_settings is None:
             return cls(system, solved_units, None)
-        return cls(
-            system, solved_units, JLALeverages(solved_units, jla_settings, system.border_leverage)
-        )
+        jla = JLALeverages(solved_units, jla_settings, system.border_leverage)
+        return cls(system, solved_units, jla)
 
     def on(self, system: System) -> "Hat":
-        """That of a system with the same solved columns, and a part of this one's border."""
+        """The hat of a system that has the same solved columns, and part of this one's border."""
         return Hat(system, self.solved_units, self.jla)
 
     def for_variances(self) -> "Hat":
-        """In a large sample, the controls' part in the blocks moves a standard error by about
-        their number over that of the rows, and costs more than all the rest."""
+        """The hat to use for standard errors: in a large sample, one without the border's blocks.
+
+        There the controls' part in the blocks moves a standard error by about their number over
+        the number of rows, and costs more than everything else.
+        """
         system = self.system
-        if system.n < _LARGE or not system.border.size or system.border_leverage.max() > _SLIGHT:
+        if (
+            system.n < _LARGE
+            or not system.border.size
+            or system.border_leverage.max() > _SLIGHT_LEVERAGE
+        ):
             return self
         return Hat(system, self.solved_units, self.jla, includes_border=False)
 
     @property
     def draws(self) -> int | None:
+        """The number of random projections, or None if the hat is exact."""
         return None if self.jla is None else self.jla.jla_settings.draws
 
     @property
     def clustered(self) -> bool:
+        """Whether clusters are left out, rather than rows."""
         return self.left_out is not None
 
     @cached
     def units(self) -> RowUnits:
-        """With a basis for the border too. A fit can do without; tests and intervals cannot."""
+        """The units in whose basis `blocks` is stored, which spans the border too.
+
+        A fit can do without this larger basis; tests and intervals cannot.
+        """
         if self.left_out is None:
             return RowUnits(self.system)
         if not self.includes_border or (
@@ -83,82 +123,99 @@ class Hat(Frozen):
         return ClusterUnits(self.system, self.left_out, border=True)
 
     @cached
-    def _core_blocks(self) -> Array:
+    def _solved_blocks(self) -> Array:
+        """The solved columns' part of each P_cc, in the basis of `solved_units`."""
         if self.jla is not None:
             return self.jla.blocks
         return self.solved_units.solved_blocks(self.inverse.entries)
 
     @cached
     def leverage(self) -> Array:
-        """P_ii."""
-        jla = self.jla
-        if jla is None and self.left_out is None:
-            own = self._core_blocks
+        """The leverages P_ii, (n,), with the parts of the nested levels and the border."""
+        if self.jla is not None:
+            leverage = self.solved_units.diagonal(self.jla.uncorrected_blocks)
+        elif self.left_out is not None:
+            leverage = self.solved_units.diagonal(self._solved_blocks)
         else:
-            own = self.solved_units.diagonal(self._core_blocks if jla is None else jla.plain_blocks)
+            leverage = self._solved_blocks
         if self.left_out is not None and self.left_out.has_nested_levels:
-            nested_basis = self.left_out.nested_basis
-            own = own + np.bincount(nested_basis.indices, nested_basis.data**2, self.system.n)
-        return own + self.system.border_leverage if self.system.border.size else own
+            nested = self.left_out.nested_basis
+            leverage = leverage + np.bincount(nested.indices, nested.data**2, self.system.n)
+        return leverage + self.system.border_leverage if self.system.border.size else leverage
 
     @cached
     def blocks(self) -> Array:
-        """P_cc. If it is estimated, its leave-out residuals are free of the bias of 1/draws."""
-        return self.blocks_in(self.units) if self.includes_border else self._core_blocks
+        """All P_cc in one flat array, in the basis of `units`.
+
+        JLA's estimates are adjusted so that the inverse of M_cc has no bias of order 1/draws.
+        """
+        return self.blocks_in(self.units) if self.includes_border else self._solved_blocks
 
     def blocks_in(self, units: RowUnits) -> Array:
-        """P_cc in the basis of `units`, which may be those of a larger model on the same rows."""
+        """All P_cc in the basis of `units`, which may belong to a larger model on the same rows."""
         system, solved_units, jla = self.system, self.solved_units, self.jla
         if not (isinstance(units, ClusterUnits) and isinstance(solved_units, ClusterUnits)):
             if jla is None:
                 return self.leverage
             return jla.blocks + system.border_leverage if system.border.size else jla.blocks
-        out = units.rebased(self._core_blocks, solved_units)
-        for own in column_blocks(system.border.shape[1], system.n):
-            rows = system.x.times(system.border[:, own])
-            out = out + units.outer(rows, rows)
-        return out
+        blocks = units.rebased(self._solved_blocks, solved_units)
+        for columns in column_blocks(system.border.shape[1], system.n):
+            border_rows = system.x.times(system.border[:, columns])
+            blocks = blocks + units.outer(border_rows, border_rows)
+        return blocks
 
     @cached
     def inflation(self) -> Array:
-        """(I - P_cc)^-1, which takes residuals to leave-out residuals."""
+        """The blocks (I - P_cc)⁻¹, which take residuals to leave-out residuals."""
         return self.units.inverse_of_complement(self.blocks)
 
     @cached
-    def _core_inflation(self) -> Array:
-        return self.solved_units.inverse_of_complement(self._core_blocks)
+    def _solved_inflation(self) -> Array:
+        """`inflation` for the solved columns alone, in the basis of `solved_units`."""
+        return self.solved_units.inverse_of_complement(self._solved_blocks)
 
-    def _solve(self, right: Array) -> tuple[Array, Array]:
-        """M_cc⁺ right_c, and a number near the least eigenvalue of each M_cc."""
+    def _solve(self, values: Array) -> tuple[Array, Array]:
+        """M_cc⁺ values_c on the rows, (n,); and about the least eigenvalue of each unit's M_cc."""
         solved_units = self.solved_units
         if not isinstance(solved_units, ClusterUnits):
-            return right * self.inflation, 1 - self.blocks
+            return values * self.inflation, 1 - self.blocks
+        members = solved_units.left_out.members
         if not self.system.border.size:
             units: RowUnits = solved_units
-            inflation = self._core_inflation
-        elif np.diff(solved_units.left_out.members.indptr).max() <= small_clusters.MOST_ROWS:
-            own = (
-                solved_units.left_out.members,
-                solved_units.basis,
-                solved_units.layout,
-                self._core_blocks,
+            inflation = self._solved_inflation
+        elif np.diff(members.indptr).max() <= small_clusters.MOST_ROWS:
+            return small_clusters.solve_each(
+                members=members,
+                basis=solved_units.basis,
+                layout=solved_units.layout,
+                blocks=self._solved_blocks,
+                border=self.system.x,
+                columns=self.system.border,
+                right=values,
             )
-            return small_clusters.solve_each(*own, self.system.x, self.system.border, right)
         else:
             units, inflation = self.units, self.inflation
-        return units.inflate(inflation, right), 1 / np.maximum(np.abs(units.traces(inflation)), 1)
+        return units.inflate(inflation, values), 1 / np.maximum(np.abs(units.traces(inflation)), 1)
 
     def leave_out(self, residual: Array) -> Array:
-        """y less its prediction from a fit without its row or cluster, and without held levels."""
+        """The leave-out residuals M_cc⁺ e_c, (n,) (KSS, equation 3).
+
+        Each is y less its prediction from a fit without its unit, projected off nested levels.
+        """
         return self._solve(residual)[0]
 
     @cached
     def singular_units(self) -> Array:
-        """The units without which a fitted value of theirs, held levels apart, is unknown."""
+        """The numbers of the units that cannot be left out (KSS, Lemma 1).
+
+        Their M_cc is singular, apart from nested levels: the other units cannot predict them.
+        """
+        # The comparisons are negated so that NaN counts as singular.
         if self.left_out is None:
             return np.flatnonzero(~(self.blocks < 1 - SINGULAR))
-        return np.flatnonzero(~(self._solve(np.zeros(self.system.n))[1] > SINGULAR))
+        least_eigenvalues = self._solve(np.zeros(self.system.n))[1]
+        return np.flatnonzero(~(least_eigenvalues > SINGULAR))
 
     def within(self, values: Array) -> Array:
-        """Q times a vector or columns."""
+        """Q times `values`, (n,) or (n, columns)."""
         return values if self.left_out is None else self.left_out.within(values)

@@ -1,7 +1,17 @@
-"""The part of Σ that lies along a stayer's own effect, which his match cannot show.
+"""The error variance along a stayer's own effect, when whole matches are left out.
 
-By rows, it is that of D, the diagonal matrix of the rows' leave-out variances: Σ̂ gains D - QDQ.
-Imputation then replaces the variance of the mean error by that of similar movers' matches.
+A *match* is the rows of one worker at one firm. A *stayer* has one match, and a *mover* several.
+Leaving out a stayer's match leaves out the worker's effect too, so the rule for clusters estimates
+only Q Σ Q there. Σ is the errors' covariance, Q = I - NN', and N is an orthonormal basis of the
+stayers' columns. This module supplies the missing part of the estimate Σ̂, which goes beyond KSS:
+
+- *By rows.* D is the diagonal matrix of the stayers' σ̂_i² = y_i e_i / (1 - P_ii), with residuals e
+  and leverages P_ii, and Σ̂ gains D - QDQ. That is right if a match's errors are uncorrelated.
+- *Imputation* then replaces the variance of a stayer's mean error by that of similar movers.
+
+A match's variance *along its mean* is d'Σd, where d is its root weights scaled to unit length. It
+is the match's total weight times the variance of its mean error. A component's bias correction is
+tr(B Σ̂) = y'Le, where B is the n x n matrix of its plug-in estimate y'By and L is block diagonal.
 """
 
 from collections.abc import Iterator
@@ -21,55 +31,73 @@ from kssreg._linalg.products import add_transposed
 
 @dataclass(frozen=True, eq=False)
 class Imputation:
-    """Each match's cell of similar ones, whether it is a mover's, its rows and their weight."""
+    """Cells of similar matches, in which stayers borrow from the movers' matches, the *donors*.
 
-    cells: Array
-    donor: Array
-    length: Array
-    weight: Array
+    A stayer's variance along the mean becomes `borrowed`, plus 1 - `replaced` times the stayer's
+    own estimate by rows. Every array here, in and out, is (matches,).
+    """
+
+    cells: Array  # the cell of each match
+    donor: Array  # whether the match is a mover's
+    length: Array  # its number of rows
+    weight: Array  # the total weight of its rows
 
     def _cell_means(self, values: Array) -> Array:
-        """Over the donors, given to each stayer."""
+        """For each stayer, the mean of `values` over the cell's donors; zero for donors."""
         means = np.bincount(self.cells, values * self.donor) / np.bincount(self.cells, self.donor)
         return means[self.cells] * ~self.donor
 
-    def borrowed(self, along: Array) -> Array:
-        """Stayers' variances along their means, from those of the donors."""
-        return self.weight * self._cell_means(along / self.weight)
+    def borrowed(self, variances: Array) -> Array:
+        """The stayers' variances along their means, from the donors' `variances` along theirs."""
+        return self.weight * self._cell_means(variances / self.weight)
 
     def lent(self, weights: Array) -> Array:
-        """The transpose of `borrowed`."""
+        """The transpose of `borrowed`: takes weights on stayers' variances to those on donors'."""
         totals = np.bincount(self.cells, weights * self.weight * ~self.donor)
         return (totals / np.bincount(self.cells, self.donor))[self.cells] * self.donor / self.weight
 
     @cached
     def replaced(self) -> Array:
-        """The multiple of a stayer's variance by rows that the borrowed one already has in it.
+        """The multiple of a stayer's variance by rows that the borrowed variance already contains.
 
-        It is 1 if the donors' matches are as long. Shorter ones have more passing noise in their
-        mean, and the stayer's own rows say how much.
+        It is 1 if the donors' matches are as long as the stayer's, and 0 for donors. Shorter
+        matches have more transitory noise in their mean, and the stayer's own rows say how much.
         """
         return self.length * self._cell_means(1 / self.length)
 
 
 class StayerRule(ErrorVarianceRule):
-    """Its blocks are the clusters', then each row's B_ii, then each cluster's along its mean."""
+    """The rule for Σ̂ when matches are left out and some are stayers'.
+
+    What it needs of B, its `blocks`, is up to three arrays joined into one: the matches' diagonal
+    blocks of QBQ; each row's B_ii; and, only under imputation, each match's d'Bd.
+
+    Attributes
+    ----------
+    imputation : Imputation or None
+        The cells to borrow from, or None if stayers' variances are by rows alone.
+    matches : ClusterUnits
+        The matches, as the units that are left out.
+    left_out : LeaveOutClusters
+        The matches' rows, and N.
+    staying : (n,) bool array
+        Whether each row is a stayer's.
+    """
 
     def __init__(self, hat: Hat, imputation: Imputation | None = None) -> None:
         super().__init__(hat)
         assert isinstance(hat.solved_units, ClusterUnits)
-        self.imputation, self.matches, self.left_out = (
-            imputation,
-            hat.solved_units,
-            hat.solved_units.left_out,
-        )
-        self.staying = self.left_out.has_nested_level[self.left_out.codes]
+        self.imputation = imputation
+        self.matches = hat.solved_units
+        self.left_out = hat.solved_units.left_out
+        self.staying = self.left_out.nests_a_level[self.left_out.codes]
 
     def on(self, hat: Hat) -> "StayerRule":
         return self if hat is self.hat else StayerRule(hat, self.imputation)
 
     @property
     def unknown(self) -> None:
+        """None, as this rule estimates every coefficient's part of Σ."""
         return None
 
     @property
@@ -80,51 +108,66 @@ class StayerRule(ErrorVarianceRule):
     def has_stayers(self) -> bool:
         return True
 
-    def _along(self, values: Array) -> Array:
+    def _along_mean(self, values: Array) -> Array:
+        """d' values for each match, where `values` is (n,) or (n, columns)."""
         return self.matches.sums(scale_rows(self.matches.mean_direction, values))
 
-    def blocks(self, form: ImplicitMatrix) -> Array:
+    def blocks(self, matrix: ImplicitMatrix) -> Array:
         x, direction = self.system.x, self.matches.mean_direction
-        parts = [super().blocks(form), form.diagonal(x)]
+        parts = [super().blocks(matrix), matrix.diagonal(x)]
         if self.imputation is not None:
-            parts.append(form.diagonal(x.mixed(self.left_out.weighted_sums(direction))))
+            parts.append(matrix.diagonal(x.mixed(self.left_out.weighted_sums(direction))))
         return np.concatenate(parts)
 
     def outer(self, first: Array, second: Array) -> Array:
         parts = [super().outer(first, second), row_dots(first, second)]
         if self.imputation is not None:
-            parts.append(row_dots(self._along(first), self._along(second)))
+            parts.append(row_dots(self._along_mean(first), self._along_mean(second)))
         return np.concatenate(parts)
 
-    def of_removed(self, own: Array, smaller: Hat | None) -> Array:
-        """Those of P less the P̃ of a `smaller` model, given the clusters' `own`. There is none if
-        that model has the stayers' effects too."""
-        rows, along = self.hat.units.diagonal(own), np.zeros(self.matches.count)
+    def of_removed(self, match_blocks: Array, smaller: Hat | None) -> Array:
+        """This rule's `blocks` of B = P - P̃, given the matches' diagonal blocks of QBQ.
+
+        P is the hat matrix, and P̃ is that of the `smaller` model. Pass None if that model has the
+        stayers' effects too, as B is then zero along them.
+        """
+        b_diagonal = self.hat.units.diagonal(match_blocks)
+        b_along_mean = np.zeros(self.matches.count)
         if smaller is not None:
-            x, sums = smaller.system.x, self.left_out.weighted_sums(self.matches.mean_direction)
-            rows = np.where(self.staying, self.hat.leverage - smaller.inverse.diagonal(x), rows)
-            along = 1 - smaller.inverse.diagonal(x.mixed(sums))
-        return np.concatenate([own, rows, along][: 2 + self.imputes])
+            x = smaller.system.x
+            sums = self.left_out.weighted_sums(self.matches.mean_direction)
+            b_diagonal = np.where(
+                self.staying, self.hat.leverage - smaller.inverse.diagonal(x), b_diagonal
+            )
+            b_along_mean = 1 - smaller.inverse.diagonal(x.mixed(sums))  # a stayer's d'Pd is 1
+        parts = [match_blocks, b_diagonal]
+        if self.imputes:
+            parts.append(b_along_mean)
+        return np.concatenate(parts)
 
     def _split(self, blocks: Array) -> list[Array]:
+        """The three parts of `blocks`. The last is empty without imputation."""
         size = len(self.hat.blocks)
         return np.split(blocks, [size, size + self.system.n])
 
     def traces(self, blocks: Array) -> Array:
-        return self.matches.sums(self._split(blocks)[1])
+        _, b_diagonal, _ = self._split(blocks)
+        return self.matches.sums(b_diagonal)
 
     def ratio(self, blocks: Array) -> CorrectionWeights:
-        (own, rows, along), units = self._split(blocks), self.hat.units
-        weights, direction = rows - units.diagonal(own), self.matches.mean_direction
+        match_blocks, b_diagonal, b_along_mean = self._split(blocks)
+        units = self.hat.units
+        weights = b_diagonal - units.diagonal(match_blocks)  # on D's diagonal, in tr(B (D - QDQ))
+        direction = self.matches.mean_direction
         if self.imputation is not None:
-            lent = units.spread(self.imputation.lent(along)) * direction
-            own = own + units.outer(lent[:, None], direction[:, None])
-            weights -= units.spread(along * self.imputation.replaced) * direction**2
+            lent = units.spread(self.imputation.lent(b_along_mean)) * direction
+            match_blocks = match_blocks + units.outer(lent[:, None], direction[:, None])
+            weights -= units.spread(b_along_mean * self.imputation.replaced) * direction**2
         diagonal = weights * self.staying / (1 - self.hat.leverage)
-        return replace(super().ratio(own), diagonal=diagonal)
+        return replace(super().ratio(match_blocks), diagonal=diagonal)
 
     def _by_rows(self, y: Array, residual: Array) -> Array:
-        """The diagonal of D, which is zero for movers."""
+        """The diagonal of D, (n,), which is zero for movers. It is built in one array."""
         out = 1 - self.hat.leverage
         np.divide(y, out, out=out)
         out *= residual
@@ -135,58 +178,71 @@ class StayerRule(ErrorVarianceRule):
         by_rows = self._by_rows(outcome.y, outcome.residual)
         return np.where(self.staying, by_rows, outcome.y * outcome.leave_out)
 
-    def _added(self, outcome: OutcomeVectors, by_rows: Array) -> Array:
-        """What imputation adds to each stayer's variance along his mean."""
+    def _added_by_imputation(self, outcome: OutcomeVectors, by_rows: Array) -> Array:
+        """What imputation adds to each match's variance along its mean, given D's diagonal."""
         assert self.imputation is not None
-        borrowed = self.imputation.borrowed(self._along(outcome.y) * self._along(outcome.leave_out))
-        own = self._along(self.matches.mean_direction * by_rows)
-        return borrowed - self.imputation.replaced * own
+        borrowed = self.imputation.borrowed(
+            self._along_mean(outcome.y) * self._along_mean(outcome.leave_out)
+        )
+        unimputed = self._along_mean(self.matches.mean_direction * by_rows)
+        return borrowed - self.imputation.replaced * unimputed
 
     def imputed_by_row(self, outcome: OutcomeVectors) -> Array:
-        """What imputation adds to `row_variances`."""
-        added = self._added(outcome, self._by_rows(outcome.y, outcome.residual))
+        """What imputation adds to the diagonal of Σ̂, (n,). `row_variances` does not include it."""
+        added = self._added_by_imputation(outcome, self._by_rows(outcome.y, outcome.residual))
         return self.matches.spread(added) * self.matches.mean_direction**2
 
     def along_means(self, outcome: OutcomeVectors) -> Array:
-        """Σ̂ along the mean of each stayer's match."""
+        """d'Σ̂d for each stayer's match, and zero for movers', (matches,)."""
         by_rows = self._by_rows(outcome.y, outcome.residual)
-        own = self._along(self.matches.mean_direction * by_rows)
-        return own if self.imputation is None else own + self._added(outcome, by_rows)
+        unimputed = self._along_mean(self.matches.mean_direction * by_rows)
+        if self.imputation is None:
+            return unimputed
+        return unimputed + self._added_by_imputation(outcome, by_rows)
 
     def _pairs(self, outcome: OutcomeVectors) -> Iterator[tuple[Array, Array]]:
-        """D - QDQ is the symmetric part of Σ n (2Dn - NN'Dn)', over the columns n of N."""
+        """Pairs of (n,) vectors a and b. Σ̂_cc is the sum of the symmetric parts of a_c b_c'.
+
+        D - QDQ is such a sum over the columns a of N, with b = 2Da - NN'Da. Stayers share no rows,
+        so one pair serves all their intercepts, and one more each of their slopes.
+        """
         yield from super()._pairs(outcome)
-        nested_basis, m = self.left_out.nested_basis, self.system.elimination.m
-        for slot in range(m):
-            image = self._by_rows(outcome.y, outcome.residual)
-            added = self._added(outcome, image) if slot == 0 and self.imputes else None
-            column = nested_basis.T @ (np.arange(nested_basis.shape[0]) % m == slot).astype(float)
-            image *= column
-            along = nested_basis @ image
-            image *= 2
-            add_transposed(nested_basis, -along[:, None], image[:, None])
+        nested_basis = self.left_out.nested_basis
+        n_slots = self.system.elimination.m  # a worker's intercept and slopes
+        for slot in range(n_slots):
+            b = self._by_rows(outcome.y, outcome.residual)  # D's diagonal, made into b in place
+            added = self._added_by_imputation(outcome, b) if slot == 0 and self.imputes else None
+            a = nested_basis.T @ (np.arange(nested_basis.shape[0]) % n_slots == slot).astype(float)
+            b *= a
+            coordinates = nested_basis @ b  # N'Da
+            b *= 2
+            add_transposed(nested_basis, -coordinates[:, None], b[:, None])
             if added is not None:
-                image += self.matches.spread(added) * column
-            yield column, image
+                b += self.matches.spread(added) * a  # the intercept's a is d
+            yield a, b
 
     def shifts(self, outcome: OutcomeVectors) -> BatchShifts:
         shifts = super().shifts(outcome)
         if self.imputation is None:
             return shifts
-        return replace(shifts, imputed=_Imputed(self, self._along(outcome.y)))
+        return replace(shifts, imputed=_ImputedChange(self, self._along_mean(outcome.y)))
 
 
 @dataclass(frozen=True, eq=False)
-class _Imputed:
-    """Takes a change of the leave-out residuals to that of each worker's imputed variance."""
+class _ImputedChange:
+    """Carries the noise of leverages from random projections on to the imputed variances."""
 
-    rule: StayerRule
-    along: Array
+    rule: StayerRule  # a rule that imputes
+    y_along_mean: Array  # (matches,): d'y
 
     def __call__(self, change: Array) -> Array:
+        """The change of each worker's imputed variance, (workers,), for a `change` of the
+        leave-out residuals that is given in the matches' basis."""
         matches, imputation = self.rule.matches, self.rule.imputation
         assert imputation is not None
-        moved = matches.sums(matches.mean_direction * (matches.basis.T @ change))
-        members, worker = matches.left_out.members, self.rule.system.regressors.blocks[0]
-        owner = worker.codes[members.indices[members.indptr[:-1]]]
-        return np.bincount(owner, imputation.borrowed(self.along * moved), worker.levels)
+        change_along_mean = matches.sums(matches.mean_direction * (matches.basis.T @ change))
+        members = matches.left_out.members
+        workers = self.rule.system.regressors.blocks[0]
+        worker_of_match = workers.codes[members.indices[members.indptr[:-1]]]
+        borrowed = imputation.borrowed(self.y_along_mean * change_along_mean)
+        return np.bincount(worker_of_match, borrowed, workers.levels)

@@ -1,7 +1,17 @@
-"""From the moments of random projections to the blocks of P*, the part of P that is drawn.
+"""Turn the moments of random projections into leverages whose 1 / (1 - P_ii) is nearly unbiased.
 
-With u = P* r and v = M r, the means of uu' and vv' add up to a known `room`, so only their ratio
-is estimated. That keeps every M_cc positive.
+P is the hat matrix, M = I - P, and M_cc is the diagonal block of a *unit* c, the row or cluster
+that is left out at a time. Most of P is known exactly; P* is the part that is estimated. A *draw*
+is a random vector r, and gives u = P* r and v = M r. Over draws, the means ⟨uu'⟩ and ⟨vv'⟩ estimate
+P* and M. The sum P*_cc + M_cc, called the *room*, is known, so only the ratio of the two is
+estimated. That keeps every M_cc positive.
+
+Leave-out residuals need the inverse of M_cc, which noise in M_cc biases by an order of 1/draws. KSS
+remove that bias in section 1.2 from ⟨u²⟩ alone. `from_signs` follows the authors' later refinement,
+which uses v too; `from_normals`, for larger blocks, is not in the paper.
+
+Draws come in *batches*, whose spread measures the simulation error. All units' blocks lie in one
+flat array of `layout.size` entries.
 """
 
 from dataclasses import dataclass
@@ -11,83 +21,117 @@ import numpy as np
 from kssreg._base.arrays import Array
 from kssreg._linalg.block_diagonal import BlockLayout
 
-_SINGULAR = 1e-6  # of M over the room: zero, but for the tolerance of the solves
-_DOUBTFUL, _CHUNK = 1e-3, 2**16
-_SURE_DRAWS = 40  # with fewer, signs can cancel in every draw by chance
+_SINGULAR = 1e-6  # M_cc over the room: under this it is zero, but for the tolerance of the solves
+_DOUBTFUL = 1e-3  # M_cc over the room: under this it is too near zero for the draws to settle
+_NO_ROOM = 1e-9  # a room under this is zero, but for rounding
+_SURE_DRAWS = 40  # with fewer, signs can cancel in every draw by chance, and feign a singular unit
+_MOST_LOG_CORRECTION = 5  # keeps the correction finite where its expansion in 1/draws fails
+_LEAST_INVERSE = 0.5  # M_cc⁻¹ has no eigenvalue under 1, so an estimate under this is unsound
+_TINY = 1e-300  # guards a division by zero
+_CHUNK = 2**16  # units at a time, so that the temporaries stay small
 
 
 @dataclass(frozen=True, eq=False)
 class JLABlocks:
-    """`blocks` give an unbiased inverse of M_cc, and `plain` ones are not corrected for that.
+    """Estimates of the units' blocks of a part of P.
 
-    `shifts` say by how much, to first order, each batch alone would change that inverse.
-    `least` is the least eigenvalue of each M_cc: 0 if the draws cannot settle the unit, and NaN if
-    they show that it is singular.
+    Attributes
+    ----------
+    blocks : (layout.size,) array
+        The estimates, adjusted so that the inverse of the M_cc that they imply is unbiased.
+    uncorrected : (layout.size,) array
+        The estimates without that adjustment. `from_normals` gives `blocks` here too.
+    shifts : list of (layout.size,) arrays
+        For each batch, how that batch alone would change the inverse of M_cc, to first order.
+    least_eigenvalue : (units,) array
+        The least eigenvalue of each M_cc. It is 0 if the draws cannot settle the unit, NaN if they
+        show it to be singular, and infinite if its block is empty.
     """
 
     blocks: Array
-    plain: Array
+    uncorrected: Array
     shifts: list[Array]
-    least: Array
+    least_eigenvalue: Array
 
 
 def from_signs(
     layout: BlockLayout, room: Array, moments: Array, batches: list[Array], draws: int
 ) -> JLABlocks:
-    """For blocks that are single numbers. The `batches` are overwritten."""
-    blocks, plain, settled = np.empty((3, layout.size))
+    """The blocks of P* where each is a single number, and r is random signs.
+
+    `moments`, (5, layout.size), are the means of u², v², u⁴, v⁴ and u²v² over all draws. Each of
+    `batches`, (2, layout.size), has the first two over one batch, and is overwritten.
+    """
+    blocks, uncorrected, settled_m = np.empty((3, layout.size))
     for lo in range(0, layout.size, _CHUNK):
-        own = slice(lo, lo + _CHUNK)
-        uu, vv, u4, v4, uv = moments[:, own]
-        total = np.maximum(uu + vv, 1e-300)
-        singular = (vv < _SINGULAR * total) | (room[own] < 1e-9)
-        vv, total = np.where(singular, 1, vv), np.where(singular, 1 + uu, total)
-        p, m = uu / total, vv / total
-        variance = (m * m * u4 + p * p * v4 - 2 * p * m * uv) / total**2
-        bias = (m * u4 - p * v4 + (m - p) * uv) / total**2
-        # To order 1/draws this is 1 - V/M² + b/M, and unlike that it is always positive.
-        correction = np.exp(np.clip((bias / m - variance / m**2) / draws, -5, 5))
-        left = np.where(singular, 0, room[own] * m / correction)
-        scale = np.divide(1, total * left, out=np.zeros(len(left)), where=~singular)
-        for batch in batches:
-            batch[0, own] = (batch[0, own] - uu * batch[1, own] / vv) * scale
-        blocks[own], plain[own] = room[own] - left, room[own] * np.where(singular, 1, p)
-        settled[own] = np.where(
-            singular, np.nan if draws >= _SURE_DRAWS else 0, left * (m > _DOUBTFUL)
+        chunk = slice(lo, lo + _CHUNK)
+        u2, v2, u4, v4, u2v2 = moments[:, chunk]
+        total = np.maximum(u2 + v2, _TINY)
+        singular = (v2 < _SINGULAR * total) | (room[chunk] < _NO_ROOM)
+        # Singular units get harmless values here, and their results are overwritten below.
+        v2 = np.where(singular, 1, v2)
+        total = np.where(singular, 1 + u2, total)
+        p, m = u2 / total, v2 / total  # the shares of P* and M in the room
+        # The variance and the bias of m, each times the number of draws.
+        variance = (m * m * u4 + p * p * v4 - 2 * p * m * u2v2) / total**2
+        bias = (m * u4 - p * v4 + (m - p) * u2v2) / total**2
+        # The factor on 1/m. To order 1/draws it is 1 plus the exponent, but it is always positive.
+        exponent = (bias / m - variance / m**2) / draws
+        correction = np.exp(np.clip(exponent, -_MOST_LOG_CORRECTION, _MOST_LOG_CORRECTION))
+        corrected_m = np.where(singular, 0, room[chunk] * m / correction)
+        scale = np.divide(1, total * corrected_m, out=np.zeros(len(corrected_m)), where=~singular)
+        for batch in batches:  # its first row becomes its shift
+            batch[0, chunk] = (batch[0, chunk] - u2 * batch[1, chunk] / v2) * scale
+        blocks[chunk] = room[chunk] - corrected_m
+        uncorrected[chunk] = room[chunk] * np.where(singular, 1, p)
+        settled_m[chunk] = np.where(
+            singular, np.nan if draws >= _SURE_DRAWS else 0, corrected_m * (m > _DOUBTFUL)
         )
-    least = np.full(len(layout.rank), np.inf)
-    least[layout.owner] = settled
-    return JLABlocks(blocks, plain, [batch[0].copy() for batch in batches], least)
+    least_eigenvalue = np.full(len(layout.rank), np.inf)
+    least_eigenvalue[layout.owner] = settled_m
+    return JLABlocks(blocks, uncorrected, [batch[0].copy() for batch in batches], least_eigenvalue)
 
 
 def from_normals(
     layout: BlockLayout, room: Array, moments: Array, batches: list[Array], draws: int
 ) -> JLABlocks:
-    """For blocks of any size r. U and V are independent Wishart matrices, so with R the room,
-    R⁻¹ + R⁻¹ U V⁻¹ (draws - r - 1) / draws is exactly unbiased for the inverse of M."""
-    blocks, least = room.copy(), np.full(len(layout.rank), np.inf)  # M is 0 until it is set
+    """The blocks of P* where they have any size, and r is standard normal.
+
+    `moments`, (2, layout.size), are the blocks of ⟨uu'⟩ and ⟨vv'⟩ over all draws, and each of
+    `batches` has them over one batch. The two are independent Wishart matrices, so
+    room⁻¹ + room⁻¹ ⟨uu'⟩ ⟨vv'⟩⁻¹ (draws - size - 1) / draws is exactly unbiased for M_cc⁻¹.
+    """
+    uu, vv = moments
+    blocks = room.copy()  # M_cc is taken off below, and stays 0 where it cannot be estimated
+    least_eigenvalue = np.full(len(layout.rank), np.inf)
     shifts = [np.zeros(layout.size, np.float32) for _ in batches]
-    for members, stack in layout.stacks():
+    for units, stack in layout.stacks():  # `stack` indexes their blocks as (units, size, size)
         size = stack.shape[1]
-        if 2 * size + 2 > draws:
-            least[members] = 0
+        if 2 * size + 2 > draws:  # too few for a steady inverse of ⟨vv'⟩
+            least_eigenvalue[units] = 0
             continue
-        smallest = np.linalg.eigvalsh(moments[1][stack])[:, 0]
-        own_room = np.linalg.eigvalsh(room[stack])[:, 0]
-        regular = (own_room > 1e-9) & (smallest > _SINGULAR * own_room / size)
-        least[members[~regular]] = np.nan
-        members, stack, own_room = members[regular], stack[regular], own_room[regular]
-        known, after = np.linalg.inv(room[stack]), np.linalg.inv(moments[1][stack])
-        odds, before = moments[0][stack] @ after, known * (draws - size - 1) / draws
-        values, vectors = np.linalg.eigh(known + _symmetric(before @ odds))
-        sound = (values[:, 0] > 0.5) & (values[:, -1] * own_room < 1 / _DOUBTFUL)
-        least[members] = sound / values[:, -1]
-        scaled = vectors / np.maximum(values, 0.5)[:, None, :]
+        least_vv = np.linalg.eigvalsh(vv[stack])[:, 0]
+        least_room = np.linalg.eigvalsh(room[stack])[:, 0]
+        regular = (least_room > _NO_ROOM) & (least_vv > _SINGULAR * least_room / size)
+        least_eigenvalue[units[~regular]] = np.nan
+        units, stack, least_room = units[regular], stack[regular], least_room[regular]
+
+        room_inverse = np.linalg.inv(room[stack])
+        vv_inverse = np.linalg.inv(vv[stack])
+        odds = uu[stack] @ vv_inverse
+        factor = room_inverse * (draws - size - 1) / draws
+        values, vectors = np.linalg.eigh(room_inverse + _symmetric(factor @ odds))  # of M_cc⁻¹
+        is_sound = (values[:, 0] > _LEAST_INVERSE) & (values[:, -1] * least_room < 1 / _DOUBTFUL)
+        least_eigenvalue[units] = is_sound / values[:, -1]  # 0 where it is not sound
+        scaled = vectors / np.maximum(values, _LEAST_INVERSE)[:, None, :]
         blocks[stack] -= scaled @ vectors.transpose(0, 2, 1)
-        for shift, (u, v) in zip(shifts, batches, strict=True):
-            shift[stack] = _symmetric(before @ (u[stack] - odds @ v[stack]) @ after)
-    return JLABlocks(blocks, blocks, shifts, least)
+        for shift, (batch_uu, batch_vv) in zip(shifts, batches, strict=True):
+            shift[stack] = _symmetric(
+                factor @ (batch_uu[stack] - odds @ batch_vv[stack]) @ vv_inverse
+            )
+    return JLABlocks(blocks, blocks, shifts, least_eigenvalue)
 
 
 def _symmetric(stack: Array) -> Array:
+    """The symmetric part of each matrix in a stack."""
     return (stack + stack.transpose(0, 2, 1)) / 2

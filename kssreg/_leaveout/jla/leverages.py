@@ -1,4 +1,19 @@
-"""The core of the hat matrix by random projections."""
+"""Estimate the diagonal blocks of the hat matrix by random projections (JLA).
+
+P is the hat matrix, M = I - P, and P_cc and M_cc are the diagonal blocks of a *unit* c, the row or
+cluster that is left out at a time. `blocks` holds one for every unit, in a flat array. KSS estimate
+all of P by random projections (section 1.2 and Algorithm 3). Here P is split, and most is exact:
+
+- the part of the *eliminated block*, usually the workers, has a closed form;
+- the part of the *border*, the dense and small controls, is exact too, and is added by the caller;
+- F Z F' is left. F is the *remaining* sparse columns, usually the firms, less their projection on
+  the eliminated block, and Z is the inverse of the Schur complement R = F'F. It is exact along a
+  few leading directions W of Z, and is estimated from random vectors, the *draws*, beyond them.
+
+Units for which the draws are not good enough get an exact block, at a solve for each row. Draws
+come in seeded *batches*, whose spread measures the simulation error. The *solved columns* are the
+eliminated and remaining ones. A *nested level* has all its rows in one cluster.
+"""
 
 from dataclasses import dataclass
 
@@ -19,208 +34,259 @@ from kssreg._base.memory import release_memory, require_memory
 from kssreg._base.parallel import Workers, cores
 from kssreg._base.running import bar, executor
 from kssreg._leaveout.jla.bias_correction import JLABlocks, from_normals, from_signs
-from kssreg._leaveout.jla.sketch import Batch, Sketch, bottlenecks
+from kssreg._leaveout.jla.sketch import MOST_AT_ONCE, Batch, Sketch, leading_directions
 from kssreg._leaveout.units import ClusterUnits, RowUnits
 from kssreg._linalg.block_diagonal import BlockLayout
 from kssreg._linalg.conjugate_gradients import LANES
 from kssreg._linalg.system import System
 
-FEW_DIRECTIONS = 16
-_FEW_SINGULAR = 64  # units are solved for, in case they are only nearly so
+FEW_DIRECTIONS = 16  # columns of W while the mobility graph shows no sign of a bottleneck
+_EXACT_PER_DIRECTION = 4  # units: the few that cross a bottleneck carry nearly all the noise
+_BATCH_DRAWS = 8  # the usual size of a batch, which fills the lanes of one solve
+_MOST_BATCHES = 32  # each keeps an array as long as the blocks
+_FEW_SINGULAR = 64  # so many units that seem singular are solved for, in case they are nearly so
 _BORDER_SHARE = 0.1  # of M_cc; the draws do not see the border, so beyond it a unit is solved for
+_UNIT_ROUNDING = 1e-10  # two unit vectors with a product this near to 1 are the same
+_TIE = 1e-6  # values within this ratio count as tied, so that rounding never picks among them
+
+# The peak memory, in float32 arrays as long as the blocks.
+_ARRAYS_PER_BATCH = 3  # two moments and a shift
+_OTHER_ARRAYS = 24  # an allowance for the totals and temporaries
 
 
 @dataclass(frozen=True)
 class JLASettings:
-    """How to draw. `top` is the number of directions that are taken exactly."""
+    """The choices that decide the random projections."""
 
-    draws: int
-    top: int
-    seed: int
-    fewest_batches: int = 8
+    draws: int  # random vectors for the leverages; the traces take as many again
+    top: int  # the columns of W, the leading directions that are taken exactly
+    seed: int  # of all draws
+    fewest_batches: int = 8  # unless that would leave a batch under two draws
 
     @property
-    def solved(self) -> int:
-        """How many units get an exact leverage. Behind bottlenecks, the few that cross them carry
-        nearly all the noise; with few directions there is no sign of one."""
-        return 4 * self.top if self.top > FEW_DIRECTIONS else 0
+    def exact_units(self) -> int:
+        """How many of the units with the most influence along W get an exact block."""
+        return _EXACT_PER_DIRECTION * self.top if self.top > FEW_DIRECTIONS else 0
 
     @property
     def batches(self) -> list[int]:
-        """Draws per batch. The spread of the batches measures the simulation error."""
-        count = int(np.clip(self.draws // 8, min(self.fewest_batches, self.draws // 2), 32))
+        """The number of draws in each batch."""
+        fewest = min(self.fewest_batches, self.draws // 2)
+        count = int(np.clip(self.draws // _BATCH_DRAWS, fewest, _MOST_BATCHES))
         return [len(part) for part in np.array_split(np.arange(self.draws), count)]
 
     @property
     def tasks(self) -> list[list[Batch]]:
-        """Batches, as many together as fill the lanes of a solve."""
+        """The batches as (number, draws), in groups that fill the lanes of one solve."""
         batches = list(enumerate(self.batches))
         step = max(LANES // self.batches[0], 1)
         return [batches[lo : lo + step] for lo in range(0, len(batches), step)]
 
 
 class JLALeverages(Frozen):
-    """Only Z, the inverse of the reduced matrix, is estimated: the head and border stay exact.
+    """The solved columns' part of each P_cc, estimated when this is constructed.
 
-    The rows of `gather` are the basis vectors that need draws; stayers' are orthogonal to the
-    rest, and have none.
+    `border_leverage`, (n,), is what the border adds to each row's leverage.
+
+    Attributes
+    ----------
+    system : System
+        The normal equations.
+    jla_settings : JLASettings
+        The draws, directions and seed.
+    estimated_units : int array
+        The numbers of the units that get draws: all clusters, or the rows on which F can be
+        nonzero. A stayer's rows need none.
+    basis : (basis vectors, n) sparse matrix
+        Takes values on the rows to the orthonormal basis in which those units' blocks are stored.
+    layout : BlockLayout
+        The size and place of each of those units' blocks.
+    sketch : Sketch
+        F, W and the solver: what a task needs to run a batch.
+    blocks : array
+        The blocks of all units, adjusted so that the inverse of M_cc has no bias of order 1/draws.
+    uncorrected_blocks : array
+        The blocks of all units without that adjustment, for the leverages themselves.
+    shifts : list of (layout.size,) arrays
+        For each batch, how that batch alone would change the inverse of M_cc, to first order.
     """
 
     def __init__(
         self, solved_units: RowUnits, jla_settings: JLASettings, border_leverage: Array
     ) -> None:
-        self.system, self.jla_settings, system = (
-            solved_units.system,
-            jla_settings,
-            solved_units.system,
-        )
-        self._core, elimination = solved_units, system.elimination
+        system = solved_units.system
+        elimination = system.elimination
+        self.system = system
+        self.jla_settings = jla_settings
+        self._solved_units = solved_units
         if isinstance(solved_units, ClusterUnits):
-            self.gather, self.layout, x = solved_units.basis, solved_units.layout, solved_units.x
-            self.units = np.arange(solved_units.count, dtype=np.int32)
+            self.estimated_units = np.arange(solved_units.count, dtype=np.int32)
+            self.basis = solved_units.basis
+            self.layout = solved_units.layout
+            x = solved_units.x
             if solved_units.left_out.has_nested_levels:
-                x = csr(
-                    sparse.vstack(
-                        [x, _beyond_the_head(system, solved_units.left_out.nested_basis)],
-                        format="csr",
-                    )
-                )
+                nested_basis = solved_units.left_out.nested_basis
+                x = csr(sparse.vstack([x, _nested_rows(system, nested_basis)], format="csr"))
         else:
-            self.units = _moving_rows(system).astype(np.int32)
-            self.gather, x = selection(self.units, system.n), self.rows()
-            self.layout = BlockLayout(np.ones(len(self.units), np.int32))
+            self.estimated_units = _moving_rows(system).astype(np.int32)
+            self.basis = selection(self.estimated_units, system.n)
+            x = self.solved_columns()
+            self.layout = BlockLayout(np.ones(len(self.estimated_units), np.int32))
+
         eliminated, remaining = x[:, : elimination.n_eliminated], x[:, elimination.n_eliminated :]
         del x
-        remaining = csr(
-            remaining - eliminated @ elimination.coupling
-        ).copy()  # a difference keeps room for both
+        # The copy frees the room that a sparse difference keeps for both its terms.
+        remaining = csr(remaining - eliminated @ elimination.coupling).copy()
         columns, used = renumber(eliminated.indices, elimination.n_eliminated)
         eliminated = csr(
             (eliminated.data, columns, eliminated.indptr), (eliminated.shape[0], len(used))
         )
         schur = system.pattern.symmetric(elimination.schur)
-        top = bottlenecks(system.solver, schur, jla_settings.top, jla_settings.seed)
-        upper = system.pattern.upper
+        directions = leading_directions(system.solver, schur, jla_settings.top, jla_settings.seed)
         self.sketch = Sketch(
-            system.solver,
-            eliminated,
-            remaining,
-            self.layout,
-            upper,
-            jla_settings.seed,
-            top,
-            system.pattern.mirror,
+            solver=system.solver,
+            eliminated=eliminated,
+            remaining=remaining,
+            layout=self.layout,
+            upper=system.pattern.upper,
+            seed=jla_settings.seed,
+            directions=directions,
+            mirror=system.pattern.mirror,
         )
 
-        nothing = np.zeros(upper.nnz)
-        known = solved_units.solved_blocks(
-            elimination.expand(elimination.identity, None, nothing, nothing)
+        # With zero in place of Z, what is left of P is the eliminated block's part.
+        zero = np.zeros(system.pattern.upper.nnz)
+        blocks = solved_units.solved_blocks(
+            elimination.expand(elimination.identity, None, zero, zero)
         )
-        own = slice(None) if isinstance(solved_units, ClusterUnits) else self.units
-        del schur, nothing
+        estimated = slice(None) if isinstance(solved_units, ClusterUnits) else self.estimated_units
+        del schur, zero
         release_memory(system.n)
-        with self.workers() as workers:
-            found = self._estimate(
-                workers, known[own], solved_units.sums(border_leverage)[self.units]
+        with self.pool() as pool:
+            estimates = self._estimate(
+                pool, blocks[estimated], solved_units.sums(border_leverage)[self.estimated_units]
             )
-        self.blocks, self.plain_blocks, self.shifts = known, known.copy(), found.shifts
-        self.blocks[own] += found.blocks
-        self.plain_blocks[own] += found.plain
+        self.blocks = blocks
+        self.uncorrected_blocks = blocks.copy()
+        self.shifts = estimates.shifts
+        self.blocks[estimated] += estimates.blocks
+        self.uncorrected_blocks[estimated] += estimates.uncorrected
 
-    def rows(self) -> Sparse:
-        """The solved columns in the basis `gather`."""
-        solved_units = self._core
-        return (
-            solved_units.x
-            if isinstance(solved_units, ClusterUnits)
-            else self.system.elimination.x[self.units]
-        )
+    def solved_columns(self) -> Sparse:
+        """The solved columns of the regressors in `basis`, (basis vectors, solved columns)."""
+        if isinstance(self._solved_units, ClusterUnits):
+            return self._solved_units.x
+        return self.system.elimination.x[self.estimated_units]
 
-    def own_blocks(self, entries: Array) -> Array:
-        """The blocks of X M X' in that basis, for an M that lies on the pattern."""
-        blocks = self._core.solved_blocks(entries)
-        return blocks if isinstance(self._core, ClusterUnits) else blocks[self.units]
+    def solved_blocks(self, entries: Array) -> Array:
+        """The estimated units' blocks of X T X', where X is the solved columns, and the symmetric
+        T has these `entries` at the places where X'X can be nonzero."""
+        blocks = self._solved_units.solved_blocks(entries)
+        if isinstance(self._solved_units, ClusterUnits):
+            return blocks
+        return blocks[self.estimated_units]
 
-    def workers(self) -> Workers:
+    def pool(self) -> Workers:
+        """The threads, or the caller's executor, that run methods of `sketch`."""
         return Workers(self.sketch, executor(), 1 if self.system.factored else cores())
 
-    def _estimate(self, workers: Workers, known: Array, border: Array) -> JLABlocks:
-        """The blocks of rest Z rest'."""
-        layout, jla_settings = self.layout, self.jla_settings
-        size = 4.0 * layout.size * (3 * len(jla_settings.batches) + 24)
+    def _estimate(self, pool: Workers, eliminated_blocks: Array, border_traces: Array) -> JLABlocks:
+        """The estimated units' blocks of F Z F'.
+
+        `eliminated_blocks` is the eliminated block's part of their P_cc, and `border_traces` is
+        the trace of the border's part, for each of them.
+        """
+        layout, settings = self.layout, self.jla_settings
+        n_bytes = 4.0 * layout.size * (_ARRAYS_PER_BATCH * len(settings.batches) + _OTHER_ARRAYS)
         require_memory(
-            size, "Projecting the clusters' blocks", "Use fewer draws, or smaller clusters."
+            n_bytes, "Projecting the clusters' blocks", "Use fewer draws, or smaller clusters."
         )
-        moments, batches = np.zeros(()), []
-        with bar(len(jla_settings.tasks), "Projecting leverages") as advance:
-            results = workers.map(Sketch.leverage_batches, [(task,) for task in jla_settings.tasks])
-            for task, (total, apart) in zip(jla_settings.tasks, results, strict=True):
-                total /= jla_settings.draws
+        moments = np.zeros(())
+        batch_moments = []
+        with bar(len(settings.tasks), "Projecting leverages") as advance:
+            results = pool.map(Sketch.leverage_batches, [(task,) for task in settings.tasks])
+            for task, (total, by_batch) in zip(settings.tasks, results, strict=True):
+                total /= settings.draws
                 moments = np.add(moments, total, out=total)
-                batches += [
-                    np.divide(own, draws, out=own)
-                    for own, (_, draws) in zip(apart, task, strict=True)
+                batch_moments += [
+                    np.divide(sums, draws, out=sums)
+                    for sums, (_, draws) in zip(by_batch, task, strict=True)
                 ]
                 advance(1)
-        top, influence = self.sketch.along_top()
-        room = -known - top
+        direction_blocks, influence = self.sketch.along_directions()
+        # The identity less the exact parts: M_cc and the estimated part add up to it.
+        room = -eliminated_blocks - direction_blocks
         room[layout.diagonal] += 1
-        estimate = from_signs if layout.is_diagonal else from_normals
-        found = estimate(layout, room, moments, batches, jla_settings.draws)
-        del moments, batches, total, apart
-        blocks, plain = top + found.blocks, top + found.plain
+        from_moments = from_signs if layout.is_diagonal else from_normals
+        estimates = from_moments(layout, room, moments, batch_moments, settings.draws)
+        del moments, batch_moments, total, by_batch
+        blocks = direction_blocks + estimates.blocks
+        uncorrected = direction_blocks + estimates.uncorrected
 
-        wanted = (layout.rank > 0) & (border >= _BORDER_SHARE * found.least)
-        singular = np.isnan(found.least)
-        wanted |= singular & (singular.sum() <= _FEW_SINGULAR)
-        wanted[_largest(influence, jla_settings.solved)] = True
-        rows = np.flatnonzero(wanted[layout.owner])
-        tasks = [
-            (rows[own],) for own in column_blocks(len(rows), self.sketch.remaining.shape[1], 32)
-        ]
+        # A least eigenvalue of 0, which the draws could not settle, always passes this first test.
+        least = estimates.least_eigenvalue
+        needs_solve = (layout.rank > 0) & (border_traces >= _BORDER_SHARE * least)
+        singular = np.isnan(least)
+        if singular.sum() <= _FEW_SINGULAR:
+            needs_solve |= singular
+        needs_solve[_largest(influence, settings.exact_units)] = True
+        rows = np.flatnonzero(needs_solve[layout.owner])
+        n_remaining = self.sketch.remaining.shape[1]
+        tasks = [(rows[some],) for some in column_blocks(len(rows), n_remaining, MOST_AT_ONCE)]
         with bar(len(tasks), "Solving for leverages") as advance:
-            for places, values in workers.map(Sketch.solved_entries, tasks):
-                blocks[places] = plain[places] = values
-                for shift in found.shifts:
+            for places, values in pool.map(Sketch.exact_rows, tasks):
+                blocks[places] = uncorrected[places] = values
+                for shift in estimates.shifts:
                     shift[places] = 0
                 advance(1)
-        return JLABlocks(blocks, plain, found.shifts, found.least)
+        return JLABlocks(blocks, uncorrected, estimates.shifts, least)
 
-    def shifted(self, batch: int, own: Array) -> Array:
-        """By how much one batch alone would move the leave-out residuals, given the residuals.
-        Both are in the basis `gather`."""
-        return self.layout.times(self.shifts[batch], own)
+    def leave_out_change(self, batch: int, residual: Array) -> Array:
+        """How one batch alone would change the leave-out residuals. In and out are in `basis`."""
+        return self.layout.times(self.shifts[batch], residual)
 
     def totals(self, left: Array, right: Array) -> Array:
-        """By how much each batch alone would move left' M⁻¹ right, for two vectors on the rows."""
-        left, right = self.gather @ left, self.gather @ right
-        return np.array([left @ self.shifted(b, right) for b in range(len(self.shifts))])
+        """How each batch alone would change the sum of left_c' M_cc⁻¹ right_c, (batches,).
+
+        `left` and `right` are (n,).
+        """
+        left, right = self.basis @ left, self.basis @ right
+        return np.array([left @ self.leave_out_change(b, right) for b in range(len(self.shifts))])
 
 
 def _moving_rows(system: System) -> Array:
-    """The rows that the head does not make orthogonal to the rest."""
+    """The rows on which F can be nonzero: movers' rows if all terms are intercepts, or else all."""
     regressors, elimination = system.regressors, system.elimination
-    blocks = regressors.blocks[: regressors.solved]
-    plain = all(block.has_intercept and len(block.slots) == 1 for block in blocks[1:])
-    if elimination.n_eliminated and blocks[0].spans_constant and plain and regressors.extra is None:
-        return np.flatnonzero((np.diff(elimination.links.indptr) >= len(blocks))[blocks[0].codes])
+    terms = regressors.blocks[: regressors.solved]
+    has_only_intercepts = all(term.has_intercept and len(term.slots) == 1 for term in terms[1:])
+    if (
+        elimination.n_eliminated
+        and terms[0].spans_constant
+        and has_only_intercepts
+        and regressors.extra is None
+    ):
+        # A worker who never moves is linked to just one level of each other term.
+        is_mover = np.diff(elimination.links.indptr) >= len(terms)
+        return np.flatnonzero(is_mover[terms[0].codes])
     return np.arange(system.n)
 
 
-def _beyond_the_head(system: System, nested_basis: Sparse) -> Sparse:
-    """The design along the held directions that are not just columns of the head."""
-    n_eliminated, x = (
-        system.pattern.n_eliminated,
-        without_rounding(nested_basis @ system.elimination.x),
-    )
-    whole = np.zeros(x.shape[0], bool)
-    owner = np.repeat(np.arange(x.shape[0]), np.diff(x.indptr))
-    whole[owner[(x.indices < n_eliminated) & (np.abs(x.data) > 1 - 1e-10)]] = True
-    return x[~whole]
+def _nested_rows(system: System, nested_basis: Sparse) -> Sparse:
+    """The solved columns along the nested levels' basis vectors, which the clusters' bases omit.
+
+    F'F needs them to be R. Vectors that are columns of the eliminated block add nothing to it, and
+    are dropped.
+    """
+    x = without_rounding(nested_basis @ system.elimination.x)
+    row_of_entry = np.repeat(np.arange(x.shape[0]), np.diff(x.indptr))
+    is_unit = (x.indices < system.pattern.n_eliminated) & (np.abs(x.data) > 1 - _UNIT_ROUNDING)
+    is_eliminated_column = np.zeros(x.shape[0], bool)
+    is_eliminated_column[row_of_entry[is_unit]] = True
+    return x[~is_eliminated_column]
 
 
 def _largest(values: Array, count: int) -> Array:
-    """Where the largest values are: up to `count`, so that rounding never breaks a tie."""
+    """The indices of the `count` largest values, less any that tie with the next largest."""
     if not 0 < count < len(values):
         return np.arange(min(count, len(values)))
-    return np.flatnonzero(values > (1 + 1e-6) * np.partition(values, -count - 1)[-count - 1])
+    return np.flatnonzero(values > (1 + _TIE) * np.partition(values, -count - 1)[-count - 1])

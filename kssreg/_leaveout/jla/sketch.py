@@ -1,8 +1,19 @@
-"""One batch of random projections. This is all that a worker receives and runs."""
+"""The work on a batch of random projections: all that a thread or remote process receives and runs.
+
+The largest block of regressors, usually the workers, is *eliminated* in closed form. F is the
+*remaining* sparse columns, usually the firms, less their projection on that block. R = F'F is the
+Schur complement, Z its inverse, and F Z F' the only part of the hat matrix P that is costly. M is
+I - P for these sparse columns. W holds a few leading directions of Z, with W'RW = I, so that
+Z = WW' + Z*. The first part is exact; Z*, and with it P* = F Z* F', is estimated.
+
+This is the Johnson-Lindenstrauss approximation of KSS, section 1.2 and Algorithm 3, but the paper
+projects all of P. A *draw* is one random vector r, and a *batch* a seeded group of draws. A *unit*
+is the row or cluster that is left out at a time, and `blocks` are the units' diagonal blocks of a
+matrix, in one flat array. *Entries* are the values of a matrix like R at the places of `upper`.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -15,157 +26,219 @@ from kssreg._linalg.products import add_transposed, times
 from kssreg._linalg.regressors import RowMatrix
 from kssreg._linalg.system import Solver
 
-Batch = tuple[int, int]  # its number, which seeds it, and its draws
+Batch = tuple[int, int]  # the batch's number, which seeds it; and how many draws it has
+_CSRArrays = tuple[Array, Array, Array]  # row pointer, column indices, values
+
+# Each use of the seed has a random stream of its own, so that they are independent.
+_DIRECTION_STREAM = 0
+_LEVERAGE_STREAM = 1
+_TRACE_STREAM = 2
+
+_DRAW_ENTRIES = 2**24  # rows times draws in memory at a time: about 130 MB as floats
+MOST_AT_ONCE = 32  # right-hand sides of one solve, which bounds its memory
+_NARROWING = 8  # so many times fewer columns than usual, where the draws are in memory too
+_POWER_STEPS = 2  # few will do, as any W leaves the estimates unbiased
+_POWER_TOLERANCE = 1e-3  # of the solves in those steps, loose for the same reason
+_DEPENDENT = 1e-9  # of the largest eigenvalue of W'RW: a direction under this repeats the others
 
 
 @dataclass(frozen=True)
 class Sketch:
-    """The units that need draws, in the reduced system, where Z inverts R = rest' rest.
+    """The part of a design that the draws need.
 
-    `top` is W, with W'RW = I. Z = WW' + Z*: the first part is known, and only Z* is drawn.
+    The rows of `eliminated` and `remaining` are the basis vectors of the units that need draws.
+    Any rows beyond `layout` belong to levels that lie within one cluster, and only complete R.
+
+    Attributes
+    ----------
+    solver : Solver
+        Multiplies by Z.
+    eliminated : (rows, eliminated columns in use) sparse matrix
+        The eliminated block's columns, which are orthonormal.
+    remaining : (rows, remaining columns) sparse matrix
+        F.
+    layout : BlockLayout
+        The size and place of each unit's block.
+    upper : sparse matrix
+        The places in the upper triangle where R can be nonzero.
+    seed : int
+        The seed of all draws.
+    directions : (remaining columns, directions) array
+        W. Its columns are orthogonal.
+    mirror : (sparse matrix, array)
+        The places of R in both triangles, and the position of each among the entries.
     """
 
     solver: Solver
     eliminated: Sparse
-    remaining: Sparse  # orthogonal to the head
-    layout: BlockLayout  # of the units' blocks; any rows beyond it are those of held levels
+    remaining: Sparse
+    layout: BlockLayout
     upper: Sparse
     seed: int
-    top: Array
-    mirror: tuple[Sparse, Array]  # the pattern of all of R, and where `upper` has each entry
+    directions: Array
+    mirror: tuple[Sparse, Array]
 
-    def _random(self, *key: int) -> np.random.Generator:
-        return np.random.default_rng([self.seed, *key])
+    def along_directions(self) -> tuple[Array, Array]:
+        """The blocks of F W W' F'; and each unit's influence, (units,).
 
-    def along_top(self) -> tuple[Array, Array]:
-        """In the directions of `top`: each unit's block of P, and its B_ii for a variance."""
-        layout, remaining = self.layout, RowMatrix(self.remaining, None, self.remaining.shape[1])
-        weights, end = row_dots(self.top.T, self.top.T), layout.first[-1]
-        blocks, influence = np.zeros(layout.size), np.zeros(end)
+        The influence is the trace of the unit's block of F (WW')² F'. That is its weight B_ii in
+        the bias of the remaining coefficients' sum of squares, as far as W shows it.
+        """
+        layout = self.layout
+        n_rows = layout.first[-1]
+        squared_lengths = row_dots(self.directions.T, self.directions.T)
+        blocks, influence = np.zeros(layout.size), np.zeros(n_rows)
         if layout.is_diagonal:
-            for rows, part in remaining.span(0, end).chunks(len(weights)):
-                squares = np.square(part.times(self.top))
-                blocks[rows], influence[rows] = (
-                    squares.sum(axis=1),
-                    np.einsum("ij,j", squares, weights),
-                )
-        for own in () if layout.is_diagonal else column_blocks(len(weights), end):
-            image = times(self.remaining, self.top[:, own])[:end]
-            blocks += layout.outer(image, image)
-            influence += np.square(image, out=image) @ weights[own]
+            remaining = RowMatrix(self.remaining, None, self.remaining.shape[1])
+            for rows, part in remaining.span(0, n_rows).chunks(len(squared_lengths)):
+                squares = np.square(part.times(self.directions))
+                blocks[rows] = squares.sum(axis=1)
+                influence[rows] = np.einsum("ij,j", squares, squared_lengths)
+        else:
+            for columns in column_blocks(len(squared_lengths), n_rows):
+                image = times(self.remaining, self.directions[:, columns])[:n_rows]
+                blocks += layout.outer(image, image)
+                influence += np.square(image, out=image) @ squared_lengths[columns]
         return blocks, np.bincount(layout.owner, influence, len(layout.rank))
 
-    def solved_entries(self, rows: Array) -> tuple[Array, Array]:
-        """Some rows of the blocks of rest Z rest', at a solve each: positions, and values."""
-        layout, owner = self.layout, self.layout.owner[rows]
+    def exact_rows(self, rows: Array) -> tuple[Array, Array]:
+        """Some rows of the blocks of F Z F', at one solve each: places in `blocks`, and values."""
+        layout = self.layout
+        units = layout.owner[rows]
         solved = self.solver.solve(self.remaining[rows].toarray().T)
-        rank = layout.rank[owner]
-        turn = np.repeat(np.arange(len(rows)), rank)
-        columns = np.arange(len(turn)) + (layout.first[owner] - np.cumsum(rank) + rank)[turn]
+        rank = layout.rank[units]
+        # For each value: which of `rows` it is in, and its column among the rows of that unit.
+        which = np.repeat(np.arange(len(rows)), rank)
+        columns = np.arange(len(which)) + (layout.first[units] - np.cumsum(rank) + rank)[which]
         used, place = np.unique(columns, return_inverse=True)
-        return layout.position(rows[turn], columns), (self.remaining[used] @ solved)[place, turn]
+        return layout.position(rows[which], columns), (self.remaining[used] @ solved)[place, which]
 
-    def _columns(
+    def _draws(
         self, stream: int, batches: Sequence[Batch], signs: bool
     ) -> Iterator[tuple[Array, Array]]:
-        """Random columns, some at a time, and the batch of each. Small batches share a solve."""
-        count = self.remaining.shape[0]
-        step = int(np.clip(2**24 // max(count, 1), LANES if signs else 1, 32))
-        parts: list[Array] = []
-        owners: list[int] = []
-        for own, (number, draws) in enumerate(batches):
-            rng = self._random(stream, number)
-            for width in np.diff([*range(0, draws, step), draws]):
-                if len(owners) + width > step:
-                    yield np.hstack(parts), np.array(owners)
-                    parts, owners = [], []
-                parts.append(
-                    random_signs(rng, count, width)
-                    if signs
-                    else rng.standard_normal((count, width))
-                )
-                owners += [own] * width
-        yield np.hstack(parts), np.array(owners)
+        """Yield draws, (rows, some), of signs or normals; and each one's index in `batches`.
 
-    def _solve(self, columns: Array) -> tuple[Array, Array]:
-        """Z rest' columns, and its part in Z*."""
-        right = _transposed_times(self.remaining, columns)
+        Small batches come together, so that they share a solve.
+        """
+        n_rows = self.remaining.shape[0]
+        # Signs take a byte each, so there is always room to fill the solver's lanes with them.
+        step = int(np.clip(_DRAW_ENTRIES // max(n_rows, 1), LANES if signs else 1, MOST_AT_ONCE))
+        parts: list[Array] = []
+        batch_of_draw: list[int] = []
+        for index, (number, count) in enumerate(batches):
+            rng = np.random.default_rng([self.seed, stream, number])
+            for width in np.diff([*range(0, count, step), count]):
+                if len(batch_of_draw) + width > step:
+                    yield np.hstack(parts), np.array(batch_of_draw)
+                    parts, batch_of_draw = [], []
+                if signs:
+                    parts.append(random_signs(rng, n_rows, width))
+                else:
+                    parts.append(rng.standard_normal((n_rows, width)))
+                batch_of_draw += [index] * width
+        yield np.hstack(parts), np.array(batch_of_draw)
+
+    def _solve(self, draws: Array) -> tuple[Array, Array]:
+        """Z F' draws and Z* F' draws, each (remaining columns, draws)."""
+        right = _transposed_times(self.remaining, draws)
         solved = self.solver.solve(right, ROUGH)
-        return solved, solved - self.top @ (self.top.T @ right)
+        return solved, solved - self.directions @ (self.directions.T @ right)
 
     def leverage_batches(self, batches: Sequence[Batch]) -> tuple[Array, Array]:
-        """Sums of moments of u = P* r and v = M r, for random r; and of the first two by batch.
+        """Sums over draws of the moments of u = P* r and v = M r.
 
-        If every block is one number, r is signs, and they are u², v², u⁴, v⁴ and u²v². Otherwise
-        r is normal, and they are the blocks of uu' and vv'.
+        If every block is one number, r is signs, and the moments are u², v², u⁴, v⁴ and u²v².
+        Otherwise r is normal, and they are the blocks of uu' and vv'. Returns the sums over all
+        `batches`, (moments, layout.size); and the first two by batch, (batches, 2, layout.size).
         """
-        layout, own = self.layout, slice(self.layout.first[-1])
+        layout = self.layout
+        unit_rows = slice(layout.first[-1])
         total = np.zeros((5 if layout.is_diagonal else 2, layout.size))
-        apart = np.zeros((len(batches), 2, layout.size), np.float32)
-        for columns, owners in self._columns(1, batches, layout.is_diagonal):
-            solved, beyond_top = self._solve(columns)
-            means = _transposed_times(self.eliminated, columns)
+        by_batch = np.zeros((len(batches), 2, layout.size), np.float32)
+        for draws, batch_of_draw in self._draws(_LEVERAGE_STREAM, batches, layout.is_diagonal):
+            solved, solved_star = self._solve(draws)
+            eliminated_fit = _transposed_times(self.eliminated, draws)
             if layout.is_diagonal:
-                parts = (_parts(self.eliminated), _parts(self.remaining))
                 _add_moments(
-                    *parts,
-                    (columns, means, solved, beyond_top),
-                    owners,
+                    _csr_arrays(self.eliminated),
+                    _csr_arrays(self.remaining),
+                    (draws, eliminated_fit, solved, solved_star),
+                    batch_of_draw,
                     total,
-                    apart,
-                    np.empty((2, len(owners))),
+                    by_batch,
+                    np.empty((2, len(batch_of_draw))),
                 )
                 continue
-            v = (columns - times(self.eliminated, means) - times(self.remaining, solved))[own]
-            for moment, values in enumerate((times(self.remaining, beyond_top)[own], v)):
-                for batch in np.unique(owners):
-                    blocks = layout.outer(*[values[:, owners == batch]] * 2)
+            v = draws - times(self.eliminated, eliminated_fit) - times(self.remaining, solved)
+            v = v[unit_rows]
+            for moment, u_or_v in enumerate((times(self.remaining, solved_star)[unit_rows], v)):
+                for batch in np.unique(batch_of_draw):
+                    blocks = _blocks_of_square(layout, u_or_v[:, batch_of_draw == batch])
                     total[moment] += blocks
-                    apart[batch, moment] += blocks
-        return total, apart
+                    by_batch[batch, moment] += blocks
+        return total, by_batch
 
     def trace_batches(
         self, batches: Sequence[Batch], meat: Array, changes: Sequence[Array] | None
     ) -> tuple[Array, Array]:
-        """Columns u and v, batch by batch. The mean of uu' is Z*, and that of uv' is what
-        Z middle Z has beyond WW' middle WW'. Each batch adds rest' change rest to the middle."""
-        whole, places = self.mirror
-        matrix, found = csr((meat[places], whole.indices, whole.indptr), whole.shape), []
-        for columns, owners in self._columns(2, batches, signs=True):
-            beyond_top = self._solve(columns)[1]
-            pushed = times(matrix, beyond_top)
-            for batch, change in enumerate(changes or ()):
-                own = owners == batch
-                pushed[:, own] += self._changed(change, beyond_top[:, own])
-            image = self.solver.solve(pushed, ROUGH) + self.top @ (self.top.T @ pushed)
-            found.append((beyond_top, image))
-        return np.hstack([u for u, _ in found]), np.hstack([v for _, v in found])
+        """Columns u and v that estimate Z and Z D Z, for the symmetric D with the entries `meat`.
 
-    def _changed(self, blocks: Array, columns: Array) -> Array:
-        """rest' blocks rest, times columns."""
-        remaining = (
-            RowMatrix(self.remaining, None, len(columns)).span(0, self.layout.first[-1]).sparse
+        Both are (remaining columns, draws), batch after batch. The expectation of uu' is Z*, and
+        that of the symmetric part of uv' is Z D Z - WW' D WW'. `changes` has blocks for each
+        batch, which then works with D + F' blocks F.
+        """
+        both_triangles, places = self.mirror
+        meat_matrix = csr(
+            (meat[places], both_triangles.indices, both_triangles.indptr), both_triangles.shape
         )
+        u_parts, v_parts = [], []
+        for draws, batch_of_draw in self._draws(_TRACE_STREAM, batches, signs=True):
+            u = self._solve(draws)[1]
+            meat_u = times(meat_matrix, u)
+            if changes is not None:
+                for batch, change in enumerate(changes):
+                    in_batch = batch_of_draw == batch
+                    meat_u[:, in_batch] += self._change_times(change, u[:, in_batch])
+            v = self.solver.solve(meat_u, ROUGH) + self.directions @ (self.directions.T @ meat_u)
+            u_parts.append(u)
+            v_parts.append(v)
+        return np.hstack(u_parts), np.hstack(v_parts)
+
+    def _change_times(self, blocks: Array, columns: Array) -> Array:
+        """F' blocks F times `columns`, (remaining columns, any)."""
+        layout = self.layout
+        remaining = RowMatrix(self.remaining, None, len(columns)).span(0, layout.first[-1]).sparse
         out = np.empty(columns.shape)
-        for own in column_blocks(columns.shape[1], 8 * remaining.shape[0]):
-            out[:, own] = times(
-                remaining, self.layout.times(blocks, times(remaining, columns[:, own])), True
+        for some in column_blocks(columns.shape[1], _NARROWING * remaining.shape[0]):
+            out[:, some] = times(
+                remaining, layout.times(blocks, times(remaining, columns[:, some])), True
             )
         return out
 
     def outer(self, a: Array, b: Array) -> Array:
-        """The entries of the symmetric part of ab' on the pattern."""
-        out, a, b = np.zeros(self.upper.nnz), *(np.ascontiguousarray(m, float) for m in (a, b))
-        _outer(self.upper.indptr, self.upper.indices, a, b, out)
-        return out
+        """The entries of the symmetric part of ab', for two (remaining columns, any) arrays."""
+        entries = np.zeros(self.upper.nnz)
+        a, b = np.ascontiguousarray(a, float), np.ascontiguousarray(b, float)
+        _outer(self.upper.indptr, self.upper.indices, a, b, entries)
+        return entries
 
-    def on_top(self, meat: Sparse) -> Array:
-        """Those of WW' middle WW'."""
-        return self.outer(self.top, self.top @ (self.top.T @ times(meat, self.top)))
+    def exact_inverse_part(self) -> Array:
+        """The entries of WW', the part of Z that needs no draws."""
+        return self.outer(self.directions, self.directions)
+
+    def exact_sandwich_part(self, meat: Sparse) -> Array:
+        """The entries of WW' meat WW', the part of Z meat Z that needs no draws."""
+        w = self.directions
+        return self.outer(w, w @ (w.T @ times(meat, w)))
 
 
-def _parts(matrix: Sparse) -> tuple[Array, Array, Array]:
+def _csr_arrays(matrix: Sparse) -> _CSRArrays:
     return matrix.indptr, matrix.indices, matrix.data
+
+
+def _blocks_of_square(layout: BlockLayout, columns: Array) -> Array:
+    """The blocks of columns @ columns'."""
+    return layout.outer(columns, columns)
 
 
 def _transposed_times(matrix: Sparse, columns: Array) -> Array:
@@ -174,52 +247,59 @@ def _transposed_times(matrix: Sparse, columns: Array) -> Array:
     return out
 
 
-def bottlenecks(solver: Solver, schur: Sparse, count: int, seed: int) -> Array:
-    """W near Z's leading eigenvectors, by two power steps.
+def leading_directions(solver: Solver, schur: Sparse, count: int, seed: int) -> Array:
+    """W: up to `count` orthogonal columns near Z's leading eigenvectors, by power iteration.
 
-    Any W with W'RW = I leaves the estimates unbiased, so it need not have converged.
+    `schur` is R. These directions are the bottlenecks of the mobility graph. Any W with W'RW = I
+    leaves the estimates unbiased, so the iteration need not converge.
     """
-    top = np.random.default_rng([seed, 0]).standard_normal((schur.shape[0], count))
-    for _ in range(2 if count else 0):
-        top = solver.solve(top, 1e-3)
-        values, vectors = linalg.eigh(top.T @ times(schur, top))
-        keep = values > 1e-9 * values[-1]
-        top = top @ (vectors[:, keep] / np.sqrt(values[keep]))
-    return np.ascontiguousarray(top @ np.linalg.eigh(top.T @ top)[1])
+    w = np.random.default_rng([seed, _DIRECTION_STREAM]).standard_normal((schur.shape[0], count))
+    if count:
+        for _ in range(_POWER_STEPS):
+            w = solver.solve(w, _POWER_TOLERANCE)
+            values, vectors = linalg.eigh(w.T @ times(schur, w))
+            keep = values > _DEPENDENT * values[-1]
+            w = w @ (vectors[:, keep] / np.sqrt(values[keep]))
+    return np.ascontiguousarray(w @ np.linalg.eigh(w.T @ w)[1])
 
 
 @compiled_vector
 def _add_moments(
-    eliminated: Any,
-    remaining: Any,
-    draws: Any,
-    owners: Array,
+    eliminated: _CSRArrays,
+    remaining: _CSRArrays,
+    draws: tuple[Array, Array, Array, Array],
+    batch_of_draw: Array,
     total: Array,
-    apart: Array,
+    by_batch: Array,
     work: Array,
 ) -> None:
-    signs, means, solved, beyond_top = draws
+    """Add each row's u², v², u⁴, v⁴ and u²v² to `total`, and the first two to `by_batch`.
+
+    `draws` holds r, its coefficients on the eliminated block, Z F'r and Z* F'r, with a column for
+    each draw. `work` has room for one row of u and of v.
+    """
+    signs, eliminated_fit, solved, solved_star = draws
     u, v = work[0], work[1]
     for i in range(total.shape[1]):
-        for d in range(len(owners)):
+        for d in range(len(batch_of_draw)):
             u[d], v[d] = 0.0, signs[i, d]
         for a in range(eliminated[0][i], eliminated[0][i + 1]):
-            value, mean = eliminated[2][a], means[eliminated[1][a]]
-            for d in range(len(owners)):
-                v[d] -= value * mean[d]
+            value, coefficient = eliminated[2][a], eliminated_fit[eliminated[1][a]]
+            for d in range(len(batch_of_draw)):
+                v[d] -= value * coefficient[d]
         for a in range(remaining[0][i], remaining[0][i + 1]):
-            value, whole, part = (
+            value, by_z, by_z_star = (
                 remaining[2][a],
                 solved[remaining[1][a]],
-                beyond_top[remaining[1][a]],
+                solved_star[remaining[1][a]],
             )
-            for d in range(len(owners)):
-                v[d] -= value * whole[d]
-                u[d] += value * part[d]
-        for d in range(len(owners)):
+            for d in range(len(batch_of_draw)):
+                v[d] -= value * by_z[d]
+                u[d] += value * by_z_star[d]
+        for d in range(len(batch_of_draw)):
             uu, vv = u[d] * u[d], v[d] * v[d]
-            apart[owners[d], 0, i] += uu
-            apart[owners[d], 1, i] += vv
+            by_batch[batch_of_draw[d], 0, i] += uu
+            by_batch[batch_of_draw[d], 1, i] += vv
             total[0, i] += uu
             total[1, i] += vv
             total[2, i] += uu * uu
@@ -229,6 +309,7 @@ def _add_moments(
 
 @compiled_vector
 def _outer(start: Array, column: Array, a: Array, b: Array, out: Array) -> None:
+    """Write the symmetric part of ab' to `out`, at the CSR places `start` and `column`."""
     for i in range(len(start) - 1):
         for at in range(start[i], start[i + 1]):
             j, total = column[at], 0.0

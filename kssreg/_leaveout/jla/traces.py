@@ -1,4 +1,19 @@
-"""Forms whose entries can be read, exactly or from random projections, and their batches."""
+"""Estimate S⁻¹ and the leave-out covariance V by random projections, with their simulation error.
+
+X is the weighted regressors, S = X'X, Σ̂ the leave-out estimate of the errors' covariance, and
+V = S⁻¹ X'Σ̂X S⁻¹. A component β'Aβ needs tr(A S⁻¹) and tr(A V), and so the *entries* of these two
+matrices on the *pattern*, the places where the sparse columns' X'X can be nonzero. KSS project
+each A in turn (Algorithm 3); here the entries are estimated once, and serve every A.
+
+The largest block of columns, usually the workers, is *eliminated* in closed form. That *reduces*
+any symmetric matrix to three parts: `eliminated`, `cross`, and `meat` on the remaining columns.
+Only Z, the inverse of the reduced S, and Z meat Z need *draws*, or random vectors; and only beyond
+Z's leading directions W. The *border* K, which brings in the dense columns, is exact.
+
+Draws come in *batches*. Each batch of draws for the traces takes, to first order, the leverages of
+one batch alone. The batches' mean stays unbiased, and their spread holds both kinds of noise.
+`blocks` are the diagonal blocks of the rows or clusters that are left out, in one flat array.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -14,12 +29,25 @@ from kssreg._linalg.implicit_matrix import ImplicitMatrix
 from kssreg._linalg.products import times
 from kssreg._linalg.system import System
 
+_ERROR_TOLERANCE = 1e-4  # of a solve that serves only the simulation error, and can be loose
+
 
 @dataclass(frozen=True, eq=False)
 class BatchShifts:
-    """How each batch's leverages alone would change Σ̂. `y` and `residual` are in the basis of the
-    projections. `imputed` takes a change of the leave-out residuals to that of the head's
-    diagonal."""
+    """How Σ̂ would change if its leverages came from one batch alone.
+
+    Σ̂ is y times the leave-out residuals, and only the latter change. Vectors are in `jla.basis`.
+
+    Attributes
+    ----------
+    jla : JLALeverages
+        The estimated leverages, and their shifts by batch.
+    y, residual : (basis vectors,) arrays
+        The outcome and its residuals.
+    imputed : callable or None
+        If stayers' variances are imputed from movers', takes a change of the leave-out residuals
+        to the change of each worker's diagonal entry of X'Σ̂X.
+    """
 
     jla: JLALeverages
     y: Array
@@ -27,34 +55,49 @@ class BatchShifts:
     imputed: Callable[[Array], Array] | None = None
 
     def leave_out(self, batch: int) -> Array:
-        return self.jla.shifted(batch, self.residual)
+        """The change of the leave-out residuals, (basis vectors,)."""
+        return self.jla.leave_out_change(batch, self.residual)
 
     def blocks(self, batch: int) -> Array:
-        """Those of the change of Σ̂."""
+        """The blocks of the change of Σ̂."""
         return self.jla.layout.outer(self.y[:, None], self.leave_out(batch)[:, None])
 
     def entries(self, batch: int) -> Array:
-        """Those of the change of X'Σ̂X."""
-        jla, change = self.jla, self.leave_out(batch)
-        layout, pattern, x = jla.layout, jla.system.pattern, jla.rows()
+        """The entries of the change of X'Σ̂X, on the pattern."""
+        change = self.leave_out(batch)
+        layout, pattern = self.jla.layout, self.jla.system.pattern
+        x = self.jla.solved_columns()
         if layout.is_diagonal:
             return pattern.outer(x, x, self.y * change)
         a, b = (csr(group_sums(layout.owner, len(layout.rank), v)) @ x for v in (self.y, change))
         return pattern.outer(a, b)
 
     def against(self, blocks: Array) -> Array:
-        """The change of tr(blocks Σ̂) in each batch."""
-        pushed = self.jla.layout.times(blocks, self.y)
-        return np.array([dot(pushed, self.leave_out(b)) for b in range(len(self.jla.shifts))])
+        """The change of tr(blocks Σ̂) in each batch, (batches,)."""
+        blocks_y = self.jla.layout.times(blocks, self.y)
+        return np.array([dot(blocks_y, self.leave_out(b)) for b in range(len(self.jla.shifts))])
 
     def paired(self, first: Array, second: Array) -> Array:
-        """The change of tr(first' Σ̂ second) in each batch, for columns in that basis."""
+        """The change of tr(first' Σ̂ second) in each batch, for (basis vectors, any) arrays."""
         return self.against(self.jla.layout.outer(first, second))
 
 
 @dataclass(frozen=True, eq=False)
 class TraceBatches:
-    """What each batch of draws for the `covariance` found: the `columns` of `trace_batches`."""
+    """What is kept of each batch, to give the simulation error of any tr(A V) afterwards.
+
+    Each public method takes one part of A, and returns that part of the trace as each batch alone
+    would have it, (batches,), up to a constant that all batches share.
+
+    Attributes
+    ----------
+    covariance : ImplicitMatrix
+        V, with its estimated entries.
+    shifts : BatchShifts
+        The noise of the leverages.
+    columns : list of pairs of (remaining columns, draws) arrays
+        Each batch's u and v. The means of uu' and uv' estimate Z and Z meat Z beyond W.
+    """
 
     covariance: ImplicitMatrix
     shifts: BatchShifts
@@ -65,124 +108,153 @@ class TraceBatches:
         return self.covariance.system
 
     def traces(self, entries: Array) -> Array:
-        """tr(A V) as each batch alone would have it, up to a constant, for A on the pattern."""
-        elimination, pattern, shifts = self.system.elimination, self.system.pattern, self.shifts
-        jla, form = shifts.jla, self.covariance
-        assert form.cross is not None and form.jla_entries is not None
+        """The batches' traces for the A with these entries on the pattern."""
+        elimination, pattern = self.system.elimination, self.system.pattern
+        covariance, shifts, jla = self.covariance, self.shifts, self.shifts.jla
+        assert covariance.cross is not None and covariance.jla_entries is not None
         eliminated, cross, remaining = elimination.reduce(entries)
         del entries
-        through = pattern.symmetric(2 * elimination.pairs.outer(cross, form.cross))
-        meat = pattern.symmetric(remaining)
-        out = np.array(
-            [dot(u, times(meat, v) + times(through, u)) / u.shape[1] for u, v in self.columns]
+        # What multiplies Z in the trace, and what multiplies Z meat Z.
+        on_inverse = pattern.symmetric(2 * elimination.pairs.outer(cross, covariance.cross))
+        on_sandwich = pattern.symmetric(remaining)
+        traces = np.array(
+            [
+                dot(u, times(on_sandwich, v) + times(on_inverse, u)) / u.shape[1]
+                for u, v in self.columns
+            ]
         )
-        on_top = jla.sketch.on_top(meat)
-        del through, meat, remaining
-        # What was not drawn has the leverages' noise alone.
-        out += shifts.against(
-            jla.own_blocks(elimination.expand(eliminated, cross, form.jla_entries[0], on_top))
+        exact_part = jla.sketch.exact_sandwich_part(on_sandwich)
+        del on_inverse, on_sandwich, remaining
+        # The part of the trace that needs no draws still has the leverages' noise.
+        inverse_entries, _ = covariance.jla_entries
+        traces += shifts.against(
+            jla.solved_blocks(elimination.expand(eliminated, cross, inverse_entries, exact_part))
         )
         if shifts.imputed is not None:
-            out += [
+            traces += [
                 dot(eliminated[:, 0, 0], shifts.imputed(shifts.leave_out(b)))
-                for b in range(len(out))
+                for b in range(len(traces))
             ]
-        return out
+        return traces
 
     def of_remainder(self, left: Sparse, right: Sparse) -> Array:
-        """The same for A = left' right. It is solved for, but has the leverages' noise too."""
-        out, shifts = np.zeros(len(self.columns)), self.shifts
-        for block in column_blocks(left.shape[0], self.system.n):
-            first = self._image(left[block])
-            is_square = not (left[block] + right[block]).nnz
-            out += shifts.paired(first, -first if is_square else self._image(right[block]))
-        return out
+        """The batches' traces for A = left' right, where each has a few rows of coefficients.
+
+        That part is found by solves, so it has only the leverages' noise.
+        """
+        traces = np.zeros(len(self.columns))
+        for rows in column_blocks(left.shape[0], self.system.n):
+            first = self._image(left[rows])
+            are_opposite = not (left[rows] + right[rows]).nnz  # as in centring a variance
+            traces += self.shifts.paired(
+                first, -first if are_opposite else self._image(right[rows])
+            )
+        return traces
 
     def of_columns(self, u: Array, v: Array) -> Array:
-        """The leverages' noise for G A G = u v'."""
-        gather, x = self.shifts.jla.gather, self.system.x
-        first = gather @ x.times(u)
-        return self.shifts.paired(first, first if v is u else gather @ x.times(v))
+        """The leverages' noise in the batches' traces, for the A with S⁻¹ A S⁻¹ = u v'."""
+        basis, x = self.shifts.jla.basis, self.system.x
+        first = basis @ x.times(u)
+        return self.shifts.paired(first, first if v is u else basis @ x.times(v))
 
     def of_border(self, partner: Array) -> Array:
-        """The same for the part K Y' + Y K' of G A G, which has the leverages' noise alone."""
-        system, out = self.system, np.zeros(len(self.columns))
-        for own in column_blocks(partner.shape[1], system.n):
-            out += 2 * self.of_columns(system.border[:, own], partner[:, own])
-        return out
+        """The leverages' noise in the batches' traces, for the border's part of S⁻¹ A S⁻¹.
+
+        That part is K Y' + Y K', and `partner` is Y.
+        """
+        system = self.system
+        traces = np.zeros(len(self.columns))
+        for columns in column_blocks(partner.shape[1], system.n):
+            traces += 2 * self.of_columns(system.border[:, columns], partner[:, columns])
+        return traces
 
     def _image(self, functions: Sparse) -> Array:
+        """X S⁻¹ functions' in the basis of the shifts, (basis vectors, functions)."""
         release_memory(self.system.n)
-        solved = self.system.solve(functions.toarray().T, 1e-4)  # it serves an error alone
-        return self.shifts.jla.gather @ self.system.x.times(solved)
+        solved = self.system.solve(functions.toarray().T, _ERROR_TOLERANCE)
+        return self.shifts.jla.basis @ self.system.x.times(solved)
 
 
 @dataclass(frozen=True, eq=False)
 class Sandwiches:
-    """The inverse of X'X and the leave-out covariance, with entries that can be read."""
+    """The two matrices that bias corrections need, with entries that are exact or estimated."""
 
-    inverse: ImplicitMatrix
-    covariance: ImplicitMatrix
-    batches: TraceBatches | None = None  # if the entries were drawn
+    inverse: ImplicitMatrix  # S⁻¹
+    covariance: ImplicitMatrix  # V
+    batches: TraceBatches | None = None  # None if the entries are exact
 
 
-def _draw(
-    form: ImplicitMatrix, jla: JLALeverages, shifts: BatchShifts | None
+def _batch_columns(
+    matrix: ImplicitMatrix, jla: JLALeverages, shifts: BatchShifts | None
 ) -> Iterator[tuple[Array, Array]]:
-    """Each batch's columns.
+    """Yield each batch's u and v, (remaining columns, draws), for the meat of `matrix`.
 
-    A batch of draws for the traces also takes the leverages of one batch alone. The batches' mean
-    is unbiased all the same, and their spread has both kinds of noise.
+    The means of uu' and uv' estimate Z and Z meat Z beyond W. With `shifts`, each batch's meat
+    has the leverages of that batch alone.
     """
     groups = jla.jla_settings.tasks
 
     def changes(group: list[Batch]) -> list[Array] | None:
-        return None if shifts is None else [shifts.blocks(b).astype(np.float32) for b, _ in group]
+        if shifts is None:
+            return None
+        return [shifts.blocks(number).astype(np.float32) for number, _ in group]
 
-    tasks = ((group, form.meat, changes(group)) for group in groups)
-    with bar(len(groups), "Projecting traces") as advance, jla.workers() as workers:
-        for group, found in zip(groups, workers.map(Sketch.trace_batches, tasks), strict=True):
-            cuts = np.cumsum([size for _, size in group])[:-1]
-            yield from zip(np.hsplit(found[0], cuts), np.hsplit(found[1], cuts), strict=True)
+    tasks = ((group, matrix.meat, changes(group)) for group in groups)
+    with bar(len(groups), "Projecting traces") as advance, jla.pool() as pool:
+        for group, (u, v) in zip(groups, pool.map(Sketch.trace_batches, tasks), strict=True):
+            cuts = np.cumsum([draws for _, draws in group])[:-1]
+            yield from zip(np.hsplit(u, cuts), np.hsplit(v, cuts), strict=True)
             advance(1)
 
 
-def draw_sandwiches(
+def estimate_sandwiches(
     inverse: ImplicitMatrix, covariance: ImplicitMatrix, shifts: BatchShifts
 ) -> Sandwiches:
-    jla, sketch, columns = shifts.jla, shifts.jla.sketch, []
-    z = sketch.outer(sketch.top, sketch.top)
-    meat = sketch.on_top(covariance.system.pattern.symmetric(covariance.meat))
-    for u, v in _draw(covariance, jla, shifts):
+    """S⁻¹ and V, with entries that are estimated from all the draws."""
+    jla, sketch = shifts.jla, shifts.jla.sketch
+    z = sketch.exact_inverse_part()
+    z_meat_z = sketch.exact_sandwich_part(covariance.system.pattern.symmetric(covariance.meat))
+    columns = []
+    for u, v in _batch_columns(covariance, jla, shifts):
         z += sketch.outer(u, u / jla.jla_settings.draws)
-        meat += sketch.outer(u, v / jla.jla_settings.draws)
+        z_meat_z += sketch.outer(u, v / jla.jla_settings.draws)
         # Only the batches' spread is wanted of these, so single precision will do.
         columns.append((u.astype(np.float32), v.astype(np.float32)))
-    covariance = replace(covariance, jla_entries=(z, meat))
+    covariance = replace(covariance, jla_entries=(z, z_meat_z))
     return Sandwiches(
-        replace(inverse, jla_entries=(z, z)), covariance, TraceBatches(covariance, shifts, columns)
+        inverse=replace(inverse, jla_entries=(z, z)),
+        covariance=covariance,
+        batches=TraceBatches(covariance, shifts, columns),
     )
 
 
 def batch_forms(
-    form: ImplicitMatrix, jla: JLALeverages, shifts: BatchShifts | None
+    matrix: ImplicitMatrix, jla: JLALeverages, shifts: BatchShifts | None
 ) -> Iterator[tuple[float, ImplicitMatrix]]:
-    """Each batch's share of the draws, and the form as that batch alone would have it."""
-    system, sketch = form.system, jla.sketch
-    known = sketch.outer(sketch.top, sketch.top)
-    for number, (u, v) in enumerate(_draw(form, jla, shifts)):
-        own, size = form, u.shape[1]
-        if shifts is not None and form.cross is not None:
+    """Yield each batch's share of the draws, and `matrix` as that batch alone would estimate it.
+
+    `matrix` is S⁻¹, whose `cross` is None, or a sandwich. Pass `shifts` if its meat is X'Σ̂X.
+    """
+    system, sketch = matrix.system, jla.sketch
+    exact_part = sketch.exact_inverse_part()
+    for number, (u, v) in enumerate(_batch_columns(matrix, jla, shifts)):
+        draws = u.shape[1]
+        shifted = matrix
+        if shifts is not None and matrix.cross is not None:
             eliminated, cross, meat = system.elimination.reduce(shifts.entries(number))
             if shifts.imputed is not None:
                 eliminated[:, 0, 0] += shifts.imputed(shifts.leave_out(number))
-            own = replace(
-                form,
-                eliminated=form.eliminated + eliminated,
-                cross=form.cross + cross,
-                meat=form.meat + meat,
+            shifted = replace(
+                matrix,
+                eliminated=matrix.eliminated + eliminated,
+                cross=matrix.cross + cross,
+                meat=matrix.meat + meat,
             )
-        z = meat = known + sketch.outer(u, u / size)
-        if form.cross is not None:
-            meat = sketch.on_top(system.pattern.symmetric(own.meat)) + sketch.outer(u, v / size)
-        yield size / jla.jla_settings.draws, replace(own, jla_entries=(z, meat))
+            del meat
+        z = exact_part + sketch.outer(u, u / draws)
+        if matrix.cross is None:
+            z_meat_z = z  # the meat of S⁻¹ is the inverse of Z
+        else:
+            z_meat_z = sketch.exact_sandwich_part(system.pattern.symmetric(shifted.meat))
+            z_meat_z += sketch.outer(u, v / draws)
+        yield draws / jla.jla_settings.draws, replace(shifted, jla_entries=(z, z_meat_z))
