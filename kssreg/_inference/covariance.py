@@ -1,7 +1,17 @@
-"""Covariances of linear functions of the coefficients, under each `cov_type`."""
+"""Covariances of linear functions of the coefficients, under each `cov_type`.
+
+With regressors X and S = X'X, each is a k x k matrix S⁻¹ (X' Σ̂ X) S⁻¹ for some estimate Σ̂ of the
+errors' covariance. "KSS" takes the leave-out one (KSS, Remark 1 and equation 7), HC0 to HC3 take
+squared residuals, and "nonrobust" is s² S⁻¹. The matrix is *implicit*: it is never formed.
+
+`functions` is always a sparse (count, k) matrix, with one linear function of the regressors'
+coefficients in each row. The solver works in other, *internal* coefficients. A *nested level* has
+all its rows in one cluster and is left out with it, so its effect has no leave-out variance. Under
+random projections (JLA), the matrix's entries are noisy, but a function can be solved for exactly.
+"""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,23 +19,27 @@ from kssreg._base.arrays import Array, Sparse, csr
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.checks import require_choice
 from kssreg._base.memory import require_dense
+from kssreg._base.options import CovType
 from kssreg._components.fit import Fit
 from kssreg._leaveout.jla.traces import batch_forms
 from kssreg._linalg.implicit_matrix import ImplicitMatrix, weighted_sandwich
 from kssreg.errors import KSSError
 
 COV_TYPES = ("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3")
-IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the diagonal."
-HELD = "the whole worker is left out, or another level that lies wholly inside a cluster."
-MOST_SOLVES = 200  # under random projections, more variances than this are not given
+MOST_SOLVES = 200  # under JLA each variance costs a solve, so more than this are not given
+_NESTED_SHARE = 1e-12  # a function with less of its weight on nested levels has only rounding there
+
+ASK_IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the diagonal."
+NESTED_REASON = "the whole worker is left out, or another level that lies wholly inside a cluster."
 NEGATIVE_VARIANCE = (
     "The KSS variance of {} is negative, so the standard error is NaN. The covariance is "
     "unbiased, not positive definite; cov_type='HC3' is the conservative choice."
 )
 
 
-def choose_cov_type(name: Any, options: Mapping[str, Any] | None = None) -> str:
-    """Ours by statsmodels' spelling, or the way out of one that is not."""
+def choose_cov_type(name: Any, options: Mapping[str, Any] | None = None) -> CovType:
+    """The `CovType` that `name` spells, in any case. statsmodels' other types, and its `options`
+    for them, are refused with the way out."""
     text = str(name).lower()
     if text.startswith(("cluster", "hac", "nw-")) or "groups" in (options or ()):
         raise KSSError(
@@ -33,24 +47,42 @@ def choose_cov_type(name: Any, options: Mapping[str, Any] | None = None) -> str:
             "within clusters, pass leave_out= with their column to from_formula, and keep "
             "cov_type='KSS'."
         )
-    chosen = next((own for own in COV_TYPES if own.lower() == text), name)
+    chosen = next((cov_type for cov_type in COV_TYPES if cov_type.lower() == text), name)
     require_choice("cov_type", chosen, COV_TYPES)
     if options:
         raise KSSError(
             f"cov_type={name!r} takes no options, such as {next(iter(options))!r}. Leave them out."
         )
-    return str(chosen)
+    return cast(CovType, str(chosen))
 
 
 class Covariance(Frozen):
-    """Functions are rows over the regressors' coefficients; those without a variance get NaN."""
+    """The covariance of one fit's coefficients. Functions that have no variance get NaN.
 
-    def __init__(self, fit: Fit, cov_type: str) -> None:
-        self.fit, self.system, self.cov_type = fit, fit.system, cov_type
-        self.factor = np.nan if fit.is_exact else fit.scale if cov_type == "nonrobust" else 1.0
+    Attributes
+    ----------
+    fit, system
+        The least-squares fit, and its normal equations.
+    cov_type
+        Which covariance it is.
+    factor
+        The covariance is this times `form`: s² if "nonrobust", NaN if the fit is exact, else 1.
+    """
+
+    def __init__(self, fit: Fit, cov_type: CovType) -> None:
+        self.fit = fit
+        self.system = fit.system
+        self.cov_type = cov_type
+        if fit.is_exact:
+            self.factor = np.nan
+        elif cov_type == "nonrobust":
+            self.factor = fit.scale
+        else:
+            self.factor = 1.0
 
     @cached
     def form(self) -> ImplicitMatrix:
+        """The covariance of the internal coefficients, but for `factor`."""
         fit, system = self.fit, self.system
         if self.cov_type == "KSS":
             return fit.covariance
@@ -59,84 +91,99 @@ class Covariance(Frozen):
         squares = fit.residual**2
         if self.cov_type == "HC1":
             squares *= system.n / fit.df_resid
-        elif self.cov_type != "HC0":
-            squares /= (1 - fit.hat.leverage) ** (int(self.cov_type[-1]) - 1)
+        elif self.cov_type == "HC2":
+            squares /= 1 - fit.hat.leverage
+        elif self.cov_type == "HC3":
+            squares /= (1 - fit.hat.leverage) ** 2
         return weighted_sandwich(system, system.x, system.x, squares)
 
     def internal(self, functions: Sparse) -> Sparse:
+        """The same functions, as rows over the internal coefficients."""
         return csr(functions @ self.system.basis)
 
     def involves_held_level(self, functions: Sparse) -> Array:
-        """Which functions depend on a level that is left out with its own rows."""
-        held = self.fit.rule.unknown
-        if self.cov_type != "KSS" or held is None:
+        """Which functions, (count,), have no variance because they depend on a nested level."""
+        is_nested = self.fit.rule.unknown
+        if self.cov_type != "KSS" or is_nested is None:
             return np.zeros(functions.shape[0], bool)
-        sizes, scale = abs(functions), self.system.scale.copy()
-        scale[self.system.regressors.offsets[-2] :] = 0
-        return sizes @ (scale * held) > 1e-12 * (sizes @ scale)
+        sizes = abs(functions)
+        scale = self.system.scale.copy()
+        scale[self.system.regressors.offsets[-2] :] = 0  # the dense columns, which are not levels
+        return sizes @ (scale * is_nested) > _NESTED_SHARE * (sizes @ scale)
 
     def too_many(self, count: int) -> bool:
-        """Whether so many variances would rest on simulated entries, each far too noisy."""
+        """Whether so many variances would have to rest on JLA entries, each far too noisy."""
         return self.fit.hat.draws is not None and count > MOST_SOLVES
 
     def variances(self, functions: Sparse) -> Array:
+        """Each function's variance, (count,). Under "KSS" it may be negative."""
         if self.too_many(functions.shape[0]):
             return np.full(functions.shape[0], np.nan)
         compute = self.form.variances if self.fit.hat.draws is None else self.form.paired
-        out = self.factor * compute(self.internal(functions))
-        out[self.involves_held_level(functions)] = np.nan
-        return out
+        variances = self.factor * compute(self.internal(functions))
+        variances[self.involves_held_level(functions)] = np.nan
+        return variances
 
-    def of_deviations(self, functions: Sparse, shares: Array) -> tuple[Array, Array | None]:
-        """The variance of each function less their mean under `shares`; and its simulation
-        error."""
-        internal, fit = self.internal(functions), self.fit
+    def deviation_variances(self, functions: Sparse, shares: Array) -> tuple[Array, Array | None]:
+        """The variance of each function less their mean under `shares`, and that variance's
+        simulation error, which is None unless JLA gave it. All arrays are (count,)."""
+        fit = self.fit
+        internal = self.internal(functions)
         mean = internal.T @ shares
 
-        def variances(form: ImplicitMatrix, by_solves: bool = False) -> Array:
-            image = form.times(mean[:, None])[:, 0]
-            own = form.paired(internal) if by_solves else form.variances(internal)
-            return self.factor * (own - 2 * (internal @ image) + mean @ image)
+        def variances(matrix: ImplicitMatrix, by_solves: bool = False) -> Array:
+            times_mean = matrix.times(mean[:, None])[:, 0]
+            uncentred = matrix.paired(internal) if by_solves else matrix.variances(internal)
+            return self.factor * (uncentred - 2 * (internal @ times_mean) + mean @ times_mean)
 
         if self.involves_held_level(functions).any():
             return np.full(len(shares), np.nan), None
         if fit.hat.jla is None:
             return variances(self.form), None
+        # Each batch of JLA draws gives its own estimate, and their spread gives the error.
         shifts = fit.rule.shifts(fit.vectors) if self.cov_type == "KSS" else None
         by_solves = len(shares) <= MOST_SOLVES
-        forms = batch_forms(self.form, fit.hat.jla, shifts)
-        weights, batches = zip(*((w, variances(form, by_solves)) for w, form in forms), strict=True)
+        weights, batches = [], []
+        for weight, matrix in batch_forms(self.form, fit.hat.jla, shifts):
+            weights.append(weight)
+            batches.append(variances(matrix, by_solves))
+        del matrix  # it is large
         error = np.std(batches, axis=0, ddof=1) / np.sqrt(len(batches))
         return np.average(batches, axis=0, weights=weights), error
 
     def explain(
-        self, variances: Array, functions: Sparse, what: str, drawn: bool = False
+        self, variances: Array, functions: Sparse, what: str, allows_jla: bool = False
     ) -> list[str]:
-        """The reason for each kind of standard error that is NaN."""
+        """The reason for each kind of standard error that is NaN. `what` names the functions.
+
+        With `allows_jla`, the variances were given however many they are.
+        """
         notes = []
-        if self.too_many(functions.shape[0]) and not drawn:
+        if self.too_many(functions.shape[0]) and not allows_jla:
             notes.append(
                 f"Standard errors of {what} are NaN: random projections are too noisy for single "
                 f"effects. effects() gives rough ones; or ask t_test for up to {MOST_SOLVES}, or "
                 "fit with method='exact'."
             )
         elif self.involves_held_level(functions).any():
-            notes.append(f"Standard errors of {what} are NaN: {HELD}")
+            notes.append(f"Standard errors of {what} are NaN: {NESTED_REASON}")
         if negative := int((variances < 0).sum()):
             which = f"{negative:,} of {what}" if len(variances) > 1 else what
             notes.append(NEGATIVE_VARIANCE.format(which))
         return notes
 
     def matrix(self, functions: Sparse) -> Array:
+        """The dense covariance of the functions, (count, count)."""
         count = functions.shape[0]
-        require_dense(count, self.system.pattern.upper.shape[0], "Solving for it", IN_PARTS)
-        out = self.factor * self.form.full(self.internal(functions))
-        return blank(out, self.involves_held_level(functions))
+        require_dense(count, self.system.pattern.upper.shape[0], "Solving for it", ASK_IN_PARTS)
+        covariance = self.factor * self.form.full(self.internal(functions))
+        return blank(covariance, self.involves_held_level(functions))
 
 
-def blank(matrix: Array, which: Array) -> Array:
-    """Set some rows and columns to NaN."""
-    matrix[which], matrix[:, which] = np.nan, np.nan
+def blank(matrix: Array, mask: Array) -> Array:
+    """The square `matrix`, with the rows and columns in `mask` set to NaN in place."""
+    matrix[mask] = np.nan
+    matrix[:, mask] = np.nan
     return matrix
 
 

@@ -1,4 +1,10 @@
-"""The estimated effects of one term of a fit."""
+"""The estimated effects of one term of a fit, level by level, with their standard errors.
+
+An *effect* is a categorical term such as firm, and a *level* is one of its values. The effect's
+intercepts, and each slope on it, are a *linear predictor*: one coefficient for each level, and so
+one value for each row. They are identified up to a constant at best, so they are reported less
+their mean over rows.
+"""
 
 import numpy as np
 import pandas as pd
@@ -15,12 +21,12 @@ from kssreg.errors import KSSError
 
 
 def find_effect(design: Design, name: str) -> tuple[str, LinearPredictor]:
-    """An effect or its slopes, by any spelling: its own name, and its side."""
+    """The standard name and the linear predictor of an effect or a slope, from any spelling."""
     predictors = dict(design.effects)
     for slopes in design.slopes.values():
         predictors.update(slopes)
-    term = None if name in predictors else design.spec.find(str(name))
-    name = name if term is None else design.spec.name(term)
+    if name not in predictors and (term := design.spec.find(str(name))) is not None:
+        name = design.spec.name(term)
     if name not in predictors:
         raise KSSError(
             f"{name!r} is not an effect; effects= names them. {suggest(name, predictors)}"
@@ -29,15 +35,19 @@ def find_effect(design: Design, name: str) -> tuple[str, LinearPredictor]:
 
 
 def estimated_effects(design: Design, fit: Fit, predictor: LinearPredictor) -> pd.Series:
-    """On the caller's labels, with a row-weighted mean of zero; NaN if they are not identified."""
-    family, everyone = design.family_of(predictor), Averager(fit.system.n, fit.weights)
-    parts = [design.spec.categorical(factor) for factor in family.factors]
-    labels = [v.levels[m].rename(v.name) for v, m in zip(parts, family.members, strict=True)]
+    """Each level's centred effect, by the caller's labels; all NaN if they are not identified."""
+    family = design.family_of(predictor)
+    all_rows = Averager(fit.system.n, fit.weights)
+    variables = [design.spec.categorical(factor) for factor in family.factors]
+    labels = [
+        variable.levels[members].rename(variable.name)
+        for variable, members in zip(variables, family.members, strict=True)
+    ]
     index = labels[0] if len(labels) == 1 else pd.MultiIndex.from_arrays(labels)
-    if unidentified(fit.system, predictor, everyone).any():
+    if unidentified(fit.system, predictor, all_rows).any():
         return pd.Series(np.nan, index, name="effect")
     values = fit.design_coefficients[design.regressors.columns(*predictor.slots[0])]
-    shares = np.bincount(family.block.codes, everyone.shares)
+    shares = np.bincount(family.block.codes, all_rows.shares)
     return pd.Series(values - shares @ values, index, name="effect")
 
 
@@ -48,8 +58,13 @@ def unidentified_note(name: str) -> str:
 def effect_table(
     design: Design, covariance: Covariance, name: str, length: Array | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Effects, standard errors and counts, and the reason for each kind of NaN."""
-    (name, predictor), fit = find_effect(design, name), covariance.fit
+    """Each level's "effect", "se" and "nobs" in a table; and the reason for each kind of NaN.
+
+    Under random projections, "mc_error" is the simulation error of "se". `length`, (n,), is how
+    many rows of the data each row of the fit stands for, if not one.
+    """
+    name, predictor = find_effect(design, name)
+    fit = covariance.fit
     codes = design.family_of(predictor).block.codes
     table = estimated_effects(design, fit, predictor).to_frame()
     table = table.assign(se=np.nan, nobs=np.bincount(codes, length).astype(np.int64))
@@ -57,11 +72,12 @@ def effect_table(
         return table, [unidentified_note(name)]
     levels = selection(design.regressors.columns(*predictor.slots[0]), fit.system.width)
     shares = np.bincount(codes, Averager(fit.system.n, fit.weights).shares)
-    variances, noise = covariance.of_deviations(levels, shares)
-    notes = covariance.explain(variances, levels, f"the effects of {name}", drawn=True)
+    variances, simulation_errors = covariance.deviation_variances(levels, shares)
+    notes = covariance.explain(variances, levels, f"the effects of {name}", allows_jla=True)
     table["se"] = errors = root(variances)
-    if noise is not None:
-        table["mc_error"] = noise / np.where(errors > 0, 2 * errors, np.nan)
+    if simulation_errors is not None:
+        # The delta method takes the error of a variance to the error of its root.
+        table["mc_error"] = simulation_errors / np.where(errors > 0, 2 * errors, np.nan)
         table.attrs["notes"] = [
             "The standard errors come from random projections. mc_error is the simulation error of "
             f"each, typically {(table['mc_error'] / errors).median():.0%} of it; more draws lower "

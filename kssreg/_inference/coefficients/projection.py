@@ -1,4 +1,11 @@
-"""An effect regressed on observables, as linear functions of the fit's coefficients."""
+"""An effect regressed on observables, such as the firm effects on firm size (KSS, section 8.5).
+
+Each row's estimated effect, less the mean over rows, is regressed on that row's observables z,
+under the model's weights. The coefficients of this *projection* are linear functions of the fit's
+k coefficients, so their standard errors follow from the fit's covariance (KSS, equation 7). The
+*naive* ones are the heteroscedasticity-robust errors of that second regression, which ignore that
+the effects' estimation errors are correlated across rows.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,13 +34,16 @@ from kssreg._inference.covariance import Covariance
 from kssreg._linalg.orthogonal import orthonormalizer
 from kssreg.errors import KSSError
 
+_COLLINEAR = 100 * EPS  # of a column's norm; if earlier columns leave less of it, that is rounding
+_CANCELLED = 1e-10  # of their absolute sum; weights that cancel to less are zero by design
+
 
 @dataclass(frozen=True, eq=False)
 class LabelledFunctions:
-    """`Labels` for a few functions that are all at hand."""
+    """A few named linear functions of the coefficients. It meets the `Labels` protocol."""
 
-    names: list[str]
-    functions: Sparse
+    names: list[str]  # one for each function
+    functions: Sparse  # (names, k) a function in each row
 
     @property
     def count(self) -> int:
@@ -43,35 +53,39 @@ class LabelledFunctions:
         return self.names
 
     def positions_in(self, text: str) -> Mapping[str, int]:
+        """The positions of all the names, whether or not they occur in `text`."""
         return {label: j for j, label in enumerate(self.names)}
 
     def combine(self, weights: Sparse) -> tuple[Sparse, Array]:
+        """The combinations `weights` @ functions, and a mask that says that all of them exist."""
         return csr(weights @ self.functions), np.ones(weights.shape[0], bool)
 
 
 @dataclass(frozen=True, eq=False)
 class ProjectionEstimate:
-    """`table` has the coefficients, their standard errors and the naive ones."""
+    """A fitted projection."""
 
-    name: str
-    coefficients: Coefficients
-    table: pd.DataFrame
-    nobs: int
-    notes: tuple[str, ...]
+    name: str  # of the effect
+    coefficients: Coefficients  # gives tests and covariances of the projection's coefficients
+    table: pd.DataFrame  # for each coefficient: "coef", "se", and the "naive" standard error
+    nobs: int  # the rows of the data that have all the observables
+    notes: tuple[str, ...]  # on rows that are left out and errors that are NaN, for the user
 
 
 @dataclass(frozen=True, eq=False)
 class RowGroups:
-    """The rows of the data that share a `row` of the fit and their observables: their count, their
-    weight, their squared weights over its square, and their mean outcome. Unless the fit's rows
-    are collapsed, each is one row."""
+    """Groups of the data's rows that share both a row of the fit and their observables.
 
-    frame: Frame
-    row: Array
-    count: Array
-    weight: Array
-    concentration: Array
-    y: Array
+    A fit on a source that is not in memory collapses several rows to one, within which the
+    observables may vary. Otherwise each group is one row. All arrays are (groups,).
+    """
+
+    frame: Frame  # each group's observables
+    row: Array  # its row of the fit
+    count: Array  # its number of rows of the data
+    weight: Array  # their total weight
+    concentration: Array  # the sum of their squared weights, over the square of the total
+    y: Array  # their mean outcome
 
 
 def project(
@@ -82,9 +96,14 @@ def project(
     scope: Mapping[str, Any],
     pieces: RowGroups | None = None,
 ) -> ProjectionEstimate:
-    (name, predictor), fit = find_effect(estimation.design, name), covariance.fit
-    everyone = Averager(fit.system.n, fit.weights)
-    if unidentified(fit.system, predictor, everyone).any():
+    """Regress the effect `name` on the formula `text`, whose other names are found in `scope`.
+
+    If the fit's rows are collapsed, `pieces` has the observables, and its groups serve as rows.
+    """
+    name, predictor = find_effect(estimation.design, name)
+    fit = covariance.fit
+    all_rows = Averager(fit.system.n, fit.weights)
+    if unidentified(fit.system, predictor, all_rows).any():
         raise KSSError(
             f"The data do not identify the effects of {name}, so there is no projection. "
             "Use prune='leave_one_out', or drop the collinear term."
@@ -93,48 +112,53 @@ def project(
     evaluator = Evaluator(
         sample.frame if pieces is None else pieces.frame, {**sample.data.scope, **scope}
     )
-    rows, labels, z = _observables(evaluator, text, pieces is not None)
+    complete, labels, z = _observables(evaluator, text, is_collapsed=pieces is not None)
     if pieces is None:
-        shares, concentration, nobs, total = everyone.shares[rows], np.ones(1), len(rows), sample.n
+        fit_rows = complete
+        shares = all_rows.shares[complete]
+        concentration = np.ones(1)
+        nobs, sample_rows = len(complete), sample.n
     else:
-        shares, concentration = (
-            pieces.weight[rows] / pieces.weight.sum(),
-            pieces.concentration[rows],
-        )
-        nobs, total, rows = int(pieces.count[rows].sum()), int(pieces.count.sum()), pieces.row[rows]
+        fit_rows = pieces.row[complete]
+        shares = pieces.weight[complete] / pieces.weight.sum()
+        concentration = pieces.concentration[complete]
+        nobs, sample_rows = int(pieces.count[complete].sum()), int(pieces.count.sum())
+
     weighted = np.sqrt(shares)[:, None] * z
-    keep, transform = orthonormalizer(weighted, 100 * EPS * np.linalg.norm(weighted, axis=0))
+    keep, transform = orthonormalizer(weighted, _COLLINEAR * np.linalg.norm(weighted, axis=0))
     if not keep.all():
         raise KSSError(
             f"In the projection, {first_few(np.array(labels)[~keep])} is collinear with "
             "earlier columns. Leave it out."
         )
-    basis = z @ transform
+    basis = z @ transform  # orthonormal under `shares`, so that the solve below loses no digits
+    # Each row's weight in each of the projection's coefficients, (rows, labels).
     influence = (
         shares[:, None] * basis @ np.linalg.solve(basis.T @ (shares[:, None] * basis), transform.T)
     )
 
+    # Each level's weight in them, (levels, labels), allowing for the centring of the effects.
     regressors = fit.system.regressors
-    block, columns = (
-        regressors.blocks[predictor.slots[0][0]],
-        regressors.columns(*predictor.slots[0]),
-    )
-    level_shares = np.bincount(block.codes, everyone.shares)
-    sums = group_sums(block.codes[rows], block.levels)
-    by_level, size = sums @ influence, sums @ np.abs(influence)
+    block_number, slot = predictor.slots[0]
+    block = regressors.blocks[block_number]
+    columns = regressors.columns(block_number, slot)
+    level_shares = np.bincount(block.codes, all_rows.shares)
+    sums = group_sums(block.codes[fit_rows], block.levels)
+    by_level = sums @ influence
+    absolute = sums @ np.abs(influence)
     by_level -= np.outer(level_shares, influence.sum(axis=0))
-    by_level[:, np.abs(by_level).sum(axis=0) < 1e-10 * size.sum(axis=0)] = 0  # zero by design
+    by_level[:, np.abs(by_level).sum(axis=0) < _CANCELLED * absolute.sum(axis=0)] = 0
     functions = csr(by_level.T) @ selection(columns, regressors.width)
 
-    values = fit.design_coefficients[columns]
-    params = by_level.T @ values
-    residual = (values - level_shares @ values)[block.codes[rows]] - z @ params
+    effects = fit.design_coefficients[columns]
+    params = by_level.T @ effects
+    residual = (effects - level_shares @ effects)[block.codes[fit_rows]] - z @ params
     coefficients = Coefficients(estimation, covariance, LabelledFunctions(labels, functions))
-    every = np.ones(len(labels), bool)
-    errors, notes = coefficients.errors(functions, every, "the projection's coefficients")
+    identified = np.ones(len(labels), bool)
+    errors, notes = coefficients.errors(functions, identified, "the projection's coefficients")
     naive = np.sqrt((concentration * residual**2) @ influence**2)
-    if lost := total - nobs:
-        notes.insert(0, f"{lost:,} rows with missing observables are left out.")
+    if incomplete := sample_rows - nobs:
+        notes.insert(0, f"{incomplete:,} rows with missing observables are left out.")
     table = pd.DataFrame({"coef": params, "se": errors, "naive": naive}, labels)
     return ProjectionEstimate(name, coefficients, table, nobs, tuple(notes))
 
@@ -142,23 +166,26 @@ def project(
 def _observables(
     evaluator: Evaluator, text: str, is_collapsed: bool
 ) -> tuple[Array, list[str], Array]:
-    """The rows that have them all, and the labels and columns of the projection's design."""
-    right = text.rpartition("~")[2] if isinstance(text, str) else text
-    parsed = parse(right, evaluator.frame.names, None)
+    """The positions of the rows that have every observable, the labels of the projection's
+    columns, and those columns on those rows, (rows, labels)."""
+    right_side = text.rpartition("~")[2] if isinstance(text, str) else text
+    parsed = parse(right_side, evaluator.frame.names, None)
     if any(term.absorbed for term in parsed.terms):
         raise KSSError("A projection's formula takes no bar. Write its categories as C(name).")
-    spec = specify(parsed, Numeric(np.zeros((len(evaluator.frame), 1)), [""]), evaluator)
+    no_outcome = Numeric(np.zeros((len(evaluator.frame), 1)), [""])
+    spec = specify(parsed, no_outcome, evaluator)
     warn(*spec.notes)
-    complete = np.ones(len(evaluator.frame), bool)
+    is_complete = np.ones(len(evaluator.frame), bool)
     for name, variable in spec.variables.items():
+        # A transform that looks at other rows, as centring does, would be wrong on groups of rows.
         if is_collapsed and (any(variable.state.values()) or spans_rows(name)):
             raise needs_rows(f"In a projection, {name}")
-        complete &= ~variable.missing
+        is_complete &= ~variable.missing
         if np.any(getattr(variable, "infinite", False)):
             raise KSSError(f"{name} is infinite in some rows. Correct them, or set them to NaN.")
-    if not complete.any():
+    if not is_complete.any():
         raise KSSError(f"No row of the sample has all of {text!r}. Check those columns.")
-    rows = np.flatnonzero(complete)
+    rows = np.flatnonzero(is_complete)
     coding = Coding(spec.take(rows))
     require_dense(len(rows), coding.count, "The projection's design", "Use fewer columns.")
     return rows, coding.all_labels(), coding.matrix(len(rows)).toarray()

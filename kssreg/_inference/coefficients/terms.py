@@ -1,4 +1,10 @@
-"""Inference on `params`, term by term of the formula."""
+"""Inference on `params`, the coefficients in statsmodels' coding, term by term of the formula.
+
+Params are made a term at a time, as a term such as C(worker) may have millions. `functions` is a
+sparse matrix that gives some of them, one in each row, from the regressors' coefficients, and
+`identified` marks the rows that the data identify. An *absorbed* term, right of the formula's bar,
+is fitted but has no params. In every test, `use_f` refers a Wald statistic to F, not chi-squared.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -13,6 +19,7 @@ from statsmodels.stats.contrast import WaldTestResults
 from kssreg._base.arrays import Array, Sparse, csr, selection
 from kssreg._base.caching import cached, memoized
 from kssreg._base.checks import require_choice
+from kssreg._base.options import TestMethod
 from kssreg._design.parameters import Parameters
 from kssreg._formula.specification import Specification, Term
 from kssreg._inference.coefficients.linear_functions import Coefficients, Labelled
@@ -23,38 +30,43 @@ from kssreg.errors import KSSError
 
 
 class ByTerm(Labelled):
-    """The coefficients of a formula."""
+    """Inference on the params of a formula, for a fit in memory or on a streamed source."""
 
     @property
     @abstractmethod
-    def spec(self) -> Specification: ...
+    def spec(self) -> Specification:
+        """The formula's terms and variables."""
 
     @property
     @abstractmethod
     def spans(self) -> dict[Term, range]:
-        """Each term's positions in `params`."""
+        """The positions in `params` of each term that is not absorbed."""
 
     @abstractmethod
     def of_term(self, term: Term) -> tuple[Sparse, Array]:
         """A term's coefficients as functions, and which of them the data identify."""
 
     @abstractmethod
-    def term_labels(self, term: Term) -> list[str]: ...
+    def term_labels(self, term: Term) -> list[str]:
+        """The labels of a term's params."""
 
     @abstractmethod
-    def variances(self, functions: Sparse, identified: Array) -> Array: ...
+    def variances(self, functions: Sparse, identified: Array) -> Array:
+        """Each function's variance; NaN if it is unidentified."""
 
     @abstractmethod
-    def test_terms(self, terms: list[Term], method: str, use_f: bool) -> RestrictionTest: ...
+    def test_terms(self, terms: list[Term], method: TestMethod, use_f: bool) -> RestrictionTest:
+        """The test that all the coefficients of these terms are zero."""
 
     @abstractmethod
     def test_formula(
-        self, formula: str, scope: Mapping[str, Any], method: str, use_f: bool
-    ) -> RestrictionTest: ...
+        self, formula: str, scope: Mapping[str, Any], method: TestMethod, use_f: bool
+    ) -> RestrictionTest:
+        """The test that a smaller `formula` suffices. `scope` has the caller's names for it."""
 
     @abstractmethod
     def overall(self) -> RestrictionTest:
-        """The test that all but the constant are zero."""
+        """The test that all coefficients but the constant are zero."""
 
     @cached
     def params(self) -> pd.Series:
@@ -64,49 +76,62 @@ class ByTerm(Labelled):
     @cached
     def bse(self) -> tuple[pd.Series, list[str]]:
         """The standard errors, and the reason for each kind of NaN."""
-        if self.spec.names is None:  # a column each, so better all at once
-            everything = self.functions(csr(sparse.identity(self.labels.count)))
-            found = [self.errors(*everything, "the coefficients")]
+        if (
+            self.spec.names is None
+        ):  # a model from arrays has a term for each column: do all at once
+            functions, identified = self.functions(csr(sparse.identity(self.labels.count)))
+            parts = [self.errors(functions, identified, "the coefficients")]
         else:
-            found = [self.errors(*self.of_term(t), t.label) for t in self.spans]
-        errors = np.concatenate([[], *(errors for errors, _ in found)])
-        return pd.Series(errors, self.params.index, float), [n for _, own in found for n in own]
+            parts = [self.errors(*self.of_term(term), term.label) for term in self.spans]
+        errors = np.concatenate([[], *(part_errors for part_errors, _ in parts)])
+        notes = [note for _, part_notes in parts for note in part_notes]
+        return pd.Series(errors, self.params.index, float), notes
 
     def test_each_term(
         self,
         skip_single: bool,
         extra: Sequence[tuple[str, Any]],
         combined: Sequence[str],
-        method: str,
+        method: TestMethod,
         use_f: bool,
     ) -> pd.DataFrame:
+        """The table of `wald_test_terms`. A term that has no test shows why, under "method".
+
+        `skip_single` leaves out terms of one column. Each of `combined` adds a joint test of all
+        terms that have it in their label, and each (name, r_matrix) in `extra` adds its own test.
+        """
         require_choice("method", method, ("auto", "wald", "leave_out"))
         spec, spans = self.spec, self.spans
         terms = [*spans, *(term for term in spec.terms if term.absorbed and term.factors)]
-        groups = {t.label: [t] for t in terms if not (skip_single and len(spans.get(t, "")) == 1)}
-        for part in combined:
-            found = [term for term in terms if part in term.label]
-            groups[f"{part} (combined)" if part in groups else part] = (
-                found or restricted.find_terms(spec, part)
-            )
+        groups = {
+            term.label: [term]
+            for term in terms
+            if not (skip_single and term in spans and len(spans[term]) == 1)
+        }
+        for fragment in combined:
+            matching = [term for term in terms if fragment in term.label]
+            name = f"{fragment} (combined)" if fragment in groups else fragment
+            groups[name] = matching or restricted.find_terms(spec, fragment)
         rows = {}
         for name, group in groups.items():
             try:
-                rows[name] = _row(self.test_terms(group, method, use_f))
+                rows[name] = _table_row(self.test_terms(group, method, use_f))
             except KSSError as error:
                 rows[name] = [np.nan, np.nan, 0, str(error)]
         for name, r_matrix in extra:
-            rows[name] = _row(self.wald_test(r_matrix, method, use_f))
+            rows[name] = _table_row(self.wald_test(r_matrix, method, use_f))
         columns = ["statistic", "pvalue", "df_constraint", "method"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         if use_f:
-            table.insert(3, "df_denom", self.df_resid)
+            table.insert(columns.index("method"), "df_denom", self.df_resid)
         return table
 
 
 @dataclass(frozen=True, eq=False)
 class TermCoefficients(Coefficients, ByTerm):
-    labels: Parameters
+    """Inference on the params of a formula that was fitted in memory."""
+
+    labels: Parameters  # the names of params, and each term's functions
 
     @property
     def spec(self) -> Specification:
@@ -120,40 +145,45 @@ class TermCoefficients(Coefficients, ByTerm):
         return self.labels.coding.labels(term)
 
     def of_term(self, term: Term) -> tuple[Sparse, Array]:
-        functions, missing = self.labels.functions(term)
+        functions, missing = self.labels.functions(term)  # nonzero if a coefficient does not exist
         return functions, (missing == 0) & self.estimation.system.identifies(functions)
 
-    def _run(self, hypothesis: Hypothesis, text: str, method: str, use_f: bool) -> RestrictionTest:
+    def _run(
+        self, hypothesis: Hypothesis, text: str, method: TestMethod, use_f: bool
+    ) -> RestrictionTest:
         return run_test(self.estimation, self.covariance, hypothesis, text, method, use_f)
 
-    def test_terms(self, terms: list[Term], method: str, use_f: bool) -> RestrictionTest:
-        design, text = self.estimation.design, " and ".join(f"{term.label} = 0" for term in terms)
+    def test_terms(self, terms: list[Term], method: TestMethod, use_f: bool) -> RestrictionTest:
+        design = self.estimation.design
+        text = " and ".join(f"{term.label} = 0" for term in terms)
+        # A smaller model, where one says the same, needs no matrix of restrictions.
         if restricted.owns_its_columns(design.spec, terms, design.roles.spanned):
             return self._run(restricted.without_terms(self.estimation, terms), text, method, use_f)
         if any(term.absorbed for term in terms):
             raise KSSError("Another term spans this one. Test them together, or use restricted=.")
-        places = np.concatenate([np.asarray(self.labels.coding.spans[t], int) for t in terms])
-        return self.wald_test(selection(places, self.labels.count), method, use_f, text=text)
+        positions = np.concatenate([np.asarray(self.spans[term], int) for term in terms])
+        return self.wald_test(selection(positions, self.labels.count), method, use_f, text=text)
 
     def test_formula(
-        self, formula: str, scope: Mapping[str, Any], method: str, use_f: bool
+        self, formula: str, scope: Mapping[str, Any], method: TestMethod, use_f: bool
     ) -> RestrictionTest:
         hypothesis = restricted.from_restricted(self.estimation, formula, scope)
         return self._run(hypothesis, f"{formula} suffices", method, use_f)
 
     @memoized
     def overall(self) -> RestrictionTest:
-        constant = (Term(()),) * self.estimation.system.spans_constant
+        constant = (Term(()),) if self.estimation.system.spans_constant else ()
         smaller = replace(self.estimation.design.spec, terms=constant)
-        return self._run(restricted.nested(self.estimation, smaller), "no slopes", "auto", True)
+        hypothesis = restricted.nested(self.estimation, smaller)
+        return self._run(hypothesis, "no slopes", method="auto", use_f=True)
 
 
-def _row(test: RestrictionTest) -> list[Any]:
+def _table_row(test: RestrictionTest) -> list[Any]:
     return [test.statistic, test.pvalue, test.rank, test.method]
 
 
 class TermTests(WaldTestResults):
-    """Keeps the table's own headings: not every statistic in it is chi-squared."""
+    """statsmodels' table of tests, under our own headings: not every statistic is chi-squared."""
 
     def summary_frame(self) -> pd.DataFrame:
         return self.table

@@ -1,1 +1,1 @@
-"""Inference across two fits."""
+"""Inference across two fits: whether they share errors, and how alike their effects are."""

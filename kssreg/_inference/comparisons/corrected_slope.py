@@ -1,4 +1,11 @@
-"""One effect in two groups: the test of equality, and the corrected slope."""
+"""One effect in two groups, such as the firm effects of older and of younger workers.
+
+This serves `compare_effects`, after KSS, section 8.5. Each group is fitted on its own rows, and the
+*common* levels are those that both fits have. Over these, `corrected_slope` regresses the first
+group's effects on the second's. Noise in the second's attenuates the plug-in (PI) slope; the
+leave-out (KSS) slope divides by their corrected variance instead. `pool` sets up the two models
+whose comparison tests that the effects are equal (KSS, appendix B.5).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,48 +35,51 @@ from kssreg.errors import KSSError
 
 @dataclass(frozen=True, eq=False)
 class CorrectedSlope:
-    """The effects that both groups have, with their weight; and PI and KSS slopes and corr.
+    """The slope and the correlation between two groups' effects."""
 
-    `moments` are their KSS covariance and two variances, and `find_covariance` gives that of those.
-    """
-
-    effects: pd.DataFrame
-    slope: pd.Series
-    corr: pd.Series
-    notes: tuple[str, ...]
-    moments: Array
-    find_covariance: Callable[[], Array]
+    effects: pd.DataFrame  # for each common level: both groups' centred effects, and its "weight"
+    slope: pd.Series  # by "PI" and "KSS"
+    corr: pd.Series  # by "PI" and "KSS"
+    notes: tuple[str, ...]  # why a value is NaN or out of range, for the user
+    moments: Array  # (3,) the effects' covariance, and each group's KSS variance
+    find_covariance: Callable[[], Array]  # computes the moments' covariance, which is costly
 
     @cached
     def covariance(self) -> Array:
+        """The sampling covariance of `moments`, (3, 3)."""
         return np.full((3, 3), np.nan) if np.isnan(self.moments).any() else self.find_covariance()
 
     def errors(self) -> pd.Series:
+        """The standard errors of the KSS slope and correlation."""
         return pd.Series(
             standard_errors(self.moments, self.covariance), ["slope", "corr"], name="se"
         )
 
     def intervals(self, alpha: float) -> pd.DataFrame:
+        """Fieller's 1 - alpha intervals for the slope and the correlation."""
         require_level(alpha)
         return pd.DataFrame(
             intervals(self.moments, self.covariance, alpha), ["slope", "corr"], ["lower", "upper"]
         )
 
 
-def _covariance(
+def _moment_covariance(
     effect: str,
     component_sets: list[ComponentSet],
-    places: list[Array],
+    positions: list[Array],
     effects: Array,
     shares: Array,
 ) -> Array:
+    """The (3, 3) covariance of the moments.
+
+    For each group, `positions` finds the common levels among its own. `effects`, (2, common), are
+    centred, and `shares`, (common,), sum to one.
+    """
     groups = []
-    for component_set, own in zip(component_sets, places, strict=True):
-        system, predictor = (
-            component_set.estimation.main.system,
-            component_set.estimation.predictors.effects[effect],
-        )
-        levels = csr(system.basis[system.regressors.columns(*predictor.slots[0])[own]])
+    for component_set, common in zip(component_sets, positions, strict=True):
+        system = component_set.estimation.main.system
+        predictor = component_set.estimation.predictors.effects[effect]
+        levels = csr(system.basis[system.regressors.columns(*predictor.slots[0])[common]])
         groups.append(
             Group(component_set.component(f"var({effect})"), RowMatrix(levels, None, system.width))
         )
@@ -77,72 +87,98 @@ def _covariance(
 
 
 def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlope:
-    estimates, codes, totals = [], [], []
+    """Compare `effect` in two fits, given by label. A level weighs as its rows in both do."""
+    estimates, row_levels, level_weights = [], [], []
     for estimation in groups.values():
         design = estimation.design
-        predictor = find_effect(design, effect)[1]
-        estimates.append(estimated_effects(design, estimation.joint, predictor))
-        codes.append(design.family_of(predictor).block.codes)
-        totals.append(pd.Series(np.bincount(codes[-1], design.weights), estimates[-1].index, float))
+        _, predictor = find_effect(design, effect)
+        effects = estimated_effects(design, estimation.joint, predictor)
+        codes = design.family_of(predictor).block.codes
+        estimates.append(effects)
+        row_levels.append(codes)
+        level_weights.append(pd.Series(np.bincount(codes, design.weights), effects.index, float))
     common = estimates[0].index.intersection(estimates[1].index)
-    weight = totals[0].loc[common] + totals[1].loc[common]
-    table, variances, component_sets = pd.DataFrame(index=common), [], []
-    for (label, estimation), values, code, total in zip(
-        groups.items(), estimates, codes, totals, strict=True
+    weight = level_weights[0].loc[common] + level_weights[1].loc[common]
+
+    table = pd.DataFrame(index=common)
+    variances, component_sets = [], []
+    for (label, estimation), effects, codes, level_weight in zip(
+        groups.items(), estimates, row_levels, level_weights, strict=True
     ):
-        table[label] = values.loc[common] - np.average(values.loc[common], weights=weight)
-        per_row = (weight.reindex(total.index, fill_value=0) / total).to_numpy()[code]
-        own = estimation.design.weights
-        moments = estimation.decompose(per_row if own is None else per_row * own)
-        component_sets.append(replace(ComponentSet.of(estimation), table=moments))
-        variances.append(
-            pd.Series(moments.statistics[f"var({effect})"].values[0, ::2], ["PI", "KSS"])
-        )
+        table[label] = effects.loc[common] - np.average(effects.loc[common], weights=weight)
+        # Reweight the rows, so that each common level has `weight` and the others have none.
+        factor = (weight.reindex(level_weight.index, fill_value=0) / level_weight).to_numpy()[codes]
+        row_weights = estimation.design.weights
+        reweighted = estimation.decompose(factor if row_weights is None else factor * row_weights)
+        component_sets.append(replace(ComponentSet.of(estimation), table=reweighted))
+        plug_in, _, kss = reweighted.statistics[f"var({effect})"].values[0]
+        variances.append(pd.Series([plug_in, kss], ["PI", "KSS"]))
+
     # The groups' errors are independent, so the covariance needs no correction.
     covariance = np.average(table.prod(axis=1, skipna=False), weights=weight)
     first, second = (variance.where(variance > 0) for variance in variances)
-    slope, corr, notes = covariance / second, covariance / np.sqrt(first * second), []
+    slope = covariance / second
+    corr = covariance / np.sqrt(first * second)
+    notes = []
     if np.isnan(covariance):
         notes.append(unidentified_note(effect))
     elif corr.isna().any():
         notes.append("A corrected variance is not positive, so what divides by it is NaN.")
     elif abs(corr["KSS"]) > 1:
         notes.append("The corrected correlation exceeds 1 by noise; it is shown as it is.")
-    places, shares = [own.index.get_indexer(common) for own in estimates], weight / weight.sum()
     return CorrectedSlope(
-        *(table.assign(weight=weight), slope.rename("slope"), corr.rename("corr"), tuple(notes)),
-        np.array([covariance, *(variance["KSS"] for variance in variances)]),
-        partial(_covariance, effect, component_sets, places, table.to_numpy().T, shares.to_numpy()),
+        effects=table.assign(weight=weight),
+        slope=slope.rename("slope"),
+        corr=corr.rename("corr"),
+        notes=tuple(notes),
+        moments=np.array([covariance, *(variance["KSS"] for variance in variances)]),
+        find_covariance=partial(
+            _moment_covariance,
+            effect=effect,
+            component_sets=component_sets,
+            positions=[effects.index.get_indexer(common) for effects in estimates],
+            effects=table.to_numpy().T,
+            shares=(weight / weight.sum()).to_numpy(),
+        ),
     )
 
 
 @dataclass(frozen=True, eq=False)
 class PooledModel:
-    """Both groups in one model: with all terms `apart`, and with one effect `in_common`."""
+    """The two models of the test of equal effects, on both groups' rows (KSS, equations 9-10)."""
 
-    apart: Specification
-    in_common: Specification
-    effects: list[Term]
+    apart: Specification  # unrestricted: every term is crossed with the group
+    in_common: Specification  # restricted: the groups share one effect, up to a constant
+    effects: list[Term]  # the terms of `apart` that stand for the original model's effects
 
 
 def pool(
     spec: Specification, roles: Roles, group: Categorical, effect: str, rows: Array
 ) -> PooledModel:
-    term = next((t for t in roles.effects if spec.name(t) == effect), None)
-    if term is None:
+    """The models that test whether `effect` differs by `group`, on the kept `rows`."""
+    tested = next((term for term in roles.effects if spec.name(term) == effect), None)
+    if tested is None:
         raise KSSError(
             f"effect={effect!r} must be intercepts. {suggest('', map(spec.name, roles.effects))}"
         )
-    key = f"C({group.name}, group)"
-    spec = replace(spec, variables={**spec.variables, key: group}).take(rows)
-    apart = {t: Term((*t.factors, key), True) for t in spec.terms}
-    if len(cells(spec, apart[term].factors)[1][0]) < len(cells(spec, term.factors)[1][0]) + 2:
+    group_factor = f"C({group.name}, group)"
+    spec = replace(spec, variables={**spec.variables, group_factor: group}).take(rows)
+    crossed = {term: Term((*term.factors, group_factor), absorbed=True) for term in spec.terms}
+    # Crossing with the group counts each common level twice.
+    if _count_levels(spec, crossed[tested]) < _count_levels(spec, tested) + 2:
         raise KSSError(
             f"The groups have fewer than two levels of {effect} in common after pruning."
         )
-    terms = (Term((key,), True), *(t if t == term else apart[t] for t in spec.terms if t.factors))
+    intercepts = Term((group_factor,), absorbed=True)
+    others = [term if term == tested else crossed[term] for term in spec.terms if term.factors]
     return PooledModel(
-        replace(spec, terms=tuple(apart.values())),
-        replace(spec, terms=terms),
-        [apart[t] for t in roles.effects],
+        apart=replace(spec, terms=tuple(crossed.values())),
+        in_common=replace(spec, terms=(intercepts, *others)),
+        effects=[crossed[term] for term in roles.effects],
     )
+
+
+def _count_levels(spec: Specification, term: Term) -> int:
+    """How many combinations of the levels of a term's factors occur."""
+    _, levels_by_factor = cells(spec, term.factors)
+    return len(levels_by_factor[0])

@@ -1,4 +1,8 @@
-"""Whether two fits have errors in common."""
+"""Whether two fits have errors in common, in which case their estimates are not independent.
+
+The standard error of a difference between two fits' components needs to know. The fits may come
+from different tables, so rows are matched by their *ids*: the worker, and then the firm.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,34 +10,49 @@ import pandas as pd
 from kssreg._base.arrays import Array
 from kssreg._components.estimation import Estimation
 from kssreg._formula.variables import Categorical
+from kssreg._sample.sample import Sample
 
 
 def share_errors(first: Estimation, second: Estimation) -> bool:
-    """Rows are the same if their worker and firm are, and their label or their outcome too. Where
-    either fit leaves out more than rows, a cluster in common is enough."""
-    samples = first.sample, second.sample
-    columns = [[s.cluster_column] if s.cluster_column else [] for s in samples]
-    if all(columns):
-        return _meet(columns[0], columns[1])
-    ids = [[v for term in s.roles.effects[:2] for v in s.spec.factors(term)[:1]] for s in samples]
-    kinds = {s.data.leave_out for s in samples}
-    depth = min(*map(len, ids), 1 if any(columns) or "worker" in kinds else 2)
-    ids = [own[:depth] for own in ids]
-    if depth and (
-        kinds != {"observation"} or any(e.main.rule.is_collapsed for e in (first, second))
-    ):
-        return _meet(ids[0], ids[1])
-    labels = [pd.util.hash_pandas_object(s.frame.index).to_numpy() for s in samples]
-    return _meet(ids[0], ids[1], first.design.y, second.design.y) or _meet(
-        ids[0], ids[1], labels[0], labels[1]
-    )
+    """Whether the two samples have a row in common, or a cluster if either leaves out clusters.
+
+    Rows are the same if their worker and firm are, and their index label or their outcome too.
+    """
+    a, b = first.sample, second.sample
+    if a.cluster_column and b.cluster_column:
+        return _have_common_row([a.cluster_column], [b.cluster_column])
+    kinds = {a.data.leave_out, b.data.leave_out}
+    worker_suffices = a.cluster_column or b.cluster_column or "worker" in kinds
+    ids_a, ids_b = _ids(a), _ids(b)
+    id_count = min(len(ids_a), len(ids_b), 1 if worker_suffices else 2)
+    ids_a, ids_b = ids_a[:id_count], ids_b[:id_count]
+    # A row that stands for a whole match has no label or outcome of the data's.
+    is_collapsed = first.main.rule.is_collapsed or second.main.rule.is_collapsed
+    if id_count and (kinds != {"observation"} or is_collapsed):
+        return _have_common_row(ids_a, ids_b)
+    labels_a, labels_b = (pd.util.hash_pandas_object(s.frame.index).to_numpy() for s in (a, b))
+    if _have_common_row(ids_a, ids_b, (first.design.y, second.design.y)):
+        return True
+    return _have_common_row(ids_a, ids_b, (labels_a, labels_b))
 
 
-def _meet(a: list[Categorical], b: list[Categorical], *more: Array) -> bool:
-    """Whether some row has the same ids in both, and the same value of `more`."""
-    places = [x.codes_of(y).astype(np.intp) for x, y in zip(a, b, strict=True)]
-    keys = [
+def _ids(sample: Sample) -> list[Categorical]:
+    """The worker and the firm, as far as the model has them: the first factor of each effect."""
+    return [factor for term in sample.roles.effects[:2] for factor in sample.spec.factors(term)[:1]]
+
+
+def _have_common_row(
+    ids_a: list[Categorical], ids_b: list[Categorical], values: tuple[Array, Array] | None = None
+) -> bool:
+    """Whether a row of one sample has the ids of a row of the other, and its entry in `values`."""
+    # Both samples' ids are put in the first one's codes.
+    columns_a = [a.codes.astype(np.intp) for a in ids_a]
+    columns_b = [a.codes_of(b).astype(np.intp) for a, b in zip(ids_a, ids_b, strict=True)]
+    if values is not None:
+        columns_a.append(values[0])
+        columns_b.append(values[1])
+    keys_a, keys_b = (
         pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
-        for columns in ([*(x.codes.astype(np.intp) for x in a), *more[:1]], [*places, *more[1:]])
-    ]
-    return bool(keys[1].isin(keys[0]).any())
+        for columns in (columns_a, columns_b)
+    )
+    return bool(keys_b.isin(keys_a).any())

@@ -1,4 +1,14 @@
-"""The sampling variance of the slope and correlation between two independent fits' effects."""
+"""Standard errors and intervals for the slope and correlation between two groups' effects.
+
+The groups, such as older and younger workers, are fitted apart, so their errors are independent.
+Over the levels that both have, the three `moments` are the covariance of the two sets of effects,
+the first group's leave-out variance, and the second's. The slope is the covariance over the second
+variance. The paper gives no standard error for these ratios.
+
+The moments' 3 x 3 `covariance` is linear - noise, and no less than noise, with smoothed error
+variances in both. `noise` is the covariance of the terms that are quadratic in the errors. `linear`
+is the delta-method covariance at the estimated effects, which has `noise` in it twice, not once.
+"""
 
 from dataclasses import dataclass
 
@@ -10,78 +20,94 @@ from kssreg._base.caching import cached
 from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._inference.variance import smooth
 from kssreg._inference.variance.error_model import ErrorModel
+from kssreg._inference.variance.leave_out_matrix import USUAL_PROBES
 from kssreg._linalg.regressors import RowMatrix
 
-_PROBES = 32
+_PROBES = 32  # random draws for the noise of the covariance; each costs a solve in both groups
+_STREAM = 7  # joins the seed, so that these draws are independent of the package's others
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The `variance` of one group's effects over the common levels, which `levels` picks."""
+    """One group's fit, as far as the common levels go."""
 
-    variance: ComponentEstimate
-    levels: RowMatrix
+    variance: ComponentEstimate  # the variance of its effects over those levels
+    levels: RowMatrix  # (levels, k) takes the solver's k coefficients to those effects
 
     @cached
     def errors(self) -> ErrorModel:
+        """The smoothed covariance of the group's errors."""
         return ErrorModel(self.variance.estimation.main, self.variance.sampling_variance.grid)
 
     def scores(self, weights: Array) -> Array:
-        """How each standardised error moves weights' effects."""
+        """How each standardised error, (n,), moves the sum of the effects times `weights`."""
         system = self.variance.estimation.main.system
         influence = system.x.times(system.solve(self.levels.transposed_times(weights)))
         return self.errors.root_times(influence)
 
-    def noise(self, rng: np.random.Generator) -> Array:
-        """A draw of the effects' estimation error."""
+    def draw_noise(self, rng: np.random.Generator) -> Array:
+        """A draw of the effects' estimation error, (levels,)."""
         system = self.variance.estimation.main.system
         shocks = self.errors.root_times(rademacher(rng, system.n, 1)[:, 0])
         return self.levels.times(system.coefficients(shocks))
 
 
 def moment_covariance(groups: list[Group], effects: Array, shares: Array, seed: int) -> Array:
-    """Of the effects' covariance and their two variances. `effects` has a centred row a group."""
-    linear, noise, rng = np.zeros((3, 3)), np.zeros(3), np.random.default_rng([seed, 7])
-    for g, (group, other) in enumerate(zip(groups, effects[::-1], strict=True), 1):
-        fit, kernel = group.variance.estimation.main, group.variance.sampling_variance.kernel
+    """The 3 x 3 covariance of the moments, with any simulation error of the two variances.
+
+    `effects`, (2, levels), are centred under the levels' `shares`, which sum to one.
+    """
+    linear = np.zeros((3, 3))
+    noise = np.zeros(3)  # its diagonal, as the three quadratic terms are uncorrelated
+    rng = np.random.default_rng([seed, _STREAM])
+    # Group g's errors move moment 0, the covariance, and moment g, its own variance.
+    for g, (group, other_effects) in enumerate(zip(groups, effects[::-1], strict=True), 1):
+        fit = group.variance.estimation.main
+        c_matrix = group.variance.sampling_variance.kernel  # that variance is y'Cy
         scores = np.array(
-            [group.scores(shares * other), group.errors.root_times(kernel.gradient(fit))]
+            [group.scores(shares * other_effects), group.errors.root_times(c_matrix.gradient(fit))]
         )
         linear[np.ix_([0, g], [0, g])] += scores @ scores.T
-        noise[g] = 2 * smooth.double_sum(kernel, seed, 8, group.errors, 0.0)
-    for _ in range(_PROBES):  # the product of both groups' noise
-        own = groups[0].noise(rng)
-        scores = groups[1].scores(shares * (own - shares @ own))
+        noise[g] = 2 * smooth.double_sum(c_matrix, seed, USUAL_PROBES, group.errors, 0.0)
+    for _ in range(_PROBES):  # the covariance has the product of both groups' estimation errors
+        first_noise = groups[0].draw_noise(rng)
+        scores = groups[1].scores(shares * (first_noise - shares @ first_noise))
         noise[0] += scores @ scores / _PROBES
-    drawn = [0, *(group.variance.mc_error**2 for group in groups)]
-    return smooth.less_noise(linear, np.diag(noise), np.sqrt(noise)) + np.diag(drawn)
+    simulation = [0, *(group.variance.mc_error**2 for group in groups)]
+    return smooth.less_noise(linear, np.diag(noise), np.sqrt(noise)) + np.diag(simulation)
 
 
 def standard_errors(moments: Array, covariance: Array) -> list[float]:
-    """Of the slope and the correlation, by the delta method; NaN if a variance is not positive."""
-    both, (first, second) = moments[0], np.where(moments[1:] > 0, moments[1:], np.nan)
-    slope = np.array([1, 0, -both / second]) / second
-    corr = np.array([1, -both / first / 2, -both / second / 2]) / np.sqrt(first * second)
-    return [float(np.sqrt(gradient @ covariance @ gradient)) for gradient in (slope, corr)]
+    """The delta-method standard errors of the slope and of the correlation.
+
+    Each is NaN if a variance that it divides by is not positive.
+    """
+    cross = moments[0]
+    first, second = np.where(moments[1:] > 0, moments[1:], np.nan)
+    gradients = (
+        np.array([1, 0, -cross / second]) / second,
+        np.array([1, -cross / first / 2, -cross / second / 2]) / np.sqrt(first * second),
+    )
+    return [float(np.sqrt(gradient @ covariance @ gradient)) for gradient in gradients]
 
 
 def intervals(moments: Array, covariance: Array, alpha: float) -> list[tuple[float, float]]:
-    """Of the slope and of the correlation, whose denominator is linearised."""
-    slope = _fieller(moments[::2], covariance[::2, ::2], alpha)
+    """Fieller's intervals for the slope and the correlation, whose denominator is linearised."""
+    slope = _fieller(moments[::2], covariance[::2, ::2], alpha)  # moments 0 and 2
     if not (moments[1:] > 0).all():
         return [slope, (np.nan, np.nan)]
-    root = np.sqrt(moments[1] * moments[2])
-    gradient = np.array([[1, 0, 0], [0, *(root / moments[1:] / 2)]])
-    return [
-        slope,
-        _fieller(np.array([moments[0], root]), gradient @ covariance @ gradient.T, alpha),
-    ]
+    denominator = np.sqrt(moments[1] * moments[2])
+    jacobian = np.array([[1, 0, 0], [0, *(denominator / moments[1:] / 2)]])
+    corr = _fieller(np.array([moments[0], denominator]), jacobian @ covariance @ jacobian.T, alpha)
+    return [slope, corr]
 
 
-def _fieller(both: Array, covariance: Array, alpha: float) -> tuple[float, float]:
-    """The ratios that a test does not reject; the whole line if they are not bounded."""
-    (c, b), (_, a) = np.outer(both, both) - stats.norm.isf(alpha / 2) ** 2 * covariance
+def _fieller(estimates: Array, covariance: Array, alpha: float) -> tuple[float, float]:
+    """The ends of the ratios of two `estimates`, (numerator, denominator), that a test does not
+    reject; the whole line if those are not bounded."""
+    # A ratio r is not rejected if a r² - 2 b r + c ≤ 0.
+    (c, b), (_, a) = np.outer(estimates, estimates) - stats.norm.isf(alpha / 2) ** 2 * covariance
     if a <= 0:
         return -np.inf, np.inf
-    half = np.sqrt(b * b - a * c)
-    return float((b - half) / a), float((b + half) / a)
+    root = np.sqrt(b * b - a * c)
+    return float((b - root) / a), float((b + root) / a)

@@ -1,1 +1,1 @@
-"""Variance components with their standard errors and intervals."""
+"""Variance components with their standard errors and intervals. Start at `estimate.py`."""

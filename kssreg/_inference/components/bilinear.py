@@ -1,33 +1,47 @@
-"""Inference on components of two outcomes, whose errors are correlated within a unit."""
+"""Inference on components of two outcomes, such as the covariance of their firm effects.
+
+This goes beyond the paper. Both outcomes are fitted on one design, and the component is β_1'Aβ_2,
+or a function of such moments. Its leave-out estimate is a quadratic form y'Cy in the *stacked*
+outcomes y = (y_1, y_2), so C has an n x n block for each pair of outcomes. With Σ the covariance of
+the stacked errors, its variance is estimated as for one outcome under method="smooth":
+
+    linear = 4 (Cy)'Σ(Cy),    noise = 2 tr(CΣCΣ),    variance = max(linear - noise, noise).
+
+Each outcome has its own smoothed error variances. The two errors of a row or cluster are
+correlated, with one correlation in each cell of a `Grid` of leverages and weights in the bias.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import Frozen, cached, memoized
+from kssreg._base.options import WeakDirections
 from kssreg._components.fit import Fit
-from kssreg._components.quadratic import DirectedMoment, Moment, QuadraticForm
+from kssreg._components.quadratic import DirectedMoment, Moment
 from kssreg._inference.components.estimate import ComponentEstimate, Linearization, QuadraticPart
-from kssreg._inference.variance.error_model import ErrorModel, Grid, residual_products
+from kssreg._inference.variance.error_model import TINY, ErrorModel, Grid, residual_products
 from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix, squared_norm
-from kssreg._inference.variance.sampling_variance import require_errors
-from kssreg._inference.variance.smooth import VarianceEstimate
+from kssreg._inference.variance.sampling_variance import VarianceMethod, require_errors
+from kssreg._inference.variance.smooth import DOUBLE_SUM_STREAM, VarianceEstimate
 from kssreg.errors import KSSError
 
 
 @dataclass(frozen=True, eq=False)
 class CrossPart(QuadraticPart):
-    """A moment whose first side is of the first of its `fits`, and whose second of the second."""
+    """The covariance over rows of two linear predictors, each from the fit of its own outcome."""
 
-    shared: QuadraticPart
-    fits: tuple[Fit, Fit]
+    shared: QuadraticPart  # the same moment for one outcome, whose diagonal blocks serve here too
+    fits: tuple[Fit, Fit]  # the fits of the first predictor and of the second
 
     @classmethod
     def of(cls, part: QuadraticPart, first: Fit, second: Fit) -> "CrossPart":
-        return cls(part.quadratic, part.shared_inference, part, (first, second))
+        """The moment `part`, taken between two fits on its design."""
+        return cls(part.quadratic, part.shared_inference, shared=part, fits=(first, second))
 
     @cached
     def blocks(self) -> Array:
@@ -35,99 +49,129 @@ class CrossPart(QuadraticPart):
 
 
 class _JointErrors(Frozen):
-    """A root R of the covariance of one or two outcomes' errors, which are stacked in a list."""
+    """A root T of the covariance of one or two outcomes' errors, with Σ = TT'.
+
+    T makes errors of independent shocks u: u_1 for the first outcome and ρ u_1 + sqrt(1 - ρ²) u_2
+    for the second, each then scaled by the root of its own entry in `models`.
+    """
 
     def __init__(self, fits: list[Fit], grid: Grid) -> None:
         self.models = [ErrorModel(fit, grid) for fit in fits]
         first, second = fits[0], fits[-1]
         pairs = [(first, second), (second, first), (first, first), (second, second)]
+        # Each row's ρ: one array if rows are left out; for clusters, across and along their means.
         correlations = []
         for products in zip(*(residual_products(*pair) for pair in pairs), strict=True):
-            one, other, x, y = (np.bincount(grid.cells, own) for own in products)
-            own = (one + other) / 2 / np.sqrt(np.maximum(x * y, 1e-300))
-            correlations.append(self.models[0].units.spread(np.clip(own, -1, 1)[grid.cells]))
-        self._shared = correlations
-        self._own = [np.sqrt(1 - own**2) for own in correlations]
+            s12, s21, s11, s22 = (np.bincount(grid.cells, product) for product in products)
+            by_cell = (s12 + s21) / 2 / np.sqrt(np.maximum(s11 * s22, TINY))
+            correlations.append(self.models[0].units.spread(np.clip(by_cell, -1, 1)[grid.cells]))
+        self._on_first_shock = correlations
+        self._on_second_shock = [np.sqrt(1 - rho**2) for rho in correlations]
 
-    def times(self, values: list[Array]) -> list[Array]:
-        scaled = self.models[0].scaled
-        mixed = [
-            values[0],
-            *(scaled(self._shared, values[0]) + scaled(self._own, v) for v in values[1:]),
-        ]
-        return [model.root_times(v) for model, v in zip(self.models, mixed, strict=True)]
+    def times(self, shocks: list[Array]) -> list[Array]:
+        """T times stacked shocks. Both lists have an (n,) or (n, m) array for each outcome."""
+        scale = self.models[0].scale_parts
+        mixed = [shocks[0]]
+        if len(shocks) > 1:
+            mixed.append(
+                scale(self._on_first_shock, shocks[0]) + scale(self._on_second_shock, shocks[1])
+            )
+        return [model.root_times(u) for model, u in zip(self.models, mixed, strict=True)]
 
     def transposed_times(self, values: list[Array]) -> Array:
-        scaled = self.models[0].scaled
-        first, *others = (m.root_times(v) for m, v in zip(self.models, values, strict=True))
-        first = sum((scaled(self._shared, v) for v in others), first)
-        return np.concatenate([first, *(scaled(self._own, v) for v in others)])
+        """T' times stacked values, given as an array for each outcome, as one stacked array."""
+        scale = self.models[0].scale_parts
+        first, *others = (model.root_times(v) for model, v in zip(self.models, values, strict=True))
+        first = sum((scale(self._on_first_shock, v) for v in others), first)
+        return np.concatenate([first, *(scale(self._on_second_shock, v) for v in others)])
+
+
+class _Term(NamedTuple):
+    """A term of one block of C."""
+
+    factor: float  # half of the component's derivative in the moment
+    moment: Moment  # with the predictor of the block's row on the left
+    blocks: Array  # the diagonal blocks of the moment's plug-in matrix, in one flat array
 
 
 @dataclass(frozen=True, eq=False)
 class CrossEstimate(ComponentEstimate):
-    """The smoothed variance of a quadratic form in the stacked outcomes. Its intervals are
-    normal."""
+    """A component whose parts are `CrossPart`s. Its intervals are normal."""
 
-    def _kernels(self) -> tuple[list[Fit], dict[tuple[int, int], LeaveOutMatrix]]:
-        """The outcomes, and the blocks of the stacked kernel."""
-        parts = [(f, p) for f, p in self.definition.parts if isinstance(p, CrossPart)]
+    def _stacked_matrix(self) -> tuple[list[Fit], dict[tuple[int, int], LeaveOutMatrix]]:
+        """The distinct fits; and the nonzero blocks of C, by the positions of their two fits."""
+        parts = [
+            (factor, part) for factor, part in self.definition.parts if isinstance(part, CrossPart)
+        ]
         fits = list({id(fit): fit for _, part in parts for fit in part.fits}.values())
-        terms: dict[tuple[int, int], list[tuple[float, QuadraticForm, Array]]] = {}
+        terms: dict[tuple[int, int], list[_Term]] = {}
         for factor, part in parts:
-            (i, j), form = map(fits.index, part.fits), part.quadratic
-            assert isinstance(form, Moment)
-            for place, predictors in (((i, j), (form.a, form.b)), ((j, i), (form.b, form.a))):
-                own = (
-                    form
-                    if form.a is form.b
-                    else DirectedMoment(form.system, *predictors, form.shares)
-                )
-                terms.setdefault(place, []).append((factor / 2, own, part.blocks))
+            i, j = map(fits.index, part.fits)
+            moment = part.quadratic
+            assert isinstance(moment, Moment)
+            # Half goes to each side of the diagonal, so that C is symmetric.
+            for position, a, b in (((i, j), moment.a, moment.b), ((j, i), moment.b, moment.a)):
+                directed = moment if a is b else DirectedMoment(moment.system, a, b, moment.shares)
+                terms.setdefault(position, []).append(_Term(factor / 2, directed, part.blocks))
         rule = self.shared_inference.rule
-        return fits, {
-            place: LeaveOutMatrix(
-                rule, [term[:2] for term in own], np.sum([f * b for f, _, b in own], axis=0)
+        c_blocks = {
+            position: LeaveOutMatrix(
+                rule,
+                parts=[(term.factor, term.moment) for term in block_terms],
+                blocks=np.sum([term.factor * term.blocks for term in block_terms], axis=0),
             )
-            for place, own in terms.items()
+            for position, block_terms in terms.items()
         }
+        return fits, c_blocks
 
     @memoized
-    def _variance(self, method: str, q: int) -> VarianceEstimate:
+    def _variance(self, method: VarianceMethod, q: int) -> VarianceEstimate:
         if method != "smooth":
             raise KSSError("A component across outcomes needs method='smooth'.")
-        grid, (fits, kernels) = self.sampling_variance.grid, self._kernels()
+        grid = self.sampling_variance.grid
+        fits, c_blocks = self._stacked_matrix()
         for fit in fits:
             require_errors(fit)
         errors = _JointErrors(fits, grid)
 
         def stacked(apply: Callable[[LeaveOutMatrix, int], Array]) -> Array:
+            """T'C times a stacked array. apply(block, j) is the block times outcome j's share."""
             rows = [
-                [apply(k, j) for (i, j), k in kernels.items() if i == row]
+                [apply(block, j) for (i, j), block in c_blocks.items() if i == row]
                 for row in range(len(fits))
             ]
             return errors.transposed_times([sum(row[1:], row[0]) for row in rows])
 
-        def scaled(values: Array) -> Array:
-            shocks = errors.times(np.split(values, len(fits)))
-            return stacked(lambda kernel, j: kernel.times(shocks[j]))
+        def scaled_times(shocks: Array) -> Array:
+            """T'CT times stacked shocks."""
+            by_outcome = errors.times(np.split(shocks, len(fits)))
+            return stacked(lambda block, j: block.times(by_outcome[j]))
 
-        scores = stacked(lambda kernel, j: kernel.gradient(fits[j]))
-        linear, rng = float(scores @ scores), np.random.default_rng([self.shared_inference.seed, 6])
+        scores = stacked(lambda block, j: block.gradient(fits[j]))
+        linear = float(scores @ scores)
+        rng = np.random.default_rng([self.shared_inference.seed, DOUBLE_SUM_STREAM])
         noise = 2 * squared_norm(
-            scaled, len(scores), rng, linear / 4, self.sampling_variance.first_probes
+            scaled_times, len(scores), rng, linear / 4, self.sampling_variance.first_probes
         )
         return VarianceEstimate(np.array([[max(linear - noise, noise)]]))
 
     def _bias_bound(self) -> float:
-        return 0.0  # the paper's is for one outcome
+        return 0.0  # the paper bounds the bias of random projections for one outcome only
 
-    def identification_notes(self, q: int | str) -> list[str]:
-        define = partial(Linearization, [(1.0, self.definition.parts[0][1])])
-        own = ComponentEstimate(
-            "", self.values, {}, (), self.estimation, self.shared_inference, define
+    def identification_notes(self, q: WeakDirections) -> list[str]:
+        """A note if the first moment is weakly identified when it is taken of one outcome."""
+        _, first_part = self.definition.parts[0]
+        one_outcome = ComponentEstimate(
+            name="",
+            values=self.values,
+            batches={},
+            reasons=(),
+            estimation=self.estimation,
+            shared_inference=self.shared_inference,
+            define=partial(Linearization, [(1.0, first_part)]),
         )
-        if not own.weaknesses("auto")[0]:  # judged by the first outcome
+        weak_directions, _ = one_outcome.weaknesses("auto")
+        if not weak_directions:
             return []
         return [
             f"{self.name} is weakly identified, as behind a bottleneck. Across outcomes, intervals "

@@ -1,4 +1,13 @@
-"""Find a fit's variance components by name, and tabulate them."""
+"""Find a fit's variance components by name, and tabulate them.
+
+A `Decomposition` holds the numbers: the plug-in (PI), homoscedastic (HO) and leave-out (KSS) values
+of each row of the table, as a `Statistic`. This module turns a row into a `ComponentEstimate`,
+which can also give standard errors and intervals.
+
+A *linear predictor* has one value for each row, such as the row's firm effect, and a *moment* is
+the covariance over rows of two of them. A name is var, cov or corr of predictors or of their sums,
+as in "cov(worker, firm)" or "var(worker + firm)". With `shares`, a component is over var(y).
+"""
 
 import re
 from collections.abc import Container, Iterator
@@ -28,114 +37,128 @@ from kssreg._inference.components.estimate import (
 from kssreg._inference.variance.sampling_variance import SharedInference
 from kssreg.errors import KSSError
 
+_ARGUMENT_COUNTS = {"var": 1, "cov": 2, "corr": 2}
+
 
 @dataclass(frozen=True, eq=False)
 class ComponentSet:
-    """The components of one decomposition. `labels` name its groups, if it has any, and single
-    components are those of one `group`."""
+    """The components of one decomposition, each made once."""
 
-    estimation: Estimation
-    table: Decomposition
-    shared_inference: SharedInference
-    labels: pd.Index | None = None
-    group: int = 0
+    estimation: Estimation  # the fit
+    table: Decomposition  # the fit's own moments, or its moments by group or under other weights
+    shared_inference: SharedInference  # the work that the components' variances share
+    labels: pd.Index | None = None  # (groups,) the names of the table's groups, if it has any
+    group: int = 0  # the group that single components are taken from
 
     @classmethod
     def of(cls, estimation: Estimation) -> "ComponentSet":
-        rule, moving = estimation.main.rule, estimation.sample.moving
-        shared_inference = SharedInference(rule, moving, estimation.options.seed)
+        """The components over all rows, under the model's own weights."""
+        shared_inference = SharedInference(
+            estimation.main.rule, estimation.sample.moving, estimation.options.seed
+        )
         return cls(estimation, estimation.decomposition, shared_inference)
 
     def regrouped(self, by: Any, weights: Any) -> "ComponentSet":
-        """The moments within groups or under other weights."""
+        """The components within the groups `by`, or with rows averaged under other `weights`.
+
+        Each is a column, its name, or None. The fit stays as it is.
+        """
         frame = self.estimation.sample.frame
-        shares, groups, labels = self.estimation.design.weights, None, None
+        row_weights = self.estimation.design.weights
         if weights is not None:
-            shares = read_weights(frame, weights)
-            if np.isnan(shares).any() or not shares.any():
+            row_weights = read_weights(frame, weights)
+            if np.isnan(row_weights).any() or not row_weights.any():
                 raise KSSError("weights= is missing in the sample, or zero throughout. Fill it in.")
+        groups, labels = None, None
         if by is not None:
             if not self.estimation.design.effects:
                 raise KSSError("by= splits the moments of effects, and this model has none.")
             groups, labels = encode_groups(frame.aligned(by, "by"))
-        return replace(self, table=self.estimation.decompose(shares, groups), labels=labels)
+        return replace(self, table=self.estimation.decompose(row_weights, groups), labels=labels)
 
     def resolve(self, name: str) -> str:
         """The table's spelling of a name, whatever its spacing and the order of a pair."""
-        for known in self.table.statistics:
-            if name_key(known) == name_key(name):
-                return known
-        kind, sums = self._sums(name)
-        listed = (" + ".join(predictor or "controls" for predictor in own) for own in sums)
-        return f"{kind}({', '.join(listed)})"
+        for row_name in self.table.statistics:
+            if name_key(row_name) == name_key(name):
+                return row_name
+        kind, sums = self._parse(name)
+        arguments = (" + ".join(predictor or "controls" for predictor in terms) for terms in sums)
+        return f"{kind}({', '.join(arguments)})"
 
-    def _sums(self, name: str) -> tuple[str, list[Sum]]:
-        """The parts of a name such as var(worker + firm)."""
-        kind, inside = parts_of(name)
+    def _parse(self, name: str) -> tuple[str, list[Sum]]:
+        """The kind of a name (var, cov or corr), and the predictors that each argument adds up."""
+        kind, arguments = parts_of(name)
         predictors = {"controls": CONTROLS} if CONTROLS in self.table.predictors else {}
-        predictors |= {re.sub(r"\s", "", own): own for own in self.estimation.predictors.effects}
-        terms = [own.split("+") for own in inside]
-        if len(terms) != {"var": 1, "cov": 2, "corr": 2}.get(kind) or not all(
-            term in predictors for own in terms for term in own
-        ):
+        for effect in self.estimation.predictors.effects:
+            predictors[re.sub(r"\s", "", effect)] = effect
+        sums = [argument.split("+") for argument in arguments]
+        all_exist = all(term in predictors for terms in sums for term in terms)
+        if len(sums) != _ARGUMENT_COUNTS.get(kind) or not all_exist:
             raise KSSError(
                 f"There is no component {name!r}. {suggest(name, self.table.statistics)}"
             )
-        return kind, [tuple(predictors[term] for term in own) for own in terms]
+        return kind, [tuple(predictors[term] for term in terms) for terms in sums]
 
     def _statistic(self, name: str, shares: bool) -> Statistic:
+        """A row of the table, or one that is made of its moments, for all groups."""
         statistic = self.table.statistics.get(name)
         if statistic is None:
-            kind, sums = self._sums(name)
-            find = self.table.correlation if kind == "corr" else self.table.moment_of
-            statistic = find(sums[0], sums[-1])
+            kind, sums = self._parse(name)
+            compute = self.table.correlation if kind == "corr" else self.table.moment_of
+            statistic = compute(sums[0], sums[-1])
         return statistic.share(self.table.total) if shares else statistic
 
     def component(self, name: str, shares: bool = False) -> ComponentEstimate:
+        """The component of this name. `shares` leaves a ratio, such as a correlation, as it is."""
         name = self.resolve(name)
         return self._component(name, bool(shares) and not self._statistic(name, False).is_ratio)
 
     @memoized
     def _component(self, name: str, shares: bool) -> ComponentEstimate:
-        found = self.estimate_of(name, self._statistic(name, shares))
+        component = self.estimate_of(name, self._statistic(name, shares))
         if not shares:
-            return found
-        return replace(found, name=f"{name} / var(y)", numerator=self._component(name, False))
+            return component
+        return replace(component, name=f"{name} / var(y)", numerator=self._component(name, False))
 
     def estimate_of(self, name: str, statistic: Statistic) -> ComponentEstimate:
+        """Any statistic of the table's moments, in `group`, as a component."""
         batches = self.table.batches(statistic, self.group)
         return ComponentEstimate(
-            name,
-            statistic.values[self.group],
-            {"projections": batches} if statistic.gradient else {},
-            statistic.reasons,
-            self.estimation,
-            self.shared_inference,
-            partial(self._define, statistic),
-            statistic.is_bound,
+            name=name,
+            values=statistic.values[self.group],
+            batches={"projections": batches} if statistic.gradient else {},
+            reasons=statistic.reasons,
+            estimation=self.estimation,
+            shared_inference=self.shared_inference,
+            define=partial(self._linearize, statistic),
+            is_bound=statistic.is_bound,
         )
 
     @property
     def total(self) -> ComponentEstimate:
-        return self.estimate_of(
-            "var(y)", Statistic(np.repeat(self.table.total[:, None], 3, 1), {}, 1.0)
-        )
+        """var(y) as a component, whose three estimates are the same."""
+        values = np.repeat(self.table.total[:, None], len(ESTIMATORS), 1)
+        return self.estimate_of("var(y)", Statistic(values, {}, 1.0))
 
     def qualified(
-        self, raw: ComponentEstimate, a: str, b: str, is_open: Container[str]
+        self, raw: ComponentEstimate, a: str, b: str, unidentified: Container[str]
     ) -> ComponentEstimate:
-        """Any moment of two effects, with their NaNs and caveats."""
-        unknown: dict[Sum, Array] = {(name,): np.array([name in is_open]) for name in (a, b)}
-        found = self.table.qualified(Statistic(raw.values[None], {}), (a,), (b,), unknown)
+        """`raw`, any moment of the effects a and b, with the NaNs and caveats that these call for.
+
+        `unidentified` has the effects that the data do not identify for this moment.
+        """
+        masks: dict[Sum, Array] = {(name,): np.array([name in unidentified]) for name in (a, b)}
+        statistic = self.table.qualified(Statistic(raw.values[None], {}), (a,), (b,), masks)
         return replace(
             raw,
-            values=found.values[0],
-            reasons=raw.reasons + found.reasons,
-            is_bound=found.is_bound,
+            values=statistic.values[0],
+            reasons=raw.reasons + statistic.reasons,
+            is_bound=statistic.is_bound,
         )
 
-    def _define(self, statistic: Statistic) -> Linearization:
-        gradient, of_total = statistic.derivatives(self.group)
+    def _linearize(self, statistic: Statistic) -> Linearization:
+        """A statistic to first order, with the reason if it can have no standard error."""
+        gradient, of_total = statistic.derivatives(self.group)  # in the moments, and in var(y)
         parts = [(factor, self.part(pair)) for pair, factor in gradient.items()]
         obstacle = ""
         if self.table.involves_known(statistic):
@@ -152,35 +175,43 @@ class ComponentSet:
 
     @memoized
     def part(self, pair: Pair) -> QuadraticPart:
+        """The moment of a pair of predictors in `group`, shared by all components that have it."""
         return QuadraticPart(self.table.moment(pair, self.group), self.shared_inference)
 
     def frame(self, shares: bool = False, se: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        names, labels = list(self.table.statistics), self.labels
+        """The table of PI, HO and KSS for every group, with its notes in `attrs`.
+
+        With `se`, it also has standard errors and intervals at the level 1 - alpha.
+        """
+        names = list(self.table.statistics)
         values = np.stack([self._statistic(name, shares).values for name in names], axis=1)
         index = pd.Index(names)
-        if labels is not None:
-            index = pd.MultiIndex.from_product([labels, names], names=[labels.name, None])
-        frame = pd.DataFrame(values.reshape(-1, 3), index, ESTIMATORS)
+        if self.labels is not None:
+            index = pd.MultiIndex.from_product([self.labels, names], names=[self.labels.name, None])
+        frame = pd.DataFrame(values.reshape(-1, len(ESTIMATORS)), index, ESTIMATORS)
         notes = self.table.notes()
         if se:
-            found = (own.component(name, shares) for own in self.each_group() for name in names)
-            frame[INFERENCE], more = inference(found, alpha)
-            notes += more
+            components = (
+                group.component(name, shares) for group in self.each_group() for name in names
+            )
+            frame[INFERENCE], inference_notes = inference(components, alpha)
+            notes += inference_notes
         frame.attrs["notes"] = list(dict.fromkeys(notes))
         return frame
 
     def each_group(self) -> Iterator["ComponentSet"]:
-        """A group's catalogue holds arrays as long as the data, so each has its turn."""
+        """Each group's component set, one at a time, as each keeps arrays as long as the data."""
         for group in range(self.table.averager.count):
             yield self if self.labels is None else replace(self, group=group)
 
 
 def parts_of(name: str) -> tuple[str, list[str]]:
     """The kind and the arguments of a name such as cov(a, b), without spaces."""
-    kind, _, inside = re.sub(r"\s", "", str(name)).removesuffix(")").partition("(")
-    return kind, inside.split(",")
+    kind, _, arguments = re.sub(r"\s", "", str(name)).removesuffix(")").partition("(")
+    return kind, arguments.split(",")
 
 
 def name_key(name: str) -> list[str]:
-    kind, inside = parts_of(name)
-    return [kind, *sorted(inside)]
+    """A key that is equal for names that differ only in spacing or in the order of a pair."""
+    kind, arguments = parts_of(name)
+    return [kind, *sorted(arguments)]

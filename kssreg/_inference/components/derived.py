@@ -1,4 +1,12 @@
-"""Components that are made of others, their joint covariance, and their columns in a table."""
+"""Components that are made of others, their joint covariance, and their columns in a table.
+
+A component has three `values`: the plug-in, homoscedastic and leave-out (KSS) estimates. A sum,
+correlation or share of components applies its function to each of the three. Its standard error is
+by the delta method, from the function's gradient at the KSS values. The same gradient carries over
+the `batches`, whose spread is the simulation error of random projections.
+
+q is the number of a component's weakly identified directions, which its interval allows for.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -18,112 +26,141 @@ from kssreg._inference.components.estimate import (
 from kssreg._inference.variance import smooth
 
 Terms = Sequence[tuple[float, ComponentEstimate]]
-INFERENCE = ["se", "lower", "upper", "q"]
+"""Components of one fit, each with its factor or derivative."""
+
+INFERENCE = ["se", "lower", "upper", "q"]  # the columns that `inference` fills
+_NAMES_IN_NOTE = 8  # components that a note lists, so that it stays short
 _WEAK = (
     "These are weakly identified, as behind a bottleneck: {}. Use their intervals with q above 0, "
     "not 1.96 standard errors."
 )
-_THIN = (
+_FEW_ROWS = (
     "The intervals of {} lean on fewer than ten rows (Lindeberg statistic above 0.1), too few for "
     "the normal approximation."
 )
 
 
 def combination(name: str, terms: Terms) -> ComponentEstimate:
-    """A sum of multiples."""
-    values = np.sum([factor * own.values for factor, own in terms], axis=0)
-    return _function(name, values, terms, False)
+    """The sum of each factor times its component."""
+    values = np.sum([factor * component.values for factor, component in terms], axis=0)
+    return _derived(name, values, terms, is_ratio=False)
 
 
 def correlation(
     name: str, moments: Sequence[ComponentEstimate], totals: Sequence[Array] = ()
 ) -> ComponentEstimate:
-    """Of a covariance and its two variances. `totals` are the variances of the two outcomes, if
-    they differ."""
-    both, first, second = moments
+    """The correlation from `moments`: a covariance, and then its two variances.
+
+    `totals` are the variances of the two outcomes if they differ. Beside them, a variance is judged
+    to be zero or not.
+    """
+    covariance, first, second = moments
     totals = totals or [first.estimation.decomposition.total] * 2
-    values, factors, notes = correlation_of(both.values, first.values, second.values, totals)
-    gradient = list(zip(map(float, factors), (both, first, second), strict=True))
-    found = _function(name, values, gradient, True)
-    return replace(found, reasons=found.reasons + notes)
+    values, factors, notes = correlation_of(covariance.values, first.values, second.values, totals)
+    gradient = list(zip(map(float, factors), (covariance, first, second), strict=True))
+    ratio = _derived(name, values, gradient, is_ratio=True)
+    return replace(ratio, reasons=ratio.reasons + notes)
 
 
-def share(own: ComponentEstimate, total: ComponentEstimate) -> ComponentEstimate:
-    size = total.kss or np.nan
-    gradient = [(1 / size, own), (-own.kss / size**2, total)]
-    found = _function(own.name, own.values / size, gradient, True)
-    return replace(found, is_bound=own.is_bound, numerator=own)
+def share(component: ComponentEstimate, total: ComponentEstimate) -> ComponentEstimate:
+    """A component over `total`, which is var(y); NaN if that is zero."""
+    denominator = total.kss or np.nan
+    gradient = [(1 / denominator, component), (-component.kss / denominator**2, total)]
+    ratio = _derived(component.name, component.values / denominator, gradient, is_ratio=True)
+    return replace(ratio, is_bound=component.is_bound, numerator=component)
 
 
 def zero(name: str, like: ComponentEstimate) -> ComponentEstimate:
+    """A component that is zero by design, with the fit and the notes of `like`."""
     define = partial(Linearization, [], obstacle=ZERO)
     return replace(like, name=name, values=np.zeros(3), batches={}, define=define)
 
 
-def _function(name: str, values: Array, gradient: Terms, is_ratio: bool) -> ComponentEstimate:
+def _derived(name: str, values: Array, gradient: Terms, is_ratio: bool) -> ComponentEstimate:
+    """A function of components, from its `values` and `gradient`. It has the class of the first."""
     batches: dict[str, Array] = {}
-    for factor, own in gradient:
-        for kind, drawn in own.batches.items():
-            batches[kind] = batches.get(kind, 0) + factor * drawn
+    for factor, component in gradient:
+        for kind, by_batch in component.batches.items():
+            batches[kind] = batches.get(kind, 0) + factor * by_batch
+    reasons = (reason for _, component in gradient for reason in component.reasons)
+    _, first = gradient[0]
     return replace(
-        gradient[0][1],
+        first,
         name=name,
         values=values,
         batches=batches,
-        reasons=tuple(dict.fromkeys(reason for _, own in gradient for reason in own.reasons)),
-        define=partial(_linearised, gradient, is_ratio),
+        reasons=tuple(dict.fromkeys(reasons)),
+        define=partial(_linearize, gradient, is_ratio),
         is_bound=False,
         numerator=None,
     )
 
 
-def _linearised(gradient: Terms, is_ratio: bool) -> Linearization:
-    found = [
-        (factor, own.definition) for factor, own in gradient if own.definition.obstacle != ZERO
+def _linearize(gradient: Terms, is_ratio: bool) -> Linearization:
+    """The chain rule. Terms that are zero by design drop out; any other's obstacle carries over."""
+    terms = [
+        (factor, component.definition)
+        for factor, component in gradient
+        if component.definition.obstacle != ZERO
     ]
+    obstacle = next((term.obstacle for _, term in terms if term.obstacle), "")
     return Linearization(
-        [(factor * f, part) for factor, own in found for f, part in own.parts],
-        sum(factor * own.of_total for factor, own in found),
-        is_ratio or any(own.is_ratio for _, own in found),
-        next((own.obstacle for _, own in found if own.obstacle), "" if found else ZERO),
+        parts=[(outer * inner, part) for outer, term in terms for inner, part in term.parts],
+        of_total=sum(factor * term.of_total for factor, term in terms),
+        is_ratio=is_ratio or any(term.is_ratio for _, term in terms),
+        obstacle=obstacle if terms else ZERO,
     )
 
 
 def has_inference(component: ComponentEstimate) -> bool:
+    """Whether a component has a standard error."""
     return not (np.isnan(component.kss) or component.definition.obstacle)
 
 
 def joint_covariance(components: Sequence[ComponentEstimate]) -> Array:
-    """Of KSS estimates of one fit. Its diagonal has their squared standard errors."""
-    out = np.full((len(components),) * 2, np.nan)
-    known = [j for j, own in enumerate(components) if has_inference(own)]
-    if known:
-        found, first = [components[j] for j in known], components[known[0]]
-        errors = np.array([own.se("auto") for own in found])
-        kernels = [(own.sampling_variance.kernel, own.sampling_variance.grid) for own in found]
-        joint = smooth.correlations(first.estimation.main, kernels, first.shared_inference.seed)
-        out[np.ix_(known, known)] = joint * np.outer(errors, errors)
-    return out
+    """The covariance matrix of KSS estimates of one fit; NaN for those with no standard error.
+
+    Its diagonal has exactly their squared standard errors.
+    """
+    covariance = np.full((len(components), len(components)), np.nan)
+    positions = [j for j, component in enumerate(components) if has_inference(component)]
+    if not positions:
+        return covariance
+    usable = [components[j] for j in positions]
+    errors = np.array([component.se("auto") for component in usable])
+    variances = [component.sampling_variance for component in usable]
+    correlations = smooth.correlations(
+        usable[0].estimation.main,
+        [(variance.kernel, variance.grid) for variance in variances],
+        usable[0].shared_inference.seed,
+    )
+    covariance[np.ix_(positions, positions)] = correlations * np.outer(errors, errors)
+    return covariance
 
 
 def inference(components: Iterable[ComponentEstimate], alpha: float) -> tuple[Array, list[str]]:
-    """The columns `INFERENCE`; and each note that a reader must act on, once."""
-    rows, concerned = [], dict[str, list[str]]()
-    for own in components:
-        notes = []
-        if has_inference(own):
-            interval = own.interval(alpha, "auto", "auto")
-            rows.append([own.se("auto"), *interval, own.choose_q("auto")])
-            is_weak, is_thin = (own.numerator or own).weaknesses("auto")
-            notes = [_WEAK] * bool(is_weak) + [_THIN] * bool(is_thin)
+    """The columns `INFERENCE`, (components, 4); and each note that a reader must act on, once."""
+    rows = []
+    names_by_note: dict[str, list[str]] = {}
+    for component in components:
+        subject = component.numerator or component  # a share is as weak as its numerator
+        templates = []
+        if has_inference(component):
+            lower, upper = component.interval(alpha, "auto", "auto")
+            rows.append([component.se("auto"), lower, upper, component.choose_q("auto")])
+            weak_directions, large_lindeberg = subject.weaknesses("auto")
+            if weak_directions:
+                templates.append(_WEAK)
+            if large_lindeberg:
+                templates.append(_FEW_ROWS)
         else:
             rows.append([np.nan] * len(INFERENCE))
-            if not np.isnan(own.kss):
-                notes = ["No standard error for {}: " + own.definition.obstacle]
-        for note in notes:
-            concerned.setdefault(note, []).append((own.numerator or own).name)
+            if not np.isnan(component.kss):
+                templates.append("No standard error for {}: " + component.definition.obstacle)
+        for template in templates:
+            names_by_note.setdefault(template, []).append(subject.name)
     notes = [
-        note.replace("{}", first_few(list(dict.fromkeys(names)), 8))
-        for note, names in concerned.items()
+        template.replace("{}", first_few(list(dict.fromkeys(names)), _NAMES_IN_NOTE))
+        for template, names in names_by_note.items()
     ]
     return np.array(rows, float), [*notes, SMOOTH_NOTE]

@@ -1,4 +1,8 @@
-"""The smoothed error variances beside the leave-out ones, in bins."""
+"""The numbers behind `plots.error_variances`, which checks the model of the error variances.
+
+The default standard errors of components rest on smoothed error variances. The rows' leave-out
+variances σ̂_i² are noisy but unbiased, so in any bin of rows the two should have about one mean.
+"""
 
 from typing import Any
 
@@ -12,32 +16,44 @@ from kssreg._inference.variance.error_model import ErrorModel, pay_of, quantile_
 from kssreg._leaveout.stayers import StayerRule
 from kssreg.errors import KSSError
 
+_MOST_BINS = 100  # their codes must fit in a signed byte
+
 
 def binned_variances(component: ComponentEstimate, by: Any, bins: int) -> tuple[pd.DataFrame, str]:
-    """Each bin's means, and the name of what the rows are binned by."""
-    require_count("bins", bins, 2, 100)
+    """A table with a row for each quantile bin of `by`, and the label of `by`.
+
+    `by` is a column or its name; None is the worker's mean fitted value. The table has the means
+    of `by` ("x") and of the smoothed ("fitted") and "leave-out" variances, and the standard error
+    of their gap ("se"). The smoothed variances are those of this component's standard error.
+    """
+    require_count("bins", bins, 2, _MOST_BINS)
     estimation, fit = component.estimation, component.estimation.main
-    x, label = pay_of(fit), "pay: the worker's mean fitted value"
+    x = pay_of(fit)
+    label = "pay: the worker's mean fitted value"
     if by is not None:
         estimation.require_rows("by=")
         column = estimation.sample.frame.aligned(by, "by")
-        numbers, label = as_numbers(column), str(column.name)
+        numbers = as_numbers(column)
+        label = str(column.name)
         if numbers is None or not np.isfinite(numbers).all():
             raise KSSError(f"{label} must be a number in every row of the sample. Fill it in.")
         x = numbers
-    blocks, own = fit.system.regressors.blocks, fit.error_variance
+    leave_out = fit.error_variance
     if isinstance(fit.rule, StayerRule) and fit.rule.imputes:
-        own = own + fit.rule.imputed_by_row(fit.vectors)
+        leave_out = leave_out + fit.rule.imputed_by_row(fit.vectors)
     rows = pd.DataFrame(
         {
             "x": x,
-            "fitted": ErrorModel(fit, component.sampling_variance.grid).of_rows,
-            "leave-out": own,
+            "fitted": ErrorModel(fit, component.sampling_variance.grid).row_variances,
+            "leave-out": leave_out,
         }
     )
     codes = quantile_bins(x, bins)
-    table, gaps = rows.groupby(codes).mean(), rows["leave-out"] - rows["fitted"]
-    # A worker's leave-out variances share his errors, so they count as one.
-    sums = gaps.groupby([codes, blocks[0].codes if blocks else rows.index]).sum()
+    table = rows.groupby(codes).mean()
+    gaps = rows["leave-out"] - rows["fitted"]
+    # One worker's leave-out variances have errors in common, so they are clustered by worker.
+    blocks = fit.system.regressors.blocks
+    worker = blocks[0].codes if blocks else rows.index
+    sums = gaps.groupby([codes, worker]).sum()
     table["se"] = np.sqrt((sums**2).groupby(level=0).sum()) / rows.groupby(codes).size()
     return table, label

@@ -1,4 +1,16 @@
-"""One estimated component, and the inference on it."""
+"""One estimated variance component, with its standard error, interval and diagnostics.
+
+A component is a quadratic form θ = β'Aβ in the coefficients, or a smooth function of such forms and
+of var(y), such as a correlation. It has three estimates: the plug-in (PI), the one corrected for
+errors of one variance (HO), and the leave-out one (KSS). Inference is on KSS, and waits until it is
+asked for. The component is then linearised, and handed to `SamplingVariance`.
+
+With regressors X and S = X'X, B_ii is the diagonal of B = XS⁻¹AS⁻¹X'. q is the number of *weakly
+identified* directions: eigenvectors of B whose eigenvalues dominate, as behind a bottleneck in the
+mobility network. At q = 0 the interval is the normal one (KSS, Theorem 2); above, it is curved
+(KSS, section 6.1). Under random projections (JLA), the draws come in independent *batches*, whose
+spread gives the simulation error.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -10,6 +22,7 @@ import numpy as np
 from kssreg._base.arrays import Array
 from kssreg._base.caching import cached, memoized
 from kssreg._base.checks import require_choice, require_level
+from kssreg._base.options import JackknifeKind, SEMethod, WeakDirections
 from kssreg._components import jackknife
 from kssreg._components.estimation import Estimation
 from kssreg._components.estimator import estimate, simulation_error
@@ -20,16 +33,21 @@ from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix
 from kssreg._inference.variance.sampling_variance import (
     SamplingVariance,
     SharedInference,
+    VarianceMethod,
     choose_method,
 )
 from kssreg._inference.variance.smooth import VarianceEstimate
+from kssreg._inference.variance.spectrum import USUAL_COUNT
 from kssreg._leaveout.error_variances import ErrorVarianceRule
 from kssreg._leaveout.hat import Hat
 from kssreg.errors import KSSError
 
-_BENT = 0.1  # of the normal interval's length
-_LINDEBERG = 0.1  # an effective sample of fewer than ten rows
-ZERO = "it is zero by design, whatever the outcome."
+# Weak identification earns a note if it moves an end of the usual interval by enough to matter.
+_USUAL_ALPHA = 0.05
+_NOTABLE_SHIFT = 0.1  # of the normal interval's length
+_LINDEBERG = 0.1  # a larger squared weight of one row is an effective sample of under ten rows
+
+ZERO = "it is zero by design, whatever the outcome."  # a `Linearization.obstacle`
 SMOOTH_NOTE = (
     "Standard errors of components rest on a model of the error variances ('smooth'). "
     "plots.error_variances shows how well it fits."
@@ -53,9 +71,11 @@ class Diagnostics:
     q : int
         The number of weakly identified directions.
     conservative_rows, conservative_pairs : float
-        The shares of rows and of pairs of rows whose part in the variance is biased upwards.
+        The shares of rows and of pairs of rows whose part in the variance is biased upwards
+        (KSS, Remark 8).
     sum_squared_eigenvalues : float
-        It must be small for the estimate to be consistent.
+        The sum over all eigenvalues, which must be small for the estimate to be consistent
+        (KSS, Lemma 3).
     method : str
         The variance estimator that ran.
     """
@@ -68,7 +88,7 @@ class Diagnostics:
     conservative_rows: float
     conservative_pairs: float
     sum_squared_eigenvalues: float
-    method: str
+    method: VarianceMethod
 
     def keys(self) -> list[str]:
         """List the names of the fields."""
@@ -85,37 +105,62 @@ class Diagnostics:
 class QuadraticPart:
     """A quadratic form with its B_ii, which are costly and which components share."""
 
-    quadratic: QuadraticForm
-    shared_inference: SharedInference
+    quadratic: QuadraticForm  # the matrix A
+    shared_inference: SharedInference  # says what is left out, and how exact B_ii must be
 
     @cached
     def blocks(self) -> Array:
-        work = self.shared_inference
-        return self.quadratic.blocks(work.rule, work.seed, work.is_rough)
+        """B_ii, (n,); or if clusters are left out, their diagonal blocks of B in one flat array."""
+        shared = self.shared_inference
+        return self.quadratic.blocks(shared.rule, shared.seed, shared.is_rough)
 
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
-    """A component to first order: a sum of multiples of parts, and a multiple of var(y)."""
+    """A component to first order: a sum of multiples of quadratic forms and of var(y)."""
 
-    parts: list[tuple[float, QuadraticPart]]
-    of_total: float = 0.0
-    is_ratio: bool = False
-    obstacle: str = ""  # why there can be no inference
+    parts: list[tuple[float, QuadraticPart]]  # each form with the component's derivative in it
+    of_total: float = 0.0  # the derivative in var(y)
+    is_ratio: bool = False  # whether it is only an approximation, which allows q = 0 alone
+    obstacle: str = ""  # why there can be no inference, for the user; empty if there can
 
     @property
     def is_quadratic(self) -> bool:
+        """Whether the component is exactly some β'Aβ."""
         return not (self.is_ratio or self.of_total)
 
     @property
     def quadratics(self) -> list[tuple[float, QuadraticForm]]:
+        """The parts without their B_ii."""
         return [(factor, part.quadratic) for factor, part in self.parts]
 
 
 @dataclass(frozen=True, eq=False)
 class ComponentEstimate:
-    """`values` are PI, HO and KSS, and `reasons` what a reader must know of them. `batches` has
-    the KSS value by batch, up to a constant, for each independent kind of random draw."""
+    """A component's three estimates, and the inference on the KSS one.
+
+    Attributes
+    ----------
+    name
+        Its label, such as "var(firm)".
+    values
+        (3,) PI, HO and KSS.
+    batches
+        For each independent kind of JLA draw, KSS as each batch alone would have it, up to a
+        constant: (batches,), and empty if the method is exact.
+    reasons
+        Notes for the user: why a value is NaN, or what it rests on.
+    estimation
+        The fit that it comes from.
+    shared_inference
+        The work that the variances of that fit's components share.
+    define
+        Builds the linearisation, which holds arrays as long as the data.
+    is_bound
+        Whether KSS is an upper bound if stayers' errors persist.
+    numerator
+        For a share of var(y), the component itself, by which weak identification is judged.
+    """
 
     name: str
     values: Array
@@ -125,7 +170,7 @@ class ComponentEstimate:
     shared_inference: SharedInference
     define: Callable[[], Linearization]
     is_bound: bool = False
-    numerator: "ComponentEstimate | None" = None  # of a share, which is as weakly identified
+    numerator: "ComponentEstimate | None" = None
 
     @classmethod
     def of(
@@ -136,10 +181,15 @@ class ComponentEstimate:
         shared_inference: SharedInference,
     ) -> "ComponentEstimate":
         """Estimate any quadratic form on the design."""
-        fit, parts = estimation.main, [(1.0, QuadraticPart(quadratic, shared_inference))]
-        values, batches = estimate(fit, quadratic), {"projections": quadratic.batches(fit)}
+        fit = estimation.main
         return cls(
-            name, values, batches, (), estimation, shared_inference, partial(Linearization, parts)
+            name=name,
+            values=estimate(fit, quadratic),
+            batches={"projections": quadratic.batches(fit)},
+            reasons=(),
+            estimation=estimation,
+            shared_inference=shared_inference,
+            define=partial(Linearization, [(1.0, QuadraticPart(quadratic, shared_inference))]),
         )
 
     @property
@@ -148,47 +198,55 @@ class ComponentEstimate:
 
     @property
     def mc_error(self) -> float:
-        return float(np.linalg.norm([simulation_error(own) for own in self.batches.values()]))
+        """The standard deviation of KSS over the seeds of JLA; 0 if the method is exact."""
+        errors = [simulation_error(batches) for batches in self.batches.values()]
+        return float(np.linalg.norm(errors))
 
     @cached
     def definition(self) -> Linearization:
+        """The component to first order."""
         return self.define()
 
     @cached
     def sampling_variance(self) -> SamplingVariance:
+        """The inference that does not depend on y. It raises if the component has none."""
         if np.isnan(self.kss):
             raise KSSError(f"{self.name} is NaN, so it has no inference. {' '.join(self.reasons)}")
         definition = self.definition
         if definition.obstacle:
             raise KSSError(f"{self.name} has no standard error: {definition.obstacle}")
         blocks = np.asarray(sum(factor * part.blocks for factor, part in definition.parts))
-        kernel = LeaveOutMatrix(
+        c_matrix = LeaveOutMatrix(
             self.shared_inference.rule, definition.quadratics, blocks, definition.of_total
         )
-        return SamplingVariance(self.shared_inference, kernel)
+        return SamplingVariance(self.shared_inference, c_matrix)
 
     def on(self, shared_inference: SharedInference) -> "ComponentEstimate":
+        """The same component, with its B_ii found anew under another `SharedInference`."""
         parts = [
-            (f, QuadraticPart(part.quadratic, shared_inference))
-            for f, part in self.definition.parts
+            (factor, QuadraticPart(part.quadratic, shared_inference))
+            for factor, part in self.definition.parts
         ]
         define = partial(replace, self.definition, parts=parts)
         return replace(self, shared_inference=shared_inference, define=define)
 
-    def variance(self, method: str, q: int) -> VarianceEstimate:
+    def variance(self, method: SEMethod, q: int) -> VarianceEstimate:
+        """The covariance of the estimates along q weak directions, and of the part they leave."""
         return self._variance(choose_method(method), q)
 
     @memoized
-    def _variance(self, method: str, q: int) -> VarianceEstimate:
+    def _variance(self, method: VarianceMethod, q: int) -> VarianceEstimate:
         if method != "smooth":
             self.estimation.require_rows(f"method={method!r}")
         return self.sampling_variance.estimate(self.estimation.main, method, q)
 
-    def variance_notes(self, method: str, q: int) -> list[str]:
+    def variance_notes(self, method: SEMethod, q: int) -> list[str]:
+        """A note for each fallback that the variance took."""
         return [f"{self.name}: {note}" for note in self.variance(method, q).notes]
 
-    def choose_q(self, q: int | str) -> int:
-        sampling_variance = self.sampling_variance
+    def choose_q(self, q: WeakDirections) -> int:
+        """q as a checked number. It is 0 unless the component is exactly a quadratic form."""
+        sampling_variance = self.sampling_variance  # raises first if there is no inference
         if self.definition.is_quadratic:
             return sampling_variance.choose_q(q)
         if q not in ("auto", 0):
@@ -196,71 +254,85 @@ class ComponentEstimate:
         return 0
 
     def _is_curved(self, q: int) -> bool:
-        """Whether it matters to a reader. A contrast that is far from zero, as a control's is,
-        enters its square almost linearly."""
-        curved, normal = (np.array(self.interval(0.05, own, "auto")) for own in (q, 0))
-        return bool(np.abs(curved - normal).max() > _BENT * np.ptp(normal))
+        """Whether the interval at q differs notably from the normal one. It need not: a contrast
+        that is far from zero, as a control's is, enters its square almost linearly."""
+        curved = np.array(self.interval(_USUAL_ALPHA, q, "auto"))
+        normal = np.array(self.interval(_USUAL_ALPHA, 0, "auto"))
+        return bool(np.abs(curved - normal).max() > _NOTABLE_SHIFT * np.ptp(normal))
 
-    def weaknesses(self, q: int | str) -> tuple[int, float]:
-        """The directions that bend the interval, and the Lindeberg statistic if it is too large."""
+    def weaknesses(self, q: WeakDirections) -> tuple[int, float]:
+        """The number of weak directions, or 0 if they hardly change the interval; and their
+        Lindeberg statistic, a row's largest squared weight in them, or 0 if it is small."""
         chosen = self.choose_q(q)
         if not (chosen and self._is_curved(chosen)):
             return 0, 0.0
-        largest = float(np.square(self.sampling_variance.leading(chosen)[1]).max())
-        return chosen, largest * (largest > _LINDEBERG)
+        _, weak_directions = self.sampling_variance.leading(chosen)
+        lindeberg = float(np.square(weak_directions).max())
+        return chosen, (lindeberg if lindeberg > _LINDEBERG else 0.0)
 
-    def identification_notes(self, q: int | str) -> list[str]:
-        (chosen, largest), notes = self.weaknesses(q), []
+    def identification_notes(self, q: WeakDirections) -> list[str]:
+        """A note for each of the `weaknesses`."""
+        chosen, lindeberg = self.weaknesses(q)
+        notes = []
         if q == "auto" and chosen:
             share = self.sampling_variance.spectrum().shares[:chosen].sum()
+            plural = "s" if chosen > 1 else ""
             notes.append(
                 f"{self.name} is weakly identified: {share:.0%} of its noise comes from {chosen} "
-                f"contrast{'s' * (chosen > 1)} of the coefficients, as behind a bottleneck. "
+                f"contrast{plural} of the coefficients, as behind a bottleneck. "
                 f"Use its interval (q = {chosen}), not 1.96 standard errors."
             )
-        if largest:
+        if lindeberg:
             notes.append(
-                f"The q = {chosen} interval of {self.name} leans on about {1 / largest:.0f} rows "
-                f"(Lindeberg statistic {largest:.2f}), too few for the normal approximation."
+                f"The q = {chosen} interval of {self.name} leans on about {1 / lindeberg:.0f} rows "
+                f"(Lindeberg statistic {lindeberg:.2f}), too few for the normal approximation."
             )
         return notes
 
-    def interval_notes(self, q: int | str, method: str) -> list[str]:
+    def interval_notes(self, q: WeakDirections, method: SEMethod) -> list[str]:
         return self.identification_notes(q) + self.variance_notes(method, self.choose_q(q))
 
-    def se(self, method: str) -> float:
+    def se(self, method: SEMethod) -> float:
+        """The standard error of KSS, with the simulation error in it."""
         return float(np.sqrt(self.variance(method, 0).covariance[0, 0] + self.mc_error**2))
 
-    def interval(self, alpha: float, q: int | str, method: str) -> tuple[float, float]:
+    def interval(self, alpha: float, q: WeakDirections, method: SEMethod) -> tuple[float, float]:
+        """The ends of the 1 - alpha interval, widened for the noise and the bias of JLA."""
         require_level(alpha)
-        covariance, fit = (
-            self.variance(method, self.choose_q(q)).covariance.copy(),
-            self.estimation.main,
-        )
+        covariance = self.variance(method, self.choose_q(q)).covariance.copy()
         covariance[-1, -1] += self.mc_error**2
+        fit = self.estimation.main
         lower, upper = self.sampling_variance.interval(fit, self.kss, covariance, alpha)
         bias = self._bias_bound()
         return lower - bias, upper + bias
 
     def _bias_bound(self) -> float:
+        """The bound on the bias of JLA (KSS, Lemma 4)."""
         return self.sampling_variance.projection_bias(self.estimation.main)
 
-    def diagnostics(self, method: str) -> Diagnostics:
-        q, found = self.choose_q("auto"), self.sampling_variance.spectrum()
-        variance, shown = self.variance(method, q), max(q + 1, 3)
+    def diagnostics(self, method: SEMethod) -> Diagnostics:
+        """The diagnostics at the automatic q, with an eigenvalue beyond the weak ones."""
+        q = self.choose_q("auto")
+        spectrum = self.sampling_variance.spectrum()
+        variance = self.variance(method, q)
+        shown = max(q + 1, USUAL_COUNT)
         return Diagnostics(
-            eigenvalues=found.values[:shown].copy(),
-            eigenvalue_shares=found.shares[:shown],
-            lindeberg=np.square(found.vectors[:, :shown]).max(axis=0),
-            curvature=curvature(found.values[:q], variance.covariance),
+            eigenvalues=spectrum.values[:shown].copy(),
+            eigenvalue_shares=spectrum.shares[:shown],
+            lindeberg=np.square(spectrum.vectors[:, :shown]).max(axis=0),
+            curvature=curvature(spectrum.values[:q], variance.covariance),
             q=q,
             conservative_rows=variance.conservative_rows,
             conservative_pairs=variance.conservative_pairs,
-            sum_squared_eigenvalues=found.total,
+            sum_squared_eigenvalues=spectrum.total,
             method=choose_method(method),
         )
 
-    def jackknife(self, kind: str, time: Any) -> float:
+    def jackknife(self, kind: JackknifeKind, time: Any) -> float:
+        """A jackknife correction of PI, for comparison with KSS (KSS, section 1.3).
+
+        `time` is the column of periods or its name, which the two kinds for panels need.
+        """
         require_choice("kind", kind, ("observation", "panel", "split_panel"))
         self.estimation.require_rows("A jackknife")
         if np.isnan(self.values[0]):
@@ -270,15 +342,13 @@ class ComponentEstimate:
             raise KSSError(f"{self.name} is not a quadratic form. Jackknife its parts instead.")
         if kind == "observation":
             hat = fit.hat
-            jla_settings = None if hat.jla is None else hat.jla.jla_settings
-            rows = ErrorVarianceRule(
-                Hat.of(fit.system, None, jla_settings) if hat.clustered else hat
-            )
+            if hat.clustered:  # this jackknife leaves out rows, whatever the fit does
+                jla_settings = None if hat.jla is None else hat.jla.jla_settings
+                hat = Hat.of(fit.system, None, jla_settings)
+            rule = ErrorVarianceRule(hat)
+            seed = self.shared_inference.seed
             return sum(
-                factor
-                * jackknife.by_observation(
-                    fit, rows.hat, part, part.blocks(rows, self.shared_inference.seed)
-                )
+                factor * jackknife.by_observation(fit, hat, part, part.blocks(rule, seed))
                 for factor, part in definition.quadratics
             )
         if time is None:

@@ -1,15 +1,23 @@
-"""Redraw the errors on a fitted design, and see how the estimators and intervals fare."""
+"""Redraw the errors on a fitted design, and see how the estimators and intervals fare.
+
+This is the work behind `simulate.monte_carlo`, after the experiment in KSS, section 8.7. Each
+*draw* adds new errors to a fixed true mean, and refits on the same factored design. For each
+component, it records the plug-in (PI), homoscedastic (HO) and leave-out (KSS) estimates, the
+standard error, and an interval for each q: the number of directions taken as weakly identified.
+Draws are seeded by their number, so it does not matter which process runs them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from kssreg._base.arrays import Array
 from kssreg._base.checks import require_choice, require_level
+from kssreg._base.options import SEMethod, WeakDirections
 from kssreg._base.parallel import Workers
 from kssreg._base.running import bar, executor
 from kssreg._components.estimation import Estimation
@@ -18,27 +26,41 @@ from kssreg._data.frame import as_numbers
 from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._inference.variance.error_model import ErrorModel
-from kssreg._inference.variance.sampling_variance import SamplingVariance, choose_method
+from kssreg._inference.variance.sampling_variance import (
+    SamplingVariance,
+    VarianceMethod,
+    choose_method,
+)
 from kssreg.errors import KSSError
 
-_BATCH = 25
-_MANY_ROWS = 20_000  # beyond which each draw takes few probes for its double sum
+_DRAWS_PER_TASK = 25  # sent to a process at a time, and one step of the progress bar
+_MANY_ROWS = 20_000  # beyond it, each draw's variance takes few random probes, to save time
+
+# The columns of a draw's results. After these come the lower and upper end for each q.
+_ESTIMATES = slice(0, 3)  # PI, HO and KSS
+_KSS = 2
+_SE = 3
+_FIRST_END = 4
+
+ErrorSampler = Callable[[np.random.Generator], Array]
+"""Draws an error for each row, (n,), on the scale of y."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Experiment:
-    """The factored design and each component's kernel: all that a worker needs."""
+    """All that a process needs to run draws."""
 
-    sampling_variances: list[SamplingVariance]
-    qs: list[list[int]]
-    mean: Array
-    errors: Callable[[np.random.Generator], Array]
-    center: bool
-    method: str | None
-    alpha: float
-    seed: int
+    sampling_variances: list[SamplingVariance]  # one for each component; they hold the design
+    qs: list[list[int]]  # for each component, the q of each interval
+    mean: Array  # (n,) the true E[y]
+    errors: ErrorSampler  # gives each draw's errors
+    center: bool  # whether y is centred in the leave-out error variances
+    method: VarianceMethod | None  # None skips standard errors and intervals
+    alpha: float  # the intervals' level is 1 - alpha
+    seed: int  # with a draw's number, it seeds that draw
 
     def fit(self, number: int) -> Fit:
+        """The fit of the outcome of one draw."""
         errors = np.asarray(self.errors(np.random.default_rng([self.seed, number])), float)
         if errors.shape != self.mean.shape or not np.isfinite(errors).all():
             raise KSSError(f"errors= must return {len(self.mean):,} finite numbers, one a row.")
@@ -47,37 +69,40 @@ class _Experiment:
     def _covariance(
         self, sampling_variance: SamplingVariance, fit: Fit, q: int, number: int
     ) -> Array:
-        is_large = fit.system.n > _MANY_ROWS
-        summing = sampling_variance.rough_sum(q, self.seed + number) if is_large else None
-        return sampling_variance.estimate(fit, str(self.method), q, summing).covariance
+        """A component's (q + 1, q + 1) covariance in one draw; at q = 0, its variance."""
+        assert self.method is not None
+        double_sum = None
+        if fit.system.n > _MANY_ROWS:
+            double_sum = sampling_variance.rough_double_sum(q, self.seed + number)
+        return sampling_variance.estimate(fit, self.method, q, double_sum).covariance
 
     def run(self, numbers: range) -> Array:
-        out = np.full((len(numbers), len(self.sampling_variances), 4 + 2 * len(self.qs[0])), np.nan)
-        for row, number in zip(out, numbers, strict=True):
+        """The results of some draws, (draws, components, columns)."""
+        columns = _FIRST_END + 2 * len(self.qs[0])
+        results = np.full((len(numbers), len(self.sampling_variances), columns), np.nan)
+        for draw, number in zip(results, numbers, strict=True):
             fit = self.fit(number)
-            for line, sampling_variance, qs in zip(
-                row, self.sampling_variances, self.qs, strict=True
-            ):
-                line[:3] = sampling_variance.kernel.estimates(fit)
+            for row, variance, qs in zip(draw, self.sampling_variances, self.qs, strict=True):
+                row[_ESTIMATES] = variance.kernel.estimates(fit)
                 if self.method is None:
                     continue
-                found = {q: self._covariance(sampling_variance, fit, q, number) for q in {0, *qs}}
-                line[3] = np.sqrt(found[0][0, 0])
-                line[4:] = np.ravel(
-                    [sampling_variance.interval(fit, line[2], found[q], self.alpha) for q in qs]
+                covariances = {q: self._covariance(variance, fit, q, number) for q in {0, *qs}}
+                row[_SE] = np.sqrt(covariances[0][0, 0])
+                row[_FIRST_END:] = np.ravel(
+                    [variance.interval(fit, row[_KSS], covariances[q], self.alpha) for q in qs]
                 )
-        return out
+        return results
 
 
 @dataclass(frozen=True, eq=False)
 class _Shocks:
-    """Errors with a given root covariance, from a `pool` or Student's t with a variance of one."""
+    """An `ErrorSampler` that scales independent shocks with a variance of one."""
 
-    root: Callable[[Array], Array]
-    unweigh: Callable[[Array], Array]
-    n: int
-    df: float
-    pool: Array | None
+    root: Callable[[Array], Array]  # multiplies by a root of the errors' covariance
+    unweigh: Callable[[Array], Array]  # takes its result to the scale of y
+    n: int  # the number of rows
+    df: float  # the shocks are Student's t with these degrees of freedom; normal if infinite
+    pool: Array | None  # (any,) values that are resampled instead, if there are any
 
     def __call__(self, rng: np.random.Generator) -> Array:
         if self.pool is not None:
@@ -94,119 +119,170 @@ def redraw(
     *,
     mean: Any,
     variance: Any,
-    errors: Callable[[np.random.Generator], Array] | str | None,
+    errors: ErrorSampler | Literal["residuals"] | None,
     df: float,
-    method: str | None,
-    q: Sequence[int | str],
+    method: SEMethod | None,
+    q: Sequence[WeakDirections] | WeakDirections,
     alpha: float,
     seed: int,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The table of `simulate.monte_carlo`, and every draw."""
+    """The summary, with a column for each component; and the results by (component, draw).
+
+    `mean` and `variance` are columns, or their names, with each row's true E[y] and error variance.
+    If None, they come from the fit. `errors` resamples the residuals or draws the errors itself;
+    if None, they are Student's t with `df` degrees of freedom. `q` lists the intervals to try.
+    """
     require_level(alpha)
     if not (isinstance(draws, int | np.integer) and draws > 1 and df > 2):
         raise KSSError(f"draws={draws!r} must be a whole number above 1, and df={df!r} above 2.")
     estimation = component_set.estimation
     estimation.require_rows("monte_carlo")
     fit, regressors = estimation.main, estimation.main.system.regressors
-    found = [
-        own if isinstance(own, ComponentEstimate) else component_set.component(own)
-        for own in components or [estimation.main_component]
-    ]
-    if any(own.estimation.main is not fit for own in found):
-        raise KSSError("A component belongs to another fit. Take it from these results.")
-    # Here the kernel gives the estimates too.
-    shared_inference = replace(component_set.shared_inference, is_rough=False)
-    found = [own.on(shared_inference) for own in found]
-    for component in found:
-        if not component.definition.is_quadratic:
-            raise KSSError(f"{component.name} is not a quadratic form. Simulate its parts instead.")
-    sampling_variances = [component.sampling_variance for component in found]
+    simulated = _simulated_components(component_set, components or [estimation.main_component])
+    sampling_variances = [component.sampling_variance for component in simulated]
     if mean is None:
-        mean = _shrunken_fit(estimation)
+        true_mean = _shrunken_fit(estimation)
     else:
-        mean = regressors.unweigh(
-            fit.system.project(regressors.weigh(_column(estimation, mean, "mean")))
+        true_mean = regressors.unweigh(
+            fit.system.project(regressors.weigh(_read_column(estimation, mean, "mean")))
         )
-    smoothed, pool = ErrorModel(fit, sampling_variances[0].grid), None
-    if not callable(errors):
-        require_choice("errors", errors, (None, "residuals"))
-        pool = _standardised_residuals(fit, smoothed) if errors else None
-    if not callable(errors) and variance is None:
-        errors = _Shocks(smoothed.root_times, regressors.unweigh, fit.system.n, df, pool)
-    elif not callable(errors):
-        variance = _column(estimation, variance, "variance")
-        if (variance < 0).any():
-            raise KSSError("variance= has negative values. Smooth sigma2 first, or leave it out.")
-        errors = _Shocks(
-            partial(np.multiply, np.sqrt(variance)), np.asarray, fit.system.n, df, pool
-        )
-    method = None if method is None else choose_method(method)
-    tried: list[int | str] = [] if not method else [q] if isinstance(q, int | str) else list(q)
+    smoothed = ErrorModel(fit, sampling_variances[0].grid)
+    sampler = errors if callable(errors) else _shocks(estimation, smoothed, variance, errors, df)
+
+    variance_method = None if method is None else choose_method(method)
+    requested_qs: list[WeakDirections] = []
+    if variance_method is not None:
+        requested_qs = [q] if isinstance(q, int | str) else list(q)
     qs = [
-        [sampling_variance.choose_q(value) for value in tried]
+        [sampling_variance.choose_q(value) for value in requested_qs]
         for sampling_variance in sampling_variances
     ]
-    for sampling_variance, own in zip(sampling_variances, qs, strict=True):
-        for value in {0, *own} if method else ():  # built once here, not on every worker
-            sampling_variance.estimate(fit, str(method), value)
-    experiment = _Experiment(sampling_variances, qs, mean, errors, fit.center, method, alpha, seed)
+    if variance_method is not None:  # fill the caches once here, not in every process
+        for sampling_variance, component_qs in zip(sampling_variances, qs, strict=True):
+            for value in {0, *component_qs}:
+                sampling_variance.estimate(fit, variance_method, value)
+    experiment = _Experiment(
+        sampling_variances=sampling_variances,
+        qs=qs,
+        mean=true_mean,
+        errors=sampler,
+        center=fit.center,
+        method=variance_method,
+        alpha=alpha,
+        seed=seed,
+    )
 
-    batches = [(range(lo, min(lo + _BATCH, draws)),) for lo in range(0, draws, _BATCH)]
-    parts = []
-    with bar(len(batches), "Monte Carlo") as advance, Workers(experiment, executor()) as workers:
-        for part in workers.map(_Experiment.run, batches):
-            parts.append(part)
+    tasks = [
+        (range(lo, min(lo + _DRAWS_PER_TASK, draws)),) for lo in range(0, draws, _DRAWS_PER_TASK)
+    ]
+    results = []
+    with bar(len(tasks), "Monte Carlo") as advance, Workers(experiment, executor()) as workers:
+        for result in workers.map(_Experiment.run, tasks):
+            results.append(result)
             advance(1)
-    true = fit.system.coefficients(regressors.weigh(mean))
-    truths = {c.name: c.sampling_variance.kernel.value(true) for c in found}
-    return _tabulate(np.concatenate(parts), truths, tried)
+    true_coefficients = fit.system.coefficients(regressors.weigh(true_mean))
+    truths = {
+        component.name: component.sampling_variance.kernel.value(true_coefficients)
+        for component in simulated
+    }
+    return _tabulate(np.concatenate(results), truths, requested_qs)
+
+
+def _simulated_components(
+    component_set: ComponentSet, requested: Sequence[str | ComponentEstimate]
+) -> list[ComponentEstimate]:
+    """The components, checked to be quadratic forms of this fit, and set up to serve any y."""
+    components = [
+        item if isinstance(item, ComponentEstimate) else component_set.component(item)
+        for item in requested
+    ]
+    fit = component_set.estimation.main
+    if any(component.estimation.main is not fit for component in components):
+        raise KSSError("A component belongs to another fit. Take it from these results.")
+    # The leave-out matrix gives each draw's estimates too, so it must not be rough.
+    shared_inference = replace(component_set.shared_inference, is_rough=False)
+    components = [component.on(shared_inference) for component in components]
+    nonlinear = next((c for c in components if not c.definition.is_quadratic), None)
+    if nonlinear is not None:
+        raise KSSError(f"{nonlinear.name} is not a quadratic form. Simulate its parts instead.")
+    return components
+
+
+def _shocks(
+    estimation: Estimation,
+    smoothed: ErrorModel,
+    variance: Any,
+    errors: Literal["residuals"] | None,
+    df: float,
+) -> _Shocks:
+    """Errors with the `smoothed` covariance, or independent ones with the column `variance`."""
+    fit = estimation.main
+    require_choice("errors", errors, (None, "residuals"))
+    pool = _standardised_residuals(fit, smoothed) if errors else None
+    n = fit.system.n
+    if variance is None:
+        unweigh = fit.system.regressors.unweigh
+        return _Shocks(root=smoothed.root_times, unweigh=unweigh, n=n, df=df, pool=pool)
+    row_variances = _read_column(estimation, variance, "variance")
+    if (row_variances < 0).any():
+        raise KSSError("variance= has negative values. Smooth sigma2 first, or leave it out.")
+    root = partial(np.multiply, np.sqrt(row_variances))  # already on the scale of y
+    return _Shocks(root=root, unweigh=np.asarray, n=n, df=df, pool=pool)
 
 
 def _standardised_residuals(fit: Fit, smoothed: ErrorModel) -> Array:
-    size = np.sqrt(smoothed.of_rows * (1 - fit.hat.leverage))
-    pool = fit.residual[size > 0] / size[size > 0]
+    """The residuals over their modelled standard deviations, with a mean of 0 and variance of 1."""
+    sd = np.sqrt(smoothed.row_variances * (1 - fit.hat.leverage))
+    pool = fit.residual[sd > 0] / sd[sd > 0]
     if not (len(pool) and pool.std() > 0):
         raise KSSError("The model fits the outcome exactly, so there are no residuals to resample.")
     return (pool - pool.mean()) / pool.std()
 
 
-def _column(estimation: Estimation, given: Any, role: str) -> Array:
-    values = as_numbers(estimation.sample.frame.aligned(given, role))
+def _read_column(estimation: Estimation, column: Any, argument: str) -> Array:
+    """A column, or the one of that name, on the sample's rows. Errors cite `argument`."""
+    values = as_numbers(estimation.sample.frame.aligned(column, argument))
     if values is None or not np.isfinite(values).all():
-        raise KSSError(f"{role}= must be a finite number in every row of the sample.")
+        raise KSSError(f"{argument}= must be a finite number in every row of the sample.")
     return values
 
 
 def _shrunken_fit(estimation: Estimation) -> Array:
-    """The estimated effects are noisy, so as the truth they would overstate every variance."""
+    """The fitted values, (n,), with each effect shrunk until its variance is the KSS estimate.
+
+    The estimated effects are noisy, so as the truth they would overstate every variance.
+    """
     fit, table = estimation.main, estimation.decomposition
     mean = fit.y - fit.system.regressors.unweigh(fit.residual)
+    # With no effects, the whole fit is the controls, whose predictor has the empty name.
     for name in estimation.design.effects or [""]:
         plug_in, _, corrected = table.statistics[f"var({name or 'fitted'})"].values[0]
         if plug_in > 0 and corrected < plug_in:
-            values = table.averager.deviations(
+            deviations = table.averager.deviations(
                 fit.system.values(table.predictors[name], fit.coefficients)
             )
-            mean -= (1 - np.sqrt(max(corrected, 0) / plug_in)) * values
+            mean -= (1 - np.sqrt(max(corrected, 0) / plug_in)) * deviations
     return mean
 
 
 def _tabulate(
-    values: Array, truths: dict[str, float], qs: list[int | str]
+    results: Array, truths: dict[str, float], qs: list[WeakDirections]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The summary and the table of all draws, from `results`, (draws, components, columns)."""
     labels = ["PI", "HO", "KSS", "se", *(f"{end}, q={q}" for q in qs for end in ("lower", "upper"))]
-    frames = {name: pd.DataFrame(values[:, c], columns=labels) for c, name in enumerate(truths)}
-    table = {}
+    frames = {name: pd.DataFrame(results[:, c], columns=labels) for c, name in enumerate(truths)}
+    summary = {}
     for name, draws in frames.items():
-        column = {"truth": truths[name], **{f"mean {e}": draws[e].mean() for e in labels[:3]}}
+        truth = truths[name]
+        column = {"truth": truth}
+        for estimator in labels[_ESTIMATES]:
+            column[f"mean {estimator}"] = draws[estimator].mean()
         column["error of mean KSS"] = draws["KSS"].sem()
         column["sd KSS"] = draws["KSS"].std()
         if draws["se"].notna().all():
             column["mean se"] = draws["se"].mean()
         for q in qs:
-            inside = (draws[f"lower, q={q}"] <= truths[name]) & (
-                truths[name] <= draws[f"upper, q={q}"]
-            )
-            column[f"coverage, q={q}"] = inside.mean()
-        table[name] = column
-    return pd.DataFrame(table), pd.concat(frames, names=["component", "draw"])
+            covers = (draws[f"lower, q={q}"] <= truth) & (truth <= draws[f"upper, q={q}"])
+            column[f"coverage, q={q}"] = covers.mean()
+        summary[name] = column
+    return pd.DataFrame(summary), pd.concat(frames, names=["component", "draw"])

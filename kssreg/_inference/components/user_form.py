@@ -1,4 +1,9 @@
-"""A variance component from a caller's own matrix A over params."""
+"""A variance component β'Aβ from a caller's own matrix A, behind `KSSResults.quadratic_form`.
+
+The caller's A is over `params`, the coefficients in statsmodels' coding. Each of those is a linear
+*function* of the regressors' coefficients, which keep every level, and those in turn of the
+*internal* ones that the solver works in. A is carried over to the last, and estimated there.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -14,78 +19,87 @@ from kssreg._components.quadratic import SparseQuadratic
 from kssreg._design.parameters import Parameters
 from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.estimate import ComponentEstimate
-from kssreg._inference.covariance import HELD, Covariance
+from kssreg._inference.covariance import NESTED_REASON, Covariance
 from kssreg.errors import KSSError
+
+_BYTES_PER_ENTRY = 48  # of A1' A2: room for four sparse copies while it is made symmetric
 
 
 def quadratic_form(
-    component_set: ComponentSet, given: Any, parameters: Parameters
+    component_set: ComponentSet, matrix: Any, parameters: Parameters
 ) -> ComponentEstimate:
+    """The component of `matrix`, which is A or a pair (A1, A2) that stands for A1' A2.
+
+    All its estimates are NaN if the data do not identify it. The leave-out one alone is NaN if it
+    involves a level that lies wholly inside a cluster, and so is left out with it.
+    """
     estimation = component_set.estimation
     fit, system = estimation.main, estimation.main.system
     if system is not estimation.system:
         raise KSSError("quadratic_form works on params, so it needs controls='joint'.")
-    over_params = _read_matrix(given, parameters)
-    used = np.flatnonzero(np.diff(over_params.indptr))
-    over_params = over_params[used][:, used]
+    a = _read_symmetric(matrix, parameters)
+    used = np.flatnonzero(np.diff(a.indptr))  # the params that A involves
+    a = a[used][:, used]
     picks = selection(used, parameters.count)
-    functions = parameters.combine(picks)[0]
-    quadratic = SparseQuadratic(
-        system, (functions @ system.basis).T @ over_params @ functions @ system.basis
-    )
-    found = ComponentEstimate.of(
+    functions, _ = parameters.combine(picks)
+    quadratic = SparseQuadratic(system, (functions @ system.basis).T @ a @ functions @ system.basis)
+    component = ComponentEstimate.of(
         "quadratic form", quadratic, estimation, component_set.shared_inference
     )
-    # A is identified if A b is; one random combination of its rows tells.
-    trial = csr((over_params @ np.random.default_rng(0).uniform(1, 2, len(used)))[None])
-    combined = csr(trial @ functions)
-    if not (parameters.combine(trial @ picks)[1].all() and system.identifies(combined).all()):
+    # β'Aβ is identified if Aβ is; one random combination of A's rows tells.
+    random_row = csr((a @ np.random.default_rng(0).uniform(1, 2, len(used)))[None])
+    random_function = csr(random_row @ functions)
+    _, exists = parameters.combine(random_row @ picks)
+    if not (exists.all() and system.identifies(random_function).all()):
         reason = "A involves coefficients that the data do not identify."
-        return replace(found, values=found.values * np.nan, reasons=(reason,))
-    if Covariance(fit, "KSS").involves_held_level(combined).any():
-        reason = f"A involves levels that have no leave-out variance: {HELD}"
-        return replace(found, values=found.values * [1, 1, np.nan], reasons=(reason,))
-    return found
+        return replace(component, values=component.values * np.nan, reasons=(reason,))
+    if Covariance(fit, "KSS").involves_held_level(random_function).any():
+        reason = f"A involves levels that have no leave-out variance: {NESTED_REASON}"
+        return replace(component, values=component.values * [1, 1, np.nan], reasons=(reason,))
+    return component
 
 
-def _read_matrix(given: Any, parameters: Parameters) -> Sparse:
-    """The symmetric A over params, from A or from (A1, A2)."""
-    count = parameters.count
-
-    def read(matrix: Any, square: bool) -> Sparse:
-        if isinstance(matrix, pd.DataFrame) and not pd.api.types.is_integer_dtype(matrix.columns):
-            known = parameters.positions_in(" ".join(map(str, matrix.columns)))
-            unknown = [label for label in matrix.columns if label not in known]
-            if unknown:
-                raise KSSError(
-                    f"A has {first_few(unknown)}, not in params. {suggest(unknown[0], known)}"
-                )
-            place = selection([known[label] for label in matrix.columns], count)
-            values = csr(matrix.loc[matrix.columns] if square else matrix) @ place
-            matrix = place.T @ values if square else values
-        matrix = csr(
-            matrix if sparse.issparse(matrix) else np.atleast_2d(np.asarray(matrix, float))
-        )
-        if matrix.shape[1] != count or (square and matrix.shape[0] != count):
-            raise KSSError(
-                f"A is {matrix.shape[0]:,} x {matrix.shape[1]:,}, but there are {count:,} params. "
-                "Give a square A over params, or a pair (A1, A2) with a column for each."
-            )
-        if not np.isfinite(matrix.data).all():
-            raise KSSError("A has missing or infinite entries. Replace them with numbers.")
-        return matrix
-
-    if isinstance(given, tuple) and len(given) == 2:
-        first, second = (read(matrix, False) for matrix in given)
+def _read_symmetric(matrix: Any, parameters: Parameters) -> Sparse:
+    """The symmetric part of A, (params, params), from A or from (A1, A2)."""
+    if isinstance(matrix, tuple) and len(matrix) == 2:
+        first, second = (_read_matrix(factor, parameters, is_square=False) for factor in matrix)
         if first.shape != second.shape:
             raise KSSError("A1 and A2 have different numbers of rows. A is A1' A2, so match them.")
-        size = min(np.diff(first.indptr) @ np.diff(second.indptr).astype(float), float(count) ** 2)
-        require_memory(48 * size, "Multiplying A1' by A2", "Use component(), or sparser factors.")
-        matrix = first.T @ second
+        products = np.diff(first.indptr) @ np.diff(second.indptr).astype(float)
+        require_memory(
+            _BYTES_PER_ENTRY * min(products, float(parameters.count) ** 2),
+            "Multiplying A1' by A2",
+            "Use component(), or sparser factors.",
+        )
+        a = first.T @ second
     else:
-        matrix = read(given, True)
-    matrix = csr((matrix + matrix.T) / 2)
-    matrix.eliminate_zeros()
-    if not matrix.nnz:
+        a = _read_matrix(matrix, parameters, is_square=True)
+    a = csr((a + a.T) / 2)
+    a.eliminate_zeros()
+    if not a.nnz:
         raise KSSError("A is zero, so the quadratic form is zero whatever the data. Check A.")
+    return a
+
+
+def _read_matrix(matrix: Any, parameters: Parameters, is_square: bool) -> Sparse:
+    """A matrix with a column for each of params. A DataFrame may label only those that it uses."""
+    count = parameters.count
+    if isinstance(matrix, pd.DataFrame) and not pd.api.types.is_integer_dtype(matrix.columns):
+        positions = parameters.positions_in(" ".join(map(str, matrix.columns)))
+        unknown = [label for label in matrix.columns if label not in positions]
+        if unknown:
+            raise KSSError(
+                f"A has {first_few(unknown)}, not in params. {suggest(unknown[0], positions)}"
+            )
+        picks = selection([positions[label] for label in matrix.columns], count)
+        widened = csr(matrix.loc[matrix.columns] if is_square else matrix) @ picks
+        matrix = picks.T @ widened if is_square else widened
+    matrix = csr(matrix if sparse.issparse(matrix) else np.atleast_2d(np.asarray(matrix, float)))
+    if matrix.shape[1] != count or (is_square and matrix.shape[0] != count):
+        raise KSSError(
+            f"A is {matrix.shape[0]:,} x {matrix.shape[1]:,}, but there are {count:,} params. "
+            "Give a square A over params, or a pair (A1, A2) with a column for each."
+        )
+    if not np.isfinite(matrix.data).all():
+        raise KSSError("A has missing or infinite entries. Replace them with numbers.")
     return matrix

@@ -1,1 +1,1 @@
-"""Tests of linear restrictions, few or many."""
+"""Tests of linear restrictions, few or many. Start at `wald.py`, which chooses the test."""

@@ -1,4 +1,14 @@
-"""A linear hypothesis as the part of the fit that it removes: P less the restricted P̃."""
+"""A linear hypothesis, held as the part of the fit that it removes.
+
+X is the n x k regressors, S = X'X, and P = XS⁻¹X' the hat matrix. If P̃ is the hat matrix of the
+model under the restrictions, the tests need only P - P̃ (KSS, equation 12), whose rank is the number
+of independent restrictions. Few restrictions are held as *whitened* linear functions F of the
+coefficients, with FS⁻¹F' = I, so that P - P̃ = XS⁻¹F'FS⁻¹X'. Many are held as the restricted model
+itself, which needs no matrix of restrictions by restrictions.
+
+Restrictions arrive over the regressors' coefficients, one for each level and column. The solver
+works in *internal* coefficients, which `system.basis` takes to those.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -7,6 +17,7 @@ from scipy import linalg, sparse
 
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr
 from kssreg._base.memory import require_dense, require_memory
+from kssreg._base.options import Method
 from kssreg._components.fit import Fit
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.cholesky.symbolic import Symbolic
@@ -14,16 +25,42 @@ from kssreg._linalg.regressors import Regressors
 from kssreg._linalg.system import System
 from kssreg.errors import KSSError
 
-FEW = 50  # up to this rank, a hypothesis is held as directions in the rows
+FEW = 50  # up to this many restrictions are always whitened, at a solve each
+_MOST_WHITENED = 2000  # and up to this many, if their dense arrays stay small:
+_MOST_DENSE_ENTRIES = 2e7  # restrictions times rows or coefficients
+_OVERSAMPLING = 5  # random vectors beyond the rank, so that their images span it accurately
+_BYTES_PER_DENSE_ENTRY = 24.0  # room for three dense copies of the restrictions
+_BYTES_PER_GRAM_ENTRY = 40  # room for the copies of their sparse Gram matrix
+
+# Relative sizes that tell rounding from a real difference.
+_OUTSIDE_SPAN = 1e-6  # what the larger model may miss of a fit of the smaller one
+_WELL_CONDITIONED = 1e-6  # the least eigenvalue of a unit Gram matrix that keeps enough digits
+_ZERO_SINGULAR_VALUE = 1e-13  # of the largest; the direction is then a redundant restriction
+_WHITENED_MISS = 1e-6  # of the target, that consistent restrictions may miss once whitened
+_SOLVED_MISS = 1e-7  # of the target, that they may miss when solved by the sparse factor
+_ZERO_PIVOT = 1e-10  # of its diagonal entry; the column then depends on earlier ones
+_ZERO_ENTRY = 1e-11  # in a null vector that has a 1; it is dropped to keep the vector sparse
+
 _INCONSISTENT = "The restrictions contradict each other. Remove or correct one of them."
 
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """`y` is the weighted outcome less a fit that meets the restrictions, so their value is 0.
+    """Linear restrictions on a fit. At least one of `functions` and `restricted` is given.
 
-    Either `functions` holds `rank` internal functions f with f G f' = I, or `restricted`
-    is the smaller model, or both.
+    Attributes
+    ----------
+    fit
+        The unrestricted fit.
+    rank
+        The number of independent restrictions.
+    y
+        (n,) the weighted outcome, less fitted values that meet the restrictions. On this outcome,
+        the hypothesis is that the functions are zero.
+    functions
+        (rank, k) the whitened functions F, over the internal coefficients.
+    restricted
+        The normal equations of the restricted model.
     """
 
     fit: Fit
@@ -33,7 +70,7 @@ class Hypothesis:
     restricted: System | None = None
 
     def removed(self, values: Array) -> Array:
-        """(P - P̃) times a vector or columns."""
+        """(P - P̃) times a vector (n,) or columns."""
         system = self.fit.system
         if self.restricted is not None:
             return self.restricted.residual(values) - system.residual(values)
@@ -42,50 +79,51 @@ class Hypothesis:
         return system.x.times(system.solve(self.functions.T @ gap))
 
     def with_functions(self) -> "Hypothesis":
-        """Find `functions` from the images of a few more random vectors than the rank."""
+        """The hypothesis with its `functions`, found if need be from P - P̃ times random vectors."""
         if self.functions is not None:
             return self
         system = self.fit.system
-        require_dense(system.n, self.rank + 5, "A Wald test", "Use method='leave_out'.")
-        images = self.removed(np.random.default_rng(0).standard_normal((system.n, self.rank + 5)))
+        count = self.rank + _OVERSAMPLING
+        require_dense(system.n, count, "A Wald test", "Use method='leave_out'.")
+        images = self.removed(np.random.default_rng(0).standard_normal((system.n, count)))
         directions = linalg.svd(images, full_matrices=False)[0][:, : self.rank]
         return replace(self, functions=system.x.transposed_times(directions).T)
 
 
 def from_nested(fit: Fit, restricted: System) -> Hypothesis:
     """The hypothesis that a smaller model on the same rows suffices."""
-    trial = restricted.project(np.random.default_rng(0).standard_normal(restricted.n))
-    if np.linalg.norm(trial - fit.system.project(trial)) > 1e-6 * np.linalg.norm(trial):
+    random_fit = restricted.project(np.random.default_rng(0).standard_normal(restricted.n))
+    missed = np.linalg.norm(random_fit - fit.system.project(random_fit))
+    if missed > _OUTSIDE_SPAN * np.linalg.norm(random_fit):
         raise KSSError(
             "The restricted model is not nested in this one: it has a term that this one's "
             "columns do not span. Leave that term out of it, or add it to the larger model."
         )
-    return _checked(
-        Hypothesis(fit, fit.system.rank - restricted.rank, fit.outcome, None, restricted)
-    )
+    rank = fit.system.rank - restricted.rank
+    return _checked(Hypothesis(fit, rank, fit.outcome, restricted=restricted))
 
 
-def from_functions(fit: Fit, functions: Sparse, target: Array, method: str) -> Hypothesis:
-    """The hypothesis that identified functions of the regressors' coefficients equal `target`."""
+def from_functions(fit: Fit, functions: Sparse, target: Array, method: Method) -> Hypothesis:
+    """The hypothesis that identified `functions`, (count, k), of the regressors' coefficients equal
+    `target`, (count,). If they are many, `method` chooses the restricted model's solver."""
+    system, regressors = fit.system, fit.system.regressors
     count = functions.shape[0]
-    if count <= FEW or (count <= 2000 and count * max(fit.system.n, fit.system.width) <= 2e7):
+    dense_entries = count * max(system.n, system.width)
+    if count <= FEW or (count <= _MOST_WHITENED and dense_entries <= _MOST_DENSE_ENTRIES):
         return _checked(_whiten(fit, functions, target))
-    system = fit.system
-    free, particular = _null_space(functions @ sparse.diags(system.scale), target)
-    free, particular = (
-        sparse.diags(system.scale * ~system.regressors.pinned) @ free,
-        system.scale * particular,
-    )
-    regressors = system.regressors
+    # Solve the restrictions with each coefficient in units of its natural size, and scale back.
+    null_basis, particular = _solutions(functions @ sparse.diags(system.scale), target)
+    null_basis = sparse.diags(system.scale * ~regressors.pinned) @ null_basis
+    particular = system.scale * particular
     shift = regressors.weigh(regressors.rows(regressors.everything).times(particular))
-    smaller = _restrict(regressors, functions, csr(free))
+    smaller = _restrict(regressors, functions, csr(null_basis))
     restricted = System.build(smaller, method, clusters=fit.hat.solved_units.codes)
-    return _checked(
-        Hypothesis(fit, system.rank - restricted.rank, fit.outcome - shift, None, restricted)
-    )
+    rank = system.rank - restricted.rank
+    return _checked(Hypothesis(fit, rank, fit.outcome - shift, restricted=restricted))
 
 
 def _checked(hypothesis: Hypothesis) -> Hypothesis:
+    """The hypothesis, unless it restricts nothing."""
     if hypothesis.rank < 1:
         raise KSSError(
             "The hypothesis restricts nothing that the data identify: the restricted model fits "
@@ -95,85 +133,108 @@ def _checked(hypothesis: Hypothesis) -> Hypothesis:
 
 
 def _whiten(fit: Fit, functions: Sparse, target: Array) -> Hypothesis:
-    system, count = fit.system, functions.shape[0]
-    require_memory(24.0 * count * system.width, "This test", "Use terms= or restricted=.")
+    """The hypothesis that `functions` equal `target`, as whitened functions with none redundant."""
+    system = fit.system
+    require_memory(
+        _BYTES_PER_DENSE_ENTRY * functions.shape[0] * system.width,
+        "This test",
+        "Use terms= or restricted=.",
+    )
     internal = csr(functions @ system.basis)
     gram = fit.hat.inverse.full(internal)
-    size = np.sqrt(np.maximum(np.diag(gram), 0))
-    size[size == 0] = 1
-    values, vectors = linalg.eigh(gram / np.outer(size, size))
-    if values[0] > 1e-6:
-        mix = (vectors / np.sqrt(values)).T / size
-        rows = (internal.T @ mix.T).T
+    norms = np.sqrt(np.maximum(np.diag(gram), 0))
+    norms[norms == 0] = 1
+    values, vectors = linalg.eigh(gram / np.outer(norms, norms))
+    if values[0] > _WELL_CONDITIONED:
+        transform = (vectors / np.sqrt(values)).T / norms
+        whitened = (internal.T @ transform.T).T
     else:
         # Rounding hides the difference between nearly collinear rows, such as those of a raw
         # polynomial, in their Gram matrix; the rows themselves still show it.
-        rows, mix = _whiten_rows(system, internal, size)
-    whitened = mix @ target
-    shift = system.solve(rows.T @ whitened)
-    if np.abs((internal @ shift - target) / size).max() > 1e-6 * np.abs(target / size).max():
+        whitened, transform = _whiten_by_svd(system, internal, norms)
+    whitened_target = transform @ target
+    particular = system.solve(whitened.T @ whitened_target)  # coefficients that meet the target
+    miss = np.abs((internal @ particular - target) / norms).max()
+    if miss > _WHITENED_MISS * np.abs(target / norms).max():
         raise KSSError(_INCONSISTENT)
-    return Hypothesis(fit, len(rows), fit.outcome - system.x.times(shift), rows)
+    y = fit.outcome - system.x.times(particular)
+    return Hypothesis(fit, len(whitened), y, functions=whitened)
 
 
-def _whiten_rows(system: System, internal: Sparse, size: Array) -> tuple[Array, Array]:
-    left, singular, right = linalg.svd(internal.toarray() / size[:, None], full_matrices=False)
-    keep = singular > 1e-13 * singular[0] * np.sqrt(len(size))
-    rows, mix = right[keep], (left[:, keep] / singular[keep]).T / size
-    values, vectors = np.linalg.eigh(rows @ system.solve(rows.T))
-    turn = (vectors / np.sqrt(values)).T
-    return turn @ rows, turn @ mix
+def _whiten_by_svd(system: System, internal: Sparse, norms: Array) -> tuple[Array, Array]:
+    """The whitened functions, (rank, k); and the (rank, count) matrix that makes them of the
+    `internal` ones, whose lengths under S⁻¹ are `norms`."""
+    left, singular, right = linalg.svd(internal.toarray() / norms[:, None], full_matrices=False)
+    keep = singular > _ZERO_SINGULAR_VALUE * singular[0] * np.sqrt(len(norms))
+    orthonormal = right[keep]
+    to_orthonormal = (left[:, keep] / singular[keep]).T / norms
+    values, vectors = np.linalg.eigh(orthonormal @ system.solve(orthonormal.T))
+    whitener = (vectors / np.sqrt(values)).T
+    return whitener @ orthonormal, whitener @ to_orthonormal
 
 
-def _null_space(functions: Sparse, target: Array) -> tuple[Sparse, Array]:
-    """A sparse N and a b such that b + N c are the solutions of F b = target.
+def _solutions(functions: Sparse, target: Array) -> tuple[Sparse, Array]:
+    """All solutions of `functions` @ β = `target`: a sparse basis of the null space, (k, free), and
+    one particular solution, (k,).
 
-    The columns that a Cholesky factor of F'F skips are the free ones.
+    The free coefficients are those that no function touches, and those whose columns the Cholesky
+    factor of the functions' Gram matrix skips as dependent.
     """
     norms = np.sqrt(np.asarray(functions.power(2).sum(axis=1)).ravel())
     norms[norms == 0] = 1
-    functions, target = csr(sparse.diags(1 / norms) @ functions), target / norms
-    width, counts = functions.shape[1], np.diff(functions.indptr).astype(float)
+    functions = csr(sparse.diags(1 / norms) @ functions)
+    target = target / norms
+    width = functions.shape[1]
+    row_entries = np.diff(functions.indptr).astype(float)
     touched = np.flatnonzero(np.bincount(functions.indices, minlength=width))
     require_memory(
-        40 * min(counts @ counts, float(len(touched)) ** 2),
-        f"Imposing a restriction on {int(counts.max()):,} coefficients beside many others",
+        _BYTES_PER_GRAM_ENTRY * min(row_entries @ row_entries, float(len(touched)) ** 2),
+        f"Imposing a restriction on {int(row_entries.max()):,} coefficients beside many others",
         "Test it on its own, or write the hypothesis as restricted=.",
     )
-    part = functions[:, touched]
-    gram = csr(part.T @ part)
+    on_touched = functions[:, touched]
+    gram = csr(on_touched.T @ on_touched)
     upper = csr(sparse.triu(gram))
     upper.sort_indices()
-    solver = Cholesky(Symbolic(upper), upper.data, 1e-10 * gram.diagonal())
+    solver = Cholesky(Symbolic(upper), upper.data, _ZERO_PIVOT * gram.diagonal())
     particular = np.zeros(width)
-    particular[touched] = solver.solve((part.T @ target)[:, None])[:, 0]
-    if np.abs(functions @ particular - target).max() > 1e-7 * np.abs(target).max():
+    particular[touched] = solver.solve((on_touched.T @ target)[:, None])[:, 0]
+    if np.abs(functions @ particular - target).max() > _SOLVED_MISS * np.abs(target).max():
         raise KSSError(_INCONSISTENT)
-    free, identity = np.flatnonzero(solver.skipped), sparse.identity(width, format="csc")
+    free = np.flatnonzero(solver.skipped)
+    identity = sparse.identity(width, format="csc")
     columns = [identity[:, np.setdiff1d(np.arange(width), touched)]]
     for block in column_blocks(len(free), len(touched)):
-        solved = -solver.solve(gram[free[block]].toarray().T)
-        solved[free[block], np.arange(solved.shape[1])] = 1
-        solved[np.abs(solved) < 1e-11] = 0
-        columns.append(identity[:, touched] @ sparse.csc_matrix(solved))
+        null_vectors = -solver.solve(gram[free[block]].toarray().T)
+        null_vectors[free[block], np.arange(null_vectors.shape[1])] = 1
+        null_vectors[np.abs(null_vectors) < _ZERO_ENTRY] = 0
+        columns.append(identity[:, touched] @ sparse.csc_matrix(null_vectors))
     return sparse.hstack(columns, format="csr"), particular
 
 
-def _restrict(regressors: Regressors, functions: Sparse, free: Sparse) -> Regressors:
-    """X N. Blocks that no restriction touches stay blocks, and untouched dense columns dense."""
+def _restrict(regressors: Regressors, functions: Sparse, null_basis: Sparse) -> Regressors:
+    """The restricted model's regressors, X times `null_basis`.
+
+    The columns of X are blocks of categorical terms, then extra sparse columns, then dense ones.
+    Blocks and dense columns that no restriction touches stay so, which keeps the fit fast. All the
+    others become extra columns.
+    """
+    offsets = regressors.offsets
+    extra_columns, dense_columns = slice(offsets[-3], offsets[-2]), slice(offsets[-2], None)
     touched = np.bincount(functions.indices, minlength=regressors.width) > 0
-    blocks, offsets = [], regressors.offsets
+    blocks = []
     for b, block in enumerate(regressors.blocks):
-        own = slice(offsets[b], offsets[b + 1])
-        touched[own] = touched[own].any()
-        if not touched[own].any():
+        block_columns = slice(offsets[b], offsets[b + 1])
+        if touched[block_columns].any():
+            touched[block_columns] = True
+        else:
             blocks.append(replace(block, anchor=None))
-    touched[offsets[-3] : offsets[-2]] = True
-    moved = free[:, np.unique(free[touched].indices)]
-    rows = regressors.rows(regressors.everything)
-    if not touched[offsets[-2] :].any():
-        rows = replace(rows, dense=None)
-    extra = csr(rows.joined() @ moved)
+    touched[extra_columns] = True
+    touched_basis = null_basis[:, np.unique(null_basis[touched].indices)]
+    x = regressors.rows(regressors.everything)
+    if not touched[dense_columns].any():
+        x = replace(x, dense=None)
+    extra = csr(x.joined() @ touched_basis)
     extra.sort_indices()
-    dense = regressors.dense[:, ~touched[offsets[-2] :]]
+    dense = regressors.dense[:, ~touched[dense_columns]]
     return Regressors(tuple(blocks), extra if extra.shape[1] else None, dense, regressors.root)

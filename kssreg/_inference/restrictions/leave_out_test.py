@@ -1,4 +1,19 @@
-"""The leave-out test of many restrictions: θ = y'Cy with B = P - P̃, against its null variance."""
+"""The leave-out test of many linear restrictions (KSS, Remark 6 and equations 11-12).
+
+P and P̃ are the hat matrices of the model and of the restricted model, M = I - P, M̃ = I - P̃, and
+e = My. With B = P - P̃, the hypothesis is that θ = μ'Bμ is zero, where μ = E[y]. A *unit* c is the
+row or cluster that is left out at a time, and L is block diagonal, with the blocks B_cc M_cc⁻¹.
+The leave-out estimate of θ is y'By - y'Le = y'Cy, for C = B - (LM + ML') / 2.
+
+The statistic is that estimate over its standard error under the null. Here the code departs from
+the paper, which splits the sample and refers to the normal. With W = ML' - LM, the variance is
+
+    Σ (Wy)_i² s_i + Σ (2 C_il² - W_il²) s_i s_l,
+
+where the error variances s_i come from the restricted residuals, or in small models from leaving
+three rows out (Anatolyev and Sølvsten). The statistic is referred to a standardised F. JLA is the
+approximation of leverages by random projections, whose draws come in independent *batches*.
+"""
 
 from dataclasses import dataclass
 
@@ -10,25 +25,42 @@ from kssreg._components.estimation import Estimation
 from kssreg._components.estimator import simulation_error
 from kssreg._inference.intervals.distributions import mixture_tail
 from kssreg._inference.restrictions.hypothesis import FEW, Hypothesis
-from kssreg._inference.variance.leave_out_matrix import column_squares, mean_square
+from kssreg._inference.variance.leave_out_matrix import column_squares, estimate_trace
 from kssreg._inference.variance.leave_three_out import ThreeOut
 from kssreg._leaveout.hat import Hat
 from kssreg.errors import KSSError
 
-SMALL = 300  # dense designs up to this many rows get the leave-three-out variance
-_TOO_NOISY = 5  # but not up to this rank, where its noise makes the test over-reject
+_THREE_OUT_ROWS = (
+    300  # models with no effects get the leave-three-out variance up to here: it is n³
+)
+_NOISY_RANK = 5  # but not up to this rank, where its noise makes the test over-reject
+_STREAM = 4  # joins the seed, so that the probes here are independent of other draws
 
 
 @dataclass(frozen=True)
 class TestOutcome:
-    statistic: float
-    pvalue: float
-    variance: str
-    notes: list[str]
+    """What a test found, be it this one or a Wald test."""
+
+    statistic: float  # the estimate over its standard error; or chi-squared, or F
+    pvalue: float  # from the upper tail
+    variance: str  # the name of the variance estimator, for the user
+    notes: list[str]  # each fallback that was taken, for the user
 
 
 class RemovedBlocks(Frozen):
-    """The blocks of B = P - P̃: from its few `directions`, or from the `smaller` model's hat."""
+    """The diagonal blocks of B = P - P̃, the part of the fit that a hypothesis removes.
+
+    Attributes
+    ----------
+    blocks
+        The blocks B_cc in one flat array: (n,) if units are rows.
+    hat
+        The diagonal blocks of P, and the units.
+    directions
+        (n, rank) an orthonormal basis of B's range, if the blocks were made of that; else None.
+    smaller
+        The diagonal blocks of P̃, if the blocks were made as a difference; else None.
+    """
 
     def __init__(self, estimation: Estimation, hypothesis: Hypothesis, hat: Hat) -> None:
         system, units = hat.system, hat.units
@@ -42,126 +74,181 @@ class RemovedBlocks(Frozen):
         else:
             smaller = estimation.restricted_hat(hypothesis.restricted, hat.left_out)
             self.blocks = hat.blocks - smaller.blocks_in(units)
-        self.hat, self.directions, self.smaller = hat, directions, smaller
+        self.hat = hat
+        self.directions = directions
+        self.smaller = smaller
 
     def batches(self, centered: Array, residual: Array) -> dict[str, Array]:
-        """How simulated leverages move the correction, y' B M⁻¹ e. Where B is a difference of
-        two hats, that is y' M̃ M⁻¹ e less a constant."""
+        """For each model that uses JLA, how each batch alone would move the correction y'Le.
+
+        `centered` is that y. Where B is a difference of two hats, the correction is
+        Σ y_c' M̃_cc M_cc⁻¹ e_c less a constant, so both models' leverages move it.
+        """
         hat, smaller, units = self.hat, self.smaller, self.hat.units
         if hat.jla is None:
             return {}
-        left = units.times(self.blocks, centered)
+        multiplier = units.times(self.blocks, centered)  # of M_cc⁻¹ e_c
         if smaller is not None:
-            left += centered - units.times(hat.blocks, centered)
-        found = {"projections": hat.jla.totals(left, residual)}
+            multiplier += centered - units.times(hat.blocks, centered)
+        batches = {"projections": hat.jla.totals(multiplier, residual)}
         if smaller is not None and smaller.jla is not None:
-            # M̃ moves by -M̃ (the change of its inverse) M̃.
-            ends = (centered, hat.leave_out(residual))
-            pair = [v - units.times(hat.blocks - self.blocks, v) for v in ends]
-            found["restricted projections"] = smaller.jla.totals(*pair)
-        return found
+            # M̃ moves by -M̃ (the change of its inverse) M̃, so both vectors are taken times M̃_cc.
+            vectors = (centered, hat.leave_out(residual))
+            left, right = (v - units.times(hat.blocks - self.blocks, v) for v in vectors)
+            batches["restricted projections"] = smaller.jla.totals(left, right)
+        return batches
 
 
 class LeaveOutTest(Frozen):
-    """What depends on the design and the restrictions alone, so that it serves any outcome."""
+    """The test of one hypothesis on one design, for any outcome.
+
+    Attributes
+    ----------
+    hat
+        The diagonal blocks of P, and the units.
+    hypothesis
+        The restrictions.
+    seed
+        The seed of the random probes that estimate the double sum.
+    blocks, correction_weights
+        The diagonal blocks of B and of L, each in one flat array: (n,) if units are rows.
+    directions
+        (n, rank) an orthonormal basis of B's range; None if the restricted model gives B.
+    """
 
     def __init__(self, estimation: Estimation, hypothesis: Hypothesis, hat: Hat) -> None:
-        self.hat = hat
-        self.hypothesis, self.seed = hypothesis, estimation.options.seed
         system, units = hat.system, hat.units
-        self._part = RemovedBlocks(estimation, hypothesis, hat)
-        self.blocks, self.directions = self._part.blocks, self._part.directions
-        self.ratio = units.product(self.blocks, hat.inflation)
-        self._root = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
-        ones = system.regressors.weigh(np.ones(system.n))
-        centered = system.spans_constant and hypothesis.fit.center
-        self._constant = ones / np.linalg.norm(ones) * centered
-        small = system.n <= SMALL and hypothesis.rank > _TOO_NOISY and not estimation.design.effects
-        three = ThreeOut(hat) if small and not hat.clustered and hat.draws is None else None
-        self._three = three if three and three.pairs_can_be_left_out else None
+        self.hat = hat
+        self.hypothesis = hypothesis
+        self.seed = estimation.options.seed
+        self._removed_blocks = RemovedBlocks(estimation, hypothesis, hat)
+        self.blocks = self._removed_blocks.blocks
+        self.directions = self._removed_blocks.directions
+        self.correction_weights = units.product(self.blocks, hat.inflation)
+        # M̃_cc to the power -1/2, which gives restricted residuals the size of errors.
+        self._standardiser = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
+        # The unit vector along which y is centred; zero if it is not.
+        if system.spans_constant and hypothesis.fit.center:
+            root_weight = system.regressors.weigh(np.ones(system.n))
+            self._mean_direction = root_weight / np.linalg.norm(root_weight)
+        else:
+            self._mean_direction = np.zeros(system.n)
+        self._three_out = _three_out_if_suited(estimation, hypothesis, hat)
 
-    def _removed(self, values: Array, fitted: Array) -> Array:
-        """B values, given P values."""
+    def _b_times(self, values: Array, fitted: Array) -> Array:
+        """B times `values`, given `fitted`, which is P times them."""
         if self.directions is not None:
             return self.directions @ (self.directions.T @ values)
         assert self.hypothesis.restricted is not None
         return self.hypothesis.restricted.residual(values) - (values - fitted)
 
     def kernels(self, values: Array) -> tuple[Array, Array]:
-        """C values and W values, where W = M L' - L M has C's mean part: W μ = -2 C μ."""
+        """C times a vector or columns, and W times them. Under the null, Wμ = -2Cμ."""
         system, units = self.hat.system, self.hat.units
         fitted = system.project(values)
-        after = units.times(self.ratio, values - fitted)
-        before = units.times(self.ratio, values, transposed=True)
-        before -= system.project(before)
-        return self._removed(values, fitted) - (before + after) / 2, before - after
+        lm_times = units.times(self.correction_weights, values - fitted)
+        ml_times = units.times(self.correction_weights, values, transposed=True)
+        ml_times -= system.project(ml_times)
+        return self._b_times(values, fitted) - (ml_times + lm_times) / 2, ml_times - lm_times
 
     def run(self, y: Array) -> TestOutcome:
+        """Test the hypothesis on the outcome y, (n,), which is times the root of any weights."""
         hat, units, rank = self.hat, self.hat.units, self.hypothesis.rank
         residual = hat.system.residual(y)
-        removed = self._removed(y, y - residual)
-        centered = hat.within(y - self._constant * (self._constant @ y))
-        corrections = centered * units.times(self.ratio, residual)
+        removed = self._b_times(y, y - residual)
+        centered = hat.within(y - self._mean_direction * (self._mean_direction @ y))
+        corrections = centered * units.times(self.correction_weights, residual)
         estimate = float(removed @ removed - corrections.sum())
-        # Under the null, unit c's errors have the covariance t_c t_c' on average.
-        # Otherwise the restricted residuals also hold the signal, of which `estimate` is the
-        # sum of squares. Scaling it out keeps the power, and gives the F test if balanced.
-        explained = float(removed @ removed)
-        noise = 1 - min(estimate, explained) / (explained + float(residual @ residual) or 1)
-        roots = np.sqrt(noise) * units.inflate(self._root, residual + removed)
+        # Under the null, the outer product of a unit's `error_proxy` is on average its errors'
+        # covariance. Otherwise the restricted residuals also hold the signal, of which `estimate`
+        # is the sum of squares. Scaling it out keeps the power, and gives the F test if balanced.
+        plug_in = float(removed @ removed)
+        restricted_ssr = plug_in + float(residual @ residual)
+        noise_share = 1 - min(estimate, plug_in) / (restricted_ssr or 1)
+        error_proxy = np.sqrt(noise_share) * units.inflate(self._standardiser, residual + removed)
 
-        notes, name, variance = [], "restricted residuals", 0.0
-        if self._three is not None:
-            c, w = self.kernels(np.eye(len(y)))
-            variance, lost = self._three.estimate(centered, residual, w, 2 * c * c - w * w)
-            if variance > 0 and not lost:
-                name = "leave-three-out"
-            else:
-                why = "Some triples of rows cannot be left out" if lost else "It was negative"
-                notes.append(f"{why}, so the leave-three-out variance was not used.")
-        if name != "leave-three-out":
-            variance = self._from_residuals(centered, roots, notes)
-        batches = self._part.batches(centered, residual).values()
-        variance += sum(simulation_error(own) ** 2 for own in batches)
+        variance, variance_name, notes = self._null_variance(centered, residual, error_proxy)
+        by_model = self._removed_blocks.batches(centered, residual)
+        variance += sum(simulation_error(batches) ** 2 for batches in by_model.values())
         if not variance > 0:
             raise KSSError(
                 "The restricted model fits exactly, so there is nothing to test against."
             )
 
+        # The weights of the chi-squares in y'By: equal, unless its directions are at hand.
         weights = np.full(1, 1.0 / rank)
         if self.directions is not None:
-            scores = units.sums(scale_rows(roots, self.directions))
+            scores = units.sums(scale_rows(error_proxy, self.directions))
             weights = np.maximum(np.linalg.eigvalsh(scores.T @ scores), 0)
             weights /= weights.sum()
         statistic = float(estimate / np.sqrt(variance))
         pvalue = tail(statistic, np.broadcast_to(weights, rank), self.hypothesis.fit.df_resid)
-        return TestOutcome(statistic, pvalue, name, notes)
+        return TestOutcome(statistic, pvalue, variance_name, notes)
 
-    def _from_residuals(self, centered: Array, roots: Array, notes: list[str]) -> float:
+    def _null_variance(
+        self, centered: Array, residual: Array, error_proxy: Array
+    ) -> tuple[float, str, list[str]]:
+        """The estimate's variance under the null, the name of its estimator, and any notes."""
+        notes = []
+        if self._three_out is not None:
+            c, w = self.kernels(np.eye(len(centered)))
+            variance, conservative_rows = self._three_out.estimate(
+                centered, residual, w, 2 * c * c - w * w
+            )
+            if variance > 0 and not conservative_rows:
+                return variance, "leave-three-out", []
+            why = "It was negative"
+            if conservative_rows:
+                why = "Some triples of rows cannot be left out"
+            notes.append(f"{why}, so the leave-three-out variance was not used.")
+        variance, residual_notes = self._variance_from_residuals(centered, error_proxy)
+        return variance, "restricted residuals", notes + residual_notes
+
+    def _variance_from_residuals(
+        self, centered: Array, error_proxy: Array
+    ) -> tuple[float, list[str]]:
+        """The variance with s_i = error_proxy_i², and a note if its term in W_il² had to go."""
         units = self.hat.units
 
         def scores(values: Array) -> Array:
-            return units.sums(scale_rows(roots, values))
+            return units.sums(scale_rows(error_proxy, values))
 
-        def traces(of_w: float) -> float:
-            def squares(signs: Array) -> Array:
-                c, w = self.kernels(scale_rows(roots, units.spread(signs)))
-                return 2 * column_squares(scores(c)) - of_w * column_squares(scores(w))
-
-            rng = np.random.default_rng([self.seed, 4])
-            return mean_square(squares, units.count, rng, linear, top)
-
-        top = np.empty((units.count, 0))
+        dominant = np.empty((units.count, 0))  # directions that the probes need not estimate
         if self.directions is not None and self.hypothesis.rank <= FEW:
-            top = np.linalg.qr(scores(self.directions))[0]
+            dominant = np.linalg.qr(scores(self.directions))[0]
         linear = float(np.sum(scores(self.kernels(centered)[1]) ** 2))
-        variance = linear + traces(1)
+
+        def double_sum(w_factor: float) -> float:
+            """Σ (2 C_il² - w_factor W_il²) s_i s_l, from random signs on the units."""
+
+            def quadratic_form(signs: Array) -> Array:
+                c, w = self.kernels(scale_rows(error_proxy, units.spread(signs)))
+                return 2 * column_squares(scores(c)) - w_factor * column_squares(scores(w))
+
+            rng = np.random.default_rng([self.seed, _STREAM])
+            return estimate_trace(quadratic_form, units.count, rng, linear, dominant)
+
+        variance = linear + double_sum(w_factor=1)
         if variance <= 0:
-            notes.append("The variance was negative, so its upward-biased form was used.")
-            variance = linear + traces(0)
-        return variance
+            note = "The variance was negative, so its upward-biased form was used."
+            return linear + double_sum(w_factor=0), [note]
+        return variance, []
+
+
+def _three_out_if_suited(
+    estimation: Estimation, hypothesis: Hypothesis, hat: Hat
+) -> ThreeOut | None:
+    """The leave-three-out estimator, if it applies to this test and is the better choice."""
+    if hat.system.n > _THREE_OUT_ROWS or hypothesis.rank <= _NOISY_RANK:
+        return None
+    if estimation.design.effects or hat.clustered or hat.draws is not None:
+        return None
+    three_out = ThreeOut(hat)
+    return three_out if three_out.pairs_can_be_left_out else None
 
 
 def tail(statistic: float, weights: Array, df: float) -> float:
-    """The p-value of a statistic that is a standardised mixture of F's."""
-    return mixture_tail(float(1 + statistic * np.sqrt(2 * weights @ weights + 2 / df)), weights, df)
+    """The p-value of a statistic that is a standardised F, with `df` residual degrees of freedom
+    and a numerator of chi-squares whose `weights`, (rank,), sum to one."""
+    sd = np.sqrt(2 * weights @ weights + 2 / df)  # of that F, to first order; its mean is about 1
+    return mixture_tail(float(1 + statistic * sd), weights, df)

@@ -1,4 +1,9 @@
-"""Hypotheses given as terms to drop, or as a smaller formula."""
+"""Hypotheses that are given as terms to drop, or as a smaller formula.
+
+Either way the restricted model is laid out on the rows of the fit and factored, so that no matrix
+of restrictions is needed, however many coefficients are dropped. A `Specification` is a formula's
+terms with the values of their variables; a term's *factors* are the variables that it multiplies.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,6 +13,7 @@ import numpy as np
 
 from kssreg._base.caller import warn
 from kssreg._base.checks import first_few, suggest
+from kssreg._base.options import Method
 from kssreg._components.estimation import Estimation
 from kssreg._design.layout import lay_out
 from kssreg._formula.formula import specify
@@ -20,12 +26,15 @@ from kssreg.errors import KSSError
 
 
 def find_terms(spec: Specification, names: str | Sequence[str]) -> list[Term]:
+    """The formula's terms with one or more names, in any spelling."""
+    if isinstance(names, str):
+        names = [names]
     terms = []
-    for name in [names] if isinstance(names, str) else names:
+    for name in names:
         term = spec.find(name)
         if term is None:
-            known = [term.label for term in spec.terms]
-            raise KSSError(f"The formula has no term {name!r}. {suggest(name, known)}")
+            labels = [other.label for other in spec.terms]
+            raise KSSError(f"The formula has no term {name!r}. {suggest(name, labels)}")
         terms.append(term)
     if not terms:
         raise KSSError("terms= is empty. Name a term of the formula, such as 'C(firm)'.")
@@ -36,6 +45,7 @@ def owns_its_columns(spec: Specification, terms: list[Term], spanned: Sequence[T
     """Whether setting the terms' params to zero is the same as taking them out of the formula.
 
     It is not where a term that stays would take over their part, as C(a):C(b) does of C(a).
+    `spanned` has the terms that lie within another term's columns.
     """
     for term in terms:
         for other in spec.terms:
@@ -44,19 +54,26 @@ def owns_its_columns(spec: Specification, terms: list[Term], spanned: Sequence[T
             common = set(term.factors) & set(other.factors)
             if common == set(term.factors) and term in spanned:
                 return False
-            if not any(set(t.factors) == common for t in spec.terms):
+            # With no term of its own, what the two share may be coded among the dropped params.
+            if not any(set(candidate.factors) == common for candidate in spec.terms):
                 return False
     return True
 
 
 def without_terms(estimation: Estimation, terms: list[Term]) -> Hypothesis:
+    """The hypothesis that the model without `terms` suffices."""
     spec = estimation.design.spec
-    return nested(estimation, replace(spec, terms=tuple(t for t in spec.terms if t not in terms)))
+    kept = tuple(term for term in spec.terms if term not in terms)
+    return nested(estimation, replace(spec, terms=kept))
 
 
 def from_restricted(
     estimation: Estimation, text: str | None, scope: Mapping[str, Any]
 ) -> Hypothesis:
+    """The hypothesis that the formula `text` suffices. It may leave out the outcome.
+
+    `scope` has the caller's names, for those in the formula that are not columns.
+    """
     sample, spec = estimation.sample, estimation.design.spec
     if not isinstance(text, str) or spec.names is None:
         raise KSSError(
@@ -73,24 +90,29 @@ def from_restricted(
     evaluator = sample.evaluator(scope, spec.variables)
     smaller = specify(parsed, spec.outcome, evaluator)
     warn(*smaller.notes)
-    for name, variable in smaller.variables.items():
-        if variable.missing.any():
-            raise KSSError(
-                f"The restricted formula is not nested: {name} is missing in rows "
-                f"{first_few(sample.frame.index[np.flatnonzero(variable.missing)])} of the sample."
-            )
+    incomplete = next((name for name, v in smaller.variables.items() if v.missing.any()), None)
+    if incomplete is not None:
+        rows = np.flatnonzero(smaller.variables[incomplete].missing)
+        raise KSSError(
+            f"The restricted formula is not nested: {incomplete} is missing in rows "
+            f"{first_few(sample.frame.index[rows])} of the sample."
+        )
     return nested(estimation, smaller)
 
 
 def nested(estimation: Estimation, smaller: Specification) -> Hypothesis:
+    """The hypothesis that `smaller` suffices. It raises unless the model spans `smaller`."""
     return from_nested(estimation.joint, smaller_system(estimation, smaller))
 
 
 def smaller_system(estimation: Estimation, smaller: Specification) -> System:
+    """The normal equations of `smaller`, with the rows, weights and clusters of the fit."""
     design = estimation.design
-    labels = [term.label for term in design.roles.effects if smaller.find(term.label)]
-    if not any(term.factors for term in smaller.terms):
+    effects = [term.label for term in design.roles.effects if smaller.find(term.label)]
+    if not any(term.factors for term in smaller.terms):  # at most a constant is left
         smaller = replace(smaller, variables={})
-    roles = assign_roles(smaller, labels)
-    method = "auto" if estimation.options.method == "jla" else "exact"
-    return lay_out(smaller, roles, design.weights, design.grouping, method, estimation.system)[1]
+    roles = assign_roles(smaller, effects)
+    # The smaller model may be cheap to factor even if the fit needed random projections.
+    method: Method = "auto" if estimation.options.method == "jla" else "exact"
+    _, system = lay_out(smaller, roles, design.weights, design.grouping, method, estimation.system)
+    return system

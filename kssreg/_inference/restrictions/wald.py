@@ -1,35 +1,58 @@
-"""Choose a test for a hypothesis, run it, and present the outcome."""
+"""Choose a test for a linear hypothesis, run it, and present the outcome.
+
+The Wald test uses the covariance of the restrictions under the chosen `cov_type`; on the leave-out
+covariance, "KSS", it suits few restrictions (KSS, section 3). The leave-out test divides the
+leave-out estimate of what the restrictions remove from the fit by its standard error, and suits
+many (KSS, Remark 6). A hypothesis's *rank* is its number of independent restrictions. `use_f`
+refers a Wald statistic to F, not chi-squared.
+
+A *nested level* has all its rows in one cluster and is left out with it. With matches left out,
+such a level is the effect of a *stayer*: a worker with one firm.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
+from kssreg._base.options import CovType, TestMethod
 from kssreg._components.estimation import Estimation
 from kssreg._inference.covariance import Covariance
 from kssreg._inference.restrictions.hypothesis import Hypothesis
 from kssreg._inference.restrictions.leave_out_test import LeaveOutTest, TestOutcome
 from kssreg.errors import KSSError
 
+Distribution = Literal["F", "chi2", "leave-out"]
+"""What a statistic is referred to."""
+
+# Beyond these, the Wald test on the KSS covariance over-rejects; docs/tests.md has the simulations.
+_WALD_RANK = 3
+_WALD_DF_PER_RESTRICTION = 100
+_WALD_ROWS_PER_DF = 3  # one restriction needs only a third of the rows as residual degrees
+
+_SINGULAR = 1e-12  # of a covariance's largest eigenvalue; a smaller one is rounding
+_ON_NESTED_LEVELS = 1e-6  # of a vector's length; a smaller part along nested levels is rounding
 _STAYERS = "It involves stayers' own effects, so it rests on how their errors are treated."
 
 
 def suits_wald(rank: int, n: int, df_resid: int) -> bool:
-    """Whether the chi-squared test on the KSS covariance holds its size; see docs/tests.md."""
-    return rank <= 3 and (df_resid >= 100 * rank or (rank == 1 and 3 * df_resid >= n))
+    """Whether the chi-squared test on the KSS covariance holds its size, on n rows."""
+    if rank == 1 and _WALD_ROWS_PER_DF * df_resid >= n:
+        return True
+    return rank <= _WALD_RANK and df_resid >= _WALD_DF_PER_RESTRICTION * rank
 
 
 @dataclass(frozen=True)
 class HypothesisSummary:
     """What is known of a hypothesis before a test is chosen."""
 
-    text: str
-    rank: int
-    df_resid: int
-    classical_f: float = np.nan
+    text: str  # the restrictions, in words
+    rank: int  # the number of independent restrictions
+    df_resid: int  # the fit's residual degrees of freedom
+    classical_f: float = np.nan  # the F statistic for independent errors of one variance
 
 
 class RestrictionTest(ContrastResults):
@@ -38,7 +61,8 @@ class RestrictionTest(ContrastResults):
     Attributes
     ----------
     statistic, pvalue : float
-        Of the test that ran. The leave-out statistic is the estimate over its standard error.
+        The statistic and p-value of the test that ran. The leave-out statistic is the estimate
+        over its standard error.
     method : {"wald", "leave_out"}
         Which test that was.
     variance : str
@@ -51,27 +75,38 @@ class RestrictionTest(ContrastResults):
         The F test that assumes independent errors of one variance, for comparison.
     notes : list of str
         Any fallback that was taken.
+    fvalue : float
+        The statistic on the scale of F, whichever test ran.
+    distribution : {"F", "chi2", "leave-out"}
+        What the statistic is referred to. `df_denom`, `dist` and `dist_args` are as in statsmodels.
     """
 
-    def __init__(self, posed: HypothesisSummary, found: TestOutcome, distribution: str) -> None:
+    def __init__(
+        self, summary: HypothesisSummary, outcome: TestOutcome, distribution: Distribution
+    ) -> None:
         super().__init__()
-        rank, df_resid = posed.rank, posed.df_resid
-        self.hypothesis, self.rank, self.df_num = posed.text, rank, rank
-        self.classical_f = posed.classical_f
-        self.classical_pvalue = float(stats.f.sf(posed.classical_f, rank, df_resid))
-        self.statistic, self.pvalue = found.statistic, found.pvalue
-        self.variance, self.notes = found.variance, list(found.notes)
+        rank, df_resid = summary.rank, summary.df_resid
+        self.hypothesis = summary.text
+        self.rank = self.df_num = rank
+        self.classical_f = summary.classical_f
+        self.classical_pvalue = float(stats.f.sf(summary.classical_f, rank, df_resid))
+        self.statistic = outcome.statistic
+        self.pvalue = outcome.pvalue
+        self.variance = outcome.variance
+        self.notes = list(outcome.notes)
         self.distribution = distribution
         self.method = "leave_out" if distribution == "leave-out" else "wald"
         # statsmodels keeps the degrees of freedom of chi-squared in df_denom
         self.df_denom = rank if distribution == "chi2" else df_resid
         self.dist_args: tuple[int, ...] = ()
         if distribution == "F":
-            self.fvalue, self.dist, self.dist_args = found.statistic, stats.f, (rank, df_resid)
+            self.fvalue = outcome.statistic
+            self.dist, self.dist_args = stats.f, (rank, df_resid)
         elif distribution == "chi2":
-            self.fvalue, self.dist, self.dist_args = found.statistic / rank, stats.chi2, (rank,)
-        else:
-            self.fvalue = 1 + found.statistic * np.sqrt(2 / rank + 2 / df_resid)
+            self.fvalue = outcome.statistic / rank
+            self.dist, self.dist_args = stats.chi2, (rank,)
+        else:  # undo the standardisation: F has a mean near 1, and about this standard deviation
+            self.fvalue = 1 + outcome.statistic * np.sqrt(2 / rank + 2 / df_resid)
 
     def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> str:
         """Describe the hypothesis, the test and the classical F.
@@ -110,65 +145,83 @@ def run_test(
     covariance: Covariance,
     hypothesis: Hypothesis,
     text: str,
-    method: str,
+    method: TestMethod,
     use_f: bool,
 ) -> RestrictionTest:
-    fit, rank, kind = hypothesis.fit, hypothesis.rank, covariance.cov_type
+    """Test a hypothesis, which `text` puts in words.
+
+    Under "KSS", method="auto" is the Wald test if the restrictions are few and their covariance is
+    positive definite, and else the leave-out test. Under any other `cov_type` it is the Wald test.
+    """
+    fit, rank, cov_type = hypothesis.fit, hypothesis.rank, covariance.cov_type
     if fit.is_exact:
-        return no_test(HypothesisSummary(text, rank, fit.df_resid), kind, use_f)
+        return no_test(HypothesisSummary(text, rank, fit.df_resid), cov_type, use_f)
     removed = hypothesis.removed(hypothesis.y)
-    posed, notes = (
-        HypothesisSummary(text, rank, fit.df_resid, float(removed @ removed / rank / fit.scale)),
-        [],
-    )
-    if kind == "nonrobust" and method != "leave_out":
-        return wald_test(posed, posed.classical_f * rank, kind, use_f)
-    hat = fit.hat
-    is_loaded = False
-    if (
-        hat.left_out is not None
-        and hat.left_out.has_nested_levels
-        and (kind == "KSS" or method == "leave_out")
-    ):
-        trial = hypothesis.removed(np.random.default_rng(0).standard_normal(len(removed)))
-        is_loaded = bool(np.linalg.norm(trial - hat.within(trial)) > 1e-6 * np.linalg.norm(trial))
-        if is_loaded and fit.rule.unknown is not None:
+    classical_f = float(removed @ removed / rank / fit.scale)
+    summary = HypothesisSummary(text, rank, fit.df_resid, classical_f)
+    if cov_type == "nonrobust" and method != "leave_out":
+        return wald_test(summary, classical_f * rank, cov_type, use_f)
+
+    notes = []
+    leaves_out = cov_type == "KSS" or method == "leave_out"
+    involves_nested = leaves_out and _involves_nested_levels(hypothesis)
+    if involves_nested:
+        if fit.rule.unknown is not None:  # only stayers' levels have a rule for their errors
             raise KSSError(
                 "The hypothesis involves the worker effects, the intercept or other levels that "
                 "lie inside clusters, which cannot be estimated with the whole worker left out, "
                 "or the whole cluster. Refit with leave_out='match'."
             )
-        if is_loaded:
-            notes.append(_STAYERS)
-    few = suits_wald(rank, fit.system.n, fit.df_resid) or fit.rule.is_collapsed
-    if method == "wald" or (method == "auto" and (few or kind != "KSS")):
+        notes.append(_STAYERS)
+
+    # The leave-out test needs the data's rows, which a fit that collapsed them does not have.
+    prefers_wald = suits_wald(rank, fit.system.n, fit.df_resid) or fit.rule.is_collapsed
+    if method == "wald" or (method == "auto" and (prefers_wald or cov_type != "KSS")):
         hypothesis = hypothesis.with_functions()
         assert hypothesis.functions is not None
         matrix = covariance.form.full(hypothesis.functions)
-        values = np.linalg.eigvalsh(matrix)
-        if values[0] > 1e-12 * values[-1] > 0:
+        eigenvalues = np.linalg.eigvalsh(matrix)
+        if eigenvalues[0] > _SINGULAR * eigenvalues[-1] > 0:
             gap = hypothesis.functions @ fit.system.coefficients(hypothesis.y)
-            return wald_test(posed, float(gap @ np.linalg.solve(matrix, gap)), kind, use_f, notes)
-        problem = f"The {kind} covariance of these restrictions is not positive definite"
-        if method == "wald" or kind != "KSS":
+            chi2 = float(gap @ np.linalg.solve(matrix, gap))
+            return wald_test(summary, chi2, cov_type, use_f, notes)
+        problem = f"The {cov_type} covariance of these restrictions is not positive definite"
+        if method == "wald" or cov_type != "KSS":
             raise KSSError(f"{problem}, so there is no Wald test. Use method='leave_out'.")
         notes.append(f"{problem}, so the leave-out test was used.")
+
     estimation.require_rows("The leave-out test")
-    found = LeaveOutTest(estimation, hypothesis, estimation.hat_by_rows if is_loaded else hat).run(
-        hypothesis.y
-    )
-    return RestrictionTest(posed, replace(found, notes=[*notes, *found.notes]), "leave-out")
+    # A stayer's match cannot be left out, so a test of stayers' effects leaves out their rows.
+    hat = estimation.hat_by_rows if involves_nested else fit.hat
+    outcome = LeaveOutTest(estimation, hypothesis, hat).run(hypothesis.y)
+    return RestrictionTest(summary, replace(outcome, notes=[*notes, *outcome.notes]), "leave-out")
 
 
-def no_test(posed: HypothesisSummary, covariance: str, use_f: bool) -> RestrictionTest:
+def _involves_nested_levels(hypothesis: Hypothesis) -> bool:
+    """Whether what the hypothesis removes from a random outcome has a part along nested levels."""
+    hat = hypothesis.fit.hat
+    if hat.left_out is None or not hat.left_out.has_nested_levels:
+        return False
+    removed = hypothesis.removed(np.random.default_rng(0).standard_normal(len(hypothesis.y)))
+    along_nested = np.linalg.norm(removed - hat.within(removed))
+    return bool(along_nested > _ON_NESTED_LEVELS * np.linalg.norm(removed))
+
+
+def no_test(summary: HypothesisSummary, covariance: CovType, use_f: bool) -> RestrictionTest:
+    """The NaN outcome for a model that fits exactly, with a note that says so."""
     note = "The model fits the outcome exactly, so there is no error variance to test against."
-    return wald_test(posed, np.nan, covariance, use_f, [note])
+    return wald_test(summary, np.nan, covariance, use_f, [note])
 
 
 def wald_test(
-    posed: HypothesisSummary, chi2: float, covariance: str, use_f: bool, notes: Sequence[str] = ()
+    summary: HypothesisSummary,
+    chi2: float,
+    covariance: CovType | Literal["given"],
+    use_f: bool,
+    notes: Sequence[str] = (),
 ) -> RestrictionTest:
-    statistic = chi2 / posed.rank if use_f else chi2
-    reference = stats.f(posed.rank, posed.df_resid) if use_f else stats.chi2(posed.rank)
-    found = TestOutcome(statistic, float(reference.sf(statistic)), covariance, list(notes))
-    return RestrictionTest(posed, found, "F" if use_f else "chi2")
+    """The outcome of a Wald test from its chi-squared statistic, and the name of its covariance."""
+    statistic = chi2 / summary.rank if use_f else chi2
+    reference = stats.f(summary.rank, summary.df_resid) if use_f else stats.chi2(summary.rank)
+    outcome = TestOutcome(statistic, float(reference.sf(statistic)), covariance, list(notes))
+    return RestrictionTest(summary, outcome, "F" if use_f else "chi2")

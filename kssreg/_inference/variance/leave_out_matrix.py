@@ -1,4 +1,13 @@
-"""The kernel C of a leave-out estimate y'Cy, as an operator on the rows."""
+"""The leave-out matrix C, with which the KSS estimate of θ = β'Aβ is y'Cy (KSS, equation 8).
+
+Standard errors are sums over C. It is n x n, so it is only ever applied to vectors, and such sums
+are estimated from *probes*: vectors of random signs.
+
+X is the n x k regressors and y the outcome, both times the root of any weights. S = X'X,
+M = I - XS⁻¹X', e = My, and the plug-in estimate is y'By with B = XS⁻¹AS⁻¹X'. A *unit* c is the
+row or cluster that is left out at a time. L is block diagonal, with the blocks B_cc M_cc⁻¹, so
+that the bias correction is y'Le. Then C = B - (LM + ML') / 2.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,46 +22,64 @@ from kssreg._leaveout.error_variances import CorrectionWeights, ErrorVarianceRul
 from kssreg._leaveout.hat import Hat
 from kssreg._linalg.conjugate_gradients import ROUGH
 
-_EXACT_COLUMNS = 300
+USUAL_PROBES = 8  # the first round of probes, and the fewest whose spread is taken at face value
+_MOST_PROBES = 512  # bounds the time; the estimate then stands, however imprecise
+_EXACT_COLUMNS = 300  # up to this size, the columns of the identity cost no more than probes might
+_RELATIVE_ERROR = 0.02  # of a probed sum; it moves a standard error by about half of that
+_FEW_PROBES_MARGIN = 3  # on the standard error of fewer probes, which show their spread roughly
 
 
 @dataclass(frozen=True, eq=False)
 class LeaveOutMatrix:
-    """C = B - (L M + M L') / 2, where B = X G A G X' and L is block diagonal, B_cc M_cc^-1.
+    """The C of one component, as an operator on vectors (n,) or columns (n, m).
 
-    A is a sum of `parts`, each a coefficient and a quadratic. `removed` are eigenvalues and
-    eigenvectors of B that are taken out of it. `of_total` adds that multiple of var(y).
+    Attributes
+    ----------
+    rule
+        The rule for the leave-out error variances, which turns the blocks of B into L.
+    parts
+        Pairs (factor, quadratic form); A is the sum of their products.
+    blocks
+        The diagonal blocks B_cc in one flat array, as `rule` lays them out: (n,) if units are rows.
+    of_total
+        The multiple of var(y) that the component has beside β'Aβ, as var(residual) does.
+    removed_eigenpairs
+        Eigenvalues (q,) and eigenvectors (n, q) that are taken out of B, if there are any.
     """
 
     rule: ErrorVarianceRule
     parts: Sequence[tuple[float, QuadraticForm]]
     blocks: Array
     of_total: float = 0.0
-    removed: tuple[Array, Array] | None = field(default=None, repr=False)
+    removed_eigenpairs: tuple[Array, Array] | None = field(default=None, repr=False)
 
     @property
     def hat(self) -> Hat:
         return self.rule.hat
 
     @cached
-    def _ratio(self) -> CorrectionWeights:
+    def _correction_weights(self) -> CorrectionWeights:
+        """The matrix L."""
         return self.rule.ratio(self.blocks)
 
-    def pushed(self, coefficients: Array) -> Array:
-        """A times coefficients."""
+    def a_times(self, coefficients: Array) -> Array:
+        """A times a vector (k,) or columns of coefficients."""
         (first, *others) = (factor * part.times(coefficients) for factor, part in self.parts)
         return sum(others, first)
 
     def _less_removed(self, image: Array, values: Array) -> Array:
-        if self.removed is not None:
-            eigenvalues, vectors = self.removed
-            image -= vectors @ scale_rows(eigenvalues, vectors.T @ values)
+        """`image`, less the removed part of B times `values`, in place."""
+        if self.removed_eigenpairs is not None:
+            eigenvalues, eigenvectors = self.removed_eigenpairs
+            image -= eigenvectors @ scale_rows(eigenvalues, eigenvectors.T @ values)
         return image
 
     def plug_in_times(self, values: Array) -> Array:
         """B times a vector or columns."""
         system = self.hat.system
-        image = system.x.times(system.solve(self.pushed(system.coefficients(values, ROUGH)), ROUGH))
+        image = system.x.times(
+            system.solve(self.a_times(system.coefficients(values, ROUGH)), ROUGH)
+        )
         return self._less_removed(image, values)
 
     def times(self, values: Array) -> Array:
@@ -62,92 +89,106 @@ class LeaveOutMatrix:
         return self._times(values, values, coefficients, values - system.x.times(coefficients))
 
     def gradient(self, fit: Fit) -> Array:
-        """That of the estimate: 2 C y, with y centred where the estimate centres it."""
+        """2Cy, (n,): the estimate's gradient in y, with y centred where the estimate centres it."""
         return 2 * self._times(fit.centered, fit.outcome, fit.coefficients, fit.residual)
 
-    def _times(self, values: Array, outcome: Array, coefficients: Array, residual: Array) -> Array:
+    def _times(self, centered: Array, y: Array, coefficients: Array, residual: Array) -> Array:
+        """Cy, given y's coefficients and residuals. `centered` stands for y in the term ML'y."""
         system = self.hat.system
-        half = self._ratio.times(values, transposed=True) / 2
-        right = self.pushed(coefficients) + system.x.transposed_times(half)
-        half += self._ratio.times(residual) / 2
-        out = self._less_removed(system.x.times(system.solve(right, ROUGH)) - half, outcome)
+        correction = self._correction_weights.times(centered, transposed=True) / 2
+        # By and the projection of L'y / 2 on X share one solve.
+        right = self.a_times(coefficients) + system.x.transposed_times(correction)
+        correction += self._correction_weights.times(residual) / 2
+        product = self._less_removed(system.x.times(system.solve(right, ROUGH)) - correction, y)
         if self.of_total:
-            root = system.regressors.weigh(np.ones(system.n))
-            mean = np.multiply.outer(root, root @ outcome) / (root @ root)
-            out += self.of_total / (root @ root) * (outcome - mean)
-        return out
+            root_weight = system.regressors.weigh(np.ones(system.n))
+            mean = np.multiply.outer(root_weight, root_weight @ y) / (root_weight @ root_weight)
+            product += self.of_total / (root_weight @ root_weight) * (y - mean)
+        return product
 
     def value(self, coefficients: Array) -> float:
+        """β'Aβ at these coefficients."""
         return sum(factor * part.value(coefficients) for factor, part in self.parts)
 
     def estimates(self, fit: Fit) -> tuple[float, float, float]:
-        """PI, HO and KSS for another outcome on the design, with no further factorisation."""
+        """The plug-in, homoscedastic and leave-out estimates (KSS, equations 4 and 1) for any
+        outcome on the design, with no further factorisation."""
         plug_in = self.value(fit.coefficients)
-        correction = float(fit.centered @ self._ratio.times(fit.residual))
+        correction = float(fit.centered @ self._correction_weights.times(fit.residual))
         return (
             plug_in,
             plug_in - fit.scale * self.rule.traces(self.blocks).sum(),
             plug_in - correction,
         )
 
-    def without(self, eigenvalues: Array, vectors: Array) -> "LeaveOutMatrix":
-        """The kernel of what is left of the estimate after its leading directions."""
+    def without(self, eigenvalues: Array, eigenvectors: Array) -> "LeaveOutMatrix":
+        """The C of θ_q, the component less q eigenpairs of B, (q,) and (n, q) (KSS, section 5)."""
         if not len(eigenvalues):
             return self
-        blocks = self.blocks - self.rule.outer(vectors * eigenvalues, vectors)
-        return replace(self, blocks=blocks, removed=(eigenvalues, vectors))
+        blocks = self.blocks - self.rule.outer(eigenvectors * eigenvalues, eigenvectors)
+        return replace(self, blocks=blocks, removed_eigenpairs=(eigenvalues, eigenvectors))
 
 
-def mean_square(
-    squares: Callable[[Array], Array],
+def estimate_trace(
+    quadratic_form: Callable[[Array], Array],
     size: int,
     rng: np.random.Generator,
-    beside: float,
-    top: Array,
+    reference: float,
+    dominant: Array,
 ) -> float:
-    """The trace of a quadratic form, given as its value on each column of a matrix.
+    """The trace of a size x size matrix T, where `quadratic_form` gives z'Tz for each column z.
 
-    It is exact if the form is small. Otherwise random signs are drawn until the standard
-    error is within 2% of the trace or of `beside`, whichever is larger. The part along the
-    orthonormal columns `top` is taken exactly: dominant directions would slow the draws down.
+    It is exact if T is small. Otherwise the probes are doubled until the standard error is small
+    beside the trace or `reference`, whichever is larger. The part along the orthonormal columns
+    `dominant`, (size, any), is taken exactly, as such directions would make the probes noisy.
     """
     if size <= _EXACT_COLUMNS:
-        return float(squares(np.eye(size)).sum())
-    values, known = np.empty(0), float(squares(top).sum()) if top.size else 0.0
-    while len(values) < 512:
-        for block in column_blocks(max(len(values), 8), 4 * size):
+        return float(quadratic_form(np.eye(size)).sum())
+    exact_part = float(quadratic_form(dominant).sum()) if dominant.size else 0.0
+    estimates = np.empty(0)
+    while len(estimates) < _MOST_PROBES:
+        for block in column_blocks(max(len(estimates), USUAL_PROBES), 4 * size):
             signs = rademacher(rng, size, block.stop - block.start)
-            values = np.append(values, known + squares(signs - top @ (top.T @ signs)))
-        if _is_precise(values, beside):
+            probed_part = quadratic_form(signs - dominant @ (dominant.T @ signs))
+            estimates = np.append(estimates, exact_part + probed_part)
+        if _is_precise(estimates, reference):
             break
-    return float(values.mean())
+    return float(estimates.mean())
 
 
-def _is_precise(values: Array, beside: float) -> bool:
-    error = values.std(ddof=1) / np.sqrt(len(values))
-    error *= 1 if len(values) >= 8 else 3  # so few values show their spread but roughly
-    return bool(error <= 0.02 * max(abs(values.mean()), beside))
+def _is_precise(estimates: Array, reference: float) -> bool:
+    """Whether the error of the probes' mean is small beside that mean, or beside `reference`."""
+    error = estimates.std(ddof=1) / np.sqrt(len(estimates))
+    if len(estimates) < USUAL_PROBES:
+        error *= _FEW_PROBES_MARGIN
+    return bool(error <= _RELATIVE_ERROR * max(abs(estimates.mean()), reference))
 
 
 def squared_norm(
     times: Callable[[Array], Array],
     size: int,
     rng: np.random.Generator,
-    beside: float,
-    first: int = 8,
+    reference: float,
+    first_probes: int = USUAL_PROBES,
 ) -> float:
-    """The sum of the squared entries of a symmetric operator: from the `first` probes, or by
-    `mean_square` if need be."""
-    top = np.empty((size, 0))
+    """The sum of the squared entries of the symmetric size x size matrix that `times` applies.
+
+    The first probes settle it if their error is small beside the sum or `reference`. Otherwise
+    their images show the dominant directions, with which `estimate_trace` takes over.
+    """
+    dominant = np.empty((size, 0))
     if size > _EXACT_COLUMNS:
-        images = times(rademacher(rng, size, first))
-        if first < 8 and not _is_precise(column_squares(images), beside):
-            images = np.hstack([images, times(rademacher(rng, size, 8 - first))])
-        if _is_precise(column_squares(images), beside):
+        images = times(rademacher(rng, size, first_probes))
+        if first_probes < USUAL_PROBES and not _is_precise(column_squares(images), reference):
+            images = np.hstack([images, times(rademacher(rng, size, USUAL_PROBES - first_probes))])
+        if _is_precise(column_squares(images), reference):
             return float(column_squares(images).mean())
-        top = np.linalg.qr(times(images))[0]
-    return mean_square(lambda signs: column_squares(times(signs)), size, rng, beside, top)
+        dominant = np.linalg.qr(times(images))[0]
+    return estimate_trace(
+        lambda signs: column_squares(times(signs)), size, rng, reference, dominant
+    )
 
 
 def column_squares(columns: Array) -> Array:
+    """Each column's sum of squares."""
     return np.einsum("ij,ij->j", columns, columns)

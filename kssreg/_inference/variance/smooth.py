@@ -1,4 +1,19 @@
-"""The variance of a component from error variances that are smoothed."""
+"""The sampling variance of a component from smoothed error variances: method="smooth".
+
+The estimate is y'Cy for the n x n leave-out matrix C, a `c_matrix` here. With μ = E[y] and error
+variances σ_i², its variance is 4 Σ (Cμ)_i² σ_i² + 2 Σ C_il² σ_i² σ_l² (KSS, section 4.2). Where
+the paper splits the sample, this module puts in the variances s_i of an `ErrorModel`:
+
+    linear = 4 Σ (Cy)_i² s_i,    noise = 2 Σ C_il² s_i s_l,    variance = linear - noise.
+
+With y in place of μ, `linear` is too large by twice `noise`, hence the minus. The variance is never
+taken below `noise`, its value at μ = 0. The *double sum* in `noise` comes from *probes*, which are
+vectors of random signs. Under clusters, blocks of the errors' covariance take the place of s_i.
+
+With q weakly identified directions w_l, b_l = w_l'y is the estimate along each and θ_q is what
+they leave of the component. C is then θ_q's, and the result is the covariance of all q + 1
+(KSS, section 5.2). A `Grid` has the cells in which the s_i are scaled for one component.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,58 +23,75 @@ import numpy as np
 from kssreg._base.arrays import Array, column_blocks, rademacher
 from kssreg._base.memory import require_memory
 from kssreg._components.fit import Fit
-from kssreg._inference.intervals.weak_identification import unexplained
+from kssreg._inference.intervals.weak_identification import conditional_variance
 from kssreg._inference.variance.error_model import ErrorModel, Grid
 from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix, squared_norm
 from kssreg._leaveout.collapsed_rows import CollapsedRule
 
-Summing = Callable[[ErrorModel, float], float]
+DOUBLE_SUM_STREAM = 6  # joins the seed, so that these probes are independent of other draws
+MANY_ROWS = 2**18  # beyond it, a probe is costly and averages over so much that a few will do
+_CORRELATION_PROBES = 32  # a fixed number, as all the components must share their probes
+_CORRELATION_PROBES_MANY_ROWS = 4
+_BYTES_PER_SCORE = 48.0  # for each row and component: room for six arrays
+_LEAST_SHARE = 1e-12  # guards a division by zero
+
+DoubleSum = Callable[[ErrorModel, float], float]
+"""Gives Σ C_il² s_i s_l, from the s_i and a size beside which its error should be small."""
 
 
 @dataclass(frozen=True, eq=False)
 class VarianceEstimate:
-    """The covariance of (b_1, ..., b_q, θ_q), and how conservative it is."""
+    """The estimated sampling variance of a component, under any method."""
 
-    covariance: Array
-    notes: tuple[str, ...] = ()
-    conservative_rows: float = 0.0
-    conservative_pairs: float = 0.0
+    covariance: Array  # (q + 1, q + 1), of (b_1, ..., b_q, θ_q); the paper's Σ_q
+    notes: tuple[str, ...] = ()  # each fallback that was taken, for the user
+    conservative_rows: float = 0.0  # the share of rows whose terms are biased upwards
+    conservative_pairs: float = 0.0  # the share of pairs of rows whose terms are
 
 
 def double_sum(
-    kernel: LeaveOutMatrix, seed: int, probes: int, errors: ErrorModel, beside: float
+    c_matrix: LeaveOutMatrix, seed: int, first_probes: int, errors: ErrorModel, reference: float
 ) -> float:
-    """Σ C² s s, by random probes."""
+    """Σ C_il² s_i s_l, by probes, to an error that is small beside it or beside `reference`."""
 
-    def scaled(values: Array) -> Array:
-        return errors.root_times(kernel.times(errors.root_times(values)))
+    def scaled_times(values: Array) -> Array:
+        return errors.root_times(c_matrix.times(errors.root_times(values)))
 
-    rng = np.random.default_rng([seed, 6])
-    return squared_norm(scaled, kernel.hat.system.n, rng, beside, probes)
+    rng = np.random.default_rng([seed, DOUBLE_SUM_STREAM])
+    return squared_norm(scaled_times, c_matrix.hat.system.n, rng, reference, first_probes)
 
 
-def rough_sum(kernel: LeaveOutMatrix, seed: int, probes: int) -> Summing:
-    """From these probes and no more, however they scatter."""
-    return lambda errors, _: double_sum(kernel, seed, probes, errors, np.inf)
+def rough_double_sum(c_matrix: LeaveOutMatrix, seed: int, probes: int) -> DoubleSum:
+    """A double sum that takes so many probes and no more, however they scatter."""
+    return lambda errors, _: double_sum(c_matrix, seed, probes, errors, np.inf)
 
 
 def estimate(
-    fit: Fit, kernel: LeaveOutMatrix, vectors: Array, grid: Grid, summing: Summing
+    fit: Fit,
+    c_matrix: LeaveOutMatrix,
+    weak_directions: Array,
+    grid: Grid,
+    find_double_sum: DoubleSum,
 ) -> VarianceEstimate:
-    """4 Σ (Cy)² s - 2 Σ C² s s, and no less than 2 Σ C² s s."""
+    """The covariance of (b, θ_q), for `weak_directions` (n, q) and the C that they leave.
+
+    The floor applies to the variance of θ_q given b, which keeps the matrix positive definite.
+    """
     errors = ErrorModel(fit, grid)
-    scores = errors.root_times(np.column_stack([vectors, kernel.gradient(fit)]))
-    covariance, notes = scores.T @ scores, []
-    linear = unexplained(covariance)
-    noise = 2 * summing(errors, linear / 4)
+    scores = errors.root_times(np.column_stack([weak_directions, c_matrix.gradient(fit)]))
+    covariance = scores.T @ scores
+    linear = conditional_variance(covariance)
+    noise = 2 * find_double_sum(errors, linear / 4)
     covariance[-1, -1] += max(linear - noise, noise) - linear
-    if kernel.of_total:
-        covariance[-1, -1] += _heavy_tails(fit, kernel.of_total, errors.of_rows)
+    if c_matrix.of_total:
+        covariance[-1, -1] += _kurtosis_term(fit, c_matrix.of_total, errors.row_variances)
     if isinstance(fit.rule, CollapsedRule):
-        covariance[-1, -1] += _within_rows(fit.rule, kernel, grid.cells)
-    if linear < 2 * noise and not vectors.size:  # after its leading directions, little may be left
+        covariance[-1, -1] += _collapsed_rows_term(fit.rule, c_matrix, grid.cells)
+    notes = []
+    # Weak directions may well leave little signal, so the floor is news only without them.
+    if linear < 2 * noise and not weak_directions.size:
         notes.append("The variance is at its floor, that of an estimate with no signal.")
-    if errors.replaced:
+    if errors.has_unscaled_cells:
         notes.append(
             "Some smoothed error variances were not positive; squared residuals stand in there."
         )
@@ -67,40 +99,55 @@ def estimate(
 
 
 def correlations(fit: Fit, components: list[tuple[LeaveOutMatrix, Grid]], seed: int) -> Array:
-    """Those of several estimates, by the same formula and floor, as matrices."""
-    n, rng = fit.system.n, np.random.default_rng([seed, 6])
-    require_memory(48.0 * n * len(components), "This covariance", "Ask for fewer components.")
-    roots = [(kernel, ErrorModel(fit, grid).root_times) for kernel, grid in components]
-    scores = np.array([root(kernel.gradient(fit)) for kernel, root in roots])
-    noise, count = np.zeros((len(roots),) * 2), 4 if n > 2**18 else 32
-    for block in column_blocks(count, n * len(roots)):
+    """The correlation matrix of several estimates of one fit, by the same formula and floor."""
+    n = fit.system.n
+    rng = np.random.default_rng([seed, DOUBLE_SUM_STREAM])
+    require_memory(
+        _BYTES_PER_SCORE * n * len(components), "This covariance", "Ask for fewer components."
+    )
+    with_roots = [(c_matrix, ErrorModel(fit, grid).root_times) for c_matrix, grid in components]
+    scores = np.array([root(c_matrix.gradient(fit)) for c_matrix, root in with_roots])
+    noise = np.zeros((len(components), len(components)))
+    probes = _CORRELATION_PROBES_MANY_ROWS if n > MANY_ROWS else _CORRELATION_PROBES
+    for block in column_blocks(probes, n * len(components)):
         signs = rademacher(rng, n, block.stop - block.start)
-        images = np.array([root(kernel.times(root(signs))).ravel() for kernel, root in roots])
-        noise += 2 * images @ images.T / count
-    both = less_noise(scores @ scores.T, noise, np.linalg.norm(scores, axis=1))
-    return both / np.sqrt(np.outer(np.diag(both), np.diag(both)))
+        images = np.array(
+            [root(c_matrix.times(root(signs))).ravel() for c_matrix, root in with_roots]
+        )
+        noise += 2 * images @ images.T / probes
+    covariance = less_noise(scores @ scores.T, noise, np.linalg.norm(scores, axis=1))
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
-def less_noise(linear: Array, noise: Array, units: Array) -> Array:
-    """linear - noise, and no less than noise, for every combination of some estimates."""
-    scale = np.outer(units, units)
+def less_noise(linear: Array, noise: Array, sizes: Array) -> Array:
+    """The matrix linear - noise, raised so that no combination of the estimates is below `noise`.
+
+    `sizes` has a typical size for each estimate, so that their units do not matter.
+    """
+    scale = np.outer(sizes, sizes)
     values, vectors = np.linalg.eigh((linear - 2 * noise) / scale)
     return noise + scale * ((vectors * np.maximum(values, 0)) @ vectors.T)
 
 
-def _heavy_tails(fit: Fit, of_total: float, variance: Array) -> float:
-    """var(y) has each error's square in it, so its variance has their fourth cumulant too."""
+def _kurtosis_term(fit: Fit, of_total: float, row_variances: Array) -> float:
+    """What the errors' fourth cumulants add to the variance of `of_total` times var(y).
+
+    Unlike a leave-out estimate, var(y) has each error's square in it.
+    """
     p = fit.hat.leverage
     m = 1 - p
-    cumulant = np.sum((fit.residual**4 - 3 * (m * variance) ** 2) / (m**4 + (m * p) ** 2).mean())
-    total = len(p) if fit.weights is None else fit.weights.sum()
-    return float((of_total / total) ** 2 * max(cumulant, 0))
+    excess = fit.residual**4 - 3 * (m * row_variances) ** 2  # over that of normal errors
+    cumulant = np.sum(excess / (m**4 + (m * p) ** 2).mean())
+    total_weight = len(p) if fit.weights is None else fit.weights.sum()
+    return float((of_total / total_weight) ** 2 * max(cumulant, 0))
 
 
-def _within_rows(rule: CollapsedRule, kernel: LeaveOutMatrix, cells: Array) -> float:
-    """What the sums of squares within collapsed rows add to the variance, as if they were
-    normal."""
-    share = rule.share
-    variance = np.bincount(cells, rule.given) / np.maximum(np.bincount(cells, share), 1e-12)
-    terms = rule.weights(kernel.blocks) * share * np.maximum(variance, 0)[cells]
+def _collapsed_rows_term(rule: CollapsedRule, c_matrix: LeaveOutMatrix, cells: Array) -> float:
+    """What the sums of squares within rows add to the variance, if a row stands for several.
+
+    They enter the bias correction but not y'Cy. Their variance is taken as for normal errors.
+    """
+    share = rule.share  # of one error's variance, that a row's sum of squares contributes
+    variance = np.bincount(cells, rule.given) / np.maximum(np.bincount(cells, share), _LEAST_SHARE)
+    terms = rule.weights(c_matrix.blocks) * share * np.maximum(variance, 0)[cells]
     return float(2 * np.sum(terms**2 / np.maximum(rule.length - 1, 1)))

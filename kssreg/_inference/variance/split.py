@@ -1,8 +1,25 @@
-"""The paper's split-sample variance, in its conservative form, streaming the columns of C."""
+"""The paper's split-sample variance of a component: method="split".
+
+It is the estimator of KSS, Lemmas 5 and 6, in the conservative form of appendix C.5.1. The
+component's estimate is y'Cy for the leave-out matrix C, a `c_matrix` here. Its variance is taken as
+
+    4 Σ (Cy)_i² σ̃_i² - 2 Σ C̃_il (an estimate of σ_i² σ_l²),
+    C̃_il = C_il² + 2 Σ_m C_mi C_ml (P_1,mi P_2,ml + P_2,mi P_1,ml).
+
+The sums are over *units*: the rows if there is one effect, and the movers' first differences if
+there are worker and firm effects. Row i of P_1 and of P_2 predicts y_i from two disjoint *samples*
+of other units. The two errors of prediction are its *gaps*, and their product is the *cross-fit*
+variance σ̃_i². For a *lone* unit, which has no second sample, the *conservative* variance
+(y_i - ȳ)² stands in. C is dense, so unless it is small its rows are made a block at a time.
+
+X is the regressors, S = X'X, and the component is β'Aβ. With B = XS⁻¹AS⁻¹X', M = I - XS⁻¹X' and
+the diagonal L_ii = B_ii / M_ii, C is B - (LM + ML) / 2. With q weakly identified directions w_l,
+C is that of θ_q, the part of the component that they leave, and b_l = w_l'y.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -21,98 +38,158 @@ from kssreg._inference.variance.smooth import VarianceEstimate
 from kssreg._leaveout.hat import Hat
 from kssreg.errors import KSSError
 
-_KEPT = 4000  # C is stored, for further outcomes, up to this many units
+_KEPT = 4000  # up to this many units C takes 128 MB at most, and is stored for further outcomes
+
+# The bits with which `_pair_sums` marks how a unit j stands to unit i. Samples s and t are 0 or 1.
+_J_IN_SAMPLE = 1  # shifted by s: sample s of i has j
+_I_IN_SAMPLE = 4  # shifted by t: sample t of j has i
+_OVERLAP = 16  # shifted by 2s + t: sample s of i and sample t of j share a unit
+_J_IN_EITHER = 3
+_I_IN_EITHER = 12
+
+Result = TypeVar("Result")
+Compressed = tuple[Array, Array, Array]  # the indptr, indices and data of a sparse matrix
 
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """The units, as orthonormal rows over the data's, and P_1 and P_2 on them."""
+    """The units of a design and their split-sample predictions, which all components share."""
 
-    units: Sparse
-    matrices: list[Sparse]
-    differenced: bool
+    units: Sparse  # (units, n) orthonormal rows that take the data's rows to the units
+    matrices: list[Sparse]  # P_1 and P_2, each (units, units)
+    differenced: bool  # whether the units are first differences, and not rows
 
     @cached
     def lone(self) -> Array:
-        """The paper's Q: the units with no second prediction."""
+        """Whether each unit has no second prediction: the paper's indicator Q_i."""
         return np.diff(self.matrices[1].indptr) == 0
 
 
-def refuse_unless_applicable(kernel: LeaveOutMatrix) -> None:
-    hat = kernel.hat
+def _not_applicable(why: str) -> KSSError:
+    return KSSError(f"method='split' does not apply here: {why}. Use method='smooth'.")
+
+
+def refuse_unless_applicable(c_matrix: LeaveOutMatrix) -> None:
+    """Raise unless the design has one effect, or is a two-period panel of workers and firms."""
+    hat = c_matrix.hat
     regressors, elimination = hat.system.regressors, hat.system.elimination
-    why = ""
     if hat.draws is not None:
-        why = "it needs exact leverages (method='exact')"
-    elif hat.clustered or kernel.of_total:
-        why = "it needs independent rows, and a component that does not involve var(y)"
-    elif hat.system.border.size or regressors.extra is not None or len(regressors.blocks) > 2:
-        why = "it needs one or two effects and no controls; controls='partial' takes those out"
-    elif len(regressors.blocks) == 2:
-        worker, root = regressors.blocks[0], regressors.root
-        parts = [part for _, part in kernel.parts]
-        if not elimination.is_laplacian or (np.bincount(worker.codes) != 2).any():
-            why = "with two effects it needs exactly two rows for each worker, and no slopes"
-        elif root is not None and np.ptp(root) > 0:
-            why = "its paths need equal weights"
-        elif not all(
-            isinstance(p, Moment)
-            and min(p.a.sparse.indices.min(), p.b.sparse.indices.min()) >= worker.size
-            for p in parts
-        ):
-            why = "first differences remove the worker effects, so only var(firm) is left"
-    if why:
-        raise KSSError(f"method='split' does not apply here: {why}. Use method='smooth'.")
+        raise _not_applicable("it needs exact leverages (method='exact')")
+    if hat.clustered or c_matrix.of_total:
+        raise _not_applicable(
+            "it needs independent rows, and a component that does not involve var(y)"
+        )
+    if hat.system.border.size or regressors.extra is not None or len(regressors.blocks) > 2:
+        raise _not_applicable(
+            "it needs one or two effects and no controls; controls='partial' takes those out"
+        )
+    if len(regressors.blocks) < 2:
+        return
+    worker, root_weight = regressors.blocks[0], regressors.root
+    if not elimination.is_laplacian or (np.bincount(worker.codes) != 2).any():
+        raise _not_applicable(
+            "with two effects it needs exactly two rows for each worker, and no slopes"
+        )
+    if root_weight is not None and np.ptp(root_weight) > 0:
+        raise _not_applicable("its paths need equal weights")
+    is_on_firms_alone = all(
+        isinstance(part, Moment)
+        and min(part.a.sparse.indices.min(), part.b.sparse.indices.min()) >= worker.size
+        for _, part in c_matrix.parts
+    )
+    if not is_on_firms_alone:
+        raise _not_applicable(
+            "first differences remove the worker effects, so only var(firm) is left"
+        )
 
 
 def predictions(hat: Hat) -> Predictions:
+    """The predictions from a row's own group if there is one effect, and else from paths."""
     system = hat.system
-    head, *others = system.regressors.blocks
+    worker, *others = system.regressors.blocks
     if not others:
         basis = system.x.sparse.data.reshape(system.n, -1)
         identity = csr(sparse.identity(system.n))
-        return Predictions(identity, group_predictions(head.codes, basis), False)
-    rows = np.argsort(head.codes, kind="stable").reshape(-1, 2)
+        return Predictions(identity, group_predictions(worker.codes, basis), differenced=False)
+    rows = np.argsort(worker.codes, kind="stable").reshape(-1, 2)  # each worker's two
     firms = others[0].codes[rows]
-    rows, firms = (array[firms[:, 0] != firms[:, 1]] for array in (rows, firms))
+    is_mover = firms[:, 0] != firms[:, 1]
+    rows, firms = rows[is_mover], firms[is_mover]
     # From the lower firm to the higher, so that nothing depends on the order of the rows.
-    rows, firms = np.take_along_axis(rows, firms.argsort(axis=1), 1), np.sort(firms)
+    rows = np.take_along_axis(rows, firms.argsort(axis=1), 1)
+    firms = np.sort(firms)
     values = np.tile([-(0.5**0.5), 0.5**0.5], len(rows))
     units = csr((values, rows.ravel(), 2 * np.arange(len(rows) + 1)), (len(rows), system.n))
-    return Predictions(units, path_predictions(firms[:, 0], firms[:, 1]), True)
+    return Predictions(units, path_predictions(firms[:, 0], firms[:, 1]), differenced=True)
+
+
+class _FirmMoment(NamedTuple):
+    """A term of A on the firms alone: factor * (second_moment - mean_a mean_b')."""
+
+    factor: float
+    second_moment: Sparse  # (firms, firms)
+    mean_a: Array  # (firms,)
+    mean_b: Array  # (firms,)
+
+    def times(self, columns: Array) -> Array:
+        centring = np.outer(self.mean_a, self.mean_b @ columns)
+        return self.factor * (self.second_moment @ columns - centring)
+
+
+class _DifferencedModel(NamedTuple):
+    """The model in first differences, which has no worker effects."""
+
+    x: Sparse  # (units, firms) the regressors, with two entries in each row
+    correction_weights: Array  # (units,) the diagonal of L
+    moments: list[_FirmMoment]  # their sum is A
 
 
 class Split(Frozen):
-    """What depends on the design and the kernel alone, so that it serves any outcome."""
+    """The split-sample variance of one component, for any outcome on its design.
 
-    def __init__(self, kernel: LeaveOutMatrix, predictions: Predictions) -> None:
-        self.kernel, self.predictions = kernel, predictions
+    Attributes
+    ----------
+    c_matrix
+        The component's C, on the rows of the data.
+    predictions
+        The units, and P_1 and P_2.
+    size
+        The number of units.
+    """
+
+    def __init__(self, c_matrix: LeaveOutMatrix, predictions: Predictions) -> None:
+        self.c_matrix = c_matrix
+        self.predictions = predictions
         self.size = predictions.units.shape[0]
         self._is_stored = self.size <= _KEPT
-        # G_s = C times P_s, entry by entry, which the cross term of C-tilde is made of.
-        found = list(self._stream(self._on_predictions, "Kernel, pass 1 of 2"))
-        self._lists: list[tuple[Array, ...]] = []
+        # The sum over m in C̃ is made of the entrywise products of C with P_1 and with P_2.
+        by_block = list(self._map_rows(self._entries_on_samples, "Kernel, pass 1 of 2"))
+        self._products: list[Compressed] = []
         for s, p in enumerate(predictions.matrices):
-            g = csr(
-                (np.concatenate([part[s] for part in found]) * p.data, p.indices, p.indptr), p.shape
-            )
-            self._lists.extend((m.indptr, m.indices, m.data) for m in (g, g.tocsc()))
+            entries = np.concatenate([block[s] for block in by_block]) * p.data
+            product = csr((entries, p.indices, p.indptr), p.shape)
+            for layout in (product, product.tocsc()):
+                self._products.append((layout.indptr, layout.indices, layout.data))
 
-    def _on_predictions(self, block: slice, rows: Array) -> list[Array]:
+    def _entries_on_samples(self, block: slice, rows: Array) -> list[Array]:
+        """The entries of a block of `rows` of C where P_1 has entries, and where P_2 has."""
         parts = (p[block] for p in self.predictions.matrices)
         return [rows[np.repeat(np.arange(len(rows)), np.diff(p.indptr)), p.indices] for p in parts]
 
     @cached
     def _stored(self) -> Array:
-        return np.vstack(list(self._in_blocks(lambda _, rows: rows, "Forming the kernel")))
+        """All of C, (units, units)."""
+        return np.vstack(list(self._map_new_rows(lambda _, rows: rows, "Forming the kernel")))
 
-    def _stream(self, task: Callable[[slice, Array], Any], label: str) -> Iterable[Any]:
+    def _map_rows(self, task: Callable[[slice, Array], Result], label: str) -> Iterable[Result]:
+        """task(block, its rows of C) for blocks that cover all units. `label` names the pass."""
         if self._is_stored:
             return [task(slice(0, self.size), self._stored)]
-        return self._in_blocks(task, label)
+        return self._map_new_rows(task, label)
 
-    def _in_blocks(self, task: Callable[[slice, Array], Any], label: str) -> Iterator[Any]:
-        height = self.size if self.predictions.differenced else self.kernel.hat.system.n
+    def _map_new_rows(self, task: Callable[[slice, Array], Result], label: str) -> Iterator[Result]:
+        """task(block, its rows of C) for each block in turn, with those rows computed afresh."""
+        height = self.size if self.predictions.differenced else self.c_matrix.hat.system.n
         blocks = [(block,) for block in column_blocks(self.size, height)]
         threads = cores() if self.size > _KEPT else 1
         with bar(len(blocks), label) as advance, Workers(self, None, threads) as pool:
@@ -121,119 +198,152 @@ class Split(Frozen):
                 advance(1)
 
     @cached
-    def _differences(self) -> tuple[Sparse, Array, list[tuple[float, Sparse, Array, Array]]]:
-        """The model in first differences: its rows, B / M, and A on the firms alone."""
-        system, units = self.kernel.hat.system, self.predictions.units
-        n_eliminated, parts = system.pattern.n_eliminated, []
-        for factor, part in self.kernel.parts:
+    def _differenced_model(self) -> _DifferencedModel:
+        c_matrix, units = self.c_matrix, self.predictions.units
+        system = c_matrix.hat.system
+        firms = slice(system.pattern.n_eliminated, None)  # the columns after the workers'
+        moments = []
+        for factor, part in c_matrix.parts:
             assert isinstance(part, Moment)
-            a, b = part.a.sparse[:, n_eliminated:], part.b.sparse[:, n_eliminated:]
-            second = csr(a.T @ b.multiply(part.shares[:, None]))
-            parts.append((factor, second, a.T @ part.shares, b.T @ part.shares))
-        ratio = units.power(2) @ (self.kernel.blocks * self.kernel.hat.inflation)
-        return csr(units @ system.x.sparse[:, n_eliminated:]), ratio, parts
+            a, b = part.a.sparse[:, firms], part.b.sparse[:, firms]
+            second_moment = csr(a.T @ b.multiply(part.shares[:, None]))
+            moments.append(_FirmMoment(factor, second_moment, a.T @ part.shares, b.T @ part.shares))
+        correction_weights = units.power(2) @ (c_matrix.blocks * c_matrix.hat.inflation)
+        x = csr(units @ system.x.sparse[:, firms])
+        return _DifferencedModel(x, correction_weights, moments)
 
     def _rows(self, block: slice) -> Array:
-        """Some rows of C on the units."""
-        units, own = self.predictions.units, np.arange(block.stop - block.start)
+        """A block of rows of C on the units, (rows in the block, units)."""
+        units = self.predictions.units
         if not self.predictions.differenced:
-            return np.ascontiguousarray(self.kernel.times(units[block].toarray().T).T)
-        (x, ratio, parts), solver = self._differences, self.kernel.hat.system.solver
+            return np.ascontiguousarray(self.c_matrix.times(units[block].toarray().T).T)
+        x, weights, moments = self._differenced_model
+        solver = self.c_matrix.hat.system.solver  # on the firms, it applies the differences' S⁻¹
         solved = solver.solve(x[block].toarray().T)
-        pushed = sum(f * (second @ solved - np.outer(a, b @ solved)) for f, second, a, b in parts)
-        both = np.hstack([solver.solve(np.asarray(pushed)) + solved * (ratio[block] / 2), solved])
-        out = np.empty((len(own), self.size))
-        _differenced_rows(x.indices, x.data, both, ratio, out)
-        out[own, own + block.start] -= ratio[block]
-        if self.kernel.removed is not None:
-            values, vectors = self.kernel.removed[0], units @ self.kernel.removed[1]
-            out -= (vectors[block] * values) @ vectors.T
-        return out
-
-    def estimate(self, fit: Fit, vectors: Array) -> VarianceEstimate:
-        predictions, lone = self.predictions, self.predictions.lone
-        y, w = predictions.units @ fit.centered, predictions.units @ vectors
-        gaps = np.array([y - p @ y for p in predictions.matrices])
-        # A difference has no natural sign, so its mean is taken as zero.
-        mean = (
-            0.0
-            if predictions.differenced
-            else fit.system.regressors.weigh(fit.mean * np.ones(len(y)))
+        a_times = sum(moment.times(solved) for moment in moments)
+        solutions = np.hstack(
+            [solver.solve(np.asarray(a_times)) + solved * (weights[block] / 2), solved]
         )
-        rough = (predictions.units @ fit.outcome - mean) ** 2
-        crossed = np.where(lone, rough, gaps[0] * gaps[1])
-        own = np.where(lone, rough, y * (predictions.units @ fit.leave_out_residual))
-        arguments = (tuple(self._lists), lone, y * gaps, crossed, rough)
-        parts = self._stream(
-            lambda b, rows: _pairs(b.start, rows, *arguments), "Kernel, pass 2 of 2"
-        )
-        correction, conservative = np.sum(list(parts), axis=0)
+        positions = np.arange(block.stop - block.start)
+        rows = np.empty((len(positions), self.size))
+        _differenced_rows(x.indices, x.data, solutions, weights, rows)
+        rows[positions, positions + block.start] -= weights[block]
+        if self.c_matrix.removed_eigenpairs is not None:
+            eigenvalues, eigenvectors = self.c_matrix.removed_eigenpairs
+            on_units = units @ eigenvectors
+            rows -= (on_units[block] * eigenvalues) @ on_units.T
+        return rows
 
-        scores = np.column_stack([w, predictions.units @ self.kernel.gradient(fit)])
-        covariance = scores.T @ scale_rows(crossed, scores)
-        covariance[:-1, :-1] = w.T @ scale_rows(own, w)
+    def estimate(self, fit: Fit, weak_directions: Array) -> VarianceEstimate:
+        """The covariance of (b, θ_q), for `weak_directions` (n, q). It need not be positive."""
+        units, lone = self.predictions.units, self.predictions.lone
+        y, w = units @ fit.centered, units @ weak_directions
+        gaps = np.array([y - p @ y for p in self.predictions.matrices])
+        mean: Array | float = 0.0  # unlike in the paper, as a difference has no natural sign
+        if not self.predictions.differenced:
+            mean = fit.system.regressors.weigh(fit.mean * np.ones(len(y)))
+        conservative = (units @ fit.outcome - mean) ** 2
+        cross_fit = np.where(lone, conservative, gaps[0] * gaps[1])
+        leave_one_out = np.where(lone, conservative, y * (units @ fit.leave_out_residual))
+        products = tuple(self._products)
+        one_sample = y * gaps
+
+        def pair_sums(block: slice, rows: Array) -> tuple[float, float]:
+            return _pair_sums(
+                block.start, rows, products, lone, one_sample, cross_fit, conservative
+            )
+
+        by_block = self._map_rows(pair_sums, "Kernel, pass 2 of 2")
+        correction, biased_pairs = np.sum(list(by_block), axis=0)
+
+        scores = np.column_stack([w, units @ self.c_matrix.gradient(fit)])
+        covariance = scores.T @ scale_rows(cross_fit, scores)
+        covariance[:-1, :-1] = w.T @ scale_rows(leave_one_out, w)
         covariance[-1, -1] -= 2 * correction
-        pairs = conservative / max(self.size * (self.size - 1), 1)
-        return VarianceEstimate(covariance, (), float(lone.mean()), float(pairs))
+        return VarianceEstimate(
+            covariance,
+            conservative_rows=float(lone.mean()),
+            conservative_pairs=float(biased_pairs / max(self.size * (self.size - 1), 1)),
+        )
 
 
 @compiled_allocating
-def _differenced_rows(firms: Array, values: Array, both: Array, ratio: Array, out: Array) -> None:
+def _differenced_rows(
+    firms: Array, values: Array, solutions: Array, weights: Array, out: Array
+) -> None:
+    """Write a block of rows of C + L to `out`, (width, units). `weights` is the diagonal of L.
+
+    `firms` and `values` are the two entries of each unit's x. For the block's unit c, column c of
+    `solutions` is S⁻¹AS⁻¹x_c + S⁻¹x_c L_cc / 2, and column width + c is S⁻¹x_c.
+    """
     width = len(out)
-    for mover in range(len(ratio)):
-        a, b = both[firms[2 * mover]], both[firms[2 * mover + 1]]
-        u, v, half = values[2 * mover], values[2 * mover + 1], ratio[mover] / 2
+    for mover in range(len(weights)):
+        a, b = solutions[firms[2 * mover]], solutions[firms[2 * mover + 1]]
+        u, v, half = values[2 * mover], values[2 * mover + 1], weights[mover] / 2
         for c in range(width):
             out[c, mover] = u * (a[c] + half * a[width + c]) + v * (b[c] + half * b[width + c])
 
 
 @compiled_allocating
-def _pairs(
-    first: int, rows: Array, lists: Any, lone: Array, single: Array, crossed: Array, rough: Array
+def _pair_sums(
+    first: int,
+    rows: Array,
+    products: tuple[Compressed, ...],
+    lone: Array,
+    one_sample: Array,
+    cross_fit: Array,
+    conservative: Array,
 ) -> tuple[float, float]:
-    """Σ C-tilde times the estimate of σ_i² σ_l², over some i and all l; and how many are biased.
+    """Σ C̃_ij times the estimate of σ_i² σ_j², and the number of pairs whose estimate is biased.
 
-    `lists` holds G_1 by row and by column, then G_2. `single[s]` is y times its gap from P_s.
+    The sums are over all j, and the units i from `first` on whose `rows` of C are given.
+    `products` is C times P_1 entrywise, by row and by column, and then C times P_2 likewise.
+    `one_sample`, (2, units), is y_i times each of its gaps; the arrays beside it are (units,).
     """
     size = rows.shape[1]
-    cross = np.zeros(size)
-    # Bits 0-1: the samples of i that hold l. 2-3: those of l that hold i. 4-7: which overlap.
+    cross_term = np.zeros(size)  # C̃_ij - C_ij², for the i at hand
     marks = np.zeros(size, np.uint8)
     total, biased = 0.0, 0.0
     for i in range(first, first + len(rows)):
+        # A unit's members are the units in its sample; its users have it in theirs.
         for s in range(2):
-            start, member, _ = lists[2 * s]
+            start, member, _ = products[2 * s]
             for m in member[start[i] : start[i + 1]]:
-                marks[m] |= 1 << s
+                marks[m] |= _J_IN_SAMPLE << s
                 for t in range(2):
-                    user_start, user, _ = lists[2 * t + 1]
+                    user_start, user, _ = products[2 * t + 1]
                     for other in user[user_start[m] : user_start[m + 1]]:
-                        marks[other] |= 16 << (2 * s + t)
-            user_start, user, weight = lists[2 * s + 1]
-            start, member, other_weight = lists[2 - 2 * s]
+                        marks[other] |= _OVERLAP << (2 * s + t)
+            user_start, user, weight = products[2 * s + 1]
+            start, member, other_weight = products[2 - 2 * s]  # the other sample, by row
             for a in range(user_start[i], user_start[i + 1]):
                 m = user[a]
-                marks[m] |= 4 << s
+                marks[m] |= _I_IN_SAMPLE << s
                 for b in range(start[m], start[m + 1]):
-                    cross[member[b]] += 2 * weight[a] * other_weight[b]
+                    cross_term[member[b]] += 2 * weight[a] * other_weight[b]
         row = rows[i - first]
         for j in range(size):
             mark = marks[j]
-            tilde = row[j] * row[j] + cross[j]
-            marks[j], cross[j] = 0, 0.0
+            c_tilde = row[j] * row[j] + cross_term[j]
+            marks[j], cross_term[j] = 0, 0.0
             if j == i:
                 continue
-            s, t = mark & 1, (mark >> 2) & 1  # the sample that each uses to avoid the other
-            i_has, j_has = not (s and lone[i]), not (t and lone[j])
-            if i_has and j_has and not mark & (16 << (2 * s + t)):
-                total += tilde * single[s, i] * single[t, j]
-            elif j_has and not lone[i] and not mark & 3:
-                total += tilde * crossed[i] * single[t, j]
-            elif i_has and not lone[j] and not mark & 12:
-                total += tilde * single[s, i] * crossed[j]
+            # Each avoids the other by its second sample if the first has the other in it.
+            s, t = mark & 1, (mark >> 2) & 1
+            i_avoids, j_avoids = not (s and lone[i]), not (t and lone[j])
+            if i_avoids and j_avoids and not mark & (_OVERLAP << (2 * s + t)):
+                total += c_tilde * one_sample[s, i] * one_sample[t, j]
+            elif j_avoids and not lone[i] and not mark & _J_IN_EITHER:
+                total += c_tilde * cross_fit[i] * one_sample[t, j]
+            elif i_avoids and not lone[j] and not mark & _I_IN_EITHER:
+                total += c_tilde * one_sample[s, i] * cross_fit[j]
             else:
                 biased += 1
-                if tilde < 0:
-                    left = single[s, i] if i_has else rough[i]
-                    total += tilde * left * (single[t, j] if j_has and not i_has else rough[j])
+                if c_tilde < 0:  # only then does too large a product raise the variance
+                    variance_i = one_sample[s, i] if i_avoids else conservative[i]
+                    total += (
+                        c_tilde
+                        * variance_i
+                        * (one_sample[t, j] if j_avoids and not i_avoids else conservative[j])
+                    )
     return total, biased
