@@ -152,7 +152,7 @@ def anatomy():
         data, start = panel(name), time.perf_counter()
         system = fit(data, method="exact")._estimation.system
         whole, symbolic, steps = time.perf_counter() - start, system.solver.symbolic, []
-        parts = (symbolic, system.elimination.reduced, system.elimination.floor)
+        parts = (symbolic, system.elimination.schur, system.elimination.floor)
         del data, system
         steps.append(time.perf_counter())
         factor = Cholesky(*parts)

@@ -69,7 +69,7 @@ def experiment(name, draws):
     mean, sigma = np.asarray(mean), errors.covariance()
     test, system = LeaveOutTest(estimation, hypothesis, hat), hat.system
     directions = system.x.times(system.solve(hypothesis.with_functions().functions.T))
-    c, w = test.kernels(np.eye(system.n))
+    c, w = test.c_and_w_times(np.eye(system.n))
     true = directions.T @ sigma @ directions
     variance = (w @ mean) @ sigma @ (w @ mean) + 2 * np.sum((c @ sigma) * (sigma @ c))
     weights = np.linalg.eigvalsh(true) / true.trace() if rank <= 50 else np.full(1, 1 / rank)

@@ -80,7 +80,7 @@ def leverages(results: KSSResults, ax: Any = None) -> Any:
     matplotlib.figure.Figure
     """
     leverage = results.leverage.to_numpy()
-    is_mover = analysis_of(results).estimation.sample.moving  # by row; None without two effects
+    is_mover = analysis_of(results).estimation.sample.is_mover  # by row; None without two effects
     if is_mover is None or is_mover.all():
         return figures.leverages({"all rows": leverage}, ax)
     return figures.leverages({"movers": leverage[is_mover], "stayers": leverage[~is_mover]}, ax)
@@ -156,7 +156,7 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     """
     component_set = analysis_of(results).component_set
     estimation = component_set.estimation
-    is_mover = estimation.sample.moving  # by row
+    is_mover = estimation.sample.is_mover  # by row
     name = estimation.main_component  # the variance of the firm effects
     if is_mover is None:
         raise KSSError("The mobility network needs two effects, a worker's and a firm's.")

@@ -122,7 +122,7 @@ class Analysis(ABC):
             estimates = {
                 (label, component_set.resolve(name)): component_set.component(name)
                 for label, component_set in self.groups(by, weights).items()
-                for name in requested or component_set.table.statistics
+                for name in requested or component_set.decomposition.statistics
             }
             index = pd.MultiIndex.from_tuples(list(estimates))
             if by is None:

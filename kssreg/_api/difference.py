@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from kssreg._base.checks import first_few, require_level, suggest
+from kssreg._base.checks import first_few, require_alpha, suggest
 from kssreg._components.estimator import ESTIMATORS
 from kssreg._inference.comparisons.shared_errors import share_errors
 from kssreg._inference.components.component_set import ComponentSet
@@ -87,7 +87,7 @@ class Difference(ShownAsSummary):
         -------
         lower, upper : float
         """
-        require_level(alpha)
+        require_alpha(alpha)
         return self._interval(alpha)
 
     def summary(self) -> Summary:

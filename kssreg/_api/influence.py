@@ -49,7 +49,7 @@ class Influence(OLSInfluence):
         self.k_vars = fit.system.rank
         self.endog = fit.y.copy()
         self.resid = fit.residual.copy()
-        self.scale = np.nan if fit.is_exact else fit.scale
+        self.scale = np.nan if fit.is_perfect else fit.scale
 
     @property
     def hat_matrix_diag(self) -> Array:

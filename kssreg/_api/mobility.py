@@ -116,7 +116,7 @@ def event_study(
         if np.isnan(plug_in_variance):
             raise KSSError("The data do not identify the controls' part. Leave out adjusted=True.")
         # Under controls="partial", the controls were taken off y before this fit.
-        partialled = estimation.predictors.known_controls
+        partialled = estimation.predictors.partialled_controls
         offset = 0 if partialled is None else partialled
         fitted_controls = fit.system.values(controls, fit.coefficients) + offset
         rows = replace(rows, y=rows.y - decomposition.averager.deviations(fitted_controls))
@@ -191,7 +191,7 @@ def limited_mobility(
     # correlation for each pair of them: m² rows in all.
     moment_count = len(estimation.design.effects) ** 2
     for component_set, mover_count in thinned(estimation, shares, seed):
-        names = list(component_set.table.statistics)[:moment_count]
+        names = list(component_set.decomposition.statistics)[:moment_count]
         estimates = {name: component_set.component(name) for name in names}
         sample = component_set.estimation.sample
         table = table_of(estimates, alpha=alpha if se else None)

@@ -301,7 +301,10 @@ class KSSModel(Model):
         else:
             problem = self._problem
         analysis = analyse(problem, options, executor, progress)
-        warn(*problem.later_notes(analysis.estimation.factored), *analysis.estimation.degeneracy)
+        warn(
+            *problem.factorisation_notes(analysis.estimation.factored),
+            *analysis.estimation.degeneracy,
+        )
         return KSSResults(model, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
 
     @property
@@ -317,7 +320,7 @@ class KSSModel(Model):
     def dropped(self) -> pd.Series:
         """The reason for each dropped row, on the caller's index."""
         with running("auto"):
-            warn(*self._problem.later_notes())
+            warn(*self._problem.factorisation_notes())
             dropped = self._problem.attrition.dropped
         assert dropped is not None
         return dropped.copy()
@@ -451,7 +454,10 @@ class KSSModel(Model):
                 raise KSSError(
                     "params lacks the terms right of the bar. Use results.predict(data)."
                 )
-            if np.isnan(params).any() and not self._problem.factored().system.only_levels_are_free:
+            if (
+                np.isnan(params).any()
+                and not self._problem.factored().system.only_constants_unidentified
+            ):
                 raise KSSError("Some params are not identified. Use results.predict(data).")
         if exog is None:
             exog = self._sample.coding.matrix(self.nobs)

@@ -64,7 +64,7 @@ def get_prediction(
         # weight, so that root is divided out twice.
         unscaled = regressors.unweigh(regressors.unweigh(covariance.form.diagonal(fit.system.x)))
         variances = np.where(
-            covariance.involves_held_level(functions), np.nan, covariance.factor * unscaled
+            covariance.involves_nested_level(functions), np.nan, covariance.factor * unscaled
         )
     else:
         variances[finite_rows] = covariance.variances(functions)

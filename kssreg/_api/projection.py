@@ -76,7 +76,9 @@ class Projection(ShownAsSummary):
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Compute confidence intervals for the coefficients, as `KSSResults.conf_int` does."""
-        params, bse = (self.params, self.bse) if cols is None else self._coefficients.some(cols)
+        params, bse = (
+            (self.params, self.bse) if cols is None else self._coefficients.params_and_errors(cols)
+        )
         return intervals(params, bse, self._distribution, alpha)
 
     def cov_params(

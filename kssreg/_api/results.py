@@ -51,7 +51,7 @@ from kssreg._api.state import FitState
 from kssreg._api.tables import ComponentTable, table_of
 from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
-from kssreg._base.checks import require_choice, require_level
+from kssreg._base.checks import require_alpha, require_choice
 from kssreg._base.memory import require_dense
 from kssreg._base.options import CovType, Method, TestMethod
 from kssreg._base.running import running
@@ -207,7 +207,7 @@ class KSSResults(LikelihoodModelResults):
         DataFrame
             Columns `PI`, `HO` and `KSS`. `attrs["notes"]` says why any entry is NaN.
         """
-        require_level(alpha)
+        require_alpha(alpha)
         if by is None and weights is None and not se:
             table = self._state.components  # needs no rows, so it survives `remove_data`
             if shares:
@@ -550,7 +550,9 @@ class KSSResults(LikelihoodModelResults):
         DataFrame
             The lower ends in column 0 and the upper ends in column 1.
         """
-        params, bse = (self.params, self.bse) if cols is None else self._coefficients.some(cols)
+        params, bse = (
+            (self.params, self.bse) if cols is None else self._coefficients.params_and_errors(cols)
+        )
         return intervals(params, bse, distribution(self.use_t, self.df_resid), alpha)
 
     def cov_params(

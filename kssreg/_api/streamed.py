@@ -32,7 +32,12 @@ from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._inference.covariance import Covariance
 from kssreg._report.notes import streamed_notes
-from kssreg._report.record import FitStatistics, SummaryRecord, shown_coefficients, streamed_facts
+from kssreg._report.record import (
+    FitStatistics,
+    SummaryRecord,
+    shown_coefficients,
+    streamed_statistics,
+)
 from kssreg._streaming.coefficients import SlopeCoefficients
 from kssreg._streaming.collapsed import Collapsed, estimate, factor
 from kssreg._streaming.prediction import StreamedForecaster
@@ -155,7 +160,7 @@ class StreamedAnalysis(Analysis):
     def coefficients(self, cov_type: CovType) -> SlopeCoefficients:
         """The controls' coefficients. Their meat is computed only if a variance is asked for."""
         statistics = self.statistics()
-        fits_exactly = self.estimation.main.is_exact
+        fits_exactly = self.estimation.main.is_perfect
         scale = np.nan if fits_exactly else statistics.ssr / statistics.df_resid
         find_meat = partial(self.meat, cov_type)
         return SlopeCoefficients(self.collapsed, cov_type, statistics.df_resid, scale, find_meat)
@@ -172,7 +177,7 @@ class StreamedAnalysis(Analysis):
     @memoized
     def statistics(self) -> FitStatistics:
         """The counts and sums of squares of the data's rows, not of their matches."""
-        return streamed_facts(self.estimation, self.collapsed)
+        return streamed_statistics(self.estimation, self.collapsed)
 
     @memoized
     def record(self, cov_type: CovType) -> SummaryRecord:

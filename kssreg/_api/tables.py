@@ -17,7 +17,7 @@ import pandas as pd
 
 from kssreg._api.component import VarianceComponent
 from kssreg._api.result_table import ResultTable
-from kssreg._base.checks import first_few, require_level, suggest
+from kssreg._base.checks import first_few, require_alpha, suggest
 from kssreg._base.options import Progress
 from kssreg._components.decomposition import NEGATIVE
 from kssreg._components.estimator import ESTIMATORS
@@ -66,7 +66,7 @@ class ComponentTable(ResultTable):
         table._progress = progress
         notes = [*notes, *caveats(list(rows.values()))]
         if alpha is not None:
-            require_level(alpha)
+            require_alpha(alpha)
             inference_columns, inference_notes = inference(rows.values(), alpha)
             table[INFERENCE] = inference_columns
             notes += inference_notes

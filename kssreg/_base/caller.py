@@ -13,7 +13,7 @@ from kssreg.errors import KSSWarning
 
 def caller() -> tuple[FrameType, int]:
     """The first frame outside this package, and how many frames above our caller's it is."""
-    package = os.path.dirname(__file__) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame = sys._getframe(1)  # noqa: SLF001  # documented, despite its name
     depth = 0
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):

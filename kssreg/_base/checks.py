@@ -31,7 +31,7 @@ def require_count(name: str, value: object, least: int, most: float = np.inf) ->
         raise KSSError(f"{name}={value!r} must be a whole number, {bounds}.")
 
 
-def require_level(alpha: float) -> None:
+def require_alpha(alpha: float) -> None:
     """Refuse a significance level outside (0, 1)."""
     if not 0 < alpha < 1:
         raise KSSError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives a 95% interval.")

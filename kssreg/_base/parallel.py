@@ -73,11 +73,11 @@ def each_in_threads(
     task: Callable[[Item], Result], items: Sequence[Item], size: int = _THREADED_ROWS
 ) -> Iterator[Result]:
     """Yield `task(item)` for each item, as `in_threads` does, with few results alive at once."""
-    with Workers(shared=None, threads=min(_thread_count(size), len(items))) as pool:
+    with TaskPool(shared=None, threads=min(_thread_count(size), len(items))) as pool:
         yield from pool.map(lambda _, item: task(item), ((item,) for item in items))
 
 
-class Workers:
+class TaskPool:
     """A context manager that runs tasks on one large object, which travels to each worker once.
 
     Parameters
@@ -103,7 +103,7 @@ class Workers:
         self._folder: tempfile.TemporaryDirectory[str] | None = None
         self._handle: Any = None  # the shared object's file in `_folder`, or its Dask future
 
-    def __enter__(self) -> "Workers":
+    def __enter__(self) -> "TaskPool":
         if hasattr(self._executor, "scatter"):  # a Dask client
             self._send_to_dask()
         elif self._executor is not None and not isinstance(self._executor, ThreadPoolExecutor):

@@ -152,7 +152,7 @@ def _coefficients(res: KSSResults, privacy: Privacy, alpha: float) -> pd.DataFra
         )
         is_private = any(own.name in privacy.columns for own in terms.spec.factors(term))
         if 0 < len(span) <= _MOST_COEFFICIENTS and not (is_effect or is_private):
-            params, bse = terms.some(terms.term_labels(term))
+            params, bse = terms.params_and_errors(terms.term_labels(term))
             table = coefficient_table(
                 params, bse, distribution(res.use_t, res.df_resid), res.use_t, alpha
             )

@@ -20,7 +20,7 @@ def row_filter(test: str) -> Any:
 
     def keep(table: Any) -> Any:
         frame = Frame.of(table)
-        found = Evaluator(frame, SCOPE, checked=False).factor(test, test in frame)
+        found = Evaluator(frame, SCOPE, check_input=False).factor(test, test in frame)
         values = (
             np.append(found.levels, np.nan)[found.codes]
             if isinstance(found, Categorical)

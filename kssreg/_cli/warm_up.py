@@ -10,11 +10,13 @@ import pandas as pd
 from kssreg import simulate
 from kssreg._api.model import KSSModel
 from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.options import Method
 from kssreg._data.sources.source import scratch
 from kssreg._linalg import products
 from kssreg._linalg.conjugate_gradients import ConjugateGradients
 from kssreg._sample.drop_reasons import leave_out_set
 
+_METHODS: tuple[Method, ...] = ("exact", "jla")
 _MODEL = "y ~ x + C(year) | worker + firm"
 
 
@@ -24,7 +26,7 @@ def warm_up(say: Callable[[str], None]) -> None:
         warnings.simplefilter("ignore")
         for label in _work(data):
             say(f"Compiling for {label}")
-    folder = getattr(getattr(products._multiply, "stats", None), "cache_path", None)  # noqa: SLF001
+    folder = getattr(getattr(products._multiply_narrow, "stats", None), "cache_path", None)  # noqa: SLF001
     say(
         f"The kernels are in {folder}"
         if folder
@@ -42,20 +44,20 @@ def _use(res: KSSResults) -> None:
 
 def _work(data: pd.DataFrame) -> Iterator[str]:
     for leave_out in ("observation", "match", "worker"):
-        for method in ("exact", "jla"):
+        for method in _METHODS:
             yield f"leave_out={leave_out!r}, method={method!r}"
             res = KSSModel.from_formula(_MODEL, data, leave_out=leave_out).fit(method=method)
             _use(res)
             res.wald_test(terms="firm")
     yield "iterative solves"
     solver = ConjugateGradients.of(analysis_of(res).estimation.system.elimination)
-    solver.solve(solver.whole @ np.eye(len(solver.scale))[:, :2])
+    solver.solve(solver.schur @ np.eye(len(solver.scale))[:, :2])
     yield "large mobility networks"
     many = simulate.panel(workers=40_000, firms=4_000, move_rate=0.9)
     KSSModel.from_formula("y ~ 1 | worker + firm", many).fit()
     yield "slopes, weights and interacted effects"
     for formula in ("y ~ C(firm):x | worker + firm", "y ~ x | worker + firm:year"):
-        for method in ("exact", "jla"):
+        for method in _METHODS:
             KSSModel.from_formula(formula, data, weights="size", leave_out="match").fit(
                 method=method
             ).summary()
@@ -75,7 +77,7 @@ def _work(data: pd.DataFrame) -> Iterator[str]:
         with scratch(None) as folder:
             data.to_parquet(folder / "rows.parquet")
             for leave_out in ("observation", "match"):
-                for method in ("exact", "jla"):
+                for method in _METHODS:
                     _use(
                         KSSModel.from_formula(
                             _MODEL, folder / "rows.parquet", leave_out=leave_out

@@ -88,7 +88,7 @@ class NamedPredictors:
     known_controls : (n,) array or None
         A further part of the controls, which was fitted beforehand and is treated as known.
     joint : (System, NamedPredictors) or None
-        The whole model that fitted `known_controls`. It decides what is identified.
+        The whole model that fitted `partialled_controls`. It decides what is identified.
     has_slopes : bool
         Whether any term of the model has a numeric variable.
     unidentified : frozenset of str
@@ -100,7 +100,7 @@ class NamedPredictors:
     effects: dict[str, LinearPredictor]
     slopes: dict[str, dict[str, LinearPredictor]]
     controls: LinearPredictor | None
-    known_controls: Array | None = None
+    partialled_controls: Array | None = None
     joint: "tuple[System, NamedPredictors] | None" = None
     has_slopes: bool = False
     unidentified: frozenset[str] = frozenset()
@@ -175,7 +175,7 @@ class Decomposition(Frozen):
             system=self.fit.system,
             predictors=[self.predictors[name] for name in names],
             offsets=[
-                self._model.known_controls if name in with_controls else None for name in names
+                self._model.partialled_controls if name in with_controls else None for name in names
             ],
             pairs=[(names.index(a), names.index(b)) for a, b in pairs],
             averager=self.averager,
@@ -211,8 +211,8 @@ class Decomposition(Frozen):
         )
         residual = fit.system.regressors.unweigh(fit.residual)
         system_fit = fit.y - residual
-        known_controls = self._model.known_controls
-        fitted = system_fit if known_controls is None else system_fit + known_controls
+        partialled_controls = self._model.partialled_controls
+        fitted = system_fit if partialled_controls is None else system_fit + partialled_controls
         variance = averager.variance(fitted)[0] + self._model.within_variance
         # Collapsed rows have lost the residuals within matches, and the known controls are
         # orthogonal to the residuals only with those.
@@ -291,7 +291,7 @@ class Decomposition(Frozen):
 
     def _nan_if_nested(self, statistic: Statistic, predictors: list[LinearPredictor]) -> Statistic:
         """`statistic`, with NaN for its KSS value if any of `predictors` involves nested levels."""
-        unestimable, regressors = self.fit.rule.unknown, self.fit.system.regressors
+        unestimable, regressors = self.fit.rule.unestimable, self.fit.system.regressors
         if unestimable is None or not any(
             unestimable[regressors.columns(block, slot)].any()
             for predictor in predictors
@@ -387,7 +387,7 @@ class Decomposition(Frozen):
 
     def involves_known(self, statistic: Statistic) -> bool:
         """Whether a row depends on controls that were fitted beforehand and treated as known."""
-        return self._model.known_controls is not None and any(
+        return self._model.partialled_controls is not None and any(
             {CONTROLS, FITTED} & set(pair) for pair in statistic.gradient
         )
 
@@ -469,7 +469,7 @@ def null_directions(system: System, predictor: LinearPredictor) -> Array:
 
     They are of size 1 or so. There are none if the design allows a change by a constant at most.
     """
-    if system.only_levels_are_free:
+    if system.only_constants_unidentified:
         return np.empty((0, system.n))
     regressors = system.regressors
     # A bare predictor is a coefficient itself, and so is in that coefficient's units.

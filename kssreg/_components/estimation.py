@@ -148,7 +148,7 @@ class Estimation:
     @property
     def degeneracy(self) -> list[str]:
         """A note that there are no standard errors or tests, if y is fitted perfectly; or none."""
-        if not self.main.is_exact:
+        if not self.main.is_perfect:
             return []
         outcome = self.design.spec.outcome.labels[0]
         cause = (
@@ -168,9 +168,9 @@ class Estimation:
     @cached
     def hat_by_rows(self) -> Hat:
         """The hat that leaves out movers' matches whole, but stayers' rows one at a time."""
-        clusters, moving = self.sample.clusters, self.sample.moving
-        assert clusters is not None and moving is not None
-        left_out = LeaveOutClusters.of(self.system, stayers_apart(clusters, moving))
+        clusters, is_mover = self.sample.clusters, self.sample.is_mover
+        assert clusters is not None and is_mover is not None
+        left_out = LeaveOutClusters.of(self.system, stayers_apart(clusters, is_mover))
         return Hat.of(self.system, left_out, self.jla_settings)
 
     def restricted_hat(self, system: System, left_out: LeaveOutClusters | None) -> Hat:
@@ -229,7 +229,7 @@ def _estimate_once(factored: FactoredDesign, options: FitOptions) -> Estimation:
     y = design.y
     if options.controls == "partial" and design.effects and design.controls:
         predictors, system = partial_out(design, system, options.method)
-        y = y - predictors.known_controls
+        y = y - predictors.partialled_controls
     if system is factored.system:
         hat = factored.hat(options.jla_settings(system))
     elif system.elimination is factored.system.elimination:  # no control was among those factored

@@ -11,10 +11,15 @@ from typing import Protocol
 import numpy as np
 
 from kssreg._base.arrays import Array
+from kssreg._base.options import Estimator
 from kssreg._components.fit import Fit
 from kssreg._linalg.implicit_matrix import ImplicitMatrix
 
-ESTIMATORS = ["PI", "HO", "KSS"]  # the order along the last axis of every array of estimates
+ESTIMATORS: list[Estimator] = [
+    "PI",
+    "HO",
+    "KSS",
+]  # the order along the last axis of every array of estimates
 PI_COLUMN = ESTIMATORS.index("PI")
 KSS_COLUMN = ESTIMATORS.index("KSS")
 

@@ -61,7 +61,7 @@ class Fit(Frozen):
         self.scale = self.ssr / self.df_resid
 
     @cached
-    def is_exact(self) -> bool:
+    def is_perfect(self) -> bool:
         """Whether the model fits y perfectly, so that the residuals are rounding alone."""
         outcome = self.outcome
         squares = float(np.einsum("i,i", outcome, outcome))

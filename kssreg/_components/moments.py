@@ -76,7 +76,9 @@ class Averager(Frozen):
         """The mean row of a predictor's matrix in each group, (count, k)."""
         if self.groups is None:
             return predictor.transposed_times(self.shares)[None]
-        return predictor.mixed(csr(group_sums(self.groups, self.count, self.shares))).joined()
+        return predictor.premultiplied(
+            csr(group_sums(self.groups, self.count, self.shares))
+        ).joined()
 
     def product(self, first: Array, second: Array) -> Array:
         """The groups' means of first * second."""
@@ -213,7 +215,7 @@ def _uncentred(
         for position, (a, b) in enumerate(pairs):
             first, second = parts[a].sparse, parts[b].sparse
             if first.nnz and second.nnz:
-                system.pattern.mean_forms(
+                system.pattern.add_group_products(
                     (entries[0], entries[1]), first, second, shares, groups, sums[position]
                 )
         sums = sums.transpose(1, 0, 2)

@@ -58,7 +58,7 @@ def partial_out(design: Design, system: System, method: Method) -> tuple[NamedPr
             for effect, slopes in design.slopes.items()
         },
         controls=renumbered(design.controls),
-        known_controls=fitted_controls,
+        partialled_controls=fitted_controls,
         joint=(system, joint_predictors),
         has_slopes=joint_predictors.has_slopes,
     )
@@ -68,4 +68,4 @@ def partial_out(design: Design, system: System, method: Method) -> tuple[NamedPr
         dense=regressors.dense[:, :0],
         bordered=0,
     )
-    return predictors, System.build(effects_only, method, design.grouping.clusters, like=system)
+    return predictors, System.build(effects_only, method, design.clustering.clusters, like=system)

@@ -19,7 +19,7 @@ from kssreg._components.fit import Fit
 from kssreg._components.quadratic import Moment, centred_signs, directed_times
 from kssreg._components.statistic import Pair
 from kssreg._linalg.cholesky.factor import Cholesky
-from kssreg._linalg.conjugate_gradients import ROUGH
+from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 from kssreg._linalg.implicit_matrix import SolvedContrasts, times_border
 from kssreg._linalg.products import times
 from kssreg._linalg.regressors import RowMatrix
@@ -159,7 +159,7 @@ def probed_traces(
     """
     probes = centred_signs(rng, shares, count)
     contrasts = [
-        SolvedContrasts(fit.system, predictor.transposed_times(probes).T, ROUGH)
+        SolvedContrasts(fit.system, predictor.transposed_times(probes).T, ROUGH_TOLERANCE)
         for predictor in predictors.values()
     ]
     traces = []

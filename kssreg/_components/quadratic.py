@@ -33,7 +33,7 @@ from kssreg._base.arrays import (
 from kssreg._base.caching import Frozen, cached
 from kssreg._components.fit import Fit
 from kssreg._leaveout.error_variances import ErrorVarianceRule
-from kssreg._linalg.conjugate_gradients import ROUGH
+from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 from kssreg._linalg.implicit_matrix import ImplicitMatrix, sandwich, times_border
 from kssreg._linalg.regressors import CrossProduct, RowMatrix
 from kssreg._linalg.system import System
@@ -219,7 +219,7 @@ class Moment(PatternQuadratic):
         return times_border(self.system, self.a, self.b, self.shares)
 
     def _reaches_border(self) -> bool:
-        n_solved = self.system.split
+        n_solved = self.system.n_solved
         return any(
             predictor.dense is not None or predictor.sparse.indices.max(initial=-1) >= n_solved
             for predictor in (self.a, self.b)
@@ -230,10 +230,10 @@ class Moment(PatternQuadratic):
 
     def _random_factors(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
         signs = centred_signs(rng, self.shares, count)
-        u = self.system.solve(self.a.transposed_times(signs), ROUGH)
+        u = self.system.solve(self.a.transposed_times(signs), ROUGH_TOLERANCE)
         if self.a is self.b:
             return u, u
-        return u, self.system.solve(self.b.transposed_times(signs), ROUGH)
+        return u, self.system.solve(self.b.transposed_times(signs), ROUGH_TOLERANCE)
 
 
 class DirectedMoment(Moment):

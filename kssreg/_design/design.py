@@ -33,7 +33,7 @@ _BYTES_PER_DENSE_ENTRY = 32.0  # room for four copies, as the columns are weight
 
 
 @dataclass(frozen=True, eq=False)
-class Grouping:
+class Clustering:
     """How rows are grouped into the clusters that are left out at a time (KSS, Remark 3).
 
     Attributes
@@ -163,7 +163,7 @@ class Design:
     spec: Specification
     roles: Roles
     weights: Array | None
-    grouping: Grouping
+    clustering: Clustering
     families: tuple[Family, ...]
     columns: list[Column]
     means: Array

@@ -34,7 +34,9 @@ def unidentified_rows(design: Design, system: System, method: Method) -> Array:
     effects = [design.family_of(predictor).block for predictor in design.effects.values()]
     controls = _effect_like_controls(design)
     # A constant can always pass between the effects, and does no harm.
-    is_unidentified = not system.only_levels_are_free or any(map(_overlaps_an_effect, controls))
+    is_unidentified = not system.only_constants_unidentified or any(
+        map(_overlaps_an_effect, controls)
+    )
     if len(effects) + len(controls) < 3 or not is_unidentified:
         return np.empty(0, int)
     attempts = []

@@ -25,10 +25,10 @@ import numpy as np
 from kssreg._base.arrays import EPS, Array, dot, is_constant_within
 from kssreg._base.options import Method
 from kssreg._design.design import (
+    Clustering,
     Column,
     Design,
     Family,
-    Grouping,
     raw_columns,
     slot_values,
     slots_of,
@@ -59,7 +59,7 @@ def lay_out(
     spec: Specification,
     roles: Roles,
     weights: Array | None,
-    grouping: Grouping,
+    clustering: Clustering,
     method: Method,
     like: System | None = None,
 ) -> tuple[Design, System]:
@@ -69,7 +69,7 @@ def lay_out(
     """
     terms = [t for t in spec.terms if t.factors and t not in (*roles.dropped, *roles.spanned)]
     families, references = _pin_overlaps(spec, roles, _families(spec, terms))
-    families, n_bordered = _arrange(spec, families, roles, grouping)
+    families, n_bordered = _arrange(spec, families, roles, clustering)
     effect_blocks = [b for b, family in enumerate(families) if family.terms[0] in roles.effects]
     families = [_anchor_slopes(family, families, effect_blocks) for family in families]
 
@@ -95,12 +95,12 @@ def lay_out(
         redundant = [columns[j] for j in np.flatnonzero(~dense.is_independent)]
         if not redundant:
             regressors = replace(sparse_regressors, dense=dense.values)
-            system = System.build(regressors, method, grouping.clusters, system, dense.rounding)
+            system = System.build(regressors, method, clustering.clusters, system, dense.rounding)
             design = Design(
                 spec=spec,
                 roles=roles,
                 weights=weights,
-                grouping=grouping,
+                clustering=clustering,
                 families=(*families, *anchored),
                 columns=columns,
                 means=dense.means,
@@ -151,11 +151,11 @@ def _pin_overlaps(
 
 
 def _arrange(
-    spec: Specification, families: list[Family], roles: Roles, grouping: Grouping
+    spec: Specification, families: list[Family], roles: Roles, clustering: Clustering
 ) -> tuple[list[Family], int]:
     """The families with the one to eliminate first and the bordered ones last, and the number of
     bordered ones."""
-    clusters = grouping.clusters
+    clusters = clustering.clusters
 
     def is_worker(family: Family) -> bool:
         return family.terms[0] in roles.effects[:1]
@@ -166,12 +166,16 @@ def _arrange(
             return False
         if is_worker(family):
             return True
-        return not grouping.by_match and is_constant_within(clusters, family.block.codes)
+        return not clustering.by_match and is_constant_within(clusters, family.block.codes)
 
     def priority(family: Family) -> tuple[bool, bool, int]:
         """A sort key: blocks that can be eliminated, then a match's worker, then the largest."""
         can_eliminate = clusters is None or can_be_eliminated(family.block.codes, clusters)
-        return not can_eliminate, not (grouping.by_match and is_worker(family)), -family.block.size
+        return (
+            not can_eliminate,
+            not (clustering.by_match and is_worker(family)),
+            -family.block.size,
+        )
 
     families = sorted(families, key=priority)
     families = [

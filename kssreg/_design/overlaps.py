@@ -77,7 +77,7 @@ def stays_unidentified(design: Design, system: System, column: int) -> bool:
 def joint_overlap_notes(design: Design, system: System) -> list[str]:
     """The warning about a joint overlap, if the model has one."""
     # A constant can always pass between sets of dummies, and does no harm.
-    if system.only_levels_are_free or not design.effects:
+    if system.only_constants_unidentified or not design.effects:
         return []
     random_null_vector = system.null[:, 0]
     effects, controls = _moved_terms(design, random_null_vector, _NEGLIGIBLE_CHANGE)

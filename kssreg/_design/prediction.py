@@ -149,7 +149,7 @@ def _from_frame(
     spec: Specification, frame: Frame, scope: Mapping[str, Any], unseen: list[str]
 ) -> dict[str, Variable]:
     """Evaluate a formula's factors on a frame, with the fit's levels and fitted transforms."""
-    evaluator = Evaluator(frame, scope, checked=False)
+    evaluator = Evaluator(frame, scope, check_input=False)
     variables = {}
     for factor, fitted in spec.variables.items():
         is_column_name = factor in (spec.names or ())

@@ -23,7 +23,7 @@ from kssreg._base.caching import cached, latest, memoized, remembered, without_c
 from kssreg._base.checks import first_few
 from kssreg._base.options import Method
 from kssreg._data.frame import Frame
-from kssreg._design.design import Design, Grouping
+from kssreg._design.design import Clustering, Design
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.identified import unidentified_rows
 from kssreg._design.layout import lay_out
@@ -37,7 +37,7 @@ from kssreg._leaveout.jla.leverages import JLASettings
 from kssreg._linalg.system import System
 from kssreg._sample.attrition import Attrition, attrition
 from kssreg._sample.model_data import PRUNING_LEVEL, ModelOptions, read_model
-from kssreg._sample.sample import Sample, prune, without
+from kssreg._sample.sample import Sample, drop_and_prune, prune
 from kssreg.errors import KSSError
 
 _DropStep = Literal["leverage", "identified", "clusters"]  # names in the account of dropped rows
@@ -163,7 +163,7 @@ class Problem:
         """The estimation sample. The design is factored only if that could drop further rows."""
         return self.pruned if _graph_is_enough(self.pruned) else self._settled().sample
 
-    def later_notes(self, factored: FactoredDesign | None = None) -> list[str]:
+    def factorisation_notes(self, factored: FactoredDesign | None = None) -> list[str]:
         """The warnings that only the factorisation brings to light, beyond those of `pruned`."""
         if factored is None and _graph_is_enough(self.pruned):
             return []
@@ -188,9 +188,9 @@ def pose(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions)
 def settle(sample: Sample, options: FitOptions) -> FactoredDesign:
     """Factor the design, and drop what cannot be left out until nothing is left to drop."""
     while True:
-        grouping = Grouping(sample.clusters, sample.by_match)
+        clustering = Clustering(sample.clusters, sample.by_match)
         design, system = lay_out(
-            sample.spec, sample.roles, sample.weights, grouping, options.method
+            sample.spec, sample.roles, sample.weights, clustering, options.method
         )
         if system.rank == 0:
             raise KSSError("The model has no regressors. Add a term or an intercept.")
@@ -200,7 +200,7 @@ def settle(sample: Sample, options: FitOptions) -> FactoredDesign:
             return factored
         del design, system, factored  # free this factor before the next is made
         rows, step = to_drop
-        sample = without(sample, rows, step)
+        sample = drop_and_prune(sample, rows, step)
 
 
 def _graph_is_enough(sample: Sample) -> bool:

@@ -96,7 +96,7 @@ class Evaluator:
 
     frame: Frame
     scope: Mapping[str, Any]
-    checked: bool = True
+    check_input: bool = True
     evaluated: Mapping[str, Variable] = field(default_factory=dict)
     id_columns: tuple[str, ...] = ()
 
@@ -156,7 +156,7 @@ class Evaluator:
         rows = np.flatnonzero(~np.any(missing, axis=0)) if missing else np.empty(0, int)
         if not 0 < len(rows) < len(self.frame):
             return None
-        evaluator = Evaluator(self.frame.take(rows), self.scope, checked=False)
+        evaluator = Evaluator(self.frame.take(rows), self.scope, check_input=False)
         variable = evaluator.factor(text, is_name=False)
         if not isinstance(variable, Numeric):
             return None
@@ -168,12 +168,12 @@ class Evaluator:
         """Code `values` as a categorical: one value for each row, or the result of C()."""
         call = values if isinstance(values, CategoricalCall) else CategoricalCall(values)
         codes, levels = encode(self._series(name, call.data))
-        if self.checked:
+        if self.check_input:
             warn_of_unsafe_ids(name, levels)
         if call.levels is not None:
             listed = pd.Index(list(call.levels))
             new_code = listed.get_indexer(levels)
-            if (new_code < 0).any() and self.checked:
+            if (new_code < 0).any() and self.check_input:
                 raise KSSError(
                     f"{name} has the value {levels[new_code < 0][0]!r}, which levels= does not "
                     "list. Add it, or leave its rows out with subset=."
@@ -263,16 +263,16 @@ class Evaluator:
             return Numeric(np.array(columns).T, [f"{text}[{key}]" for key in column_keys], state)
         series = self._series(text, value)
         if types.infer_dtype(series) == "boolean":
-            return replace(self.categorical(text, series.array, state), flag=True)
+            return replace(self.categorical(text, series.array, state), is_boolean=True)
         numbers = as_numbers(series)
         if numbers is not None:
-            if is_name and self.checked:
+            if is_name and self.check_input:
                 warn_of_id_as_number(text, numbers)
             return Numeric(numbers[:, None], [text], state)
         variable = self.categorical(text, series.array, state)
         is_category = isinstance(series.dtype, pd.CategoricalDtype)
         # Stata's labels for a few values, such as "refused", leave a mix of text and numbers.
         is_declared = is_category and not types.infer_dtype(variable.levels).startswith("mixed")
-        if self.checked and variable.levels.dtype.kind == "O" and not is_declared:
+        if self.check_input and variable.levels.dtype.kind == "O" and not is_declared:
             refuse_numbers_as_text(text, variable.levels)
         return variable

@@ -36,7 +36,7 @@ def for_each_outcome(parsed: Parsed, frame: Frame, scope: Mapping[str, Any]) -> 
         frame.column(name)  # so that a misspelt outcome is reported before any other mistake
     spec = specify(parsed, placeholder, Evaluator(frame, scope))
     evaluator = Evaluator(
-        frame, scope, checked=False, id_columns=_id_columns(spec.variables, frame)
+        frame, scope, check_input=False, id_columns=_id_columns(spec.variables, frame)
     )
     return [
         replace(spec, outcome=_as_outcome(text, evaluator.factor(text, text in parsed.names)))
@@ -113,7 +113,7 @@ def _as_outcome(text: str, variable: Variable) -> Numeric:
         if len(variable.labels) > 1:
             raise KSSError(f"The outcome {text} has several columns. Fit one at a time.")
         return variable
-    if variable.flag:  # a boolean; the appended NaN is what the missing code, -1, looks up
+    if variable.is_boolean:  # a boolean; the appended NaN is what the missing code, -1, looks up
         values = np.append(variable.levels.to_numpy(float), np.nan)[variable.codes]
         return Numeric(values[:, None], [text])
     try:

@@ -130,7 +130,7 @@ class Categorical:
     codes: Array
     levels: pd.Index
     coding: Any = None
-    flag: bool = False
+    is_boolean: bool = False
     state: dict[str, Any] = field(default_factory=dict)
 
     @property

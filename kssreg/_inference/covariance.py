@@ -21,7 +21,7 @@ from kssreg._base.checks import require_choice
 from kssreg._base.memory import require_dense
 from kssreg._base.options import CovType
 from kssreg._components.fit import Fit
-from kssreg._leaveout.jla.traces import batch_forms
+from kssreg._leaveout.jla.traces import batch_matrices
 from kssreg._linalg.implicit_matrix import ImplicitMatrix, weighted_sandwich
 from kssreg.errors import KSSError
 
@@ -73,7 +73,7 @@ class Covariance(Frozen):
         self.fit = fit
         self.system = fit.system
         self.cov_type = cov_type
-        if fit.is_exact:
+        if fit.is_perfect:
             self.factor = np.nan
         elif cov_type == "nonrobust":
             self.factor = fit.scale
@@ -101,9 +101,9 @@ class Covariance(Frozen):
         """The same functions, as rows over the internal coefficients."""
         return csr(functions @ self.system.basis)
 
-    def involves_held_level(self, functions: Sparse) -> Array:
+    def involves_nested_level(self, functions: Sparse) -> Array:
         """Which functions, (count,), have no variance because they depend on a nested level."""
-        is_nested = self.fit.rule.unknown
+        is_nested = self.fit.rule.unestimable
         if self.cov_type != "KSS" or is_nested is None:
             return np.zeros(functions.shape[0], bool)
         sizes = abs(functions)
@@ -121,7 +121,7 @@ class Covariance(Frozen):
             return np.full(functions.shape[0], np.nan)
         compute = self.form.variances if self.fit.hat.draws is None else self.form.paired
         variances = self.factor * compute(self.internal(functions))
-        variances[self.involves_held_level(functions)] = np.nan
+        variances[self.involves_nested_level(functions)] = np.nan
         return variances
 
     def deviation_variances(self, functions: Sparse, shares: Array) -> tuple[Array, Array | None]:
@@ -136,7 +136,7 @@ class Covariance(Frozen):
             uncentred = matrix.paired(internal) if by_solves else matrix.variances(internal)
             return self.factor * (uncentred - 2 * (internal @ times_mean) + mean @ times_mean)
 
-        if self.involves_held_level(functions).any():
+        if self.involves_nested_level(functions).any():
             return np.full(len(shares), np.nan), None
         if fit.hat.jla is None:
             return variances(self.form), None
@@ -144,7 +144,7 @@ class Covariance(Frozen):
         shifts = fit.rule.shifts(fit.vectors) if self.cov_type == "KSS" else None
         by_solves = len(shares) <= MOST_SOLVES
         weights, batches = [], []
-        for weight, matrix in batch_forms(self.form, fit.hat.jla, shifts):
+        for weight, matrix in batch_matrices(self.form, fit.hat.jla, shifts):
             weights.append(weight)
             batches.append(variances(matrix, by_solves))
         del matrix  # it is large
@@ -165,7 +165,7 @@ class Covariance(Frozen):
                 f"effects. effects() gives rough ones; or ask t_test for up to {MOST_SOLVES}, or "
                 "fit with method='exact'."
             )
-        elif self.involves_held_level(functions).any():
+        elif self.involves_nested_level(functions).any():
             notes.append(f"Standard errors of {what} are NaN: {NESTED_REASON}")
         if negative := int((variances < 0).sum()):
             which = f"{negative:,} of {what}" if len(variances) > 1 else what
@@ -177,7 +177,7 @@ class Covariance(Frozen):
         count = functions.shape[0]
         require_dense(count, self.system.pattern.upper.shape[0], "Solving for it", ASK_IN_PARTS)
         covariance = self.factor * self.form.full(self.internal(functions))
-        return blank(covariance, self.involves_held_level(functions))
+        return blank(covariance, self.involves_nested_level(functions))
 
 
 def blank(matrix: Array, mask: Array) -> Array:

@@ -47,12 +47,12 @@ class CollapsedRule(ErrorVarianceRule):
         length: Array,
         within: Array,
         squares: float,
-        moving: Array | None,
+        is_mover: Array | None,
         imputation: Imputation | None,
     ) -> None:
         super().__init__(hat)
         self.length = length
-        self.moving = moving
+        self.is_mover = is_mover
         self.imputation = imputation
         self._within = within
         self._squares = squares
@@ -71,14 +71,14 @@ class CollapsedRule(ErrorVarianceRule):
 
     @property
     def has_stayers(self) -> bool:
-        return self.moving is not None and not self.moving.all()
+        return self.is_mover is not None and not self.is_mover.all()
 
     @property
     def _inflation(self) -> Array:
         """The factor of y e in σ̂_i²: 1 / (T - P); or 1 / (1 - P) for movers and 0 for stayers."""
         adjusted, leverage = self.hat.blocks, self.hat.leverage
-        if self.moving is not None:
-            return np.divide(1, 1 - adjusted, out=np.zeros(len(adjusted)), where=self.moving)
+        if self.is_mover is not None:
+            return np.divide(1, 1 - adjusted, out=np.zeros(len(adjusted)), where=self.is_mover)
         # Leverages from random projections are adjusted for the bias of 1 / (1 - P). The bias of
         # 1 / (T - P) is less, and takes only this fraction of the adjustment.
         fraction = (1 - leverage) / (self.length - leverage)
@@ -87,12 +87,16 @@ class CollapsedRule(ErrorVarianceRule):
     @property
     def given(self) -> Array:
         """The part of each σ̂_i² that comes from the variation within the row, and not from y e."""
-        return self._within if self.moving is not None else self._within * self._inflation
+        return self._within if self.is_mover is not None else self._within * self._inflation
 
     @property
     def share(self) -> Array:
         """The expectation of `given`, over the variance of one error."""
-        return 1.0 - self.moving if self.moving is not None else (self.length - 1) * self._inflation
+        return (
+            1.0 - self.is_mover
+            if self.is_mover is not None
+            else (self.length - 1) * self._inflation
+        )
 
     def leave_out(self, residual: Array) -> Array:
         return residual * self._inflation
@@ -103,7 +107,7 @@ class CollapsedRule(ErrorVarianceRule):
             return blocks
         return blocks * (1 - self.imputation.replaced) + self.imputation.lent(blocks)
 
-    def ratio(self, blocks: Array) -> CorrectionWeights:
+    def correction_weights(self, blocks: Array) -> CorrectionWeights:
         """The weights of the products y e in a bias correction. The part from `given` is apart."""
         return CorrectionWeights(self.hat.units, self.weights(blocks) * self._inflation)
 

@@ -81,7 +81,7 @@ class ErrorVarianceRule(Frozen):
         return self if hat is self.hat else ErrorVarianceRule(hat)
 
     @property
-    def unknown(self) -> Array | None:
+    def unestimable(self) -> Array | None:
         """A (k,) mask of the coefficients whose part of Σ is not estimated; None if all are."""
         left_out = self.hat.left_out
         return left_out.unestimable if left_out is not None and left_out.has_nested_levels else None
@@ -127,7 +127,7 @@ class ErrorVarianceRule(Frozen):
         """tr(B_cc) for each unit, from B's `blocks`."""
         return self.hat.units.traces(blocks)
 
-    def ratio(self, blocks: Array) -> CorrectionWeights:
+    def correction_weights(self, blocks: Array) -> CorrectionWeights:
         """The L for which tr(B Σ̂) is y'Le, from B's `blocks` (KSS, appendix B.3.1)."""
         units = self.hat.units
         return CorrectionWeights(units, units.product(blocks, self.hat.inflation))
@@ -156,7 +156,9 @@ class ErrorVarianceRule(Frozen):
         is_projected = left_out.has_nested_levels
         for pair in self._pairs(outcome):
             for run in runs_of(left_out.members, _RUN_ROWS):
-                a, b = (system.x.mixed(left_out.weighted_sums(values, run)) for values in pair)
+                a, b = (
+                    system.x.premultiplied(left_out.weighted_sums(values, run)) for values in pair
+                )
                 if is_projected:
                     a, b = (_zero_columns(sums, left_out.columns) for sums in (a, b))
                 system.pattern.add_outer(a.sparse, b.sparse, None, meat_entries)

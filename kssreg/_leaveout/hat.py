@@ -83,7 +83,7 @@ class Hat(Frozen):
         """The hat of a system that has the same solved columns, and part of this one's border."""
         return Hat(system, self.solved_units, self.jla)
 
-    def for_variances(self) -> "Hat":
+    def for_standard_errors(self) -> "Hat":
         """The hat to use for standard errors: in a large sample, one without the border's blocks.
 
         There the controls' part in the blocks moves a standard error by about their number over

@@ -96,7 +96,7 @@ class StayerRule(ErrorVarianceRule):
         return self if hat is self.hat else StayerRule(hat, self.imputation)
 
     @property
-    def unknown(self) -> None:
+    def unestimable(self) -> None:
         """None, as this rule estimates every coefficient's part of Σ."""
         return None
 
@@ -116,7 +116,7 @@ class StayerRule(ErrorVarianceRule):
         x, direction = self.system.x, self.matches.mean_direction
         parts = [super().blocks(matrix), matrix.diagonal(x)]
         if self.imputation is not None:
-            parts.append(matrix.diagonal(x.mixed(self.left_out.weighted_sums(direction))))
+            parts.append(matrix.diagonal(x.premultiplied(self.left_out.weighted_sums(direction))))
         return np.concatenate(parts)
 
     def outer(self, first: Array, second: Array) -> Array:
@@ -125,7 +125,7 @@ class StayerRule(ErrorVarianceRule):
             parts.append(row_dots(self._along_mean(first), self._along_mean(second)))
         return np.concatenate(parts)
 
-    def of_removed(self, match_blocks: Array, smaller: Hat | None) -> Array:
+    def blocks_of_difference(self, match_blocks: Array, smaller: Hat | None) -> Array:
         """This rule's `blocks` of B = P - P̃, given the matches' diagonal blocks of QBQ.
 
         P is the hat matrix, and P̃ is that of the `smaller` model. Pass None if that model has the
@@ -139,7 +139,9 @@ class StayerRule(ErrorVarianceRule):
             b_diagonal = np.where(
                 self.staying, self.hat.leverage - smaller.inverse.diagonal(x), b_diagonal
             )
-            b_along_mean = 1 - smaller.inverse.diagonal(x.mixed(sums))  # a stayer's d'Pd is 1
+            b_along_mean = 1 - smaller.inverse.diagonal(
+                x.premultiplied(sums)
+            )  # a stayer's d'Pd is 1
         parts = [match_blocks, b_diagonal]
         if self.imputes:
             parts.append(b_along_mean)
@@ -154,7 +156,7 @@ class StayerRule(ErrorVarianceRule):
         _, b_diagonal, _ = self._split(blocks)
         return self.matches.sums(b_diagonal)
 
-    def ratio(self, blocks: Array) -> CorrectionWeights:
+    def correction_weights(self, blocks: Array) -> CorrectionWeights:
         match_blocks, b_diagonal, b_along_mean = self._split(blocks)
         units = self.hat.units
         weights = b_diagonal - units.diagonal(match_blocks)  # on D's diagonal, in tr(B (D - QDQ))
@@ -164,7 +166,7 @@ class StayerRule(ErrorVarianceRule):
             match_blocks = match_blocks + units.outer(lent[:, None], direction[:, None])
             weights -= units.spread(b_along_mean * self.imputation.replaced) * direction**2
         diagonal = weights * self.staying / (1 - self.hat.leverage)
-        return replace(super().ratio(match_blocks), diagonal=diagonal)
+        return replace(super().correction_weights(match_blocks), diagonal=diagonal)
 
     def _by_rows(self, y: Array, residual: Array) -> Array:
         """The diagonal of D, (n,), which is zero for movers. It is built in one array."""

@@ -51,7 +51,7 @@ class RowUnits(Frozen):
     def solved_blocks(self, entries: Array) -> Array:
         """The diagonal blocks of X T X' over the solved columns, for the T with these entries."""
         x = self.system.elimination.x
-        return self.system.pattern.row_forms(entries, x, x)
+        return self.system.pattern.row_products(entries, x, x)
 
     def blocks(self, matrix: ImplicitMatrix) -> Array:
         """The diagonal blocks of X T X' over all columns, for T = `matrix`."""

@@ -25,8 +25,10 @@ from kssreg._linalg.elimination import Elimination
 from kssreg.errors import KSSError
 
 MAX_ITERATIONS = 5000  # a solve that needs more steps is taken to be on nearly collinear effects
-EXACT = 1e-11  # the relative residual of a solve that stands in for a direct one
-ROUGH = 1e-5  # a relative residual that is enough for a random probe, or for a standard error
+EXACT_TOLERANCE = 1e-11  # the relative residual of a solve that stands in for a direct one
+ROUGH_TOLERANCE = (
+    1e-5  # a relative residual that is enough for a random probe, or for a standard error
+)
 LANES = 8  # right-hand sides at a time: a line of the cache. `_multiply_lanes` spells out all eight
 
 # The diagonal is preconditioner enough if a trial solve with it
@@ -69,7 +71,7 @@ class ConjugateGradients:
         singular. Fixing one level at zero would slow the convergence.
     """
 
-    whole: Sparse
+    schur: Sparse
     laplacians: list[Array]
     scale: Array
     skipped: Array
@@ -78,12 +80,12 @@ class ConjugateGradients:
     @classmethod
     def of(cls, elimination: Elimination) -> "ConjugateGradients":
         """The solver for an elimination's R. A trial solve chooses the preconditioner."""
-        whole = elimination.pattern.symmetric(elimination.schur)
+        schur = elimination.pattern.symmetric(elimination.schur)
         scale = elimination.basis.diagonal()[elimination.n_eliminated :]
-        skipped = whole.diagonal() <= elimination.floor
+        skipped = schur.diagonal() <= elimination.floor
         is_connected = bool(elimination.is_laplacian and skipped.sum() == 1)
-        solver = cls(whole, laplacians=[], scale=scale, skipped=skipped, is_connected=is_connected)
-        trial = whole @ rademacher(np.random.default_rng(0), len(scale), 1)
+        solver = cls(schur, laplacians=[], scale=scale, skipped=skipped, is_connected=is_connected)
+        trial = schur @ rademacher(np.random.default_rng(0), len(scale), 1)
         _, converged = solver.attempt(trial, _TRIAL_TOLERANCE, _TRIAL_STEPS)
         if not converged:
             solver = replace(solver, laplacians=elimination.laplacians, is_connected=False)
@@ -97,9 +99,9 @@ class ConjugateGradients:
     def _matrix(self) -> Sparse:
         """The matrix that is iterated on: R, zero at the skipped columns unless `is_connected`."""
         if self.is_connected:
-            return self.whole
+            return self.schur
         keep = sparse.diags((~self.skipped).astype(float))
-        return csr(keep @ self.whole @ keep)
+        return csr(keep @ self.schur @ keep)
 
     @cached
     def _jacobi(self) -> Array:
@@ -126,7 +128,7 @@ class ConjugateGradients:
             factors.append(_LaplacianFactor(columns, unscale, _approximate_factor(laplacian)))
         return factors
 
-    def solve(self, right: Array, tolerance: float = EXACT) -> Array:
+    def solve(self, right: Array, tolerance: float = EXACT_TOLERANCE) -> Array:
         """Solve for each column of `right`, (r, any), to a relative residual near `tolerance`."""
         solution = np.zeros(right.shape)
         nonzero = np.flatnonzero(right.any(axis=0))
@@ -218,7 +220,7 @@ def _skip_collinear_columns(solver: ConjugateGradients) -> ConjugateGradients:
     rng = np.random.default_rng(0)
     for width in _NULL_SEARCH_WIDTHS:
         trial = rng.standard_normal((len(solver.skipped), width)) * ~solver.skipped[:, None]
-        null = trial - solver.solve(solver.whole @ trial, _NULL_SEARCH_TOLERANCE)
+        null = trial - solver.solve(solver.schur @ trial, _NULL_SEARCH_TOLERANCE)
         triangle, pivots = linalg.qr(null.T, mode="r", pivoting=True)
         n_null = int((np.abs(np.diag(triangle)) > _LEAST_NULL_PIVOT).sum())
         if n_null:

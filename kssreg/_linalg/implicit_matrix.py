@@ -27,7 +27,7 @@ import numpy as np
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr, row_dots
 from kssreg._base.caching import Frozen, remembered
 from kssreg._linalg.cholesky.factor import Cholesky
-from kssreg._linalg.conjugate_gradients import EXACT
+from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE
 from kssreg._linalg.elimination import block_diagonal
 from kssreg._linalg.products import dense_times
 from kssreg._linalg.regressors import RowMatrix
@@ -66,11 +66,13 @@ class SolvedContrasts(Frozen):
         (remaining columns, count). The remaining columns' rows of S₀⁻¹ functions'.
     """
 
-    def __init__(self, system: System, functions: Sparse | Array, tolerance: float = EXACT) -> None:
+    def __init__(
+        self, system: System, functions: Sparse | Array, tolerance: float = EXACT_TOLERANCE
+    ) -> None:
         elimination = system.elimination
         self.functions = functions
         self.eliminated = functions[:, : elimination.n_eliminated]
-        remaining = functions[:, elimination.n_eliminated : system.split]
+        remaining = functions[:, elimination.n_eliminated : system.n_solved]
         self.solved = system.solver.solve(
             _dense(remaining - self.eliminated @ elimination.coupling).T, tolerance
         )
@@ -203,7 +205,7 @@ class ImplicitMatrix:
 
     def diagonal(self, rows: RowMatrix) -> Array:
         """The number x_i' H x_i for each of the `rows`, which must stay within the pattern."""
-        diagonal = self.system.pattern.row_forms(self.entries, rows.sparse, rows.sparse)
+        diagonal = self.system.pattern.row_products(self.entries, rows.sparse, rows.sparse)
         if not self.partner.size:
             return diagonal
         for span, chunk in rows.chunks(self.partner.shape[1]):
@@ -276,7 +278,7 @@ class ImplicitMatrix:
         count = functions.shape[0]
         uses = np.bincount(functions.indices, minlength=system.width)
         is_hub = uses > _HUB_USES
-        is_hub[system.split :] = uses[system.split :] > 0
+        is_hub[system.n_solved :] = uses[system.n_solved :] > 0
         hubs = np.flatnonzero(is_hub)
         if count <= _FEW_FUNCTIONS or len(hubs) > min(count // 2, _MOST_HUBS):
             return self.paired(functions)
@@ -290,7 +292,7 @@ class ImplicitMatrix:
 
         local = local[~needs_solve]
         on_hubs = functions[~needs_solve][:, hubs]
-        total = self.diagonal(RowMatrix(csr(local[:, : system.split]), None, system.width))
+        total = self.diagonal(RowMatrix(csr(local[:, : system.n_solved]), None, system.width))
         local_plus_whole = local + functions[~needs_solve]
         for batch in column_blocks(len(hubs), max(system.width, count)):
             unit_vectors = np.zeros((system.width, batch.stop - batch.start))
@@ -334,7 +336,7 @@ class ImplicitMatrix:
         product *= self.share
         bottom = system.solver.solve(bottom)
         product[:n_eliminated] += top - system.elimination.coupling @ bottom
-        product[n_eliminated : system.split] += bottom
+        product[n_eliminated : system.n_solved] += bottom
         return product
 
 
@@ -369,8 +371,8 @@ def sandwich(system: System, entries: Array, times_border: Array) -> ImplicitMat
     partner = times_border
     if partner.size:
         half_kdk = dense_times(system.border, partner, transposed=True) / 2
-        partner[: system.split] = system.solve_sparse(partner[: system.split])
-        partner[system.split :] = 0
+        partner[: system.n_solved] = system.solve_without_border(partner[: system.n_solved])
+        partner[system.n_solved :] = 0
         partner += dense_times(system.border, half_kdk)
     eliminated, cross, meat = system.elimination.reduce(entries)
     return ImplicitMatrix(system, eliminated=eliminated, cross=cross, meat=meat, partner=partner)

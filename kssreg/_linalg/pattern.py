@@ -90,13 +90,13 @@ class Pattern(Frozen):
         scale = _NO_SCALE if scale is None else np.ascontiguousarray(scale)
         _add_outer(self.spec, _csr_arrays(a), _csr_arrays(b), scale, a is b, entries)
 
-    def row_forms(self, entries: Array, a: Sparse, b: Sparse) -> Array:
+    def row_products(self, entries: Array, a: Sparse, b: Sparse) -> Array:
         """The number a_i' H b_i for each row i of `a` and `b`, where H has these `entries`."""
         products = np.zeros(a.shape[0])
         _add_row_forms(self.spec, _csr_arrays(a), _csr_arrays(b), entries, products)
         return products
 
-    def mean_forms(
+    def add_group_products(
         self,
         entries: tuple[Array, Array],
         a: Sparse,
@@ -262,7 +262,7 @@ def _add_outer(
 
 @compiled
 def _add_row_forms(spec: Spec, a: CsrArrays, b: CsrArrays, entries: Array, out: Array) -> None:
-    """The kernel of `Pattern.row_forms`."""
+    """The kernel of `Pattern.row_products`."""
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
     n_eliminated, _m, _cross_start, _cross, upper_start, _upper = spec
@@ -287,7 +287,7 @@ def _add_mean_forms(
     shares_and_groups: tuple[Array, Array],
     out: Array,
 ) -> None:
-    """The kernel of `Pattern.mean_forms`. One search for a position serves both matrices."""
+    """The compiled loop of `Pattern.add_group_products`."""
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
     (first, second), (shares, groups) = entries, shares_and_groups

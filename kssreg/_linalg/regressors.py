@@ -173,7 +173,7 @@ class RowMatrix:
         for lo in range(0, self.sparse.shape[0], step):
             yield slice(lo, lo + step), self.span(lo, lo + step)
 
-    def mixed(self, left: Sparse) -> "RowMatrix":
+    def premultiplied(self, left: Sparse) -> "RowMatrix":
         """The product `left` @ this matrix, whose rows are combinations of this matrix's rows."""
         dense = None if self.dense is None else left @ self.dense
         return RowMatrix(csr(csr(left) @ self.sparse), dense, self.width)

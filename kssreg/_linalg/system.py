@@ -29,7 +29,7 @@ from kssreg._base.options import Method
 from kssreg._base.parallel import in_threads
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.cholesky.symbolic import Symbolic
-from kssreg._linalg.conjugate_gradients import EXACT, ConjugateGradients
+from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE, ConjugateGradients
 from kssreg._linalg.elimination import Elimination, orthonormal_columns, stack_diagonal
 from kssreg._linalg.orthogonal import orthonormalizer_by_rows
 from kssreg._linalg.products import add_transposed, dense_times, times
@@ -40,7 +40,9 @@ Solver = Cholesky | ConjugateGradients
 EXACT_COST = 2e12  # flops; "auto" factors R up to here, which is under a minute on two cores
 _FACTOR_COST = 2e5  # flops per entry of R; beyond it, "jla" is quicker by conjugate gradients
 _CHEAP_FACTOR = 2e9  # flops; so small a factor costs next to nothing, whatever the size of R
-_WIDE = 10_000  # columns of R; beyond it, a trial solve costs much less than finding an order
+_TRIAL_FIRST_COLUMNS = (
+    10_000  # columns of R; beyond it, a trial solve costs much less than finding an order
+)
 
 ABSORBED = 1e-6  # a column of unit length with less than this outside a span lies in that span
 _MOST_GROWTH = 100  # if making the border orthonormal magnifies a column more, much has cancelled
@@ -64,7 +66,11 @@ def choose_solver(
     """
     factor = existing if isinstance(existing, Cholesky) else None
     iterative = existing if isinstance(existing, ConjugateGradients) else None
-    if method == "jla" and elimination.is_laplacian and len(elimination.floor) > _WIDE:
+    if (
+        method == "jla"
+        and elimination.is_laplacian
+        and len(elimination.floor) > _TRIAL_FIRST_COLUMNS
+    ):
         iterative = iterative or ConjugateGradients.of(elimination)
         # A graph whose diagonal is preconditioner enough is well connected: its factor is dense.
         if not iterative.laplacians:
@@ -105,7 +111,7 @@ class System(Frozen):
         Where the solved columns' X'X can be nonzero.
     n, width
         The numbers of rows and of coefficients, n and k.
-    split
+    n_solved
         The number of solved columns, which come first.
     x
         (n, k). X, weighted and in the internal basis.
@@ -132,7 +138,7 @@ class System(Frozen):
         self.pattern = elimination.pattern
         self.n = regressors.n
         self.width = regressors.width
-        self.split = elimination.basis.shape[0]
+        self.n_solved = elimination.basis.shape[0]
 
         sparse_columns = elimination.x
         self._bases = [elimination.basis]
@@ -147,10 +153,10 @@ class System(Frozen):
         live = np.concatenate(
             [*(b.diagonal() != 0 for b in self._bases), np.ones(dense.shape[1], bool)]
         )
-        live[elimination.n_eliminated : self.split] &= ~solver.skipped
+        live[elimination.n_eliminated : self.n_solved] &= ~solver.skipped
         floor = np.full(self.width, ABSORBED)
         floor[sparse_columns.shape[1] :] += noise
-        candidates = self.split + np.flatnonzero(live[self.split :])
+        candidates = self.n_solved + np.flatnonzero(live[self.n_solved :])
         is_kept, self.border = self._find_border(candidates, floor[candidates])
         live[candidates] = is_kept
         self.live = live
@@ -171,7 +177,9 @@ class System(Frozen):
             inner_products = np.zeros(combinations.shape)
             for _, chunk in self.x.chunks(len(columns)):
                 add_transposed(chunk.sparse, chunk.times(combinations), inner_products)
-            combinations[: self.split] -= self.solve_sparse(inner_products[: self.split])
+            combinations[: self.n_solved] -= self.solve_without_border(
+                inner_products[: self.n_solved]
+            )
             del inner_products
             is_kept, transform = orthonormalizer_by_rows(residuals, floor)
             if is_kept.all() and np.abs(transform).max() < _MOST_GROWTH:
@@ -211,8 +219,8 @@ class System(Frozen):
         """Whether R has a Cholesky factor, which exact leverages need."""
         return isinstance(self.solver, Cholesky)
 
-    def solve_sparse(self, right: Array, tolerance: float = EXACT) -> Array:
-        """S₀⁻¹ times the right-hand sides `right`, (split, any)."""
+    def solve_without_border(self, right: Array, tolerance: float = EXACT_TOLERANCE) -> Array:
+        """S₀⁻¹ times the right-hand sides `right`, (n_solved, any)."""
         coupling = self.elimination.coupling
         eliminated = slice(self.elimination.n_eliminated)
         remaining = slice(self.elimination.n_eliminated, None)
@@ -225,17 +233,17 @@ class System(Frozen):
         )
         return solution
 
-    def solve(self, right: Array, tolerance: float = EXACT) -> Array:
+    def solve(self, right: Array, tolerance: float = EXACT_TOLERANCE) -> Array:
         """S⁻¹ times the right-hand sides `right`, (k,) or (k, any)."""
         if right.ndim == 1:
             return self.solve(right[:, None], tolerance)[:, 0]
-        if self.split == self.width:
-            return self.solve_sparse(right, tolerance)
+        if self.n_solved == self.width:
+            return self.solve_without_border(right, tolerance)
         solution = dense_times(self.border, dense_times(self.border, right, transposed=True))
-        solution[: self.split] += self.solve_sparse(right[: self.split], tolerance)
+        solution[: self.n_solved] += self.solve_without_border(right[: self.n_solved], tolerance)
         return solution
 
-    def coefficients(self, y: Array, tolerance: float = EXACT) -> Array:
+    def coefficients(self, y: Array, tolerance: float = EXACT_TOLERANCE) -> Array:
         """The least-squares coefficients S⁻¹ X'y, for y of shape (n,) or (n, any)."""
         return self.solve(self.x.transposed_times(y), tolerance)
 
@@ -336,7 +344,7 @@ class System(Frozen):
             x = self.x
             if span is not None:
                 x = x.span(span.start, span.stop) if isinstance(span, slice) else x.take(span)
-            return x.mixed(sparse.diags(regressors.unweigh(np.ones(regressors.n))))
+            return x.premultiplied(sparse.diags(regressors.unweigh(np.ones(regressors.n))))
         rows = regressors.rows(predictor)
         basis = self.basis
         is_diagonal = basis.nnz == basis.shape[0] and self.regressors.shifts is None
@@ -363,7 +371,7 @@ class System(Frozen):
                     scale[regressors.columns(b, s)] = np.sqrt(self.n / (slot @ slot))
         if regressors.extra is not None:
             largest = abs(regressors.extra).max(axis=0).toarray().ravel()
-            scale[regressors.extra_start : self.split] = 1 / np.where(largest > 0, largest, 1)
+            scale[regressors.extra_start : self.n_solved] = 1 / np.where(largest > 0, largest, 1)
         if self.x.dense is not None:
             largest = np.maximum(regressors.dense.max(axis=0), -regressors.dense.min(axis=0))
             scale[regressors.dense_start :] = 1 / np.where(largest > 0, largest, 1)
@@ -389,7 +397,7 @@ class System(Frozen):
         return null
 
     @property
-    def only_levels_are_free(self) -> bool:
+    def only_constants_unidentified(self) -> bool:
         """Whether all that is unidentified is a constant passed between blocks of intercepts."""
         regressors = self.regressors
         n_intercept_blocks = sum(block.spans_constant for block in regressors.blocks)

@@ -23,7 +23,7 @@ def _shown_q(component: ComponentEstimate, method: SEMethod) -> list[int]:
     """The values of q that get an interval. A ratio, such as a correlation, has only q = 0."""
     diagnostics = component.diagnostics(method)
     largest = 0
-    if component.definition.is_quadratic:
+    if component.linearization.is_quadratic:
         largest = min(_LARGEST_Q_SHOWN, len(diagnostics.eigenvalues))
     return sorted({*range(largest + 1), diagnostics.q})
 

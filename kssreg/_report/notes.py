@@ -38,7 +38,7 @@ def streamed_notes(estimation: Estimation, collapsed: Collapsed, cov_type: CovTy
     """The notes of a streamed fit, whose `estimation` has a row for each match."""
     plan = collapsed.plan
     has_long_matches = not plan.by_match and bool(
-        (collapsed.matches.length[estimation.sample.moving] > 1).any()
+        (collapsed.matches.length[estimation.sample.is_mover] > 1).any()
     )
     notes = _notes(
         estimation,
@@ -49,7 +49,7 @@ def streamed_notes(estimation: Estimation, collapsed: Collapsed, cov_type: CovTy
         is_clustered=plan.by_match,
         is_weighted=plan.options.weights is not None,
     )
-    how = "" if estimation.predictors.known_controls is None else ", with controls='partial'"
+    how = "" if estimation.predictors.partialled_controls is None else ", with controls='partial'"
     return [*notes, f"The rows were read a block of workers at a time{how}. params has no effects."]
 
 
@@ -78,7 +78,7 @@ def _notes(
         )
     if is_weighted:
         notes.append("The fit and the moments are weighted.")
-    if estimation.predictors.known_controls is not None:
+    if estimation.predictors.partialled_controls is not None:
         notes.append(
             "The controls were partialled out of y first, and their part is not corrected."
         )
@@ -100,6 +100,6 @@ def _has_long_matches(sample: Sample) -> bool:
     if data.leave_out != "observation" or len(sample.roles.effects) < 2 or not data.has_graph:
         return False
     worker, firm = sample.match_codes()
-    moving = movers(worker, firm)[worker]
-    matches = worker[moving].astype(np.int64) * (firm.max() + 1) + firm[moving]
+    is_mover = movers(worker, firm)[worker]
+    matches = worker[is_mover].astype(np.int64) * (firm.max() + 1) + firm[is_mover]
     return bool((np.diff(np.sort(matches)) == 0).any())

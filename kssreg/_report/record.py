@@ -152,7 +152,7 @@ def statistics_of(estimation: Estimation) -> FitStatistics:
     )
 
 
-def streamed_facts(estimation: Estimation, collapsed: Collapsed) -> FitStatistics:
+def streamed_statistics(estimation: Estimation, collapsed: Collapsed) -> FitStatistics:
     """The statistics of a streamed fit over its original rows. `estimation` is on their matches."""
     fit = estimation.main
     matches, partialled = collapsed.matches, collapsed.partialled

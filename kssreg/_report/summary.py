@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from kssreg._base.arrays import Array
-from kssreg._base.checks import require_level
+from kssreg._base.checks import require_alpha
 from kssreg._base.options import CovType
 from kssreg._inference.coefficients.linear_functions import distribution
 from kssreg._report.record import FitStatistics, SummaryRecord
@@ -36,7 +36,7 @@ def coefficient_table(
 
     `bse` has the standard errors, and `reference` is SciPy's frozen t or normal distribution.
     """
-    require_level(alpha)
+    require_alpha(alpha)
     letter = "t" if use_t else "z"
     half_width = reference.isf(alpha / 2) * bse
     columns = {

@@ -57,10 +57,10 @@ def employer(factors: Sequence[Categorical], worker: Array) -> list[Categorical]
     Of the moving factors, this is one that is named as a firm, or else the one with the most
     levels. If none is moving, it is all the factors.
     """
-    moving = moving_factors(factors, worker) if len(factors) > 1 else []
-    if not moving:
+    is_mover = moving_factors(factors, worker) if len(factors) > 1 else []
+    if not is_mover:
         return list(factors)
-    return [max(moving, key=lambda f: (is_named_as_firm(f.name), len(f.levels)))]
+    return [max(is_mover, key=lambda f: (is_named_as_firm(f.name), len(f.levels)))]
 
 
 def is_profile(factors: Sequence[Categorical], worker: Array, is_control: bool) -> bool:

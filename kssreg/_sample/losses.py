@@ -28,7 +28,10 @@ _WAY_OUT = "To study such groups, fit each on its own, or use kssreg.compare_eff
 
 def loss_notes(data: ModelData, drops: DropReasons, kept: Specification) -> list[str]:
     """All notes on what `drops` took from `data`. `kept` has the variables on the kept rows."""
-    notes = [*_lost_levels(data, drops, kept), *lost_set(list(data.effects.values())[:2], drops)]
+    notes = [
+        *_lost_levels(data, drops, kept),
+        *lost_set_note(list(data.effects.values())[:2], drops),
+    ]
     if 2 * np.count_nonzero(drops.dropped_at) > len(drops.dropped_at):
         notes.append(HALF_LOST)
     return notes
@@ -72,7 +75,9 @@ def lost_levels_note(lost: list[str]) -> list[str]:
     return [f"Pruning dropped every row with {'; '.join(lost)}. {_WAY_OUT}"] if lost else []
 
 
-def lost_set(effects: list[Effect], drops: DropReasons, length: Array | None = None) -> list[str]:
+def lost_set_note(
+    effects: list[Effect], drops: DropReasons, length: Array | None = None
+) -> list[str]:
     """A note if a large connected set was dropped because it is not the largest.
 
     `effects` are the worker and the firm, each as its codes on the input rows and its number of

@@ -97,7 +97,7 @@ def assign_roles(spec: Specification, wanted: Sequence[str] | str | None) -> Rol
             "not identified. It is dropped, and its coefficients are NaN."
         )
 
-    non_boolean = [t for t in kept if not all(spec.categorical(f).flag for f in t.factors)]
+    non_boolean = [t for t in kept if not all(spec.categorical(f).is_boolean for f in t.factors)]
     default = [term for term in non_boolean if n_cells[term] > 1 and term not in profiles][:2]
     effects = tuple(term for term in (default if named is None else named) if term in kept)
     spanned = [t for t, wider in spanning.items() if wider and t not in (*effects, *dropped)]

@@ -2,7 +2,7 @@
 
 *Pruning* drops rows until each of the others can be left out, as the estimator needs (KSS, Lemma
 1). `prune` does what the graph of workers and firms can tell. If the factored design then shows
-more rows that cannot be left out, `without` drops them and prunes again.
+more rows that cannot be left out, `drop_and_prune` drops them and prunes again.
 
 The *effects* are the categorical terms whose variances are reported: the worker, the firm, and any
 others. A *match* is the rows of one worker at one firm; a *mover* has several firms, and a *stayer*
@@ -92,7 +92,7 @@ class Sample:
     def with_outcome(self, outcome: Numeric) -> "Sample":
         """The same rows and regressors with another outcome, which is given on all input rows."""
         data = replace(self.data, spec=replace(self.data.spec, outcome=outcome))
-        evaluator = Evaluator(self.frame, data.scope, checked=False)
+        evaluator = Evaluator(self.frame, data.scope, check_input=False)
         kept_outcome = replace(data.spec, variables={}).take(self.rows, evaluator).outcome
         return replace(self, data=data, spec=replace(self.spec, outcome=kept_outcome))
 
@@ -111,7 +111,7 @@ class Sample:
         return [self.role_codes()[0], self.data.employer[self.rows]]
 
     @cached
-    def moving(self) -> Array | None:
+    def is_mover(self) -> Array | None:
         """A mask of the movers' rows, (n,); None without both a worker and a firm effect."""
         if len(self.roles.effects) < 2:
             return None
@@ -155,7 +155,7 @@ def prune(data: ModelData) -> Sample:
     return _pruned_sample(data, data.complete, effects, data.notes, previous=None)
 
 
-def without(sample: Sample, rows: Array, step: Step) -> Sample:
+def drop_and_prune(sample: Sample, rows: Array, step: Step) -> Sample:
     """Drop the rows at these positions in the sample, under the name of `step`; prune again."""
     drops = sample.drops.drop(sample.rows[rows], step)
     drops.require_rows()
@@ -186,7 +186,7 @@ def _pruned_sample(
     frame = data.frame.take(rows)
     # If rows were lost, splines and scalings are fitted again on those that remain.
     keeps_all = len(rows) == len(data.frame)
-    evaluator = None if keeps_all else Evaluator(frame, data.scope, checked=False)
+    evaluator = None if keeps_all else Evaluator(frame, data.scope, check_input=False)
     if previous is None:
         spec = data.spec.take(rows, evaluator)
         # Any further pruning starts from these rows, so the covariates of all rows can go.
@@ -242,12 +242,12 @@ def _contrast_notes(spec: Specification) -> Iterator[str]:
             yield f"There will be no params. {error}"
 
 
-def stayers_apart(matches: Array, moving: Array) -> Array:
+def stayers_apart(matches: Array, is_mover: Array) -> Array:
     """Cluster codes in which a mover's match is one cluster, and each row of a stayer another.
 
-    `matches` has each row's match as a code, and `moving` marks the movers' rows; both are (n,).
+    `matches` has each row's match as a code, and `is_mover` marks the movers' rows; both are (n,).
     """
-    mover_codes, mover_matches = renumber(matches[moving], int(matches.max()) + 1)
-    codes = np.cumsum(~moving, dtype=np.int32) + np.int32(len(mover_matches) - 1)
-    codes[moving] = mover_codes
+    mover_codes, mover_matches = renumber(matches[is_mover], int(matches.max()) + 1)
+    codes = np.cumsum(~is_mover, dtype=np.int32) + np.int32(len(mover_matches) - 1)
+    codes[is_mover] = mover_codes
     return codes

@@ -48,7 +48,7 @@ def variable_state(variable: Variable) -> State:
         "codes": variable.codes,
         "levels": variable.levels,
         "contrast": (contrast.base, contrast.matrix, contrast.labels, contrast.full_labels),
-        "flag": variable.flag,
+        "flag": variable.is_boolean,
         "state": variable.state,
     }
 
@@ -62,7 +62,7 @@ def restore_variable(state: State) -> Variable:
         state["codes"],
         state["levels"],
         contrast,
-        flag=state["flag"],
+        is_boolean=state["flag"],
         state=state["state"],
     )
 

@@ -10,6 +10,7 @@ import pandas as pd
 from kssreg._base.arrays import Array, Sparse, csr, selection
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.checks import needs_rows
+from kssreg._base.options import CovType, TestMethod
 from kssreg._formula.specification import Specification, Term
 from kssreg._formula.variables import Categorical
 from kssreg._inference.coefficients.projection import LabelledFunctions
@@ -31,7 +32,7 @@ class SlopeCoefficients(Frozen, ByTerm):
     def __init__(
         self,
         collapsed: Collapsed,
-        cov_type: str,
+        cov_type: CovType,
         df_resid: int,
         scale: float,
         meat: Callable[[], Array],
@@ -44,7 +45,7 @@ class SlopeCoefficients(Frozen, ByTerm):
         )
 
     @property
-    def cov_type(self) -> str:
+    def cov_type(self) -> CovType:
         return self._facts[0]
 
     @property
@@ -109,7 +110,7 @@ class SlopeCoefficients(Frozen, ByTerm):
         return root(variances), [NEGATIVE_VARIANCE.format(what)] * bool((variances < 0).any())
 
     def _test(
-        self, functions: Sparse, target: Array, text: str, method: str, use_f: bool
+        self, functions: Sparse, target: Array, text: str, method: TestMethod, use_f: bool
     ) -> RestrictionTest:
         if method == "leave_out":
             raise needs_rows("The leave-out test")
@@ -137,7 +138,7 @@ class SlopeCoefficients(Frozen, ByTerm):
         )
         return wald_test(posed, float(gap @ np.linalg.solve(matrix, gap)), self.cov_type, use_f)
 
-    def test_terms(self, terms: list[Term], method: str, use_f: bool) -> RestrictionTest:
+    def test_terms(self, terms: list[Term], method: TestMethod, use_f: bool) -> RestrictionTest:
         if any(term.absorbed for term in terms):
             raise needs_rows("A test of effects")
         picks = selection(
@@ -150,7 +151,7 @@ class SlopeCoefficients(Frozen, ByTerm):
         return self.wald_test(picks[estimated], method, use_f, text=text)
 
     def test_formula(
-        self, formula: str, scope: Mapping[str, Any], method: str, use_f: bool
+        self, formula: str, scope: Mapping[str, Any], method: TestMethod, use_f: bool
     ) -> RestrictionTest:
         raise needs_rows("A test against a restricted formula")
 

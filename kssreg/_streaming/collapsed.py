@@ -8,6 +8,7 @@ import pandas as pd
 
 from kssreg._base.arrays import Array
 from kssreg._base.checks import first_few
+from kssreg._base.options import Method
 from kssreg._components.decomposition import Decomposition, NamedPredictors
 from kssreg._components.estimation import Estimation, to_tolerance
 from kssreg._components.fit import Fit
@@ -15,7 +16,7 @@ from kssreg._components.moments import Averager
 from kssreg._components.similar_matches import cells_of_matches
 from kssreg._data.frame import Frame
 from kssreg._data.sources.source import Source
-from kssreg._design.design import Grouping
+from kssreg._design.design import Clustering
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.layout import lay_out
 from kssreg._design.problem import FactoredDesign
@@ -148,7 +149,7 @@ def _fit_transforms(
         ranks = np.linspace(0, rows - 1, min(rows, _MOST_FITTED)).round()
         frame = Frame.of(values.iloc[np.searchsorted(ends, ranks, "right")].reset_index(drop=True))
         variables[factor] = without_rows(
-            Evaluator(frame, recipe.scope, checked=False).factor(factor, False)
+            Evaluator(frame, recipe.scope, check_input=False).factor(factor, False)
         )
         if most is not None:
             notes.append(
@@ -163,7 +164,7 @@ def _asking(
     return visit.keep[block], columns, most
 
 
-def factor(matches: Matches, plan: Plan, method: str) -> FactoredDesign:
+def factor(matches: Matches, plan: Plan, method: Method) -> FactoredDesign:
     """The two effects on the matches, as a sample like any other, whose rows are weighted."""
     n, effects = len(matches.length), plan.effects
     variables = {
@@ -187,7 +188,7 @@ def factor(matches: Matches, plan: Plan, method: str) -> FactoredDesign:
     sample = Sample(
         data, drops, np.arange(n, dtype=np.int32), frame, spec, roles, matches.weight, ()
     )
-    return FactoredDesign(sample, *lay_out(spec, roles, matches.weight, Grouping(), method))
+    return FactoredDesign(sample, *lay_out(spec, roles, matches.weight, Clustering(), method))
 
 
 def estimate(collapsed: Collapsed, factored: FactoredDesign, options: FitOptions) -> Estimation:
@@ -206,7 +207,10 @@ def _once(collapsed: Collapsed, factored: FactoredDesign, options: FitOptions) -
         known = parts.known
         has_slopes = any(map(plan.recipe.spec.numerics, plan.recipe.spec.terms))
         predictors = replace(
-            predictors, controls=LinearPredictor(()), known_controls=known, has_slopes=has_slopes
+            predictors,
+            controls=LinearPredictor(()),
+            partialled_controls=known,
+            has_slopes=has_slopes,
         )
         predictors, y = (
             replace(
@@ -216,20 +220,20 @@ def _once(collapsed: Collapsed, factored: FactoredDesign, options: FitOptions) -
             ),
             y - known,
         )
-    hat, moving = factored.hat(options.jla_settings(factored.system)), factored.sample.moving
-    assert moving is not None
-    if (hat.blocks[moving] > 1 - 1e-9).any():
+    hat, is_mover = factored.hat(options.jla_settings(factored.system)), factored.sample.is_mover
+    assert is_mover is not None
+    if (hat.blocks[is_mover] > 1 - 1e-9).any():
         raise KSSError(f"draws={options.draws} left a leverage at 1 by chance. Use more draws.")
     imputation = None
     if plan.options.stayers == "impute":
         codes = (matches.worker.codes, matches.firm.codes)
-        imputation = cells_of_matches(*codes, matches.length, matches.weight, y, moving)
+        imputation = cells_of_matches(*codes, matches.length, matches.weight, y, is_mover)
     rule = CollapsedRule(
         hat,
         matches.length,
         parts.within,
         parts.squares,
-        moving if plan.by_match else None,
+        is_mover if plan.by_match else None,
         imputation,
     )
     fit, averager = Fit(rule, y, collapsed.center), Averager(len(y), matches.weight)

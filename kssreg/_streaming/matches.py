@@ -17,8 +17,8 @@ from kssreg._data.sources.source import Blocks, Source
 from kssreg._formula.variables import Categorical
 from kssreg._sample import careers
 from kssreg._sample.attrition import Attrition
-from kssreg._sample.drop_reasons import STEPS, DropReasons, movers
-from kssreg._sample.losses import HALF_LOST, lost_set
+from kssreg._sample.drop_reasons import STEPS, DropReasons, Step, movers
+from kssreg._sample.losses import HALF_LOST, lost_set_note
 from kssreg._sample.model_data import PRUNING_LEVEL
 from kssreg._streaming import passes
 from kssreg._streaming.plan import NeedsRows, Plan, columns_in
@@ -129,7 +129,7 @@ def collapse(
     drops = _prune(whole, plan)
     attrition = _account(whole, squares, drops, lost, plan)
     effects = [(worker, len(workers)), (firm, len(firms))]
-    notes = lost_set(effects, drops, length)
+    notes = lost_set_note(effects, drops, length)
     if 2 * attrition.steps["rows"].iloc[-1] < attrition.steps["rows"].iloc[0]:
         notes.append(HALF_LOST)
 
@@ -175,7 +175,7 @@ def _prune(matches: Matches, plan: Plan) -> DropReasons:
 
 
 def _account(
-    matches: Matches, squares: Array, drops: DropReasons, lost: dict[str, int], plan: Plan
+    matches: Matches, squares: Array, drops: DropReasons, lost: dict[Step, int], plan: Plan
 ) -> Attrition:
     def describe(rows: Array) -> dict[str, Any]:
         worker, firm, weight = (

@@ -20,6 +20,7 @@ from kssreg._leaveout.small_clusters import solve_each
 from kssreg._linalg.block_diagonal import BlockLayout
 from kssreg._linalg.products import add_transposed, times
 from kssreg._linalg.regressors import RowMatrix
+from kssreg._sample.drop_reasons import Step
 from kssreg._streaming.plan import Plan
 from kssreg._streaming.recipe import Recipe
 from kssreg.errors import KSSError
@@ -39,7 +40,7 @@ class Cells:
     mean: Array
     squares: Array
     levels: dict[str, pd.Index]
-    lost: dict[str, int]
+    lost: dict[Step, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +133,10 @@ def prepare(plan: Plan, keep: list[str], data: pd.DataFrame) -> Block:
                 f"{name} is infinite in some rows. Correct them, or set them to NaN to drop them; "
                 "the log of zero is a common cause."
             )
-    lost = {"missing": int((~complete).sum()), "zero weight": int((complete & ~used).sum())}
+    lost: dict[Step, int] = {
+        "missing": int((~complete).sum()),
+        "zero weight": int((complete & ~used).sum()),
+    }
     rows = slice(None) if used.all() else np.flatnonzero(used)
     worker, firm, y = worker[rows], firm[rows], y[rows] - plan.centre
     weight = None if weight is None else weight[rows]
@@ -328,12 +332,12 @@ def meat_of(
     y, residual = root * (kept.y - mean), root * residuals(kept, z, fitted)
     share = kept.weight / kept.total[kept.cell]
     if cov_type == "KSS" and by_match:
-        members, moving = (
+        members, is_mover = (
             csr(group_sums(kept.cell, len(on_cells))),
             (np.bincount(kept.worker) > 1)[kept.worker],
         )
-        basis = csr(group_sums(kept.cell, len(on_cells), np.sqrt(share)))[moving]
-        core = (basis, BlockLayout(moving.astype(np.int64)), fitted.leverage[moving])
+        basis = csr(group_sums(kept.cell, len(on_cells), np.sqrt(share)))[is_mover]
+        core = (basis, BlockLayout(is_mover.astype(np.int64)), fitted.leverage[is_mover])
         leave_out, least = solve_each(members, *core, border, columns, residual)
         _require_room(least)
         a, b = (

@@ -48,7 +48,7 @@ class Plan:
 
     def y(self, frame: Frame) -> np.ndarray:
         text = self.outcome.labels[0]
-        found = Evaluator(frame, self.recipe.scope, checked=False).factor(text, text in frame)
+        found = Evaluator(frame, self.recipe.scope, check_input=False).factor(text, text in frame)
         if isinstance(found, Categorical):
             return np.append(found.levels.to_numpy(float), np.nan)[found.codes]
         return found.values[:, 0]

@@ -44,7 +44,7 @@ class Recipe:
     def evaluate(self, rows: pd.DataFrame | Frame, fitted: bool = True) -> dict[str, Variable]:
         """Each factor on some rows, with the levels that occur in those."""
         frame = rows if isinstance(rows, Frame) else Frame.of(rows)
-        evaluator, names = Evaluator(frame, self.scope, checked=False), self.spec.names or ()
+        evaluator, names = Evaluator(frame, self.scope, check_input=False), self.spec.names or ()
         found: dict[str, Variable] = {}
         for factor, known in self.spec.variables.items():
             if factor in names and isinstance(known, Categorical):

@@ -159,13 +159,14 @@ class Revisits:
             # The controls' variance within matches is not at hand, so as a group it has none.
             own = whole if len(self.collapsed.slopes.values) else None
             yield replace(
-                component_set, table=decompose(np.bincount(cell, weight, count), own, variance)
+                component_set,
+                decomposition=decompose(np.bincount(cell, weight, count), own, variance),
             )
         elif len(cell) == count:
             order = np.argsort(cell)
             yield replace(
                 component_set,
-                table=decompose(weight[order], groups[order], variance),
+                decomposition=decompose(weight[order], groups[order], variance),
                 labels=labels,
             )
         else:
@@ -173,4 +174,4 @@ class Revisits:
                 table = decompose(
                     np.bincount(cell, weight * (groups == g), count), whole, variance[[g]]
                 )
-                yield replace(component_set, table=table, labels=labels[[g]])
+                yield replace(component_set, decomposition=table, labels=labels[[g]])

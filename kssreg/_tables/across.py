@@ -131,7 +131,9 @@ class Periods:
         example_row[codes] = np.arange(len(codes))
         predictor = estimation.predictors.effects[self.effect]
         rows = system.predictor_matrix(predictor).take(example_row)
-        null_changes = self.component_set.table.null_directions((self.effect,))[:, example_row]
+        null_changes = self.component_set.decomposition.null_directions((self.effect,))[
+            :, example_row
+        ]
         return _Levels(rows, np.bincount(codes, design.weights), null_changes)
 
     @memoized
@@ -194,7 +196,7 @@ def _pooled(rows: RowMatrix, off_pattern: Array) -> PooledPredictor:
     count = rows.sparse.shape[0]
     is_local = np.ones(count)
     is_local[off_pattern] = 0
-    local = rows.mixed(sparse.diags(is_local))
+    local = rows.premultiplied(sparse.diags(is_local))
     local.sparse.eliminate_zeros()
     spread = csr(selection(off_pattern, count).T)
     return PooledPredictor.of(local, spread, rows.take(off_pattern).joined())

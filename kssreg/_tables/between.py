@@ -38,7 +38,7 @@ def between(
 
     `method` says whether the between parts' corrections come from solves or from random probes.
     """
-    estimation, decomposition = component_set.estimation, component_set.table
+    estimation, decomposition = component_set.estimation, component_set.decomposition
     design = estimation.design
     pieces = grouped.pieces
     effects = list(design.effects)
@@ -57,7 +57,9 @@ def between(
     to_means = grouped.means(pieces.weight)
     group_weight = np.bincount(grouped.groups, pieces.weight)
     group_means = {
-        name: PooledPredictor.of_groups(grouped.rows_of(estimation, name).mixed(to_means).joined())
+        name: PooledPredictor.of_groups(
+            grouped.rows_of(estimation, name).premultiplied(to_means).joined()
+        )
         for name in effects
         if name not in constant_within
     }

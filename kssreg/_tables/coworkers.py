@@ -67,9 +67,9 @@ def coworkers(
     effect_rows = {name: grouped.rows_of(estimation, name) for name in effects}
     predictors = {name: PooledPredictor.of(effect_rows[name]) for name in effects}
     predictors[_COWORKERS] = PooledPredictor.of(
-        effect_rows[worker].mixed(sparse.diags(-p)),
+        effect_rows[worker].premultiplied(sparse.diags(-p)),
         spread,
-        effect_rows[worker].mixed(to_means).joined(),
+        effect_rows[worker].premultiplied(to_means).joined(),
     )
     pairs = [(_COWORKERS, _COWORKERS), (worker, worker), *((name, _COWORKERS) for name in effects)]
     averager = Averager(len(groups), pieces.weight * has_coworkers)
@@ -78,7 +78,8 @@ def coworkers(
     # A moment is not identified if one of its two terms varies under changes of the coefficients
     # that leave the fitted values as they are.
     null_changes = {
-        name: component_set.table.null_directions((name,))[:, pieces.row] for name in effects
+        name: component_set.decomposition.null_directions((name,))[:, pieces.row]
+        for name in effects
     }
     worker_changes = null_changes[worker]
     null_changes[_COWORKERS] = (spread @ (to_means @ worker_changes.T)).T - p * worker_changes

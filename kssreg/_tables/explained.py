@@ -103,7 +103,7 @@ def explained(
                 "stayers='drop', or keep the worker effects in it."
             )
         else:
-            blocks = rule.of_removed(blocks, removed.smaller if loads_on_nested else None)
+            blocks = rule.blocks_of_difference(blocks, removed.smaller if loads_on_nested else None)
 
     total_weight = fit.system.n if fit.weights is None else float(fit.weights.sum())
     quadratic = _AddedVariance(fit.hat, restricted, total_weight, blocks)
@@ -121,7 +121,7 @@ def explained(
     # Under random projections: the correction by batch of draws, which gives the simulation error.
     batches = removed.batches(fit.hat.within(fit.centered), fit.residual)
     shared_inference = SharedInference(
-        rule, estimation.sample.moving, estimation.options.seed, is_rough=False
+        rule, estimation.sample.is_mover, estimation.options.seed, is_rough=False
     )
     return ComponentEstimate(
         name=name,
@@ -130,7 +130,7 @@ def explained(
         reasons=reasons,
         estimation=estimation if fit is estimation.main else replace(estimation, main=fit),
         shared_inference=shared_inference,
-        define=partial(Linearization, [(1.0, QuadraticPart(quadratic, shared_inference))]),
+        linearize=partial(Linearization, [(1.0, QuadraticPart(quadratic, shared_inference))]),
         is_bound=loads_on_nested and rule.has_stayers and not rule.imputes,
     )
 

@@ -95,7 +95,7 @@ def pooled_moments(
             reasons=(),
             estimation=estimation,
             shared_inference=shared_inference,
-            define=partial(_linearization, QuadraticPart(quadratic, shared_inference)),
+            linearize=partial(_linearization, QuadraticPart(quadratic, shared_inference)),
         )
     return estimates
 

@@ -103,7 +103,7 @@ class Outcomes:
         covariance = self.covariance(first, second)
         variances = [self.covariance(effect, effect) for effect in (first, second)]
         outcome_variances = [
-            self.component_sets[outcome].table.total for _, outcome in (first, second)
+            self.component_sets[outcome].decomposition.total for _, outcome in (first, second)
         ]
         name = "corr({}[{}], {}[{}])".format(*first, *second)
         estimate = correlation(name, [covariance, *variances], outcome_variances)
@@ -121,7 +121,7 @@ class Outcomes:
         if self.effects.index(a) > self.effects.index(b):
             return replace(self.covariance(second, first), name=name)
         if outcome_a == outcome_b:
-            decomposition = self.component_sets[outcome_a].table
+            decomposition = self.component_sets[outcome_a].decomposition
             raw = decomposition.raw((a,), (b,))
             values = raw.values[0]
             batches = {_draws_key(decomposition): decomposition.batches(raw)}
@@ -137,10 +137,12 @@ class Outcomes:
             estimation=component_set.estimation,
             shared_inference=component_set.shared_inference,
             # As for a ratio, the interval is the normal one, with no weakly identified direction.
-            define=partial(Linearization, [(1.0, part)], is_ratio=True),
+            linearize=partial(Linearization, [(1.0, part)], is_ratio=True),
         )
         unidentified = [
-            e for e in (a, b) if np.isnan(component_set.table.moment_of((e,), (e,)).values[0, 0])
+            e
+            for e in (a, b)
+            if np.isnan(component_set.decomposition.moment_of((e,), (e,)).values[0, 0])
         ]
         qualified = component_set.qualified(estimate, a, b, unidentified)
         assert isinstance(qualified, CrossEstimate)
@@ -163,7 +165,7 @@ class Outcomes:
 
         The outcomes are standardised first, so that the smaller one keeps its digits.
         """
-        template = self._first.table
+        template = self._first.decomposition
         fits = [self._fit(outcome_1), self._fit(outcome_2)]
         deviations = [float(np.std(fit.y)) or 1.0 for fit in fits]
         y1, y2 = (fit.y / deviation for fit, deviation in zip(fits, deviations, strict=True))
@@ -198,7 +200,7 @@ class Outcomes:
         plus, minus = of_sum.raw((a,), (b,)), of_difference.raw((a,), (b,))
         values = scale * (plus.values - minus.values)[0]
         by_batch = scale * (of_sum.batches(plus) - of_difference.batches(minus))
-        batches = {_draws_key(self._first.table): by_batch}
+        batches = {_draws_key(self._first.decomposition): by_batch}
         if a == b:  # A is symmetric
             return values, batches
         fit_1, fit_2 = self._fit(outcome_a), self._fit(outcome_b)
@@ -223,7 +225,7 @@ class Outcomes:
 
         def cluster_sums(values: Array) -> RowMatrix:
             """The sum of value_i x_i' over each cluster's rows, of shape (clusters, k)."""
-            return system.x.mixed(clusters.weighted_sums(values))
+            return system.x.premultiplied(clusters.weighted_sums(values))
 
         # Within a cluster, the errors' covariance is estimated by the mean of two outer products:
         # each outcome, less its part along levels nested in the cluster, with the other's
@@ -270,12 +272,12 @@ class Outcomes:
         # A is a sum over the levels of the second effect: the share-weighted sum of the first
         # effect's rows in the level, times the level's own row less the mean row.
         block = design.family_of(design.effects[effects[1]]).block
-        shares = self._first.table.averager.shares
+        shares = self._first.decomposition.averager.shares
         a, b = (system.predictor_matrix(estimation.predictors.effects[name]) for name in effects)
         level_sums = csr(group_sums(block.codes, block.levels, np.array(shares)))
         level_share = np.bincount(block.codes, shares)
-        sums_of_a = a.mixed(level_sums).joined()
-        means_of_b = b.mixed(level_sums.multiply(1 / level_share[:, None])).joined()
+        sums_of_a = a.premultiplied(level_sums).joined()
+        means_of_b = b.premultiplied(level_sums.multiply(1 / level_share[:, None])).joined()
         cost = (
             cost_of_solves(system, [PooledPredictor.of_groups(means_of_b)])
             + _OPERATIONS_PER_CLUSTER * block.levels * solved_units.count
@@ -301,7 +303,9 @@ def _border_factors(directed: DirectedMoment) -> Iterator[tuple[Array, Array]]:
         border = system.border[:, columns]
         yield border, system.solve(transposed.times(border))
         solved = np.zeros(border.shape)
-        solved[: system.split] = system.solve_sparse(directed.times(border)[: system.split])
+        solved[: system.n_solved] = system.solve_without_border(
+            directed.times(border)[: system.n_solved]
+        )
         yield solved, border
 
 

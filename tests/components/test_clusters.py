@@ -95,7 +95,7 @@ def test_imputing_against_dense_algebra(hamlet):
     for name in groups:
         expected = dense.estimates(dense.moment(dense.side(name), dense.side(name)))
         assert_allclose(res.variance_components().loc[f"var({name})"], expected, 1e-8)
-        kernel = res.component(f"var({name})")._estimate.uncertainty.kernel
+        kernel = res.component(f"var({name})")._estimate.sampling_variance.c_matrix
         assert_allclose(kernel.estimates(res._estimation.main), expected, 1e-8)
 
 

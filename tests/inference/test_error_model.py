@@ -63,7 +63,7 @@ def test_only_a_movers_pay_is_shrunk_and_by_its_noise(village, leave_out):
     pay = res.fittedvalues.groupby(rows.worker).transform("mean") - np.average(rows.y, None, rows.w)
     noise = (2 / rows.w).groupby(rows.worker).transform(lambda v: v.mean() / len(v))
     noise *= rows.groupby("worker").firm.transform("nunique") > 1
-    found = error_model._trusted_pay(main, mover, np.full(len(mover), 2.0))
+    found = error_model._shrunken_pay(main, mover, np.full(len(mover), 2.0))
     assert_allclose(found, pay / (1 + noise / np.mean(pay**2)), atol=1e-8)
 
 

@@ -130,7 +130,7 @@ def test_kernel_and_spectrum(leave_out, by_lanczos, monkeypatch):
         (res.quadratic_form(own), to_params.T @ own @ to_params),
     ):
         assert_allclose(
-            component._estimate.sampling_variance.kernel.times(np.eye(dense.n)),
+            component._estimate.sampling_variance.c_matrix.times(np.eye(dense.n)),
             dense.kernel(a),
             atol=1e-9,
         )

@@ -181,7 +181,7 @@ def arrivals(shared):
 
 def test_the_design_travels_once_per_worker():
     pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
-    with pool, parallel.Workers(Counted(), pool) as workers:
+    with pool, parallel.TaskPool(Counted(), pool) as workers:
         assert list(workers.map(arrivals, [()] * 6)) == [1] * 6
 
 
@@ -223,7 +223,7 @@ def test_an_interrupt_cancels_the_waiting_batches():
         time.sleep(0.05)
 
     with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt):
-        list(parallel.Workers(None, pool).map(task, [(n,) for n in range(60)]))
+        list(parallel.TaskPool(None, pool).map(task, [(n,) for n in range(60)]))
     assert len(started) < 30
 
 
@@ -284,7 +284,7 @@ def test_an_order_that_was_given_up_is_finished_for_the_exact_method(village, mo
 
 
 def test_projections_on_a_wide_connected_graph_seek_no_order(village, monkeypatch):
-    monkeypatch.setattr("kssreg._linalg.system._WIDE", 100)
+    monkeypatch.setattr("kssreg._linalg.system._TRIAL_FIRST_COLUMNS", 100)
     model = KSSModel.from_formula(AKM, village, leave_out="match")
     drawn = model.fit(method="jla")
     assert drawn.backend == "cg" and "symbolic" not in vars(drawn._estimation.system.elimination)

@@ -23,7 +23,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from kssreg._base.arrays import Array, Sparse, csr, selection
 from kssreg._base.caller import warn
-from kssreg._base.checks import first_few, require_choice, require_level, suggest
+from kssreg._base.checks import first_few, require_alpha, require_choice, suggest
 from kssreg._base.memory import require_dense
 from kssreg._base.options import CovType, TestMethod
 from kssreg._components.estimation import Estimation
@@ -67,7 +67,7 @@ def pvalues(tvalues: pd.Series, reference: Any) -> pd.Series:
 
 def intervals(params: pd.Series, bse: pd.Series, reference: Any, alpha: float) -> pd.DataFrame:
     """Intervals at the level 1 - alpha, with their ends in columns 0 and 1 as in statsmodels."""
-    require_level(alpha)
+    require_alpha(alpha)
     half_length = reference.isf(alpha / 2) * bse
     return pd.DataFrame({0: params - half_length, 1: params + half_length})
 
@@ -112,7 +112,7 @@ class Labelled(ABC):
     ) -> RestrictionTest:
         """The test that identified functions equal `target`. `text` says so in words."""
 
-    def some(self, columns: Any) -> tuple[pd.Series, pd.Series]:
+    def params_and_errors(self, columns: Any) -> tuple[pd.Series, pd.Series]:
         """The estimates and standard errors of some params, given by label or position."""
         weights, labels = self._pick(columns)
         functions, identified = self.functions(weights)

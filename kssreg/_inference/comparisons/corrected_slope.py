@@ -16,7 +16,7 @@ import pandas as pd
 
 from kssreg._base.arrays import Array, csr
 from kssreg._base.caching import cached
-from kssreg._base.checks import require_level, suggest
+from kssreg._base.checks import require_alpha, suggest
 from kssreg._components.estimation import Estimation
 from kssreg._formula.specification import Specification, Term
 from kssreg._formula.variables import Categorical
@@ -57,7 +57,7 @@ class CorrectedSlope:
 
     def intervals(self, alpha: float) -> pd.DataFrame:
         """Fieller's 1 - alpha intervals for the slope and the correlation."""
-        require_level(alpha)
+        require_alpha(alpha)
         return pd.DataFrame(
             intervals(self.moments, self.covariance, alpha), ["slope", "corr"], ["lower", "upper"]
         )
@@ -110,7 +110,7 @@ def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlop
         factor = (weight.reindex(level_weight.index, fill_value=0) / level_weight).to_numpy()[codes]
         row_weights = estimation.design.weights
         reweighted = estimation.decompose(factor if row_weights is None else factor * row_weights)
-        component_sets.append(replace(ComponentSet.of(estimation), table=reweighted))
+        component_sets.append(replace(ComponentSet.of(estimation), decomposition=reweighted))
         plug_in, _, kss = reweighted.statistics[f"var({effect})"].values[0]
         variances.append(pd.Series([plug_in, kss], ["PI", "KSS"]))
 

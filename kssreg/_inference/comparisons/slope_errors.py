@@ -63,7 +63,7 @@ def moment_covariance(groups: list[Group], effects: Array, shares: Array, seed: 
     # Group g's errors move moment 0, the covariance, and moment g, its own variance.
     for g, (group, other_effects) in enumerate(zip(groups, effects[::-1], strict=True), 1):
         fit = group.variance.estimation.main
-        c_matrix = group.variance.sampling_variance.kernel  # that variance is y'Cy
+        c_matrix = group.variance.sampling_variance.c_matrix  # that variance is y'Cy
         scores = np.array(
             [group.scores(shares * other_effects), group.errors.root_times(c_matrix.gradient(fit))]
         )

@@ -101,7 +101,9 @@ class CrossEstimate(ComponentEstimate):
     def _stacked_matrix(self) -> tuple[list[Fit], dict[tuple[int, int], LeaveOutMatrix]]:
         """The distinct fits; and the nonzero blocks of C, by the positions of their two fits."""
         parts = [
-            (factor, part) for factor, part in self.definition.parts if isinstance(part, CrossPart)
+            (factor, part)
+            for factor, part in self.linearization.parts
+            if isinstance(part, CrossPart)
         ]
         fits = list({id(fit): fit for _, part in parts for fit in part.fits}.values())
         terms: dict[tuple[int, int], list[_Term]] = {}
@@ -160,7 +162,7 @@ class CrossEstimate(ComponentEstimate):
 
     def identification_notes(self, q: WeakDirections) -> list[str]:
         """A note if the first moment is weakly identified when it is taken of one outcome."""
-        _, first_part = self.definition.parts[0]
+        _, first_part = self.linearization.parts[0]
         one_outcome = ComponentEstimate(
             name="",
             values=self.values,
@@ -168,7 +170,7 @@ class CrossEstimate(ComponentEstimate):
             reasons=(),
             estimation=self.estimation,
             shared_inference=self.shared_inference,
-            define=partial(Linearization, [(1.0, first_part)]),
+            linearize=partial(Linearization, [(1.0, first_part)]),
         )
         weak_directions, _ = one_outcome.weaknesses("auto")
         if not weak_directions:

@@ -45,7 +45,9 @@ class ComponentSet:
     """The components of one decomposition, each made once."""
 
     estimation: Estimation  # the fit
-    table: Decomposition  # the fit's own moments, or its moments by group or under other weights
+    decomposition: (
+        Decomposition  # the fit's own moments, or its moments by group or under other weights
+    )
     shared_inference: SharedInference  # the work that the components' variances share
     labels: pd.Index | None = None  # (groups,) the names of the table's groups, if it has any
     group: int = 0  # the group that single components are taken from
@@ -54,7 +56,7 @@ class ComponentSet:
     def of(cls, estimation: Estimation) -> "ComponentSet":
         """The components over all rows, under the model's own weights."""
         shared_inference = SharedInference(
-            estimation.main.rule, estimation.sample.moving, estimation.options.seed
+            estimation.main.rule, estimation.sample.is_mover, estimation.options.seed
         )
         return cls(estimation, estimation.decomposition, shared_inference)
 
@@ -74,11 +76,13 @@ class ComponentSet:
             if not self.estimation.design.effects:
                 raise KSSError("by= splits the moments of effects, and this model has none.")
             groups, labels = encode_groups(frame.aligned(by, "by"))
-        return replace(self, table=self.estimation.decompose(row_weights, groups), labels=labels)
+        return replace(
+            self, decomposition=self.estimation.decompose(row_weights, groups), labels=labels
+        )
 
     def resolve(self, name: str) -> str:
         """The table's spelling of a name, whatever its spacing and the order of a pair."""
-        for row_name in self.table.statistics:
+        for row_name in self.decomposition.statistics:
             if name_key(row_name) == name_key(name):
                 return row_name
         kind, sums = self._parse(name)
@@ -88,25 +92,27 @@ class ComponentSet:
     def _parse(self, name: str) -> tuple[str, list[Sum]]:
         """The kind of a name (var, cov or corr), and the predictors that each argument adds up."""
         kind, arguments = parts_of(name)
-        predictors = {"controls": CONTROLS} if CONTROLS in self.table.predictors else {}
+        predictors = {"controls": CONTROLS} if CONTROLS in self.decomposition.predictors else {}
         for effect in self.estimation.predictors.effects:
             predictors[re.sub(r"\s", "", effect)] = effect
         sums = [argument.split("+") for argument in arguments]
         all_exist = all(term in predictors for terms in sums for term in terms)
         if len(sums) != _ARGUMENT_COUNTS.get(kind) or not all_exist:
             raise KSSError(
-                f"There is no component {name!r}. {suggest(name, self.table.statistics)}"
+                f"There is no component {name!r}. {suggest(name, self.decomposition.statistics)}"
             )
         return kind, [tuple(predictors[term] for term in terms) for terms in sums]
 
     def _statistic(self, name: str, shares: bool) -> Statistic:
         """A row of the table, or one that is made of its moments, for all groups."""
-        statistic = self.table.statistics.get(name)
+        statistic = self.decomposition.statistics.get(name)
         if statistic is None:
             kind, sums = self._parse(name)
-            compute = self.table.correlation if kind == "corr" else self.table.moment_of
+            compute = (
+                self.decomposition.correlation if kind == "corr" else self.decomposition.moment_of
+            )
             statistic = compute(sums[0], sums[-1])
-        return statistic.share(self.table.total) if shares else statistic
+        return statistic.share(self.decomposition.total) if shares else statistic
 
     def component(self, name: str, shares: bool = False) -> ComponentEstimate:
         """The component of this name. `shares` leaves a ratio, such as a correlation, as it is."""
@@ -122,7 +128,7 @@ class ComponentSet:
 
     def estimate_of(self, name: str, statistic: Statistic) -> ComponentEstimate:
         """Any statistic of the table's moments, in `group`, as a component."""
-        batches = self.table.batches(statistic, self.group)
+        batches = self.decomposition.batches(statistic, self.group)
         return ComponentEstimate(
             name=name,
             values=statistic.values[self.group],
@@ -130,14 +136,14 @@ class ComponentSet:
             reasons=statistic.reasons,
             estimation=self.estimation,
             shared_inference=self.shared_inference,
-            define=partial(self._linearize, statistic),
+            linearize=partial(self._linearize, statistic),
             is_bound=statistic.is_bound,
         )
 
     @property
     def total(self) -> ComponentEstimate:
         """var(y) as a component, whose three estimates are the same."""
-        values = np.repeat(self.table.total[:, None], len(ESTIMATORS), 1)
+        values = np.repeat(self.decomposition.total[:, None], len(ESTIMATORS), 1)
         return self.estimate_of("var(y)", Statistic(values, {}, 1.0))
 
     def qualified(
@@ -148,7 +154,7 @@ class ComponentSet:
         `unidentified` has the effects that the data do not identify for this moment.
         """
         masks: dict[Sum, Array] = {(name,): np.array([name in unidentified]) for name in (a, b)}
-        statistic = self.table.qualified(Statistic(raw.values[None], {}), (a,), (b,), masks)
+        statistic = self.decomposition.qualified(Statistic(raw.values[None], {}), (a,), (b,), masks)
         return replace(
             raw,
             values=statistic.values[0],
@@ -161,11 +167,11 @@ class ComponentSet:
         gradient, of_total = statistic.derivatives(self.group)  # in the moments, and in var(y)
         parts = [(factor, self.part(pair)) for pair, factor in gradient.items()]
         obstacle = ""
-        if self.table.involves_known(statistic):
+        if self.decomposition.involves_known(statistic):
             obstacle = "controls='partial' takes the controls as known. Use controls='joint'."
-        elif of_total and self.table is not self.estimation.decomposition:
+        elif of_total and self.decomposition is not self.estimation.decomposition:
             obstacle = "under by= or weights=, only those that do not involve var(y) have one."
-        elif of_total and self.estimation.predictors.known_controls is not None:
+        elif of_total and self.estimation.predictors.partialled_controls is not None:
             obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
         elif of_total and self.estimation.main.rule.is_collapsed:
             obstacle = "it involves var(y), which needs all rows in memory. Fit a DataFrame."
@@ -176,20 +182,20 @@ class ComponentSet:
     @memoized
     def part(self, pair: Pair) -> QuadraticPart:
         """The moment of a pair of predictors in `group`, shared by all components that have it."""
-        return QuadraticPart(self.table.moment(pair, self.group), self.shared_inference)
+        return QuadraticPart(self.decomposition.moment(pair, self.group), self.shared_inference)
 
     def frame(self, shares: bool = False, se: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """The table of PI, HO and KSS for every group, with its notes in `attrs`.
 
         With `se`, it also has standard errors and intervals at the level 1 - alpha.
         """
-        names = list(self.table.statistics)
+        names = list(self.decomposition.statistics)
         values = np.stack([self._statistic(name, shares).values for name in names], axis=1)
         index = pd.Index(names)
         if self.labels is not None:
             index = pd.MultiIndex.from_product([self.labels, names], names=[self.labels.name, None])
         frame = pd.DataFrame(values.reshape(-1, len(ESTIMATORS)), index, ESTIMATORS)
-        notes = self.table.notes()
+        notes = self.decomposition.notes()
         if se:
             components = (
                 group.component(name, shares) for group in self.each_group() for name in names
@@ -201,7 +207,7 @@ class ComponentSet:
 
     def each_group(self) -> Iterator["ComponentSet"]:
         """Each group's component set, one at a time, as each keeps arrays as long as the data."""
-        for group in range(self.table.averager.count):
+        for group in range(self.decomposition.averager.count):
             yield self if self.labels is None else replace(self, group=group)
 
 

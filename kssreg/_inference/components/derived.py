@@ -72,8 +72,8 @@ def share(component: ComponentEstimate, total: ComponentEstimate) -> ComponentEs
 
 def zero(name: str, like: ComponentEstimate) -> ComponentEstimate:
     """A component that is zero by design, with the fit and the notes of `like`."""
-    define = partial(Linearization, [], obstacle=ZERO)
-    return replace(like, name=name, values=np.zeros(3), batches={}, define=define)
+    linearize = partial(Linearization, [], obstacle=ZERO)
+    return replace(like, name=name, values=np.zeros(3), batches={}, linearize=linearize)
 
 
 def _derived(name: str, values: Array, gradient: Terms, is_ratio: bool) -> ComponentEstimate:
@@ -90,7 +90,7 @@ def _derived(name: str, values: Array, gradient: Terms, is_ratio: bool) -> Compo
         values=values,
         batches=batches,
         reasons=tuple(dict.fromkeys(reasons)),
-        define=partial(_linearize, gradient, is_ratio),
+        linearize=partial(_linearize, gradient, is_ratio),
         is_bound=False,
         numerator=None,
     )
@@ -99,9 +99,9 @@ def _derived(name: str, values: Array, gradient: Terms, is_ratio: bool) -> Compo
 def _linearize(gradient: Terms, is_ratio: bool) -> Linearization:
     """The chain rule. Terms that are zero by design drop out; any other's obstacle carries over."""
     terms = [
-        (factor, component.definition)
+        (factor, component.linearization)
         for factor, component in gradient
-        if component.definition.obstacle != ZERO
+        if component.linearization.obstacle != ZERO
     ]
     obstacle = next((term.obstacle for _, term in terms if term.obstacle), "")
     return Linearization(
@@ -114,7 +114,7 @@ def _linearize(gradient: Terms, is_ratio: bool) -> Linearization:
 
 def has_inference(component: ComponentEstimate) -> bool:
     """Whether a component has a standard error."""
-    return not (np.isnan(component.kss) or component.definition.obstacle)
+    return not (np.isnan(component.kss) or component.linearization.obstacle)
 
 
 def joint_covariance(components: Sequence[ComponentEstimate]) -> Array:
@@ -131,7 +131,7 @@ def joint_covariance(components: Sequence[ComponentEstimate]) -> Array:
     variances = [component.sampling_variance for component in usable]
     correlations = smooth.correlations(
         usable[0].estimation.main,
-        [(variance.kernel, variance.grid) for variance in variances],
+        [(variance.c_matrix, variance.grid) for variance in variances],
         usable[0].shared_inference.seed,
     )
     covariance[np.ix_(positions, positions)] = correlations * np.outer(errors, errors)
@@ -156,7 +156,7 @@ def inference(components: Iterable[ComponentEstimate], alpha: float) -> tuple[Ar
         else:
             rows.append([np.nan] * len(INFERENCE))
             if not np.isnan(component.kss):
-                templates.append("No standard error for {}: " + component.definition.obstacle)
+                templates.append("No standard error for {}: " + component.linearization.obstacle)
         for template in templates:
             names_by_note.setdefault(template, []).append(subject.name)
     notes = [

@@ -21,7 +21,7 @@ import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import cached, memoized
-from kssreg._base.checks import require_choice, require_level
+from kssreg._base.checks import require_alpha, require_choice
 from kssreg._base.options import JackknifeKind, SEMethod, WeakDirections
 from kssreg._components import jackknife
 from kssreg._components.estimation import Estimation
@@ -168,7 +168,7 @@ class ComponentEstimate:
     reasons: tuple[str, ...]
     estimation: Estimation
     shared_inference: SharedInference
-    define: Callable[[], Linearization]
+    linearize: Callable[[], Linearization]
     is_bound: bool = False
     numerator: "ComponentEstimate | None" = None
 
@@ -189,7 +189,7 @@ class ComponentEstimate:
             reasons=(),
             estimation=estimation,
             shared_inference=shared_inference,
-            define=partial(Linearization, [(1.0, QuadraticPart(quadratic, shared_inference))]),
+            linearize=partial(Linearization, [(1.0, QuadraticPart(quadratic, shared_inference))]),
         )
 
     @property
@@ -203,21 +203,21 @@ class ComponentEstimate:
         return float(np.linalg.norm(errors))
 
     @cached
-    def definition(self) -> Linearization:
+    def linearization(self) -> Linearization:
         """The component to first order."""
-        return self.define()
+        return self.linearize()
 
     @cached
     def sampling_variance(self) -> SamplingVariance:
         """The inference that does not depend on y. It raises if the component has none."""
         if np.isnan(self.kss):
             raise KSSError(f"{self.name} is NaN, so it has no inference. {' '.join(self.reasons)}")
-        definition = self.definition
-        if definition.obstacle:
-            raise KSSError(f"{self.name} has no standard error: {definition.obstacle}")
-        blocks = np.asarray(sum(factor * part.blocks for factor, part in definition.parts))
+        linearization = self.linearization
+        if linearization.obstacle:
+            raise KSSError(f"{self.name} has no standard error: {linearization.obstacle}")
+        blocks = np.asarray(sum(factor * part.blocks for factor, part in linearization.parts))
         c_matrix = LeaveOutMatrix(
-            self.shared_inference.rule, definition.quadratics, blocks, definition.of_total
+            self.shared_inference.rule, linearization.quadratics, blocks, linearization.of_total
         )
         return SamplingVariance(self.shared_inference, c_matrix)
 
@@ -225,10 +225,10 @@ class ComponentEstimate:
         """The same component, with its B_ii found anew under another `SharedInference`."""
         parts = [
             (factor, QuadraticPart(part.quadratic, shared_inference))
-            for factor, part in self.definition.parts
+            for factor, part in self.linearization.parts
         ]
-        define = partial(replace, self.definition, parts=parts)
-        return replace(self, shared_inference=shared_inference, define=define)
+        linearize = partial(replace, self.linearization, parts=parts)
+        return replace(self, shared_inference=shared_inference, linearize=linearize)
 
     def variance(self, method: SEMethod, q: int) -> VarianceEstimate:
         """The covariance of the estimates along q weak directions, and of the part they leave."""
@@ -247,7 +247,7 @@ class ComponentEstimate:
     def choose_q(self, q: WeakDirections) -> int:
         """q as a checked number. It is 0 unless the component is exactly a quadratic form."""
         sampling_variance = self.sampling_variance  # raises first if there is no inference
-        if self.definition.is_quadratic:
+        if self.linearization.is_quadratic:
             return sampling_variance.choose_q(q)
         if q not in ("auto", 0):
             raise KSSError(f"{self.name} has a delta-method interval, which has q=0 only.")
@@ -298,7 +298,7 @@ class ComponentEstimate:
 
     def interval(self, alpha: float, q: WeakDirections, method: SEMethod) -> tuple[float, float]:
         """The ends of the 1 - alpha interval, widened for the noise and the bias of JLA."""
-        require_level(alpha)
+        require_alpha(alpha)
         covariance = self.variance(method, self.choose_q(q)).covariance.copy()
         covariance[-1, -1] += self.mc_error**2
         fit = self.estimation.main
@@ -337,8 +337,8 @@ class ComponentEstimate:
         self.estimation.require_rows("A jackknife")
         if np.isnan(self.values[0]):
             raise KSSError(f"{self.name} is NaN, so it has no jackknife. {' '.join(self.reasons)}")
-        definition, fit = self.definition, self.estimation.main
-        if not definition.is_quadratic or definition.obstacle:
+        linearization, fit = self.linearization, self.estimation.main
+        if not linearization.is_quadratic or linearization.obstacle:
             raise KSSError(f"{self.name} is not a quadratic form. Jackknife its parts instead.")
         if kind == "observation":
             hat = fit.hat
@@ -349,7 +349,7 @@ class ComponentEstimate:
             seed = self.shared_inference.seed
             return sum(
                 factor * jackknife.by_observation(fit, hat, part, part.blocks(rule, seed))
-                for factor, part in definition.quadratics
+                for factor, part in linearization.quadratics
             )
         if time is None:
             raise KSSError(f"kind={kind!r} needs time=, the column of periods.")
@@ -358,5 +358,5 @@ class ComponentEstimate:
             raise KSSError("time= has missing values in the estimation sample. Fill them in.")
         return sum(
             factor * jackknife.by_period(fit, part, codes, periods, kind == "split_panel")
-            for factor, part in definition.quadratics
+            for factor, part in linearization.quadratics
         )

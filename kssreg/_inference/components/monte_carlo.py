@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from kssreg._base.arrays import Array
-from kssreg._base.checks import require_choice, require_level
+from kssreg._base.checks import require_alpha, require_choice
 from kssreg._base.options import SEMethod, WeakDirections
-from kssreg._base.parallel import Workers
+from kssreg._base.parallel import TaskPool
 from kssreg._base.running import bar, executor
 from kssreg._components.estimation import Estimation
 from kssreg._components.fit import Fit
@@ -64,7 +64,7 @@ class _Experiment:
         errors = np.asarray(self.errors(np.random.default_rng([self.seed, number])), float)
         if errors.shape != self.mean.shape or not np.isfinite(errors).all():
             raise KSSError(f"errors= must return {len(self.mean):,} finite numbers, one a row.")
-        return Fit(self.sampling_variances[0].kernel.rule, self.mean + errors, self.center)
+        return Fit(self.sampling_variances[0].c_matrix.rule, self.mean + errors, self.center)
 
     def _covariance(
         self, sampling_variance: SamplingVariance, fit: Fit, q: int, number: int
@@ -83,7 +83,7 @@ class _Experiment:
         for draw, number in zip(results, numbers, strict=True):
             fit = self.fit(number)
             for row, variance, qs in zip(draw, self.sampling_variances, self.qs, strict=True):
-                row[_ESTIMATES] = variance.kernel.estimates(fit)
+                row[_ESTIMATES] = variance.c_matrix.estimates(fit)
                 if self.method is None:
                     continue
                 covariances = {q: self._covariance(variance, fit, q, number) for q in {0, *qs}}
@@ -132,7 +132,7 @@ def redraw(
     If None, they come from the fit. `errors` resamples the residuals or draws the errors itself;
     if None, they are Student's t with `df` degrees of freedom. `q` lists the intervals to try.
     """
-    require_level(alpha)
+    require_alpha(alpha)
     if not (isinstance(draws, int | np.integer) and draws > 1 and df > 2):
         raise KSSError(f"draws={draws!r} must be a whole number above 1, and df={df!r} above 2.")
     estimation = component_set.estimation
@@ -176,13 +176,13 @@ def redraw(
         (range(lo, min(lo + _DRAWS_PER_TASK, draws)),) for lo in range(0, draws, _DRAWS_PER_TASK)
     ]
     results = []
-    with bar(len(tasks), "Monte Carlo") as advance, Workers(experiment, executor()) as workers:
+    with bar(len(tasks), "Monte Carlo") as advance, TaskPool(experiment, executor()) as workers:
         for result in workers.map(_Experiment.run, tasks):
             results.append(result)
             advance(1)
     true_coefficients = fit.system.coefficients(regressors.weigh(true_mean))
     truths = {
-        component.name: component.sampling_variance.kernel.value(true_coefficients)
+        component.name: component.sampling_variance.c_matrix.value(true_coefficients)
         for component in simulated
     }
     return _tabulate(np.concatenate(results), truths, requested_qs)
@@ -202,7 +202,7 @@ def _simulated_components(
     # The leave-out matrix gives each draw's estimates too, so it must not be rough.
     shared_inference = replace(component_set.shared_inference, is_rough=False)
     components = [component.on(shared_inference) for component in components]
-    nonlinear = next((c for c in components if not c.definition.is_quadratic), None)
+    nonlinear = next((c for c in components if not c.linearization.is_quadratic), None)
     if nonlinear is not None:
         raise KSSError(f"{nonlinear.name} is not a quadratic form. Simulate its parts instead.")
     return components

@@ -53,7 +53,7 @@ def quadratic_form(
     if not (exists.all() and system.identifies(random_function).all()):
         reason = "A involves coefficients that the data do not identify."
         return replace(component, values=component.values * np.nan, reasons=(reason,))
-    if Covariance(fit, "KSS").involves_held_level(random_function).any():
+    if Covariance(fit, "KSS").involves_nested_level(random_function).any():
         reason = f"A involves levels that have no leave-out variance: {NESTED_REASON}"
         return replace(component, values=component.values * [1, 1, np.nan], reasons=(reason,))
     return component

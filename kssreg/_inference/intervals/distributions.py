@@ -12,7 +12,7 @@ import numpy as np
 from scipy import integrate, optimize, special, stats
 
 from kssreg._base.arrays import Array
-from kssreg._base.checks import require_level
+from kssreg._base.checks import require_alpha
 from kssreg.errors import KSSError
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(96)  # on (-1, 1), for a smooth integrand
@@ -56,7 +56,7 @@ def critical_value(kappa: float, q: int = 1, alpha: float = 0.05) -> float:
     >>> round(critical_value(0.0), 3), round(critical_value(float("inf")), 3)
     (1.96, 2.448)
     """
-    require_level(alpha)
+    require_alpha(alpha)
     if not (kappa >= 0 and q >= 0 and q == int(q)):
         raise KSSError(f"kappa={kappa!r} and q={q!r} must not be negative, and q must be whole.")
     z_flat = -special.ndtri(alpha / 2)

@@ -142,7 +142,7 @@ class LeaveOutTest(Frozen):
         assert self.hypothesis.restricted is not None
         return self.hypothesis.restricted.residual(values) - (values - fitted)
 
-    def kernels(self, values: Array) -> tuple[Array, Array]:
+    def c_and_w_times(self, values: Array) -> tuple[Array, Array]:
         """C times a vector or columns, and W times them. Under the null, Wμ = -2Cμ."""
         system, units = self.hat.system, self.hat.units
         fitted = system.project(values)
@@ -191,7 +191,7 @@ class LeaveOutTest(Frozen):
         """The estimate's variance under the null, the name of its estimator, and any notes."""
         notes = []
         if self._three_out is not None:
-            c, w = self.kernels(np.eye(len(centered)))
+            c, w = self.c_and_w_times(np.eye(len(centered)))
             variance, conservative_rows = self._three_out.estimate(
                 centered, residual, w, 2 * c * c - w * w
             )
@@ -216,13 +216,13 @@ class LeaveOutTest(Frozen):
         dominant = np.empty((units.count, 0))  # directions that the probes need not estimate
         if self.directions is not None and self.hypothesis.rank <= FEW:
             dominant = np.linalg.qr(scores(self.directions))[0]
-        linear = float(np.sum(scores(self.kernels(centered)[1]) ** 2))
+        linear = float(np.sum(scores(self.c_and_w_times(centered)[1]) ** 2))
 
         def double_sum(w_factor: float) -> float:
             """Σ (2 C_il² - w_factor W_il²) s_i s_l, from random signs on the units."""
 
             def quadratic_form(signs: Array) -> Array:
-                c, w = self.kernels(scale_rows(error_proxy, units.spread(signs)))
+                c, w = self.c_and_w_times(scale_rows(error_proxy, units.spread(signs)))
                 return 2 * column_squares(scores(c)) - w_factor * column_squares(scores(w))
 
             rng = np.random.default_rng([self.seed, _STREAM])

@@ -114,5 +114,7 @@ def smaller_system(estimation: Estimation, smaller: Specification) -> System:
     roles = assign_roles(smaller, effects)
     # The smaller model may be cheap to factor even if the fit needed random projections.
     method: Method = "auto" if estimation.options.method == "jla" else "exact"
-    _, system = lay_out(smaller, roles, design.weights, design.grouping, method, estimation.system)
+    _, system = lay_out(
+        smaller, roles, design.weights, design.clustering, method, estimation.system
+    )
     return system

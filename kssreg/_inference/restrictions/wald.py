@@ -154,7 +154,7 @@ def run_test(
     positive definite, and else the leave-out test. Under any other `cov_type` it is the Wald test.
     """
     fit, rank, cov_type = hypothesis.fit, hypothesis.rank, covariance.cov_type
-    if fit.is_exact:
+    if fit.is_perfect:
         return no_test(HypothesisSummary(text, rank, fit.df_resid), cov_type, use_f)
     removed = hypothesis.removed(hypothesis.y)
     classical_f = float(removed @ removed / rank / fit.scale)
@@ -166,7 +166,7 @@ def run_test(
     leaves_out = cov_type == "KSS" or method == "leave_out"
     involves_nested = leaves_out and _involves_nested_levels(hypothesis)
     if involves_nested:
-        if fit.rule.unknown is not None:  # only stayers' levels have a rule for their errors
+        if fit.rule.unestimable is not None:  # only stayers' levels have a rule for their errors
             raise KSSError(
                 "The hypothesis involves the worker effects, the intercept or other levels that "
                 "lie inside clusters, which cannot be estimated with the whole worker left out, "

@@ -83,12 +83,12 @@ class Grid:
     mover: Array  # (units,) whether the unit has rows of a mover
 
     @classmethod
-    def of(cls, c_matrix: LeaveOutMatrix, moving: Array | None) -> "Grid":
-        """The grid of the component with this leave-out matrix. `moving` marks movers' rows."""
+    def of(cls, c_matrix: LeaveOutMatrix, is_mover: Array | None) -> "Grid":
+        """The grid of the component with this leave-out matrix. `is_mover` marks movers' rows."""
         units = c_matrix.hat.solved_units
         leverage = units.sums(c_matrix.hat.leverage)
         bias_weight = c_matrix.rule.traces(c_matrix.blocks)
-        mover = np.zeros(units.count, bool) if moving is None else units.sums(moving * 1.0) > 0
+        mover = np.zeros(units.count, bool) if is_mover is None else units.sums(is_mover * 1.0) > 0
         cells = np.zeros(units.count, np.int64)
         for members in (mover, ~mover):
             count = int(np.clip(np.sqrt(members.sum() / _PER_CELL), 1, _BINS))
@@ -134,7 +134,7 @@ def _firm_squares(fit: Fit) -> Array:
     return squares * shrinkage[system.regressors.blocks[1].codes] ** 2
 
 
-def _trusted_pay(fit: Fit, mover: Array, variance: Array) -> Array:
+def _shrunken_pay(fit: Fit, mover: Array, variance: Array) -> Array:
     """Each row's pay less the mean, with a mover's shrunk by its noise.
 
     Unshrunk, a mover's bin at a noisy firm would follow the mover's own error. `variance`,
@@ -192,7 +192,7 @@ def _margins(fit: Fit, mover: Array, squares: Array, size: Array) -> list[Array]
         )
         by_firm += margin(units.sums(worker_sums) / fit_rows, _BINS, _PER_OUTCOME_BIN)
     by_mobility = [mover.astype(np.int8)]  # stands in if no feature has bins
-    pay = _trusted_pay(fit, mover, _rake(squares, size, (by_design + by_firm) or by_mobility))
+    pay = _shrunken_pay(fit, mover, _rake(squares, size, (by_design + by_firm) or by_mobility))
     by_pay = margin(
         units.sums(pay) / fit_rows,
         _FINE_BINS,
@@ -222,7 +222,7 @@ def _rake(squares: Array, size: Array, margins: list[Array]) -> Array:
 def _mean_direction(fit: Fit) -> Array | None:
     """The unit vector along each cluster's mean, in one (n,) array; None if there is one part."""
     units = fit.hat.solved_units
-    if isinstance(units, ClusterUnits) and fit.rule.unknown is None:
+    if isinstance(units, ClusterUnits) and fit.rule.unestimable is None:
         return units.mean_direction
     return None
 

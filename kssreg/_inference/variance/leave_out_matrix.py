@@ -20,7 +20,7 @@ from kssreg._components.fit import Fit
 from kssreg._components.quadratic import QuadraticForm
 from kssreg._leaveout.error_variances import CorrectionWeights, ErrorVarianceRule
 from kssreg._leaveout.hat import Hat
-from kssreg._linalg.conjugate_gradients import ROUGH
+from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 
 USUAL_PROBES = 8  # the first round of probes, and the fewest whose spread is taken at face value
 _MOST_PROBES = 512  # bounds the time; the estimate then stands, however imprecise
@@ -60,7 +60,7 @@ class LeaveOutMatrix:
     @cached
     def _correction_weights(self) -> CorrectionWeights:
         """The matrix L."""
-        return self.rule.ratio(self.blocks)
+        return self.rule.correction_weights(self.blocks)
 
     def a_times(self, coefficients: Array) -> Array:
         """A times a vector (k,) or columns of coefficients."""
@@ -78,14 +78,16 @@ class LeaveOutMatrix:
         """B times a vector or columns."""
         system = self.hat.system
         image = system.x.times(
-            system.solve(self.a_times(system.coefficients(values, ROUGH)), ROUGH)
+            system.solve(
+                self.a_times(system.coefficients(values, ROUGH_TOLERANCE)), ROUGH_TOLERANCE
+            )
         )
         return self._less_removed(image, values)
 
     def times(self, values: Array) -> Array:
         """C times a vector or columns."""
         system = self.hat.system
-        coefficients = system.coefficients(values, ROUGH)
+        coefficients = system.coefficients(values, ROUGH_TOLERANCE)
         return self._times(values, values, coefficients, values - system.x.times(coefficients))
 
     def gradient(self, fit: Fit) -> Array:
@@ -99,7 +101,9 @@ class LeaveOutMatrix:
         # By and the projection of L'y / 2 on X share one solve.
         right = self.a_times(coefficients) + system.x.transposed_times(correction)
         correction += self._correction_weights.times(residual) / 2
-        product = self._less_removed(system.x.times(system.solve(right, ROUGH)) - correction, y)
+        product = self._less_removed(
+            system.x.times(system.solve(right, ROUGH_TOLERANCE)) - correction, y
+        )
         if self.of_total:
             root_weight = system.regressors.weigh(np.ones(system.n))
             mean = np.multiply.outer(root_weight, root_weight @ y) / (root_weight @ root_weight)

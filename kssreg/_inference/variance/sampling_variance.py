@@ -36,7 +36,7 @@ from kssreg._inference.variance.spectrum import (
     spectrum,
 )
 from kssreg._leaveout.error_variances import ErrorVarianceRule
-from kssreg._linalg.conjugate_gradients import ROUGH
+from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 from kssreg.errors import KSSError
 
 VarianceMethod = Literal["smooth", "split", "leave_three_out"]
@@ -62,7 +62,7 @@ def choose_method(method: SEMethod) -> VarianceMethod:
 
 def require_errors(fit: Fit) -> None:
     """Raise if the residuals are all zero."""
-    if fit.is_exact:
+    if fit.is_perfect:
         raise KSSError(_NO_VARIANCE)
 
 
@@ -83,7 +83,7 @@ class SharedInference:
     """
 
     exact_rule: ErrorVarianceRule
-    moving: Array | None
+    is_mover: Array | None
     seed: int
     is_rough: bool = True
 
@@ -91,14 +91,14 @@ class SharedInference:
     def rule(self) -> ErrorVarianceRule:
         """The rule to use. If rough, it may leave the controls out of a large sample's B_ii."""
         exact = self.exact_rule
-        return exact.on(exact.hat.for_variances()) if self.is_rough else exact
+        return exact.on(exact.hat.for_standard_errors()) if self.is_rough else exact
 
     @cached
     def solved_probes(self) -> Array:
         """S⁻¹X' times probes, (k, SPREAD_PROBES), which start the search for weak directions."""
         system = self.rule.system
         rng = np.random.default_rng([self.seed, _STREAM])
-        return system.coefficients(rademacher(rng, system.n, SPREAD_PROBES), ROUGH)
+        return system.coefficients(rademacher(rng, system.n, SPREAD_PROBES), ROUGH_TOLERANCE)
 
     @cached
     def predictions(self) -> split.Predictions:
@@ -115,11 +115,11 @@ class SamplingVariance:
     """All of a component's inference that does not depend on y, so Monte Carlo draws share it."""
 
     shared_inference: SharedInference  # the work that other components share too
-    kernel: LeaveOutMatrix  # the whole component's leave-out matrix C
+    c_matrix: LeaveOutMatrix  # the whole component's leave-out matrix C
 
     @memoized
     def _spectrum(self, count: int) -> Spectrum:
-        return spectrum(self.kernel, count, self.shared_inference.seed)
+        return spectrum(self.c_matrix, count, self.shared_inference.seed)
 
     def spectrum(self, count: int = USUAL_COUNT) -> Spectrum:
         """At least `count` leading eigenpairs of B, if it has so many, and all the weak ones."""
@@ -129,15 +129,15 @@ class SamplingVariance:
     @cached
     def _is_spread(self) -> bool:
         """Whether a cheap bound shows that no direction is weak. Small designs do not try it."""
-        if is_small(self.kernel.hat.system):
+        if is_small(self.c_matrix.hat.system):
             return False
-        return is_spread(self.kernel, self.shared_inference.solved_probes)
+        return is_spread(self.c_matrix, self.shared_inference.solved_probes)
 
     @property
     def first_probes(self) -> int:
         """How many probes a sum over C starts with. With many rows and no weak direction, each one
         is precise."""
-        if self.kernel.hat.system.n > smooth.MANY_ROWS and self._is_spread:
+        if self.c_matrix.hat.system.n > smooth.MANY_ROWS and self._is_spread:
             return _FEWEST_PROBES
         return USUAL_PROBES
 
@@ -154,24 +154,24 @@ class SamplingVariance:
     def leading(self, q: int) -> tuple[Array, Array]:
         """The q leading eigenvalues of B, (q,), and their eigenvectors, (n, q)."""
         if not q:
-            return np.empty(0), np.empty((self.kernel.hat.system.n, 0))
+            return np.empty(0), np.empty((self.c_matrix.hat.system.n, 0))
         eigenpairs = self.spectrum(q)
         return eigenpairs.values[:q], eigenpairs.vectors[:, :q]
 
     @memoized
     def remainder(self, q: int) -> LeaveOutMatrix:
         """The leave-out matrix of θ_q."""
-        return self.kernel.without(*self.leading(q))
+        return self.c_matrix.without(*self.leading(q))
 
     @memoized
     def _split(self, q: int) -> split.Split:
-        split.refuse_unless_applicable(self.kernel)
+        split.refuse_unless_applicable(self.c_matrix)
         return split.Split(self.remainder(q), self.shared_inference.predictions)
 
     @cached
     def grid(self) -> Grid:
         """The cells of P_ii and B_ii in which "smooth" sets the level of the error variances."""
-        return Grid.of(self.kernel, self.shared_inference.moving)
+        return Grid.of(self.c_matrix, self.shared_inference.is_mover)
 
     def rough_double_sum(self, q: int, seed: int) -> smooth.DoubleSum:
         """A cheap way to the second term of the "smooth" variance, for one of many outcomes."""
@@ -256,10 +256,10 @@ class SamplingVariance:
     def projection_bias(self, fit: Fit) -> float:
         """An estimate of Σ P_ii² |B_ii| σ_i² / draws, which bounds the bias that random projections
         leave (KSS, Lemma 4); 0 if the leverages are exact."""
-        hat = self.kernel.hat
+        hat = self.c_matrix.hat
         if hat.draws is None:
             return 0.0
         p = hat.units.traces(hat.blocks)
-        b = self.kernel.rule.traces(self.kernel.blocks)
+        b = self.c_matrix.rule.traces(self.c_matrix.blocks)
         variance = hat.units.sums(fit.error_variance)
         return abs(float(np.minimum(p, 1) ** 2 * np.abs(b) @ variance)) / hat.draws

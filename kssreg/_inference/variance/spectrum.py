@@ -18,7 +18,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from kssreg._base.arrays import Array
 from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix, squared_norm
-from kssreg._linalg.conjugate_gradients import ROUGH
+from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 from kssreg._linalg.system import System
 from kssreg.errors import KSSError
 
@@ -98,7 +98,7 @@ def is_spread(c_matrix: LeaveOutMatrix, solved_probes: Array) -> bool:
     previous_sum = 1.0  # the shares themselves sum to one
     for power in range(1, _MOST_POWERS + 1):
         right = c_matrix.a_times(columns) / np.sqrt(sum_of_squares or 1)
-        columns = system.solve(right, ROUGH)
+        columns = system.solve(right, ROUGH_TOLERANCE)
         power_sum = float(np.einsum("ij,ij", right, columns)) / columns.shape[1]
         if power == 1:
             sum_of_squares = power_sum

@@ -27,7 +27,7 @@ from scipy import sparse
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr, scale_rows
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.jit import compiled_allocating
-from kssreg._base.parallel import Workers, cores
+from kssreg._base.parallel import TaskPool, cores
 from kssreg._base.running import bar
 from kssreg._components.fit import Fit
 from kssreg._components.quadratic import Moment
@@ -192,7 +192,7 @@ class Split(Frozen):
         height = self.size if self.predictions.differenced else self.c_matrix.hat.system.n
         blocks = [(block,) for block in column_blocks(self.size, height)]
         threads = cores() if self.size > _KEPT else 1
-        with bar(len(blocks), label) as advance, Workers(self, None, threads) as pool:
+        with bar(len(blocks), label) as advance, TaskPool(self, None, threads) as pool:
             for result in pool.map(lambda _, block: task(block, self._rows(block)), blocks):
                 yield result
                 advance(1)

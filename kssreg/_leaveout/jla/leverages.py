@@ -31,7 +31,7 @@ from kssreg._base.arrays import (
 )
 from kssreg._base.caching import Frozen
 from kssreg._base.memory import release_memory, require_memory
-from kssreg._base.parallel import Workers, cores
+from kssreg._base.parallel import TaskPool, cores
 from kssreg._base.running import bar, executor
 from kssreg._leaveout.jla.bias_correction import JLABlocks, from_normals, from_signs
 from kssreg._leaveout.jla.sketch import MOST_AT_ONCE, Batch, Sketch, leading_directions
@@ -186,11 +186,13 @@ class JLALeverages(Frozen):
             return blocks
         return blocks[self.estimated_units]
 
-    def pool(self) -> Workers:
+    def pool(self) -> TaskPool:
         """The threads, or the caller's executor, that run methods of `sketch`."""
-        return Workers(self.sketch, executor(), 1 if self.system.factored else cores())
+        return TaskPool(self.sketch, executor(), 1 if self.system.factored else cores())
 
-    def _estimate(self, pool: Workers, eliminated_blocks: Array, border_traces: Array) -> JLABlocks:
+    def _estimate(
+        self, pool: TaskPool, eliminated_blocks: Array, border_traces: Array
+    ) -> JLABlocks:
         """The estimated units' blocks of F Z F'.
 
         `eliminated_blocks` is the eliminated block's part of their P_cc, and `border_traces` is

@@ -21,7 +21,7 @@ from scipy import linalg
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr, random_signs, row_dots
 from kssreg._base.jit import compiled_vector
 from kssreg._linalg.block_diagonal import BlockLayout
-from kssreg._linalg.conjugate_gradients import LANES, ROUGH
+from kssreg._linalg.conjugate_gradients import LANES, ROUGH_TOLERANCE
 from kssreg._linalg.products import add_transposed, times
 from kssreg._linalg.regressors import RowMatrix
 from kssreg._linalg.system import Solver
@@ -141,7 +141,7 @@ class Sketch:
     def _solve(self, draws: Array) -> tuple[Array, Array]:
         """Z F' draws and Z* F' draws, each (remaining columns, draws)."""
         right = _transposed_times(self.remaining, draws)
-        solved = self.solver.solve(right, ROUGH)
+        solved = self.solver.solve(right, ROUGH_TOLERANCE)
         return solved, solved - self.directions @ (self.directions.T @ right)
 
     def leverage_batches(self, batches: Sequence[Batch]) -> tuple[Array, Array]:
@@ -199,7 +199,9 @@ class Sketch:
                 for batch, change in enumerate(changes):
                     in_batch = batch_of_draw == batch
                     meat_u[:, in_batch] += self._change_times(change, u[:, in_batch])
-            v = self.solver.solve(meat_u, ROUGH) + self.directions @ (self.directions.T @ meat_u)
+            v = self.solver.solve(meat_u, ROUGH_TOLERANCE) + self.directions @ (
+                self.directions.T @ meat_u
+            )
             u_parts.append(u)
             v_parts.append(v)
         return np.hstack(u_parts), np.hstack(v_parts)

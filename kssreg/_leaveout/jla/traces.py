@@ -228,7 +228,7 @@ def estimate_sandwiches(
     )
 
 
-def batch_forms(
+def batch_matrices(
     matrix: ImplicitMatrix, jla: JLALeverages, shifts: BatchShifts | None
 ) -> Iterator[tuple[float, ImplicitMatrix]]:
     """Yield each batch's share of the draws, and `matrix` as that batch alone would estimate it.
