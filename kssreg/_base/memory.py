@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from kssreg._base.spill import drop_pages
 from kssreg.errors import KSSError
 
 _ROOT = Path("/")  # of the file system that holds /proc and /sys; tests replace it
@@ -56,9 +57,11 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 def release_memory(rows: int) -> None:
     """Return freed memory to the system after a stage of work, if it was on many `rows`.
 
-    glibc would keep that memory, and a job's limit would count it.
+    glibc would keep that memory, and a job's limit would count it. So it would the pages that the
+    stage read of columns on disk.
     """
     if rows > _TRIM_ROWS:
+        drop_pages()
         with suppress(OSError, AttributeError, TypeError):  # other C libraries lack the call
             ctypes.CDLL(None).malloc_trim(0)
 

@@ -24,25 +24,15 @@ from scipy import sparse
 
 from kssreg._base.arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows, row_dots
 from kssreg._base.caching import Frozen, cached
-from kssreg._base.memory import has_room, require_memory
 from kssreg._base.options import Method
 from kssreg._base.parallel import in_threads
 from kssreg._linalg.cholesky.factor import Cholesky
-from kssreg._linalg.cholesky.symbolic import Symbolic
-from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE, ConjugateGradients
+from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE
 from kssreg._linalg.elimination import Elimination, orthonormal_columns, stack_diagonal
 from kssreg._linalg.orthogonal import orthonormalizer_by_rows
 from kssreg._linalg.products import add_transposed, dense_times, times
 from kssreg._linalg.regressors import CrossProduct, LinearPredictor, Regressors, RowMatrix
-
-Solver = Cholesky | ConjugateGradients
-
-EXACT_COST = 2e12  # flops; "auto" factors R up to here, which is under a minute on two cores
-_FACTOR_COST = 2e5  # flops per entry of R; beyond it, "jla" is quicker by conjugate gradients
-_CHEAP_FACTOR = 2e9  # flops; so small a factor costs next to nothing, whatever the size of R
-_TRIAL_FIRST_COLUMNS = (
-    10_000  # columns of R; beyond it, a trial solve costs much less than finding an order
-)
+from kssreg._linalg.solver import Solver, choose_solver
 
 ABSORBED = 1e-6  # a column of unit length with less than this outside a span lies in that span
 _MOST_GROWTH = 100  # if making the border orthonormal magnifies a column more, much has cancelled
@@ -54,43 +44,6 @@ _NULL_TOLERANCE = 1e-9  # in an entry of a null vector, relative to the coeffici
 _IDENTIFIED_TOLERANCE = 1e-6  # in a function of a null vector, relative to the size of its terms
 _SATURATED_TOLERANCE = 1e-8  # in the residual of a random outcome that has a range of 1
 _SATURATED_DRAWS = 3  # one draw can leave a residual near zero by chance
-
-
-def choose_solver(
-    elimination: Elimination, method: Method, existing: Solver | None = None
-) -> Solver:
-    """The solver for R: its factor if `method` and the factor's cost allow, or else iterations.
-
-    The cost comes from the symbolic factorisation, before anything large is allocated. An
-    `existing` solver is reused if it is of the chosen kind.
-    """
-    factor = existing if isinstance(existing, Cholesky) else None
-    iterative = existing if isinstance(existing, ConjugateGradients) else None
-    if (
-        method == "jla"
-        and elimination.is_laplacian
-        and len(elimination.floor) > _TRIAL_FIRST_COLUMNS
-    ):
-        iterative = iterative or ConjugateGradients.of(elimination)
-        # A graph whose diagonal is preconditioner enough is well connected: its factor is dense.
-        if not iterative.laplacians:
-            return iterative
-    symbolic = elimination.symbolic
-    if method == "exact" and not symbolic.is_finished and factor is None:
-        symbolic = Symbolic(symbolic.upper)  # seek the order again, with no limit on the search
-    memory = symbolic.memory if factor is None else 0.0
-    if method == "exact":
-        require_memory(
-            memory,
-            f"The exact method, with a dense block of {symbolic.dense_block:,} effects,",
-            "Use method='jla' or 'auto', or a machine with more memory.",
-        )
-    else:
-        jla_limit = max(_CHEAP_FACTOR, _FACTOR_COST * symbolic.upper.nnz)
-        limit = EXACT_COST if method == "auto" else jla_limit
-        if symbolic.cost > limit or not has_room(memory):
-            return iterative or ConjugateGradients.of(elimination)
-    return factor or Cholesky(symbolic, elimination.schur, elimination.floor)
 
 
 class System(Frozen):

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import kssreg
 from kssreg import KSSModel, KSSWarning, simulate
 from kssreg._formula.variables import Categorical
-from kssreg._linalg import system
+from kssreg._linalg import solver
 
 from ..designs import AKM, dense_design, fit
 
@@ -64,7 +64,7 @@ def test_threads_that_share_a_result(data, options):
 
 
 def test_earlier_questions_change_no_answer(monkeypatch):
-    monkeypatch.setattr(system, "_FACTOR_COST", 0)
+    monkeypatch.setattr(solver, "_FACTOR_COST", 0)
     data = simulate.panel(30_000, 2_000, move_rate=0.9).assign(sex=lambda d: d.worker % 2)
     fresh, used = (KSSModel.from_formula("y ~ x + sex | worker + firm", data) for _ in range(2))
     assert used.fit(method="exact").nobs == used.nobs

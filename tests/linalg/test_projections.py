@@ -284,7 +284,7 @@ def test_an_order_that_was_given_up_is_finished_for_the_exact_method(village, mo
 
 
 def test_projections_on_a_wide_connected_graph_seek_no_order(village, monkeypatch):
-    monkeypatch.setattr("kssreg._linalg.system._TRIAL_FIRST_COLUMNS", 100)
+    monkeypatch.setattr("kssreg._linalg.solver._TRIAL_FIRST_COLUMNS", 100)
     model = KSSModel.from_formula(AKM, village, leave_out="match")
     drawn = model.fit(method="jla")
     assert drawn.backend == "cg" and "symbolic" not in vars(drawn._estimation.system.elimination)

@@ -24,7 +24,7 @@ from kssreg._linalg.block_diagonal import BlockLayout
 from kssreg._linalg.conjugate_gradients import LANES, ROUGH_TOLERANCE
 from kssreg._linalg.products import add_transposed, times
 from kssreg._linalg.regressors import RowMatrix
-from kssreg._linalg.system import Solver
+from kssreg._linalg.solver import Solver
 
 Batch = tuple[int, int]  # the batch's number, which seeds it; and how many draws it has
 _CSRArrays = tuple[Array, Array, Array]  # row pointer, column indices, values
