@@ -8,6 +8,7 @@ asked for. A *source* is data outside memory, such as a file, of which only some
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import narwhals as nw
@@ -18,7 +19,9 @@ from pandas.api import types
 from kssreg._base.arrays import Array
 from kssreg._base.caching import cached
 from kssreg._base.checks import first_few, suggest
+from kssreg._base.spill import Spill
 from kssreg._data.containers import from_native, plain
+from kssreg._data.sources.opening import as_source
 from kssreg.errors import KSSError
 
 # From pandas 3, a shallow copy is safe from the user's later changes to the original.
@@ -48,6 +51,26 @@ class Frame:
     names: list[Any]
     rows: Array | None = None
     fetch: Callable[[str], pd.Series] | None = None
+    source: Any = None
+    spill: Spill | None = None
+
+    @classmethod
+    def of_source(cls, source: Any, columns: list[str], spill_folder: Any = None) -> "Frame":
+        """All rows of a source, of which `columns` are read now and others when asked for."""
+        frame = cls.of(source.read(columns))
+        return replace(frame, names=source.names, fetch=partial(_fetch, source), source=source)
+
+    def source_state(self) -> dict[str, Any] | None:
+        """Plain values from which `reconnected` reads further columns; None unless from a path."""
+        if self.source is None or self.source.path is None:
+            return None
+        return {"path": self.source.path, "names": self.names}
+
+    def reconnected(self, state: dict[str, Any]) -> "Frame":
+        """These saved rows, able to fetch again. Their labels are their positions in the source."""
+        source = as_source(state["path"])
+        fetch = partial(_fetch, source, rows=self.whole_index.to_numpy())
+        return replace(self, names=state["names"], fetch=fetch, source=source)
 
     @classmethod
     def of(cls, data: Any) -> "Frame":
@@ -170,6 +193,10 @@ class Frame:
                 "rows. Give one value per row, or a column name."
             )
         return plain(pd.Series(array, name=values.name or role))
+
+
+def _fetch(source: Any, name: str, rows: Any = slice(None)) -> pd.Series:
+    return source.read([name])[name].iloc[rows]
 
 
 def as_numbers(values: pd.Series) -> Array | None:

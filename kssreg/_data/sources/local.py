@@ -18,7 +18,7 @@ from kssreg._base.caching import cached
 from kssreg._base.memory import free_memory
 from kssreg._base.parallel import cores
 from kssreg._base.running import bar
-from kssreg._data.frame import Frame
+from kssreg._data.containers import from_native
 from kssreg._data.sources import source
 from kssreg._data.sources.source import Blocks, LocalBlocks, Prepared, Source, scratch
 from kssreg.errors import KSSError
@@ -257,8 +257,8 @@ class PolarsQuery(Queried):
     def read(self, columns: list[str], most: int | None = None) -> pd.DataFrame:
         with self._polars():
             query = self.query.select(columns)
-            frame = Frame.of((query if most is None else query.head(most)).collect())
-        return pd.DataFrame({name: frame.column(name) for name in columns})
+            frame = (query if most is None else query.head(most)).collect()
+        return pd.DataFrame({name: from_native(frame, name) for name in columns})
 
     @contextmanager
     def _relation(self, columns: list[str], folder: Path | None = None) -> Iterator[Any]:
