@@ -230,6 +230,10 @@ class System(Frozen):
                 return coefficients
         return self.coefficients(regressors.weigh(np.ones(self.n)))
 
+    def cell_fit(self, coefficients: Array) -> Array:
+        """X times `coefficients`, with one weighted row for each cell."""
+        return self.x.times(coefficients)
+
     def residual(self, y: Array) -> Array:
         """The residuals M y, for y of shape (n,) or (n, any)."""
         return self.fit(y)[1] if y.ndim == 1 else y - self.project(y)
