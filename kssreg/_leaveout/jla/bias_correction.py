@@ -46,12 +46,15 @@ class JLABlocks:
     least_eigenvalue : (units,) array
         The least eigenvalue of each M_cc. It is 0 if the draws cannot settle the unit, NaN if they
         show it to be singular, and infinite if its block is empty.
+    variances : (layout.size,) array
+        The variance of each of `uncorrected` over seeds. `from_normals` gives zeros.
     """
 
     blocks: Array
     uncorrected: Array
     shifts: list[Array]
     least_eigenvalue: Array
+    variances: Array
 
 
 def from_signs(
@@ -63,6 +66,7 @@ def from_signs(
     `batches`, (2, layout.size), has the first two over one batch, and is overwritten.
     """
     blocks, uncorrected, settled_m = np.empty((3, layout.size))
+    variances = np.empty(layout.size, np.float32)
     for lo in range(0, layout.size, _CHUNK):
         chunk = slice(lo, lo + _CHUNK)
         u2, v2, u4, v4, u2v2 = moments[:, chunk]
@@ -84,12 +88,15 @@ def from_signs(
             batch[0, chunk] = (batch[0, chunk] - u2 * batch[1, chunk] / v2) * scale
         blocks[chunk] = room[chunk] - corrected_m
         uncorrected[chunk] = room[chunk] * np.where(singular, 1, p)
+        variances[chunk] = np.where(singular, 0, room[chunk] ** 2 * variance / draws)
         settled_m[chunk] = np.where(
             singular, np.nan if draws >= _SURE_DRAWS else 0, corrected_m * (m > _DOUBTFUL)
         )
     least_eigenvalue = np.full(len(layout.rank), np.inf)
     least_eigenvalue[layout.owner] = settled_m
-    return JLABlocks(blocks, uncorrected, [batch[0].copy() for batch in batches], least_eigenvalue)
+    return JLABlocks(
+        blocks, uncorrected, [batch[0].copy() for batch in batches], least_eigenvalue, variances
+    )
 
 
 def from_normals(
@@ -129,7 +136,7 @@ def from_normals(
             shift[stack] = _symmetric(
                 factor @ (batch_uu[stack] - odds @ batch_vv[stack]) @ vv_inverse
             )
-    return JLABlocks(blocks, blocks, shifts, least_eigenvalue)
+    return JLABlocks(blocks, blocks, shifts, least_eigenvalue, np.zeros(layout.size, np.float32))
 
 
 def _symmetric(stack: Array) -> Array:

@@ -169,6 +169,8 @@ class JLALeverages(Frozen):
         self.blocks = blocks
         self.uncorrected_blocks = blocks.copy()
         self.shifts = estimates.shifts
+        self.block_variances = np.zeros(len(blocks), np.float32)  # over seeds, where drawn
+        self.block_variances[estimated] = estimates.variances
         self.blocks[estimated] += estimates.blocks
         self.uncorrected_blocks[estimated] += estimates.uncorrected
 
@@ -238,10 +240,10 @@ class JLALeverages(Frozen):
         with bar(len(tasks), "Solving for leverages") as advance:
             for places, values in pool.map(Sketch.exact_rows, tasks):
                 blocks[places] = uncorrected[places] = values
-                for shift in estimates.shifts:
+                for shift in (*estimates.shifts, estimates.variances):
                     shift[places] = 0
                 advance(1)
-        return JLABlocks(blocks, uncorrected, estimates.shifts, least)
+        return JLABlocks(blocks, uncorrected, estimates.shifts, least, estimates.variances)
 
     def leave_out_change(self, batch: int, residual: Array) -> Array:
         """How one batch alone would change the leave-out residuals. In and out are in `basis`."""

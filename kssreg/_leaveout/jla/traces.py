@@ -153,9 +153,9 @@ class TraceBatches:
 
     def of_columns(self, u: Array, v: Array) -> Array:
         """The leverages' noise in the batches' traces, for the A with S⁻¹ A S⁻¹ = u v'."""
-        basis, x = self.shifts.jla.basis, self.system.x
-        first = basis @ x.times(u)
-        return self.shifts.paired(first, first if v is u else basis @ x.times(v))
+        basis, fit = self.shifts.jla.basis, self.system.cell_fit
+        first = basis @ fit(u)
+        return self.shifts.paired(first, first if v is u else basis @ fit(v))
 
     def of_border(self, partner: Array) -> Array:
         """The leverages' noise in the batches' traces, for the border's part of S⁻¹ A S⁻¹.
@@ -172,7 +172,7 @@ class TraceBatches:
         """X S⁻¹ functions' in the basis of the shifts, (basis vectors, functions)."""
         release_memory(self.system.n)
         solved = self.system.solve(functions.toarray().T, _ERROR_TOLERANCE)
-        return self.shifts.jla.basis @ self.system.x.times(solved)
+        return self.shifts.jla.basis @ self.system.cell_fit(solved)
 
 
 @dataclass(frozen=True, eq=False)
