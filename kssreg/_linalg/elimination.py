@@ -129,6 +129,16 @@ class Elimination(Reduction):
         return Symbolic(self.pattern.upper, _PATIENCE)
 
     @property
+    def schur_diagonal(self) -> Array:
+        """The diagonal of R, (remaining columns,)."""
+        return self.schur[self.pattern.upper.indptr[:-1]]
+
+    @property
+    def product_size(self) -> int:
+        """About how many entries a product with R reads."""
+        return self.pattern.upper.nnz
+
+    @property
     def x(self) -> Sparse:
         """The weighted solved columns in the internal basis, with n rows; rebuilt if not kept."""
         return self._build_columns()[0] if self._x is None else self._x
