@@ -29,6 +29,9 @@ from kssreg.errors import KSSError
 Piece = dict[str, bool]  # for each categorical factor: True if in full, False if as contrasts
 
 _BYTES_PER_COEFFICIENT = 300.0  # a rough allowance for listing one, label included
+# Of one term, whose atoms double with each. Merging them is slow, and absorbed terms are spared it.
+_MOST_CATEGORICALS = 9
+_MOST_ABSORBED_CATEGORICALS = 20
 
 
 def subsets(items: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
@@ -58,6 +61,7 @@ class Coding(Frozen):
         covered: set[tuple[frozenset[str], frozenset[str]]] = set()  # (numeric factors, atom)
         self.pieces: dict[Term, list[Piece]] = {}
         for term in sorted(terms, key=lambda term: not term.absorbed):
+            _require_few_categoricals(term, len(spec.categoricals(term)))
             pieces = []
             for atom in subsets(spec.categoricals(term)):
                 if (key := (self._numeric_factors(term), frozenset(atom))) not in covered:
@@ -178,12 +182,16 @@ class Coding(Frozen):
 
     def matrix(self, n: int) -> Sparse:
         """The design matrix whose coefficients are `params`, (n, count), on the `n` rows."""
+        columns = [self.term_matrix(term, n) for term in self.pieces]
+        return csr(sparse.hstack([csr((n, 0)), *columns], format="csr"))
+
+    def term_matrix(self, term: Term, n: int) -> Sparse:
+        """One term's columns of the design matrix, (n, its coefficients)."""
+        self.require_affordable(term)
         columns = [csr((n, 0))]
-        for term, pieces in self.pieces.items():
-            self.require_affordable(term)
-            for piece in pieces:
-                parts = (self._factor_columns(f, piece.get(f)) for f in self.widths(term, piece))
-                columns.append(reduce(_row_products, parts, csr(np.ones((n, 1)))))
+        for piece in self.pieces[term]:
+            parts = (self._factor_columns(f, piece.get(f)) for f in self.widths(term, piece))
+            columns.append(reduce(_row_products, parts, csr(np.ones((n, 1)))))
         return csr(sparse.hstack(columns, format="csr"))
 
     def _factor_columns(self, factor: str, is_full: bool | None) -> Sparse:
@@ -197,6 +205,16 @@ class Coding(Frozen):
         if is_full:
             return selection(variable.codes, len(variable.levels))
         return self.contrast_matrix(factor)[variable.codes]
+
+
+def _require_few_categoricals(term: Term, count: int) -> None:
+    """Refuse a term with `count` categorical factors if it has too many atoms to list."""
+    limit = _MOST_ABSORBED_CATEGORICALS if term.absorbed else _MOST_CATEGORICALS
+    if count > limit:
+        raise KSSError(
+            f"The term {term.label} has {count} categorical factors, and the limit is {limit}. "
+            "Make one column of their combinations."
+        )
 
 
 def _merge(pieces: list[Piece]) -> list[Piece]:

@@ -18,6 +18,7 @@ from formulaic import Formula
 
 from kssreg._formula.expressions import Expression, label_of
 from kssreg._formula.hints import expression_notes
+from kssreg._formula.size import exponent, require_few_terms, too_large
 from kssreg._formula.term import Term
 from kssreg._formula.tokens import (
     QUOTED,
@@ -34,6 +35,7 @@ from kssreg.errors import KSSError
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 # fixest's level[with], for intercepts and slopes, and level[[only]], for slopes alone.
 _SLOPES = re.compile(r"(?P<level>.+?)\[(?:\[(?P<only>.+)\]|(?P<with>.+))\]", re.DOTALL)
+_LONGEST_POWER = 20_000  # characters of a power written out, which powers of powers multiply
 _EXAMPLE = "'y ~ C(worker) + C(firm) + x'"
 
 
@@ -253,6 +255,7 @@ class _Reader:
 
     def expand(self, tokens: list[Token], is_after_bar: bool) -> list[tuple[str, ...]]:
         """Expand tokens into terms, each as the texts of its operands; () is the intercept."""
+        require_few_terms(tokens, self.dot_columns)
         stand_ins: dict[str, str] = {}
         algebra = self._algebra(tokens, is_after_bar, stand_ins)
         texts = {stand_in: text for text, stand_in in stand_ins.items()}
@@ -280,22 +283,24 @@ class _Reader:
                 )
             if isinstance(token, str):
                 self._note_arithmetic(before, token, after)
-                if token == "^" and is_after_bar and not _exponent(after):
+                if token == "^" and is_after_bar and not exponent(after):
                     words.append(":")  # fixest's firm^year
                 elif token not in ("^", "**"):
                     words.append(token)
-                elif not words or isinstance(before, str) or not _exponent(after):
+                elif not words or isinstance(before, str) or not exponent(after):
                     raise KSSError(
                         f"In {self.formula!r}, {token} must have terms before it and a whole "
                         "number after it. For the cells of two factors, write C(firm):C(year); for "
                         "a power, I(x**0.5)."
                     )
-            elif before in ("^", "**") and (power := _exponent(token)):
+            elif before in ("^", "**") and (power := exponent(token)):
                 # Write t**3 as t + t:t + t:t:t, so that the terms come in statsmodels' order. A
                 # power beyond the number of operands adds nothing.
                 products = [words[-1]]
-                for _ in range(min(power, len(stand_ins)) - 1):
+                for _ in range(min(power, len(set(re.findall(r"v\d+", words[-1])))) - 1):
                     products.append(f"{words[-1]}:({products[-1]})")
+                    if sum(map(len, products)) > _LONGEST_POWER:
+                        raise too_large()
                 words[-1] = f"({' + '.join(products)})"
             elif isinstance(token, list):
                 words.append(f"({self._algebra(token, is_after_bar, stand_ins)})")
@@ -319,7 +324,7 @@ class _Reader:
             return
         if (
             operator in ("^", "**")
-            and _exponent(after) > 1
+            and exponent(after) > 1
             and before
             and len(operands([before])) == 1
         ):
@@ -344,10 +349,3 @@ class _Reader:
                     f"In a formula, - removes a term, and {after.text} is not one. For a "
                     f"difference, write I(x - {after.text})."
                 )
-
-
-def _exponent(token: Token | None) -> int:
-    """The whole number that a token is, as an exponent; 0, which is none, for any other token."""
-    if isinstance(token, Operand) and re.fullmatch("[0-9]{1,9}", token.text):
-        return int(token.text)
-    return 0
