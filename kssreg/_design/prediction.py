@@ -157,6 +157,9 @@ def _from_frame(
             new: Variable = evaluator.categorical(factor, frame.indexed(factor), {})
         else:
             new = evaluator.factor(factor, is_column_name, fitted.state)
+        if isinstance(fitted, Numeric) and isinstance(new, Categorical) and new.is_boolean:
+            by_code = np.append(new.levels.to_numpy(float), np.nan)  # the code -1 picks NaN
+            new = replace(fitted, values=by_code[new.codes, None])
         if type(new) is not type(fitted):
             kind = "numbers" if isinstance(fitted, Numeric) else "categories"
             raise KSSError(f"{factor} held {kind} in the fit, but not in the new data. Convert it.")

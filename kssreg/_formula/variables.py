@@ -120,7 +120,7 @@ class Categorical:
     coding : object or None
         The contrast that the formula asked for, as patsy's or formulaic's object or class or as a
         matrix; or the `Contrast` that it came to. None is treatment coding from the first level.
-    flag : bool
+    is_boolean : bool
         Whether the factor is a boolean that is not wrapped in C().
     state : dict
         What transforms in the expression fitted, by the text of each call, for `predict` to replay.
@@ -139,9 +139,12 @@ class Categorical:
         return self.codes < 0
 
     def find(self, values: pd.Index) -> Array:
-        """The code of each of `values`, or -1 for one that is no level."""
+        """The code of each of `values`, or -1 for one that is no level. True equals 1."""
+        levels = self.levels
+        if (levels.inferred_type == "boolean") != (values.inferred_type == "boolean"):
+            levels, values = _booleans_as_integers(levels), _booleans_as_integers(values)
         with _LOOKUP_LOCK:
-            return self.levels.get_indexer(values)
+            return levels.get_indexer(values)
 
     def codes_of(self, other: "Categorical") -> Array:
         """The rows of `other` coded by these levels; -1 for a missing value or any other level."""
@@ -217,6 +220,11 @@ class Categorical:
             f"The base level {level_name(base)} of {self.name} is not in the estimation sample, "
             f"perhaps because it was pruned. {suggest(base, self.levels[:_MOST_SUGGESTED])}"
         )
+
+
+def _booleans_as_integers(levels: pd.Index) -> pd.Index:
+    """Boolean levels as 0 and 1, which pandas does not match with them; others as they are."""
+    return levels.astype(int) if levels.inferred_type == "boolean" else levels
 
 
 def _misfit_error(name: str, size: int) -> KSSError:
