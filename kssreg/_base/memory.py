@@ -1,10 +1,12 @@
 """Measure free memory, and refuse work that would not fit in it before it starts.
 
-Sizes are in bytes. On Linux, containers and job schedulers limit memory through *cgroups*, which
-the machine's own figure of free memory does not reflect.
+Sizes are in bytes. On Linux, containers and job schedulers limit memory through *cgroups* or
+`ulimit`, which the machine's own figure of free memory does not reflect.
 """
 
 import ctypes
+import re
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -28,10 +30,34 @@ _GB = 1e9
 
 
 def free_memory() -> float:
-    """The bytes that can be allocated at this moment, within any cgroup's limit."""
+    """The bytes that can be allocated at this moment, within the limits of cgroups and `ulimit`."""
     available = float(psutil.virtual_memory().available)
-    resident = psutil.Process().memory_info().rss
-    return min([available, *(limit - resident for limit in _cgroup_limits(_ROOT))])
+    in_use = _sizes_in_use(_ROOT)
+    # The system takes back the pages of mapped files, such as spilled columns, when it needs them.
+    resident = psutil.Process().memory_info().rss - in_use.get("RssFile", 0)
+    within_cgroups = [limit - resident for limit in _cgroup_limits(_ROOT)]
+    return min([available, *within_cgroups, *_room_within_ulimits(in_use)])
+
+
+def _sizes_in_use(root: Path) -> dict[str, int]:
+    """This process's sizes, by Linux's names for them; none on other systems."""
+    try:
+        status = (root / "proc/self/status").read_text(errors="replace")
+    except OSError:
+        return {}
+    sizes = re.findall(r"^(\w+):\s+(\d+) kB$", status, re.MULTILINE)
+    return {name: 1024 * int(kilobytes) for name, kilobytes in sizes}
+
+
+def _room_within_ulimits(in_use: dict[str, int]) -> Iterator[int]:
+    """The room under `ulimit -v`, which counts mapped files, and `ulimit -d`, which does not."""
+    if sys.platform == "linux":  # Windows has no such limits, and macOS does not enforce them
+        import resource
+
+        for kind, size_name in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            limit, _ = resource.getrlimit(kind)
+            if limit != resource.RLIM_INFINITY:
+                yield max(limit - in_use.get(size_name, 0), 0)
 
 
 def _cgroup_limits(root: Path) -> Iterator[int]:
