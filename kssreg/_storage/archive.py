@@ -15,21 +15,20 @@ import json
 import os
 import re
 import uuid
-import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from pathlib import Path
-from typing import IO, Any, Literal
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from kssreg._base.arrays import Array, csr
+from kssreg._base.drafts import PathLike, replacing
 from kssreg.errors import KSSError
 
 FORMAT_VERSION = 2  # a change of format raises it, and adds a step to `migration.py`
 
+_KEYS_OF_EVERY_FIT = {"settings", "cov_type", "use_t", "formula", "report"}
 _ColumnKind = Literal["plain", "category", "zoned", "masked", "objects"]
 
 
@@ -37,34 +36,16 @@ class Unsupported(KSSError):
     """A value that the file format cannot hold."""
 
 
-def write(tree: Any, target: Any) -> None:
-    """Save a tree to `target`, which is a path or an open binary file."""
+def write(tree: Any, target: Any, inputs: Iterable[PathLike] = ()) -> None:
+    """Save a tree to `target`: an open binary file, or a path that is none of `inputs`."""
     arrays: dict[str, Any] = {}
     manifest = {"package": "kssreg", "format_version": FORMAT_VERSION, "tree": pack(tree, arrays)}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), np.uint8)
     if hasattr(target, "write"):
         np.savez(target, **arrays)
         return
-    with replacing(target) as file:
+    with replacing(target, inputs) as file:
         np.savez(file, **arrays)
-
-
-@contextmanager
-def replacing(target: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Open a temporary file that replaces `target` only once it is whole, so that a failure leaves
-    any old file as it was."""
-    path = Path(target).resolve()
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("wb") as file:
-            if path.exists():  # keep its permissions, as it may hold confidential rows
-                draft.chmod(path.stat().st_mode)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def read(source: Any) -> tuple[Any, int]:
@@ -77,9 +58,16 @@ def read(source: Any) -> tuple[Any, int]:
         arrays = np.load(source, allow_pickle=False)
         manifest = json.loads(arrays["manifest"].tobytes())
         version = manifest["format_version"]
+        if manifest["package"] != "kssreg" or type(version) is not int or version < 1:
+            raise ValueError("The manifest is another program's.")
         if version <= FORMAT_VERSION:
-            return _unpack(manifest["tree"], arrays), version
-    except (ValueError, KeyError, IndexError, EOFError, zipfile.BadZipFile) as error:
+            tree = _unpack(manifest["tree"], arrays)
+            if not tree.keys() >= _KEYS_OF_EVERY_FIT:
+                raise ValueError("The tree is not that of a fit.")
+            return tree, version
+    except MemoryError:
+        raise
+    except Exception as error:  # NumPy, zipfile, json and pandas each have errors of their own
         raise KSSError(
             f"{name} is damaged, or was not written by KSSResults.save. Save the results again; "
             "a pickle opens with pickle.load."
@@ -214,6 +202,8 @@ _PACKERS: list[tuple[type, str, Callable[[Any], Any]]] = [
     (datetime.date, "date", lambda v: [v.isoformat()]),
     (datetime.timedelta, "timedelta", lambda v: [pd.Timedelta(v).value]),
     (decimal.Decimal, "decimal", lambda v: [str(v)]),
+    (datetime.time, "time", lambda v: [v.isoformat()]),
+    (uuid.UUID, "uuid", lambda v: [v.hex]),
     (bytes, "bytes", lambda v: [v.hex()]),
 ]
 # For each kind, the function that rebuilds a value from its unpacked contents.
@@ -236,6 +226,8 @@ _UNPACKERS: dict[str, Callable[..., Any]] = {
     "date": datetime.date.fromisoformat,
     "timedelta": pd.Timedelta,
     "decimal": decimal.Decimal,
+    "time": datetime.time.fromisoformat,
+    "uuid": uuid.UUID,
     "bytes": bytes.fromhex,
     "csr": lambda data, indices, indptr, *shape: csr((data, indices, indptr), shape),
 }
