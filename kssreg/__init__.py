@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from kssreg._api.convert import from_statsmodels
     from kssreg._api.difference import Difference
     from kssreg._api.groups import EffectComparison, compare_effects
+    from kssreg._api.jive_model import JIVEModel
+    from kssreg._api.jive_results import JIVEResults
     from kssreg._api.mobility import EventStudy, LimitedMobility
     from kssreg._api.model import KSSModel
     from kssreg._api.outcomes import OutcomeComparison, compare_outcomes
@@ -42,6 +44,8 @@ __all__ = [
     "Difference",
     "EffectComparison",
     "EventStudy",
+    "JIVEModel",
+    "JIVEResults",
     "KSSError",
     "KSSModel",
     "KSSResults",
@@ -72,6 +76,8 @@ _MODULE_OF = {
     "Difference": "._api.difference",
     "EffectComparison": "._api.groups",
     "compare_effects": "._api.groups",
+    "JIVEModel": "._api.jive_model",
+    "JIVEResults": "._api.jive_results",
     "EventStudy": "._api.mobility",
     "LimitedMobility": "._api.mobility",
     "KSSModel": "._api.model",

@@ -10,15 +10,16 @@ from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from kssreg._api.monte_carlo import MonteCarlo, monte_carlo
 from kssreg._base.arrays import Array
-from kssreg._base.checks import require_choice
+from kssreg._base.checks import require_choice, require_count
 from kssreg._registers import SIZES, RegisterSize
 from kssreg._registers import blocks as register_blocks
 from kssreg.errors import KSSError
 
-__all__ = ["MonteCarlo", "monte_carlo", "panel", "register", "stochastic_blocks", "truth"]
+__all__ = ["MonteCarlo", "cases", "monte_carlo", "panel", "register", "stochastic_blocks", "truth"]
 
 VariancePattern = Literal["size", "firm", "constant"]
 
@@ -32,6 +33,11 @@ _SIZE_PREMIUM = 0.04  # the slope of psi on the log of the firm's size
 _LOG_VARIANCE_SD = 0.8  # of the log error variance over firms, under variance="firm"
 _OLDER_SHARE = 0.5
 _FIRST_YEAR = 2000
+
+# The made-up courts of `cases`.
+_JUDGES_PER_COURT = 20
+_MOST_LENIENCY = 0.4  # with the cells' part, a chance of treatment then stays between 0 and 1
+_CELL_CHANCE = 0.1  # the most that a cell adds to that chance, or takes from it
 
 
 def panel(
@@ -237,3 +243,53 @@ def truth(data: pd.DataFrame) -> pd.Series:
         "corr(worker, firm)": covariance / np.sqrt(var_worker * var_firm),
     }
     return pd.Series(components, name="truth")
+
+
+def cases(
+    judges: int = 200,
+    cases_per_judge: int = 30,
+    *,
+    leniency: float = 0.3,
+    session_size: int = 1,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """Simulate cases that are assigned to judges, for `JIVEModel`. The mean effect is 1.
+
+    Within a cell, a court in one period, each session of cases goes to a random judge of the court.
+    Cases that are likely to be treated have worse outcomes anyway, so OLS is too low.
+
+    Parameters
+    ----------
+    judges, cases_per_judge : int
+    leniency : float
+        The most that a judge adds to the chance of treatment, or takes from it; up to 0.4.
+    session_size : int
+        The number of cases that are assigned together. Their errors are correlated.
+    seed : int
+
+    Returns
+    -------
+    DataFrame
+        The columns are y, treated, judge, cell, session, the control x, and age, which is balanced.
+    """
+    require_count("judges", judges, 2)
+    require_count("cases_per_judge", cases_per_judge, 1)
+    require_count("session_size", session_size, 1, cases_per_judge)
+    if not 0 <= leniency <= _MOST_LENIENCY:
+        raise KSSError(f"leniency={leniency!r} must lie between 0 and {_MOST_LENIENCY}.")
+    rng = np.random.default_rng(seed)
+    n = judges * cases_per_judge
+    session = np.arange(n) // session_size
+    n_sessions = session[-1] + 1
+    periods = cases_per_judge // session_size  # a judge has one session a period, on average
+    judge = (np.arange(n_sessions) * judges // n_sessions)[session]
+    cell = judge // _JUDGES_PER_COURT * periods + rng.integers(periods, size=n_sessions)[session]
+    cell_effect = rng.uniform(-1, 1, cell.max() + 1)[cell]
+    chance = 0.5 + _CELL_CHANCE * cell_effect + rng.uniform(-leniency, leniency, judges)[judge]
+    # What the judge sees and we do not: standard normal, and half shared within a session.
+    merit = (rng.standard_normal(n_sessions)[session] + rng.standard_normal(n)) / np.sqrt(2)
+    treated = (special.ndtr(merit) < chance).astype(int)
+    x, effect, noise = rng.standard_normal((3, n))
+    y = (1 + effect / 2) * treated + (cell_effect + x + merit + noise) / 2
+    columns = {"y": y, "treated": treated, "judge": judge, "cell": cell, "session": session}
+    return pd.DataFrame({**columns, "x": x, "age": rng.integers(18, 70, n)})

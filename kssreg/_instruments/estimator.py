@@ -1,0 +1,172 @@
+"""OLS, 2SLS and UJIVE for one outcome, with their standard errors and the first stage's strength.
+
+Y is the outcome and D the treatment. M_W takes residuals on the controls, M on the controls and the
+instruments, and H = M_W - M. Each estimator is z'Y / z'D, with z = A D for a matrix of its own:
+M_W for OLS, H for 2SLS, and for Kolesár's UJIVE the leave-out G, which is H with no diagonal
+blocks. A *unit* is the row or cluster that is left out at a time.
+
+With u = Y - βD, the estimate's error is z'u / z'D. The variance of z'u is estimated by the sum of
+the squares of the units' *scores*. Row by row, those are
+
+    z ∘ M_W u                if the effect is the same for all;
+    z ∘ M_W u + M D ∘ A'u    if it is not, so that the instruments predict u.
+
+Vectors have a value for each of the n rows, times the root of any weights.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kssreg._base.arrays import Array, dot
+from kssreg._design.fit_options import FitOptions
+from kssreg._instruments.first_stage import FirstStage, Residuals, centred
+from kssreg._instruments.problem import InstrumentProblem
+from kssreg._instruments.weak import WEAK_STRENGTH, RobustTest
+from kssreg.errors import KSSError
+
+NEGLIGIBLE_SIMULATION = 0.1  # of the standard error; it then adds under 1% to the variance
+_DRAW_GROWTH = 4  # halves the simulation error
+_MOST_DRAWS = 4096  # where the search stops, and leaves a note
+_NO_FIRST_STAGE = 1e-12  # z'D under this share of the treatment's residual variance is rounding
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One estimator's effect of the treatment."""
+
+    coef: float  # β̂
+    se: float  # its standard error, if the effect may differ between people
+    se_homogeneous: float  # and if it may not
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """All the numbers of one outcome's fit.
+
+    Attributes
+    ----------
+    ols, tsls, ujive : Estimate
+        The three estimators.
+    robust : RobustTest
+        UJIVE's test for a weak first stage.
+    strength : float
+        z'D over its standard error. It is about 0 if the instruments are irrelevant.
+    effective_f : float
+        D'HD over the part of it that is noise. It is about 1 if they are.
+    partial_r2 : float
+        z'D / D'M_W D: the share of D's variance, net of the controls, that they truly explain.
+    mc_error : float
+        The standard error that random projections give UJIVE; 0 if the fit is exact.
+    """
+
+    ols: Estimate
+    tsls: Estimate
+    ujive: Estimate
+    robust: RobustTest
+    strength: float
+    effective_f: float
+    partial_r2: float
+    mc_error: float
+
+    @property
+    def is_weak(self) -> bool:
+        """Whether the first stage is too weak for UJIVE to be about normal."""
+        return not self.strength >= WEAK_STRENGTH
+
+
+def fit_to_tolerance(
+    problem: InstrumentProblem, options: FitOptions
+) -> tuple[FirstStage, Residuals, Estimates]:
+    """The first stage, and the residuals and estimates of the model's outcome. Unless the caller
+    fixed them, the draws of any random projections rise until their error is negligible."""
+    fixed_draws = options.draws is not None
+    while True:
+        stage = FirstStage.of(problem, options)
+        outcome = stage.factored.sample.spec.outcome
+        y = stage.residuals(outcome.values[:, 0], outcome.labels[0])
+        estimates = estimate(stage, y, options.center)
+        draws = stage.draws or _MOST_DRAWS
+        is_negligible = estimates.mc_error <= NEGLIGIBLE_SIMULATION * estimates.ujive.se
+        if fixed_draws or is_negligible or draws >= _MOST_DRAWS:
+            return stage, y, estimates
+        options = replace(options, draws=min(_DRAW_GROWTH * draws, _MOST_DRAWS))
+        del stage, y  # free these projections before the next are made
+
+
+def estimate(stage: FirstStage, y: Residuals, center: bool) -> Estimates:
+    """The three estimates for the outcome `y`.
+
+    z is orthogonal to the controls only on average, so UJIVE moves if a constant is added to Y.
+    With `center`, Y and D are taken less their means, and it does not.
+    """
+    d, z = stage.treatment, stage.instrument
+    if center:
+        if not stage.controls_hat.system.spans_constant:
+            raise KSSError("center=True needs an intercept among the controls. Add one.")
+        y, d = (replace(v, values=centred(v.values, stage.hat.system)) for v in (y, d))
+    explained, variation = dot(z, d.values), dot(d.on_controls, d.on_controls)
+    if abs(explained) <= _NO_FIRST_STAGE * variation:
+        raise KSSError(
+            "The instruments explain none of the treatment, so there is no estimate. Use others."
+        )
+    coef = dot(z, y.values) / explained
+    u = y.less(coef, d)
+    noise_scores = [d.on_all * stage.transposed_times(v) for v in (u, d)]
+    ujive = _with_errors(stage, coef, explained, z * u.on_controls, noise_scores[0])
+
+    # The robust test errs on the safe side in two ways. It undoes the shrinking of the residuals by
+    # the controls. And it adds the variance that the noise of one more instrument would bring:
+    # with two or three instruments, the scores can all be near zero by chance.
+    sums = stage.hat.solved_units.sums
+    scores = [sums(z * stage.restored(v) + s) for v, s in zip((u, d), noise_scores, strict=True)]
+    noise = _noise_per_instrument(stage, u, d)
+    covariance = np.array([[dot(a, b) for a in scores] for b in scores])
+    covariance += noise[1, 1] * noise + np.outer(noise[1], noise[1])
+
+    fitted = d.explained
+    with np.errstate(divide="ignore"):  # the instruments may determine the treatment
+        effective_f = dot(fitted, fitted) / (stage.rank * noise[1, 1])
+    return Estimates(
+        ols=_ols(stage, y, d),
+        tsls=_tsls(stage, y, d),
+        ujive=ujive,
+        robust=RobustTest(coef, covariance / explained**2),
+        strength=float(explained / np.sqrt(covariance[1, 1])),
+        effective_f=float(effective_f),
+        partial_r2=explained / variation,
+        mc_error=stage.simulation_error(u.values) / abs(explained),
+    )
+
+
+def _ols(stage: FirstStage, y: Residuals, d: Residuals) -> Estimate:
+    z = d.on_controls
+    coef = dot(z, y.on_controls) / dot(z, z)
+    return _with_errors(stage, coef, dot(z, z), z * (y.on_controls - coef * z), 0.0)
+
+
+def _tsls(stage: FirstStage, y: Residuals, d: Residuals) -> Estimate:
+    z = d.explained
+    coef = dot(z, y.on_controls) / dot(z, z)
+    u = y.less(coef, d)
+    return _with_errors(stage, coef, dot(z, z), z * u.on_controls, d.on_all * u.explained)
+
+
+def _with_errors(
+    stage: FirstStage, coef: float, denominator: float, scores: Array, further: Array | float
+) -> Estimate:
+    """An estimate from its rows' `scores`, and the `further` ones of effects that differ."""
+    sums = stage.hat.solved_units.sums
+    se, se_homogeneous = (
+        float(np.linalg.norm(sums(rows)) / abs(denominator)) for rows in (scores + further, scores)
+    )
+    return Estimate(coef, se, se_homogeneous)
+
+
+def _noise_per_instrument(stage: FirstStage, *variables: Residuals) -> Array:
+    """The covariance matrix of the errors that one instrument's fit of the `variables` picks up."""
+    own_parts = [stage.own_part(variable) for variable in variables]
+    products = np.array([[dot(v.on_all, part) for v in variables] for part in own_parts])
+    # Under clusters or random projections, the products need not be a covariance exactly.
+    values, vectors = np.linalg.eigh((products + products.T) / (2 * stage.rank))
+    return (vectors * np.maximum(values, 0)) @ vectors.T

@@ -1,0 +1,70 @@
+"""UJIVE, 2SLS and OLS by dense algebra, read literally. It shares no code with the package."""
+
+import numpy as np
+import pandas as pd
+
+
+def dummies(*columns):
+    return pd.get_dummies(pd.Series(list(zip(*columns, strict=True)))).to_numpy(float)
+
+
+def hat(x):
+    return x @ np.linalg.pinv(x, rcond=1e-10)
+
+
+def ujive(y, d, z, w, weights=None, clusters=None, center=False):
+    """The table of the three estimators; and UJIVE's robust t statistic, as a function."""
+    n = len(y)
+    weights = np.ones(n) if weights is None else np.asarray(weights, float)
+    clusters = np.arange(n) if clusters is None else np.asarray(clusters)
+    y, d = np.asarray(y, float), np.asarray(d, float)
+    if center:
+        y, d = (v - np.average(v, weights=weights) for v in (y, d))
+    root = np.sqrt(weights)
+    y, d, z, w = root * y, root * d, root[:, None] * z, root[:, None] * w
+    m, m_w = np.eye(n) - hat(np.hstack([z, w])), np.eye(n) - hat(w)
+    h = m_w - m
+    ratio, scaling = np.zeros((2, n, n))
+    for cluster in np.unique(clusters):
+        block = np.ix_(clusters == cluster, clusters == cluster)
+        ratio[block] = h[block] @ power(m[block], -1)
+        scaling[block] = power(m_w[block], -0.5)
+    g = h - ratio @ m
+    assert np.abs(g[clusters[:, None] == clusters]).max() < 1e-7, "a cluster predicts itself"
+    members = dummies(clusters).T
+
+    table = {}
+    for name, a in {"OLS": m_w, "2SLS": h, "UJIVE": g}.items():
+        coef = (a @ d) @ y / ((a @ d) @ d)
+        u = y - coef * d
+        plain = (m_w @ u) * (a @ d)
+        further = 0 if name == "OLS" else (a.T @ u) * (m @ d)
+        errors = [np.linalg.norm(members @ s) / abs((a @ d) @ d) for s in (plain + further, plain)]
+        table[name] = [coef, *errors]
+
+    def statistic(u):
+        scores = members @ ((scaling @ m_w @ u) * (g @ d) + (g.T @ u) * (m @ d))
+        residuals = m @ np.column_stack([u, d])
+        noise = residuals.T @ (ratio + ratio.T) @ residuals / (2 * np.trace(h))
+        return (g @ d) @ u / np.sqrt(scores @ scores + noise[0, 0] * noise[1, 1] + noise[0, 1] ** 2)
+
+    frame = pd.DataFrame(table, ["coef", "se", "se_homogeneous"]).T
+    return frame, lambda value: statistic(d if value is None else y - value * d)
+
+
+def power(block, exponent):
+    """A power of a symmetric matrix, on its range."""
+    values, vectors = np.linalg.eigh(block)
+    kept = values > 1e-9
+    return vectors[:, kept] * values[kept] ** exponent @ vectors[:, kept].T
+
+
+def refitted_instrument(d, z, w, clusters):
+    """D less its prediction from the other clusters, taken off D; each net of the controls."""
+    x, m_w = np.hstack([z, w]), np.eye(len(d)) - hat(w)
+    instrument = m_w @ d
+    for cluster in np.unique(clusters):
+        inside = clusters == cluster
+        error = d[inside] - x[inside] @ np.linalg.lstsq(x[~inside], d[~inside], rcond=None)[0]
+        instrument[inside] -= m_w[np.ix_(inside, inside)] @ error
+    return instrument
