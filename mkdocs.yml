@@ -45,6 +45,7 @@ nav:
       - tables.md
       - intervals.md
       - tests.md
+      - instruments.md
       - output.md
       - large-data.md
   - Background:
