@@ -79,7 +79,7 @@ def leverages(results: KSSResults, ax: Any = None) -> Any:
     -------
     matplotlib.figure.Figure
     """
-    leverage = results.leverage.to_numpy()
+    leverage = analysis_of(results).estimation.main.hat.leverage
     is_mover = analysis_of(results).estimation.sample.is_mover  # by row; None without two effects
     if is_mover is None or is_mover.all():
         return figures.leverages({"all rows": leverage}, ax)

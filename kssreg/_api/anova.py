@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import patsy
 
+from kssreg._api.analysis import Analysis
 from kssreg._base.arrays import Array, dot
-from kssreg._components.estimation import Estimation
 from kssreg._formula.coding import Coding
 from kssreg._formula.specification import Term
 from kssreg._inference.restrictions.restricted import smaller_system
@@ -40,6 +40,10 @@ class TermLayout:
         ]
         self.term_names = [term.label for term in coding.spans]
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """patsy's terms refuse to be pickled, so they are made again."""
+        return type(self), (self._coding,)
+
     @property
     def design_info(self) -> "TermLayout":
         """The layout itself: statsmodels unwraps whatever is not of patsy's own class."""
@@ -59,14 +63,14 @@ class TermLayout:
     get_slice = slice
 
 
-def sequential_squares(estimation: Estimation) -> Array:
+def sequential_squares(analysis: Analysis) -> Array:
     """Each term's sequential sum of squares, in the term's first column; shape (len(params),).
 
     That is the fall in the residual sum of squares when the term joins the absorbed terms and the
     terms before it. Each term costs a fit. A term's other columns hold 0.
     """
-    estimation.require_rows("anova_lm")
-    spec, coding = estimation.design.spec, estimation.sample.coding
+    estimation, coding = analysis.estimation, analysis.parameters.coding
+    spec = estimation.design.spec
     weighted_y = estimation.system.regressors.weigh(estimation.design.y)
     squares = np.zeros(coding.count)
 
@@ -77,7 +81,7 @@ def sequential_squares(estimation: Estimation) -> Array:
         residual = smaller_system(estimation, smaller_spec).residual(weighted_y)
         return dot(residual, residual)
 
-    included = [term for term in spec.terms if term.absorbed]
+    included = [term for term in spec.terms if term not in coding.spans]
     ssr_before = residual_squares(included)
     for term, span in coding.spans.items():
         included.append(term)
@@ -99,8 +103,8 @@ class with_squares:
     ----------
     method : callable
         The method to decorate.
-    estimation_of : callable
-        Takes the results to their `Estimation`.
+    analysis_of : callable
+        Takes the results to their `Analysis`.
     results : KSSResults, optional
         The results that this copy is bound to. The copy on the class has None.
     """
@@ -108,21 +112,23 @@ class with_squares:
     def __init__(
         self,
         method: Callable[..., Any],
-        estimation_of: Callable[[Any], Estimation],
+        analysis_of: Callable[[Any], Analysis],
         results: Any = None,
     ) -> None:
         self._method = method
-        self._estimation_of = estimation_of
+        self._analysis_of = analysis_of
         self._results = results
         update_wrapper(self, method if results is None else method.__get__(results))
 
     def __get__(self, results: Any, results_class: type) -> Any:
         if results is None:
             return self._method
-        return with_squares(self._method, self._estimation_of, results)
+        return with_squares(self._method, self._analysis_of, results)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._method(self._results, *args, **kwargs)
 
     def __pow__(self, power: int) -> Array:
-        return sequential_squares(self._estimation_of(self._results)) ** (power // 2)
+        analysis = self._analysis_of(self._results)
+        with analysis.running():
+            return sequential_squares(analysis) ** (power // 2)

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.linear_model import WLS
 
-from kssreg._api.defaults import Default
 from kssreg._api.model import KSSModel, model_of
 from kssreg._api.results import KSSResults
 from kssreg._base.caller import warn
@@ -26,8 +25,13 @@ from kssreg._formula.scope import caller_scope
 from kssreg._sample.model_data import ModelOptions
 from kssreg.errors import KSSError
 
+
+class _Default(str):
+    """An argument's default, equal to the same word from the caller but told apart by its type."""
+
+
 # The default of `leave_out`, which gives way to the clusters of the statsmodels results.
-_AS_FITTED = Default("observation")
+_AS_FITTED = _Default("observation")
 # Two codings of a formula give the same columns if they differ by no more than this rounding.
 _SAME_COLUMNS_TOLERANCE = 1e-12
 
@@ -71,7 +75,7 @@ def from_statsmodels(
         )
     if sm_model.exog is None:
         raise KSSError("These results have had remove_data called on them. Fit the model again.")
-    if isinstance(leave_out, Default):
+    if isinstance(leave_out, _Default):
         leave_out = _leave_out_of(results)
     weights = np.broadcast_to(sm_model.weights, len(sm_model.endog))
     options = ModelOptions(

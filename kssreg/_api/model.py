@@ -1,14 +1,9 @@
 """`KSSModel`: a linear model from a formula or arrays, with statsmodels' interface.
 
 Building a model reads and *prunes* the data: it drops the rows without which a leave-out estimate
-would not exist (KSS, Lemma 1). `fit` then returns `KSSResults`. The class itself computes nothing,
-and wraps one of three *sources*:
-
-- a `Problem`: the pruned rows, in memory;
-- a `Streamed` model, whose rows are in files or behind a query. They are read a block of workers
-  at a time and *collapsed* to one row for each match. If the model does not allow that, its
-  methods give the reason as a string, and the rows are collected into a `Problem`;
-- the `ModelRemains`: the few names and counts that are left after `remove_data`.
+would not exist (KSS, Lemma 1). `fit` then returns `KSSResults`. The class itself computes nothing.
+It wraps a `Problem`, which is the pruned rows, whatever held them; or after `remove_data` the
+`ModelRemains`, a few names and counts.
 
 An *effect* is a categorical term whose variance is reported, such as firm, and the other terms are
 *controls*. A *match* is the rows of one worker at one firm. A *mover* has several firms, and a
@@ -17,8 +12,9 @@ An *effect* is a categorical term whose variance is reported, such as firm, and 
 
 import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,34 +24,33 @@ from statsmodels.base.model import Model
 from kssreg._api import refusals
 from kssreg._api.analysis import analyse
 from kssreg._api.anova import TermLayout
-from kssreg._api.defaults import Default
+from kssreg._api.inputs import read_inputs
 from kssreg._api.results import KSSResults
 from kssreg._api.state import NO_ROWS, FitState, ModelRemains
-from kssreg._api.streamed import StreamedAnalysis
 from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
-from kssreg._base.checks import needs_rows
 from kssreg._base.memory import require_dense
 from kssreg._base.options import Controls, CovType, Method, Missing, Progress, Prune, Stayers
 from kssreg._base.running import running
-from kssreg._data.frame import Frame
-from kssreg._data.sources.opening import as_source
 from kssreg._design.fit_options import FitOptions
-from kssreg._design.problem import Problem, pose
+from kssreg._design.presentation import Presentation, repeat_rows
+from kssreg._design.problem import FactoredDesign, Problem, pose
 from kssreg._formula.arrays import from_arrays
+from kssreg._formula.coding import Coding
 from kssreg._formula.formula import from_formula
-from kssreg._formula.scope import Scope, caller_scope
+from kssreg._formula.scope import Scope
 from kssreg._inference.covariance import choose_cov_type
 from kssreg._sample.model_data import ModelOptions
 from kssreg._sample.sample import Sample
-from kssreg._streaming.collapsed import Collapsed
-from kssreg._streaming.streamed import Streamed
 from kssreg.errors import KSSError
 
-# The default of `controls`. Unlike the caller's own "joint", it lets a streamed fit use "partial".
-_JOINT = cast(Controls, Default("joint"))
 # The values of `method` in statsmodels' OLS, which both mean an exact fit here.
 _STATSMODELS_METHODS = ("pinv", "qr")
+
+
+def choose_method(method: Any) -> Method:
+    """The `method` of a fit, for any of statsmodels' names too."""
+    return "exact" if isinstance(method, str) and method in _STATSMODELS_METHODS else method
 
 
 class KSSModel(Model):
@@ -70,8 +65,8 @@ class KSSModel(Model):
         The outcome.
     exog : array_like or sparse
         The regressors. No constant is added.
-    weights, leave_out, prune, missing
-        As in `from_formula`; `weights` and clusters are arrays.
+    weights, freq_weights, leave_out, prune, missing
+        As in `from_formula`; weights and clusters are arrays.
 
     Attributes
     ----------
@@ -88,7 +83,8 @@ class KSSModel(Model):
     """
 
     formula: str | None = None
-    _source: Problem | Streamed | ModelRemains
+    _source: Problem | ModelRemains
+    _presentation = Presentation()
 
     def __init__(
         self,
@@ -99,9 +95,14 @@ class KSSModel(Model):
         leave_out: Any = "observation",
         prune: Prune = "leave_one_out",
         missing: Missing = "drop",
+        freq_weights: Any = None,
     ) -> None:
         options = ModelOptions(weights=weights, leave_out=leave_out, prune=prune, missing=missing)
         spec, frame = from_arrays(endog, exog)
+        if freq_weights is not None:
+            frame, options, positions, uncounted = repeat_rows(frame, options, freq_weights)
+            spec = spec.take(positions)
+            self._presentation = Presentation(uncounted=uncounted)
         self._source = pose(spec, frame, Scope({}), options)
         warn(*self._source.pruned.notes)
 
@@ -120,8 +121,9 @@ class KSSModel(Model):
         eval_env: Any = 0,
         stayers: Stayers = "rows",
         spill: str | os.PathLike[str] | None = None,
+        freq_weights: Any = None,
     ) -> "KSSModel":
-        """Build a model from a formula and a data frame.
+        """Build a model from a formula and a table.
 
         Parameters
         ----------
@@ -129,11 +131,12 @@ class KSSModel(Model):
             Such as "y ~ C(worker) + C(firm) + x". Terms right of a bar, as in
             "y ~ x | worker + firm", are categorical and left out of `params`.
         data : DataFrame, path or lazy frame
-            From pandas or Polars, or a PyArrow Table. The data is never changed. A path or glob of
-            Parquet files, a Polars LazyFrame, a DuckDB relation or a Dask DataFrame is read a
-            block of workers at a time, when first it is needed.
-        subset : array_like, optional
-            A boolean mask, or labels of the index, of the rows to use.
+            A pandas or Polars DataFrame, or a PyArrow Table; the path of a file, folder or glob, or
+            `kssreg.read` of one; a Polars LazyFrame, a DuckDB relation or a Dask DataFrame. All
+            give the same fit, and the data is never changed. Of a path or a lazy frame only the
+            columns in use are read, and with two or more effects `params` has the controls alone.
+        subset : array_like or str, optional
+            The rows to use: a boolean mask, labels of the index, or a test such as "age >= 25".
         effects : list of str, optional
             The terms that get rows in the decomposition, the worker first. By default the two
             categorical terms with the most levels.
@@ -155,8 +158,12 @@ class KSSModel(Model):
             bound if errors persist. "impute" takes the variance from similar movers' matches.
             "drop" keeps movers only.
         spill : str or path, optional
-            The folder in which data that is not in memory is sorted; by default the system's
-            temporary one. Whatever is written there is removed before each call returns.
+            The folder in which a large source's columns wait on disk; by default the system's
+            temporary one. The files have no name, and go when the model and its results do.
+        freq_weights : str or array_like, optional
+            How many observations each row stands for. Every result is that of the repeated rows,
+            which are in one cluster if clusters are left out. Series such as `resid` have each
+            row once.
 
         Returns
         -------
@@ -170,29 +177,21 @@ class KSSModel(Model):
             missing=missing,
             stayers=stayers,
         )
-        if (source := as_source(data)) is not None:
-            if subset is not None:
-                raise KSSError("subset= needs a frame in memory. Filter the query instead.")
-            scope = caller_scope(formula, eval_env, source.names)
-            return model_of(formula, Streamed.of(formula, source, scope, options, spill), cls)
-        frame = Frame.of(data) if subset is None else Frame.of(data).subset(subset)
-        scope = caller_scope(formula, eval_env, frame)
-        problem = pose(from_formula(formula, frame, scope), frame, scope, options)
-        warn(*problem.pruned.notes)
-        return model_of(formula, problem, cls)
-
-    @property
-    def _pruned_source(self) -> Problem | Collapsed | ModelRemains:
-        """The source with its sample known. For a streamed model, this reads the rows once."""
-        source = self._source
-        if not isinstance(source, Streamed):
-            return source
         with running("auto"):
-            matches_or_reason = source.reduced(FitOptions())
-        if isinstance(matches_or_reason, str):
-            return source.collected(matches_or_reason)
-        collapsed, _ = matches_or_reason
-        return collapsed
+            inputs = read_inputs(
+                formula,
+                data,
+                options,
+                subset=subset,
+                freq_weights=freq_weights,
+                eval_env=eval_env,
+                spill=spill,
+            )
+        frame, scope = inputs.frame, inputs.scope
+        with running("auto", spill=frame.spill):
+            problem = pose(from_formula(formula, frame, scope), frame, scope, inputs.options)
+            warn(*problem.pruned.notes)
+        return model_of(formula, problem, inputs.presentation, cls)
 
     @property
     def _has_data(self) -> bool:
@@ -200,29 +199,38 @@ class KSSModel(Model):
 
     @property
     def _problem(self) -> Problem:
-        """The pruned rows in memory. Raises `KSSError` if they were removed, or are streamed."""
-        source = self._source
-        if isinstance(source, ModelRemains):
+        """The pruned rows. Raises `KSSError` if they were removed."""
+        if isinstance(self._source, ModelRemains):
             raise KSSError(NO_ROWS)
-        if not isinstance(source, Streamed):
-            return source
-        # A string in place of the plan is the reason why the model cannot be streamed.
-        if not isinstance(source.plan, str):
-            raise needs_rows("This")
-        return source.collected(source.plan)
+        return self._source
+
+    def _running(self) -> AbstractContextManager[None]:
+        """The context of work on the rows before a fit, which may take a factorisation."""
+        return running("auto", spill=self._problem.pruned.frame.spill)
 
     @property
     def _sample(self) -> Sample:
-        """The estimation sample. Finding rows of leverage 1 may take a factorisation."""
-        with running("auto"):
+        """The estimation sample."""
+        with self._running():
             return self._problem.sample
+
+    @property
+    def _factored(self) -> FactoredDesign:
+        """The design of the estimation sample, with its normal equations."""
+        with self._running():
+            return self._problem.factored()
+
+    @property
+    def _coding(self) -> Coding:
+        """The labels and columns of `params`."""
+        return Coding(self._presentation.listed(self._sample))
 
     def fit(
         self,
         cov_type: CovType = "KSS",
         *,
         method: Method = "auto",
-        controls: Controls = _JOINT,
+        controls: Controls = "joint",
         center: bool = True,
         draws: int | None = None,
         seed: int = 0,
@@ -242,8 +250,8 @@ class KSSModel(Model):
             "jla" is the Johnson-Lindenstrauss approximation by random projections (KSS, section
             1.2). "auto" is exact up to about a minute's work on two cores, if memory allows.
         controls : {"joint", "partial"}
-            "partial" subtracts the fitted controls from y first, as the MATLAB package does. It is
-            the default for data that is not in memory, which "joint" must read in whole.
+            "partial" subtracts the fitted controls from y first, as the MATLAB package does. The
+            components are then not corrected for the noise in the controls' coefficients.
         center : bool
             Centre y in the error variances, so that a constant added to y changes nothing, at a
             bias of order 1/n. False is the paper's exactly unbiased formula.
@@ -266,71 +274,39 @@ class KSSModel(Model):
         KSSResults
         """
         cov_type = choose_cov_type(cov_type, cov_kwds)
-        if method in _STATSMODELS_METHODS:
-            method = "exact"
         options = FitOptions(
-            method=method,
-            controls=cast(Controls, str(controls)),  # a plain str, without the mark of a default
-            center=center,
-            draws=draws,
-            seed=seed,
+            method=choose_method(method), controls=controls, center=center, draws=draws, seed=seed
         )
-        model = self
-        source = self._source
-        if isinstance(source, Streamed):
-            must_be_joint = controls == "joint" and not isinstance(controls, Default)
-            with running(progress, executor):
-                fit_or_reason = source.fit(options, must_be_joint)
-            if not isinstance(fit_or_reason, str):
-                collapsed, estimation = fit_or_reason
-                warn(*collapsed.notes, *estimation.degeneracy)
-                streamed = StreamedAnalysis(
-                    collapsed=collapsed,
-                    source=source.source,
-                    spill=source.spill,
-                    options=estimation.options,
-                    progress=progress,
-                    ready_estimation=estimation,
-                )
-                return KSSResults(self, FitState(streamed, cov_type, source.scope), use_t)
-            # The model cannot be streamed, so its results get a model whose rows are in memory.
-            reason = fit_or_reason
-            problem = source.collected(reason)
-            model = model_of(self.formula, problem, type(self))
-            warn(f"All rows are read into memory, as {reason}.", *problem.pruned.notes)
-        else:
-            problem = self._problem
-        analysis = analyse(problem, options, executor, progress)
-        warn(
-            *problem.factorisation_notes(analysis.estimation.factored),
-            *analysis.estimation.degeneracy,
-        )
-        return KSSResults(model, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
+        problem = self._problem
+        analysis = analyse(problem, options, executor, progress, self._presentation)
+        with analysis.running():
+            warn(
+                *problem.factorisation_notes(analysis.estimation.factored),
+                *analysis.estimation.degeneracy,
+            )
+        return KSSResults(self, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
 
     @property
     def sample(self) -> pd.DataFrame:
         """The rows, levels, movers, and mean and variance of y after each step of pruning."""
-        source = self._pruned_source
-        if isinstance(source, ModelRemains):
-            return source.steps.copy()
-        with running("auto"):
-            return source.attrition.steps.copy()
+        if isinstance(self._source, ModelRemains):
+            return self._source.steps.copy()
+        with self._running():
+            return self._source.attrition.steps.copy()
 
     @property
     def dropped(self) -> pd.Series:
-        """The reason for each dropped row, on the caller's index."""
-        with running("auto"):
+        """The reason for each dropped row, on the caller's index; for a source, by position."""
+        with self._running():
             warn(*self._problem.factorisation_notes())
-            dropped = self._problem.attrition.dropped
+            dropped = self._presentation.attrition(self._problem).dropped
         assert dropped is not None
         return dropped.copy()
 
     @property
     def nobs(self) -> int:
-        """The number of rows in the estimation sample."""
-        if isinstance(self._source, Problem):
-            return self._sample.n
-        return int(self.sample["rows"].iloc[-1])
+        """The number of rows in the estimation sample, each as often as `freq_weights` says."""
+        return self._sample.n if self._has_data else int(self.sample["rows"].iloc[-1])
 
     @property
     def endog(self) -> Array | None:
@@ -351,7 +327,7 @@ class KSSModel(Model):
         spec = self._sample.spec
         if spec.sparse_columns is not None:
             return spec.sparse_columns.copy()
-        coding = self._sample.coding
+        coding = self._coding
         require_dense(self.nobs, coding.count, "exog", "Use predict, leverage or effects instead.")
         return coding.matrix(self.nobs).toarray()
 
@@ -366,18 +342,15 @@ class KSSModel(Model):
     @property
     def exog_names(self) -> list[str]:
         """The labels of `params`."""
-        source = self._pruned_source
-        if isinstance(source, Problem):
-            return source.sample.coding.all_labels()
-        return source.plan.recipe.labels if isinstance(source, Collapsed) else list(source.labels)
+        source = self._source
+        return self._coding.all_labels() if isinstance(source, Problem) else list(source.labels)
 
     @property
     def data(self) -> SimpleNamespace:
         """The names that statsmodels' own tools look up."""
-        in_memory = isinstance(self._source, Problem)
-        row_labels = self._sample.frame.index if in_memory else None
+        row_labels = self._sample.frame.index if self._has_data else None
         names = self.exog_names
-        layout = TermLayout(self._sample.coding) if in_memory else None
+        layout = TermLayout(self._coding) if self._has_data else None
         return SimpleNamespace(
             xnames=names,
             param_names=names,
@@ -390,12 +363,12 @@ class KSSModel(Model):
     @property
     def rank(self) -> int:
         """The rank of the design, absorbed terms included."""
-        return self._problem.factored().system.rank
+        return self._factored.system.rank
 
     @property
     def k_constant(self) -> int:
         """1 if the columns span a constant, else 0."""
-        return int(self._problem.factored().system.spans_constant)
+        return int(self._factored.system.spans_constant)
 
     @property
     def df_model(self) -> int:
@@ -449,18 +422,17 @@ class KSSModel(Model):
         """
         params = np.asarray(params, float)
         if self._has_data:
-            spec = self._sample.spec
-            if any(term.absorbed for term in spec.terms):
+            if any(term.absorbed for term in self._coding.spec.terms):
                 raise KSSError(
-                    "params lacks the terms right of the bar. Use results.predict(data)."
+                    "params lacks the effects, or the terms right of the bar. Use results.predict(data)."
                 )
             if (
                 np.isnan(params).any()
-                and not self._problem.factored().system.only_constants_unidentified
+                and not self._factored.system.only_constants_unidentified
             ):
                 raise KSSError("Some params are not identified. Use results.predict(data).")
         if exog is None:
-            exog = self._sample.coding.matrix(self.nobs)
+            exog = self._coding.matrix(self.nobs)
         exog = exog if sparse.issparse(exog) else np.atleast_2d(np.asarray(exog, float))
         if exog.shape[1] != len(params):
             raise KSSError(f"exog has {exog.shape[1]:,} columns. Give one for each of params.")
@@ -469,13 +441,15 @@ class KSSModel(Model):
 
 def model_of(
     formula: str | None,
-    source: Problem | Streamed | ModelRemains,
+    source: Problem | ModelRemains,
+    presentation: Presentation | None = None,
     model_class: type[KSSModel] = KSSModel,
 ) -> KSSModel:
     """Wrap a source as a model, for the package's own use: `__init__` takes arrays."""
     model = model_class.__new__(model_class)
     model.formula = formula
     model._source = source  # noqa: SLF001
+    model._presentation = presentation or Presentation()  # noqa: SLF001
     return model
 
 

@@ -25,6 +25,7 @@ from kssreg.errors import KSSError
 
 # The variance of whether a 95% interval covers the truth in one draw.
 _COVERAGE_VARIANCE = 0.95 * 0.05
+_ARRAYS = 40  # of a float for each row, that a draw with its intervals needs at once
 
 
 class MonteCarlo(ResultTable):
@@ -131,9 +132,11 @@ def monte_carlo(
         component if isinstance(component, str) else estimate_of(component)
         for component in requested or ()
     ]
-    with running(progress, executor):
+    analysis = analysis_of(res)
+    analysis.require_room("monte_carlo", _ARRAYS)
+    with running(progress, executor, analysis.spill):
         table, every_draw = redraw(
-            analysis_of(res).component_set,
+            analysis.component_set,
             names_or_estimates,
             draws,
             mean=mean,

@@ -19,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 from kssreg._api.component import VarianceComponent
-from kssreg._api.model import KSSModel, model_of
+from kssreg._api.inputs import Inputs, read_inputs
+from kssreg._api.model import KSSModel, choose_method, model_of
 from kssreg._api.results import KSSResults, analysis_of
 from kssreg._api.tables import ComponentTable, caveats, table_of
 from kssreg._base.caching import cached
@@ -28,12 +29,9 @@ from kssreg._base.checks import require_choice, suggest
 from kssreg._base.options import Estimator
 from kssreg._base.running import running
 from kssreg._components.estimator import ESTIMATORS
-from kssreg._data.frame import Frame
-from kssreg._data.sources.opening import as_source
 from kssreg._design.fit_options import FitOptions
-from kssreg._design.problem import pose
+from kssreg._design.problem import Problem, pose
 from kssreg._formula.formula import for_each_outcome
-from kssreg._formula.scope import caller_scope
 from kssreg._formula.syntax import parse
 from kssreg._inference.coefficients.effects import find_effect
 from kssreg._inference.components.derived import has_inference
@@ -42,13 +40,12 @@ from kssreg._report import figures
 from kssreg._report.summary import is_ratio
 from kssreg._report.tables import ShownAsSummary, Summary
 from kssreg._sample.model_data import ModelOptions, complete_rows
-from kssreg._streaming.plan import columns_used
-from kssreg._streaming.streamed import read_whole
 from kssreg._tables.outcomes import Outcomes
 from kssreg.errors import KSSError
 
 # The names of an effect and of an outcome, such as ("firm", "hours").
 _EffectOnOutcome = tuple[str, str]
+_INPUT_OPTIONS = ("subset", "freq_weights", "eval_env", "spill")  # of `read_inputs`
 
 
 class OutcomeComparison(ShownAsSummary):
@@ -70,7 +67,6 @@ class OutcomeComparison(ShownAsSummary):
         if len(fits) < 2 or not all(isinstance(fit, KSSResults) for fit in fits):
             raise KSSError("OutcomeComparison takes a dict of two or more KSSResults, by outcome.")
         first, *others = (analysis_of(fit).estimation for fit in fits)
-        first.require_rows("OutcomeComparison")
         for name, estimation in zip(list(results)[1:], others, strict=True):
             if not first.has_design_of(estimation):
                 raise KSSError(
@@ -81,6 +77,7 @@ class OutcomeComparison(ShownAsSummary):
             raise KSSError("Outcomes are compared by their effects, and this model has none.")
         self.results = dict(results)
         self._progress = analysis_of(fits[0]).progress
+        self._running = analysis_of(fits[0]).running
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the fits alone. The moments are computed again on request."""
@@ -113,7 +110,7 @@ class OutcomeComparison(ShownAsSummary):
         for name in (row_effect, column_effect):
             if name not in self._outcomes.effects:
                 raise KSSError(f"{name} are slopes. {suggest('', self._outcomes.effects)}")
-        with running(self._progress):
+        with self._running():
             entries = [
                 moment_of((row_effect, row_outcome), (column_effect, column_outcome))
                 for row_outcome in outcome_names
@@ -172,7 +169,7 @@ class OutcomeComparison(ShownAsSummary):
         -------
         VarianceComponent
         """
-        with running(self._progress):
+        with self._running():
             return VarianceComponent(self._outcomes.named(name), self._progress)
 
     def table(self, se: bool = False, alpha: float = 0.05) -> ComponentTable:
@@ -199,7 +196,7 @@ class OutcomeComparison(ShownAsSummary):
             for first_outcome, second_outcome in itertools.combinations(outcome_names, 2)
             for first_effect, second_effect in effect_pairs
         ]
-        with running(self._progress):
+        with self._running():
             rows = [
                 outcomes.covariance((effect, outcome), (effect, outcome))
                 for effect, outcome in itertools.product(effects, outcome_names)
@@ -257,7 +254,7 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
     formula : str
         Such as "y + hours ~ x | worker + firm".
     data : DataFrame, path or lazy frame
-        Its columns in use are read into memory.
+        As in `KSSModel.from_formula`.
     **options
         The options of `KSSModel.from_formula` and of `KSSModel.fit`.
 
@@ -267,23 +264,35 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
     """
     fit_option_names = list(inspect.signature(KSSModel.fit).parameters)[1:]  # all but self
     model_option_names = [field.name for field in fields(ModelOptions)]
-    if unknown := options.keys() - {*fit_option_names, *model_option_names, "subset", "eval_env"}:
+    if unknown := options.keys() - {*fit_option_names, *model_option_names, *_INPUT_OPTIONS}:
         name = next(iter(unknown))
-        hint = suggest(name, model_option_names + fit_option_names)
+        hint = suggest(name, [*model_option_names, *_INPUT_OPTIONS, *fit_option_names])
         raise KSSError(f"compare_outcomes has no option {name!r}. {hint}")
 
     def options_among(names: Iterable[str]) -> dict[str, Any]:
         return {name: options[name] for name in names if name in options}
 
-    model_options = ModelOptions(**options_among(model_option_names))
-    if (source := as_source(data)) is not None:
-        columns = columns_used(formula, source.names, model_options)
-        frame = read_whole(source, columns, "it has several outcomes")
-    else:
-        frame = Frame.of(data)
-    if options.get("subset") is not None:
-        frame = frame.subset(options["subset"])
-    scope = caller_scope(formula, options.get("eval_env", 0), frame)
+    fit_settings = options_among(field.name for field in fields(FitOptions))
+    fit_options = FitOptions(**fit_settings | {"method": choose_method(options.get("method", "auto"))})
+    progress = options.get("progress", "auto")
+    with running(progress):
+        model_options = ModelOptions(**options_among(model_option_names))
+        inputs = read_inputs(formula, data, model_options, **options_among(_INPUT_OPTIONS))
+    with running(progress, options.get("executor"), inputs.frame.spill):
+        problems = _problem_of_each_outcome(formula, inputs, fit_options)
+    return OutcomeComparison(
+        {
+            name: model_of(text, problem, inputs.presentation).fit(**options_among(fit_option_names))
+            for name, (text, problem) in problems.items()
+        }
+    )
+
+
+def _problem_of_each_outcome(
+    formula: str, inputs: Inputs, fit_options: FitOptions
+) -> dict[str, tuple[str, Problem]]:
+    """For each outcome, its own formula and its pruned rows. All share one factor."""
+    frame, scope, model_options = inputs.frame, inputs.scope, inputs.options
     parsed = parse(formula, frame.names, 2)  # 2 asks for two or more outcomes
     specs = for_each_outcome(parsed, frame, scope)  # they differ in their outcome alone
     outcomes = [spec.outcome for spec in specs]
@@ -310,13 +319,8 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
     # The first outcome's rows are pruned and factored, and the others share that factor.
     first_problem = pose(replace(specs[0], outcome=first_outcome), frame, scope, model_options)
     warn(*first_problem.pruned.notes)
-    fit_options = FitOptions(**options_among(field.name for field in fields(FitOptions)))
-    problems = [first_problem]
-    with running(options.get("progress", "auto"), options.get("executor")):
-        problems += [first_problem.with_outcome(outcome, fit_options) for outcome in other_outcomes]
-    return OutcomeComparison(
-        {
-            name: model_of(formulas[name], problem).fit(**options_among(fit_option_names))
-            for name, problem in zip(formulas, problems, strict=True)
-        }
-    )
+    others = [first_problem.with_outcome(outcome, fit_options) for outcome in other_outcomes]
+    return {
+        name: (text, problem)
+        for (name, text), problem in zip(formulas.items(), [first_problem, *others], strict=True)
+    }

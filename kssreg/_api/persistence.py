@@ -7,13 +7,10 @@ Its keys are part of the file format, and never change. Every tree has:
 - "scope": the constants that the formula takes from its caller;
 - "report": the numbers that `summary` prints.
 
-The other keys depend on the kind of fit:
-
-- in memory: "problem", the estimation sample. It is None for the other kinds;
-- streamed, or read a block at a time: "collapsed", the sums by worker-firm match; "path", where
-  the rows are; and "middles", the meats of the controls' sandwich covariance, by `cov_type`;
-- stripped by `remove_data`: "params", "bse", and what predicts new rows, which is "predictor", or
-  "recipe_predictor" if the fit was streamed.
+A fit with its data also has "problem", the estimation sample, and "from_source", which says whether
+the data was a path or a lazy frame. After `remove_data`, "problem" is None, and the tree has
+"params", "bse" and the "predictor" of new rows instead. A fit that release 0.2 saved from a source
+has "matches" in place of either.
 
 No factorisation is saved. A loaded fit computes it again when it first needs it.
 """
@@ -24,15 +21,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import IO, Any
 
-from kssreg._api.analysis import Analysis, InMemoryAnalysis
+from kssreg._api.analysis import Analysis
+from kssreg._api.saved_matches import SavedMatches
 from kssreg._api.state import FitRemains, FitState
-from kssreg._api.streamed import StreamedAnalysis
-from kssreg._data.sources.opening import as_source
 from kssreg._design.fit_options import FitOptions
+from kssreg._design.presentation import Presentation
 from kssreg._formula.scope import Scope, caller_scope
-from kssreg._storage import archive, collapsed, saved
+from kssreg._storage import archive, saved
 from kssreg._storage.migration import migrate
-from kssreg._streaming.prediction import StreamedForecaster
 
 PathOrFile = str | os.PathLike[str] | IO[bytes]
 
@@ -68,20 +64,16 @@ def write(fit: SavedFit, target: PathOrFile) -> None:
         "report": saved.record_state(state.record),
         "problem": None,
     }
-    if isinstance(source, InMemoryAnalysis):
-        tree["problem"] = saved.problem_state(source.problem)
-    elif isinstance(source, StreamedAnalysis):
-        tree["collapsed"] = collapsed.collapsed_state(source.collapsed)
-        tree["path"] = None if source.source is None else source.source.path
-        tree["middles"] = {**source.saved_meats, state.cov_type: source.meat(state.cov_type)}
+    if isinstance(source, FitRemains):
+        tree["predictor"] = saved.forecaster_state(source.forecaster)
+        tree |= {"params": source.params, "bse": source.bse}
+    elif isinstance(source, SavedMatches):
+        tree["matches"] = source.state
     else:
-        forecaster = state.forecaster
-        if isinstance(forecaster, StreamedForecaster):
-            tree["recipe_predictor"] = collapsed.streamed_forecaster_state(forecaster)
-        else:
-            tree["predictor"] = saved.forecaster_state(forecaster)
-        bse, _ = state.bse_and_notes
-        tree |= {"params": state.params, "bse": bse}
+        source.require_room("Saving the rows", arrays=len(source.problem.pruned.frame.in_memory))
+        attrition = source.presentation.attrition(source.problem)
+        tree["problem"] = saved.problem_state(source.problem.sample, attrition)
+        tree["from_source"] = source.presentation.from_source
     archive.write(tree, target)
 
 
@@ -102,18 +94,9 @@ def read(origin: PathOrFile, pickled_scope: Mapping[str, Any] | None = None) -> 
     source: Analysis | FitRemains
     if tree["problem"]:
         problem = saved.restore_problem(tree["problem"], record.sample, scope)
-        source = InMemoryAnalysis(problem, options)
-    elif "collapsed" in tree:
-        source = StreamedAnalysis(
-            collapsed=collapsed.restore_collapsed(tree["collapsed"], record.sample, scope),
-            source=as_source(tree["path"]),
-            spill=None,
-            options=options,
-            saved_meats=tree["middles"],
-        )
-    elif "recipe_predictor" in tree:
-        streamed_forecaster = collapsed.restore_streamed_forecaster(tree["recipe_predictor"], scope)
-        source = FitRemains(options, tree["params"], tree["bse"], streamed_forecaster)
+        source = Analysis(problem, options, Presentation(tree["from_source"]))
+    elif "matches" in tree:
+        source = SavedMatches(tree["matches"], tree["formula"], scope, options, record)
     else:
         forecaster = saved.restore_forecaster(tree["predictor"])
         source = FitRemains(options, tree["params"], tree["bse"], forecaster)

@@ -11,16 +11,16 @@ prediction that involves one cannot be estimated, and is NaN.
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from statsmodels.regression.linear_model import PredictionResults
 
-from kssreg._api.analysis import InMemoryAnalysis
 from kssreg._api.state import FitState
 from kssreg._base.arrays import csr
 from kssreg._base.caller import warn
-from kssreg._base.checks import needs_rows
+from kssreg._design.presentation import first_copies
 from kssreg.errors import KSSError
+
+_ARRAYS = 20  # of a float for each row, that predictions for the whole sample need at once
 
 
 def get_prediction(
@@ -32,21 +32,22 @@ def get_prediction(
     a column for each of `params`. The error variance is the fit's common one over `weights`.
     """
     analysis = state.analysis
-    if not isinstance(analysis, InMemoryAnalysis):
-        raise needs_rows("get_prediction")
     covariance = analysis.covariance(state.cov_type)
     estimation = analysis.estimation
     fit, regressors = covariance.fit, estimation.system.regressors
     if exog is None:
-        mean = pd.Series(fit.y - regressors.unweigh(fit.residual), estimation.sample.frame.index)
-        functions = regressors.rows(regressors.everything).joined()
-        weights = estimation.sample.weights if weights is None else weights
+        analysis.require_room("get_prediction", _ARRAYS)
+        shown = first_copies(estimation.sample.frame)  # under frequency weights, each row once
+        mean = analysis.by_row(fit.y - regressors.unweigh(fit.residual), "mean")
+        functions = regressors.rows(regressors.everything).joined()[shown]
+        if weights is None and estimation.sample.weights is not None:
+            weights = estimation.sample.weights[shown]
     elif transform:
         mean, design_rows = analysis.forecaster().rows(exog, state.scope)
         functions = design_rows.joined()
     else:
         matrix = csr(exog if sparse.issparse(exog) else np.atleast_2d(np.asarray(exog, float)))
-        has_bar = any(term.absorbed for term in estimation.design.spec.terms)
+        has_bar = any(term.absorbed for term in analysis.parameters.spec.terms)
         if matrix.shape[1] != analysis.parameters.count or has_bar:
             raise KSSError(
                 "transform=False takes a column for each of params, and no bar. Pass a DataFrame."
@@ -64,7 +65,7 @@ def get_prediction(
         # weight, so that root is divided out twice.
         unscaled = regressors.unweigh(regressors.unweigh(covariance.form.diagonal(fit.system.x)))
         variances = np.where(
-            covariance.involves_nested_level(functions), np.nan, covariance.factor * unscaled
+            covariance.involves_nested_level(functions), np.nan, covariance.factor * unscaled[shown]
         )
     else:
         variances[finite_rows] = covariance.variances(functions)

@@ -15,7 +15,6 @@ request, from the `Estimation`: the least-squares fit with its variance decompos
 - q is the number of directions of a component that its interval treats as weakly identified.
 - "jla", or *random projections*, approximates the leverages and the bias where exact ones would
   cost too much. A *probe* is a random vector that estimates a trace.
-- A fit is *streamed* if its rows were read a block of workers at a time, from files or a query.
 
 "KSS, equation 1" and the like cite Kline, Saggio and Sølvsten, arXiv:1806.01494.
 """
@@ -54,7 +53,6 @@ from kssreg._base.caller import warn
 from kssreg._base.checks import require_alpha, require_choice
 from kssreg._base.memory import require_dense
 from kssreg._base.options import CovType, Method, TestMethod
-from kssreg._base.running import running
 from kssreg._components.estimation import Estimation
 from kssreg._formula.scope import Scope, caller_scope
 from kssreg._inference.coefficients.linear_functions import distribution, intervals, pvalues
@@ -78,6 +76,15 @@ InformationCriterion = Literal["aic", "bic", "hqic"]
 # shares of the sums of squares of y. The second allows for the digits that a large mean costs.
 _ROUNDING_OF_CENTERED_TSS = 1e-20
 _ROUNDING_OF_UNCENTERED_TSS = 1e-28
+# About how many floats for each row some members hold at once. They refuse if those would not fit.
+_SERIES_ARRAYS = 4
+_INFLUENCE_ARRAYS = 12
+_REFIT_ARRAYS = 30
+
+
+def _residuals(estimation: Estimation) -> Array:
+    """The residuals on the scale of y, (n,)."""
+    return estimation.system.regressors.unweigh(estimation.residual)
 
 
 def _robust_errors(cov_type: CovType) -> property:
@@ -109,7 +116,7 @@ class KSSResults(LikelihoodModelResults):
 
     # Makes the model of results that were loaded or stripped, from its formula and what is left
     # of its data. A model makes results, so the model's module imports this one and sets it.
-    _make_model: ClassVar[Callable[[str | None, Any], Model]]
+    _make_model: ClassVar[Callable[..., Model]]
 
     def __init__(self, model: Model, state: FitState, use_t: bool | None) -> None:
         self.model = model
@@ -213,7 +220,8 @@ class KSSResults(LikelihoodModelResults):
             if shares:
                 table[~report.is_ratio(table.index)] /= self._state.statistics.var_y or np.nan
             return table
-        return self._analysis.component_table(by, weights, shares, se, alpha)
+        with self._analysis.running():
+            return self._analysis.components(by, weights).frame(shares, se, alpha)
 
     def component(self, name: str) -> VarianceComponent:
         """Get one row of the decomposition, for its standard error, interval and diagnostics.
@@ -227,7 +235,8 @@ class KSSResults(LikelihoodModelResults):
         -------
         VarianceComponent
         """
-        estimate = self._analysis.component_set.component(name)
+        with self._analysis.running():
+            estimate = self._analysis.components().component(name)
         return self._components.setdefault(
             estimate.name, VarianceComponent(estimate, self._analysis.progress)
         )
@@ -249,7 +258,8 @@ class KSSResults(LikelihoodModelResults):
         DataFrame
             The covariance, whose diagonal has the squared standard errors; NaN where there is none.
         """
-        return self._analysis.cov_components(names, by, weights)
+        with self._analysis.running():
+            return self._analysis.cov_components(names, by, weights)
 
     def difference(
         self, name: str, by: Any, first: Any = None, second: Any = None, *, weights: Any = None
@@ -269,7 +279,7 @@ class KSSResults(LikelihoodModelResults):
         -------
         Difference
         """
-        with running(self._analysis.progress):
+        with self._analysis.running():
             groups = self._analysis.groups(by, weights)
             labels = choose_two(groups, first, second)
             return difference_of_groups(name, {label: groups[label] for label in labels})
@@ -290,7 +300,7 @@ class KSSResults(LikelihoodModelResults):
         return VarianceComponent(self._analysis.quadratic_form(A), self._analysis.progress)
 
     # statsmodels' `anova_lm` reads `effects**2`, which the decorator supplies.
-    @partial(with_squares, estimation_of=attrgetter("_estimation"))
+    @partial(with_squares, analysis_of=attrgetter("_analysis"))
     def effects(self, name: str) -> pd.DataFrame:
         """Tabulate the estimated effects of one term.
 
@@ -306,7 +316,7 @@ class KSSResults(LikelihoodModelResults):
             `cov_type`; and `nobs`. Under random projections, `mc_error` is the simulation error
             of `se`.
         """
-        with running(self._analysis.progress):
+        with self._analysis.running():
             table, notes = self._analysis.effects(name, self.cov_type)
         warn(*notes)
         return table
@@ -327,7 +337,7 @@ class KSSResults(LikelihoodModelResults):
         -------
         Projection
         """
-        with running(self._analysis.progress):
+        with self._analysis.running():
             estimate = self._analysis.project(name, formula, caller_scope(formula), self.cov_type)
         warn(*estimate.notes)
         return Projection(estimate, self.use_t)
@@ -361,7 +371,7 @@ class KSSResults(LikelihoodModelResults):
             With the index ("between" or "within", component).
         """
         analysis = self._analysis
-        with running(analysis.progress):
+        with analysis.running():
             grouped_rows = analysis.grouped_rows(by)
             var_y = analysis.component_set.total
             estimates, notes = between(analysis.component_set, grouped_rows, method)
@@ -399,7 +409,7 @@ class KSSResults(LikelihoodModelResults):
         ComponentTable
         """
         analysis = self._analysis
-        with running(analysis.progress):
+        with analysis.running():
             grouped_rows = analysis.grouped_rows(by)
             estimates, notes = coworkers(analysis.component_set, grouped_rows, method)
             return table_of(
@@ -453,7 +463,7 @@ class KSSResults(LikelihoodModelResults):
         """
         if (terms is None) == (restricted is None):
             raise KSSError("Give exactly one of terms= and restricted=.")
-        with running(self._analysis.progress):
+        with self._analysis.running():
             estimate = explained(self._estimation, terms, restricted, caller_scope(restricted))
         return VarianceComponent(estimate, self._analysis.progress)
 
@@ -480,7 +490,7 @@ class KSSResults(LikelihoodModelResults):
         -------
         EventStudy
         """
-        with running(self._analysis.progress):
+        with self._analysis.running():
             return event_study(self._analysis, time, window, groups, adjusted)
 
     def limited_mobility(
@@ -508,7 +518,8 @@ class KSSResults(LikelihoodModelResults):
         -------
         LimitedMobility
         """
-        with running(self._analysis.progress):
+        self._analysis.require_room("limited_mobility", _REFIT_ARRAYS)
+        with self._analysis.running():
             return limited_mobility(self._estimation, dropped, se, alpha, seed)
 
     # Coefficients
@@ -632,9 +643,10 @@ class KSSResults(LikelihoodModelResults):
     @property
     def eigenvals(self) -> Array:
         """The eigenvalues of X'X, from the largest down. They need a dense `exog`, and no bar."""
-        if any(term.absorbed for term in self._coefficients.spec.terms):
+        if any(term.absorbed for term in self._analysis.parameters.spec.terms):
             raise NotAvailable(
-                "eigenvals needs a column for every term. Write C(worker), not a bar."
+                "eigenvals needs a column for every term. Write C(worker), not a bar, "
+                "and fit a DataFrame."
             )
         exog = self.model.wexog
         require_dense(self.nobs, exog.shape[1], "exog", "Leave eigenvals and condition_number out.")
@@ -721,7 +733,7 @@ class KSSResults(LikelihoodModelResults):
             raise KSSError("cov_p= and invcov= go with r_matrix. Give the hypothesis that way.")
         use_f = self.use_t if use_f is None else use_f
         coefficients = self._coefficients
-        with running(self._analysis.progress):
+        with self._analysis.running():
             if terms is not None:
                 tested_terms = find_terms(coefficients.spec, terms)
                 result = coefficients.test_terms(tested_terms, method, use_f)
@@ -790,7 +802,7 @@ class KSSResults(LikelihoodModelResults):
         statsmodels.stats.contrast.WaldTestResults
             Its `table` also says which method ran, or why a term has no test.
         """
-        with running(self._analysis.progress):
+        with self._analysis.running():
             table = self._coefficients.test_each_term(
                 skip_single, extra_constraints or (), combine_terms or (), method, self.use_t
             )
@@ -875,35 +887,40 @@ class KSSResults(LikelihoodModelResults):
         -------
         DataFrame
         """
+        if labels is None:
+            labels = self._estimation.sample.frame.index
         return outlier_test(self, method, alpha, labels=labels, order=order, cutoff=cutoff)
 
     @property
     def fvalue(self) -> float:
         """The `f_test` that all but the constant are zero, on the scale of F."""
-        return float(self._coefficients.overall().fvalue)
+        with self._analysis.running():
+            return float(self._coefficients.overall().fvalue)
 
     @property
     def f_pvalue(self) -> float:
         """The p-value of `fvalue`."""
-        return float(self._coefficients.overall().pvalue)
+        with self._analysis.running():
+            return float(self._coefficients.overall().pvalue)
 
     # Rows
 
-    def _by_row(self, values: Array, name: str) -> pd.Series:
-        """A copy of one value for each row, on the caller's index. A streamed fit is refused."""
-        self._estimation.require_rows(name)
-        return pd.Series(values, self._estimation.sample.frame.index, name=name, copy=True)
+    def _by_row(self, name: str, values_of: Callable[[Estimation], Array]) -> pd.Series:
+        """A Series on the caller's index, of what `values_of` gives for the rows of the fit."""
+        analysis = self._analysis
+        analysis.require_room(name, _SERIES_ARRAYS)
+        with analysis.running():
+            return analysis.by_row(values_of(analysis.estimation), name)
 
     @property
     def wresid(self) -> pd.Series:
         """The residuals times the root of the weights."""
-        return self._by_row(self._estimation.residual, "wresid")
+        return self._by_row("wresid", attrgetter("residual"))
 
     @property
     def resid(self) -> pd.Series:
         """The residuals, on the caller's index."""
-        estimation = self._estimation
-        return self._by_row(estimation.system.regressors.unweigh(estimation.residual), "resid")
+        return self._by_row("resid", _residuals)
 
     @property
     def resid_pearson(self) -> Array:
@@ -915,12 +932,12 @@ class KSSResults(LikelihoodModelResults):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted values, on the caller's index."""
-        return self._by_row(self._estimation.design.y - self.resid.to_numpy(), "fittedvalues")
+        return self._by_row("fittedvalues", lambda fit: fit.design.y - _residuals(fit))
 
     @property
     def leverage(self) -> pd.Series:
         """The leverages P_ii. Under `controls="partial"`, the design has the effects alone."""
-        return self._by_row(self._estimation.main.hat.leverage, "leverage")
+        return self._by_row("leverage", attrgetter("main.hat.leverage"))
 
     @property
     def sigma2(self) -> pd.Series:
@@ -928,14 +945,14 @@ class KSSResults(LikelihoodModelResults):
 
         Under weights, they are the variances of the errors times the root of the weights.
         """
-        return self._by_row(self._estimation.main.error_variance, "sigma2")
+        return self._by_row("sigma2", attrgetter("main.error_variance"))
 
     def to_parquet(self, path: str | os.PathLike[str], columns: Sequence[str] = ()) -> None:
         """Write each row's keys, effects, residual and leverage, without holding them all.
 
         The file has the columns that the formula uses, then one such as `firm_effect` for each
-        effect, `resid` and `leverage`. From data that is not in memory, the rows come in blocks of
-        workers, not in their first order. A failure leaves an existing file whole.
+        effect, `resid` and `leverage`. The rows keep their order, and under frequency weights each
+        is there once. A failure leaves an existing file whole.
 
         Parameters
         ----------
@@ -945,7 +962,7 @@ class KSSResults(LikelihoodModelResults):
         """
         extra_columns = [columns] if isinstance(columns, str) else list(columns)
         with (
-            running(self._analysis.progress),
+            self._analysis.running(),
             closing(self._analysis.rows(self.model.formula, extra_columns)) as rows,
         ):
             write_rows(rows, path)
@@ -988,26 +1005,28 @@ class KSSResults(LikelihoodModelResults):
         -------
         statsmodels.regression.linear_model.PredictionResults
         """
-        with running(self._analysis.progress):
+        with self._analysis.running():
             return get_prediction(self._state, exog, transform, weights, row_labels, self.use_t)
 
     def get_influence(self) -> Influence:
         """Measure each row's influence, with no refit.
 
+        Under frequency weights, the measures have an entry for each of the repeated rows.
+
         Returns
         -------
         statsmodels.stats.outliers_influence.OLSInfluence
         """
-        self._estimation.require_rows("get_influence")
-        coefficients = self._coefficients
-        assert isinstance(coefficients, TermCoefficients)
-        return Influence(self, coefficients)
+        analysis = self._analysis
+        analysis.require_room("get_influence", _INFLUENCE_ARRAYS)
+        covariance = analysis.covariance(self.cov_type)
+        return Influence(self, TermCoefficients(analysis.estimation, covariance, analysis.parameters))
 
     # Fit statistics
 
     @property
     def nobs(self) -> int:
-        """The number of rows in the estimation sample."""
+        """The number of rows in the estimation sample, each as often as `freq_weights` says."""
         return self._state.statistics.nobs
 
     @property
@@ -1199,14 +1218,15 @@ class KSSResults(LikelihoodModelResults):
         remain. Tests, intervals of components and row-level series then raise an error.
         """
         state = self._state.stripped()
-        self.model = KSSResults._make_model(self.model.formula, state.model_source)
+        self.model = KSSResults._make_model(self.model.formula, *state.model_source)
         self._state = state
         self._components = {}
 
     def save(self, fname: persistence.PathOrFile, remove_data: bool = False) -> None:
         """Save to a file of plain arrays, which later releases can open.
 
-        A save that fails leaves an existing file whole.
+        The file has the sample's rows: every column of a DataFrame, or a source's columns in use
+        with its path. A save that fails leaves an existing file whole.
 
         Parameters
         ----------
@@ -1219,7 +1239,11 @@ class KSSResults(LikelihoodModelResults):
 
     @classmethod
     def load(cls, fname: persistence.PathOrFile) -> "KSSResults":
-        """Open a file that `save` wrote. No code in it is run.
+        """Open a file that `save` wrote. That runs no code, but the file holds the formula's text.
+
+        `predict`, `get_prediction`, `limited_mobility` and `restricted=` may evaluate that text, so
+        use them only on a file that you trust. So may whatever reads the rows again for a fit that
+        release 0.2 saved from a path.
 
         Parameters
         ----------
@@ -1277,7 +1301,7 @@ def _load(
 ) -> KSSResults:
     """Read saved results, and rebuild their model. A pickle brings the formula's functions."""
     fit = persistence.read(origin, pickled_scope)
-    model = KSSResults._make_model(fit.formula, fit.state.model_source)  # noqa: SLF001
+    model = KSSResults._make_model(fit.formula, *fit.state.model_source)  # noqa: SLF001
     return results_class(model, fit.state, fit.use_t)
 
 

@@ -10,24 +10,23 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from kssreg._api.analysis import Analysis, InMemoryAnalysis
+from kssreg._api.analysis import Analysis
+from kssreg._api.saved_matches import SavedMatches
 from kssreg._base.options import CovType
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.prediction import Forecaster
+from kssreg._design.presentation import Presentation
 from kssreg._design.problem import Problem
 from kssreg._formula.scope import Scope
 from kssreg._report.record import FitStatistics, SummaryRecord
-from kssreg._streaming.prediction import StreamedForecaster
 from kssreg.errors import KSSError
 
-NO_ROWS = (
-    "This needs the rows, which remove_data dropped or which were never held. Fit a DataFrame."
-)
+NO_ROWS = "This needs the rows, which these results no longer have. Fit the model again."
 
 
 @dataclass(frozen=True, eq=False)
 class ModelRemains:
-    """What a model keeps without its rows: after `remove_data`, or if a streamed fit is loaded.
+    """What a model keeps without its rows: after `remove_data`, or from a file that has none.
 
     Attributes
     ----------
@@ -57,14 +56,14 @@ class FitRemains:
         The options of the fit, with the method and the number of draws that ran.
     params, bse : Series
         The coefficients, and their standard errors under the state's `cov_type`.
-    forecaster : Forecaster or StreamedForecaster
+    forecaster : Forecaster
         Predicts y for new rows.
     """
 
     options: FitOptions
     params: pd.Series
     bse: pd.Series
-    forecaster: Forecaster | StreamedForecaster
+    forecaster: Forecaster
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +109,7 @@ class FitState:
         """The variance decomposition, as a new table that the caller may change."""
         if self.stored_record:
             return self.stored_record.components.copy()
-        return self.analysis.component_set.frame()
+        return self.analysis.components().frame()
 
     @property
     def params(self) -> pd.Series:
@@ -118,7 +117,8 @@ class FitState:
         source = self.source
         if isinstance(source, FitRemains):
             return source.params
-        return source.coefficients(self.cov_type).params
+        with source.running():
+            return source.coefficients(self.cov_type).params
 
     @property
     def bse_and_notes(self) -> tuple[pd.Series, list[str]]:
@@ -126,10 +126,11 @@ class FitState:
         source = self.source
         if isinstance(source, FitRemains):
             return source.bse, []
-        return source.coefficients(self.cov_type).bse
+        with source.running():
+            return source.coefficients(self.cov_type).bse
 
     @property
-    def forecaster(self) -> Forecaster | StreamedForecaster:
+    def forecaster(self) -> Forecaster:
         """The part of the fit that predicts y for new rows."""
         source = self.source
         return source.forecaster if isinstance(source, FitRemains) else source.forecaster()
@@ -142,15 +143,15 @@ class FitState:
         return FitState(remains, self.cov_type, self.scope, self.record)
 
     @property
-    def model_source(self) -> Problem | ModelRemains:
-        """What to rebuild `results.model` from: the pruned rows, if they are in memory."""
+    def model_source(self) -> tuple[Problem | ModelRemains, Presentation]:
+        """What to rebuild `results.model` from: the pruned rows if they are at hand."""
         source = self.source
-        if isinstance(source, InMemoryAnalysis):
-            return source.problem
-        labels = source.params.index if isinstance(source, FitRemains) else source.param_labels()
-        return ModelRemains(
+        if not isinstance(source, FitRemains | SavedMatches):
+            return source.problem, source.presentation
+        remains = ModelRemains(
             scope=self.scope,
             steps=self.record.sample,
             outcome=self.statistics.outcome,
-            labels=pd.Index(labels),
+            labels=self.params.index,
         )
+        return remains, Presentation()

@@ -1,14 +1,14 @@
-"""The settings of one public call that affect no number: progress bars and the executor.
+"""The settings of one public call that affect no number: progress bars, executor and spill.
 
-A public method enters `running`, and code at any depth below it calls `bar` or `executor`. The
-settings live in a context variable, so they hold only in the calling thread, and no stored object
-needs to carry them. Elsewhere there is no bar and no executor.
+A public method enters `running`, and code at any depth below it calls `bar`, `executor` or
+`spilled`, which puts a long array on disk. The settings live in context variables, so they hold
+only in the calling thread. Elsewhere there is no bar and no executor, and all stays in memory.
 """
 
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from kssreg._base.checks import require_choice
 from kssreg._base.options import Progress
+from kssreg._base.spill import Spill, spilling
 from kssreg.errors import KSSError
 
 _AUTO_DELAY_SECONDS = 2  # under progress="auto", quick work shows no bar
@@ -26,8 +27,11 @@ _current: ContextVar[tuple[Progress, Any]] = ContextVar("running", default=(Fals
 
 
 @contextmanager
-def running(progress: Progress, executor: Any = None) -> Iterator[None]:
-    """Check the user's `progress` and `executor`, and apply them within a `with` block."""
+def running(progress: Progress, executor: Any = None, spill: Spill | None = None) -> Iterator[None]:
+    """Check the user's `progress` and `executor`, and apply them within a `with` block.
+
+    `spill` is where the data's long columns wait on disk. With None, an enclosing call's holds.
+    """
     require_choice("progress", progress, ("auto", True, False))
     if not (executor is None or isinstance(executor, Executor) or hasattr(executor, "scatter")):
         raise KSSError(
@@ -36,7 +40,8 @@ def running(progress: Progress, executor: Any = None) -> Iterator[None]:
         )
     token = _current.set((progress, executor))
     try:
-        yield
+        with nullcontext() if spill is None else spilling(spill):
+            yield
     finally:
         _current.reset(token)
 

@@ -1,8 +1,6 @@
 """The notes under a fit's summary: what was dropped, approximated or is NaN, and why.
 
-A *mover* is a worker with several firms, and a *match* is the rows of one worker at one firm. A
-*streamed* fit read its rows from a lazy source a block at a time, and collapsed them to matches.
-Throughout, `losses` has the number of dropped rows for each reason.
+A *mover* is a worker with several firms, and a *match* is the rows of one worker at one firm.
 """
 
 import numpy as np
@@ -11,7 +9,6 @@ from kssreg._base.options import CovType
 from kssreg._components.estimation import Estimation
 from kssreg._sample.drop_reasons import movers
 from kssreg._sample.sample import Sample
-from kssreg._streaming.collapsed import Collapsed
 
 _LONG_MATCHES = (
     "Some movers have several rows in a match. If errors are correlated within a match, "
@@ -21,62 +18,21 @@ _SIMULATION_ERRORS_SHOWN = 3  # with two effects, their variances and their cova
 
 
 def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: CovType) -> list[str]:
-    """The notes of a fit on rows in memory."""
-    sample, factored = estimation.sample, estimation.factored
-    return _notes(
-        estimation,
-        losses,
-        model_notes=[*factored.notes, *factored.remarks],
-        cov_type=cov_type,
-        has_long_matches=_has_long_matches(sample),
-        is_clustered=sample.clusters is not None,
-        is_weighted=sample.weights is not None,
-    )
-
-
-def streamed_notes(estimation: Estimation, collapsed: Collapsed, cov_type: CovType) -> list[str]:
-    """The notes of a streamed fit, whose `estimation` has a row for each match."""
-    plan = collapsed.plan
-    has_long_matches = not plan.by_match and bool(
-        (collapsed.matches.length[estimation.sample.is_mover] > 1).any()
-    )
-    notes = _notes(
-        estimation,
-        collapsed.attrition.losses,
-        model_notes=list(collapsed.notes),
-        cov_type=cov_type,
-        has_long_matches=has_long_matches,
-        is_clustered=plan.by_match,
-        is_weighted=plan.options.weights is not None,
-    )
-    how = "" if estimation.predictors.partialled_controls is None else ", with controls='partial'"
-    return [*notes, f"The rows were read a block of workers at a time{how}. params has no effects."]
-
-
-def _notes(
-    estimation: Estimation,
-    losses: dict[str, int],
-    *,
-    model_notes: list[str],
-    cov_type: CovType,
-    has_long_matches: bool,
-    is_clustered: bool,
-    is_weighted: bool,
-) -> list[str]:
-    """The notes that both kinds of fit have, in the order in which they are printed."""
-    decomposition = estimation.decomposition
+    """The notes in the order of their printing. `losses` counts the dropped rows by reason."""
+    sample, factored, decomposition = estimation.sample, estimation.factored, estimation.decomposition
     notes = ["PI: plug-in. HO: corrected for errors of one variance. KSS: leave-out. %: of var(y)."]
     if losses:
         listed = "; ".join(f"{count:,} {reason}" for reason, count in losses.items())
         notes.append(f"Rows dropped: {listed}.")
-    notes += [*model_notes, *estimation.degeneracy, *estimation.notes, *decomposition.notes()]
-    if has_long_matches:
+    notes += [*factored.notes, *factored.remarks]
+    notes += [*estimation.degeneracy, *estimation.notes, *decomposition.notes()]
+    if _has_long_matches(sample):
         notes.append(_LONG_MATCHES)
-    if is_clustered and cov_type != "KSS":
+    if sample.clusters is not None and cov_type != "KSS":
         notes.append(
             f"The {cov_type} standard errors ignore the clusters; cov_type='KSS' does not."
         )
-    if is_weighted:
+    if sample.weights is not None:
         notes.append("The fit and the moments are weighted.")
     if estimation.predictors.partialled_controls is not None:
         notes.append(

@@ -4,11 +4,10 @@ A `SummaryRecord` is all that `summary` needs, so it still works after `remove_d
 loaded result without a refit.
 
 An *effect* is a categorical term that has rows in the variance decomposition, such as worker or
-firm; the other terms are *controls*. A *streamed* fit read its rows from a lazy source, and
-collapsed them to *matches*: one row for each pair of a worker and a firm.
+firm; the other terms are *controls*.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,6 @@ from kssreg._inference.coefficients.terms import ByTerm
 from kssreg._inference.covariance import NEGATIVE_VARIANCE, root
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._sample.roles import Roles
-from kssreg._streaming.collapsed import Collapsed
 
 _MOST_COEFFICIENTS = 16  # in a summary, to keep it short; the others are in `params`
 
@@ -127,7 +125,7 @@ class SummaryRecord:
 
 
 def statistics_of(estimation: Estimation) -> FitStatistics:
-    """The statistics of a fit, over the rows that `estimation` has."""
+    """The statistics of a fit."""
     design, system, options = estimation.design, estimation.system, estimation.options
     regressors, solver = system.regressors, system.solver
     weighted_y = regressors.weigh(design.y)
@@ -149,27 +147,6 @@ def statistics_of(estimation: Estimation) -> FitStatistics:
         backend=solver.symbolic.backend if isinstance(solver, Cholesky) else "cg",
         draws=options.draws,
         leave_out=estimation.sample.data.leave_out,
-    )
-
-
-def streamed_statistics(estimation: Estimation, collapsed: Collapsed) -> FitStatistics:
-    """The statistics of a streamed fit over its original rows. `estimation` is on their matches."""
-    fit = estimation.main
-    matches, partialled = collapsed.matches, collapsed.partialled
-    of_matches = statistics_of(estimation)
-    # A row's leverage is its match's, times the row's share of the match's weight.
-    largest_share = partialled.heaviest if len(partialled.heaviest) else 1 / matches.length
-    rank_of_controls = collapsed.slopes.transform.shape[1]
-    return replace(
-        of_matches,
-        nobs=int(matches.length.sum()),
-        df_resid=fit.df_resid - rank_of_controls,
-        ssr=fit.ssr,
-        centered_tss=float(of_matches.var_y * matches.weight.sum()),
-        uncentered_tss=of_matches.uncentered_tss + matches.squares,
-        log_weights=partialled.log_weights,
-        max_leverage=float((fit.hat.leverage * largest_share).max()),
-        leave_out=str(collapsed.plan.options.leave_out),
     )
 
 

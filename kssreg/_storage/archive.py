@@ -26,7 +26,7 @@ from kssreg._base.arrays import Array, csr
 from kssreg._base.drafts import PathLike, replacing
 from kssreg.errors import KSSError
 
-FORMAT_VERSION = 2  # a change of format raises it, and adds a step to `migration.py`
+FORMAT_VERSION = 3  # a change of format raises it, and adds a step to `migration.py`
 
 _KEYS_OF_EVERY_FIT = {"settings", "cov_type", "use_t", "formula", "report"}
 _ColumnKind = Literal["plain", "category", "zoned", "masked", "objects"]

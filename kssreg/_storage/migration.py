@@ -5,17 +5,41 @@ estimation sample, or is None if the rows were removed before saving. A *match* 
 worker at one firm, and a *stayer* is a worker with a single firm.
 """
 
+from operator import itemgetter
+
 import pandas as pd
 
 from kssreg._data.levels import cross, pair_codes
 from kssreg._sample.drop_reasons import movers
 from kssreg._sample.sample import stayers_apart
-from kssreg._storage.saved import State
+from kssreg._storage.matches import controls
+from kssreg._storage.saved import State, forecaster_state
 
 
 def migrate(state: State, version: int) -> State:
     """The contents of a file of this format version, in the present format."""
-    return _from_version_1(state) if version == 1 else state
+    for step in (_from_version_1, _from_version_2)[version - 1 :]:
+        state = step(state)
+    return state
+
+
+def _from_version_2(state: State) -> State:
+    """Version 2 had no frequency weights, and saved rows only from a frame in memory. From a source
+    it saved the matches, or after `remove_data` a predictor of another form."""
+    state = {**state, "from_source": False}
+    if state["problem"]:
+        state["problem"] = {**state["problem"], "repeats": None, "source": None}
+    elif "collapsed" in state:
+        state["matches"] = {key: state.pop(key) for key in ("collapsed", "path", "middles")}
+    elif "recipe_predictor" in state:
+        recipe, slopes, effects = itemgetter("recipe", "coefficients", "effects")(
+            state.pop("recipe_predictor")
+        )
+        # Those effects went with centred columns, so the last of them takes up the difference.
+        *_, firm = effects
+        effects = {**effects, firm: effects[firm] - controls.centring(recipe, slopes)}
+        state["predictor"] = forecaster_state(controls.forecaster(recipe, slopes, effects))
+    return state
 
 
 def _from_version_1(state: State) -> State:

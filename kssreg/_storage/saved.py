@@ -1,4 +1,4 @@
-"""What a saved file holds of a fit on rows in memory, and of the summary of any fit.
+"""What a saved file holds of a fit.
 
 Each `..._state` function turns a value into a `State`, a dict of plain values that `archive.py` can
 write, and each `restore_...` function is its inverse. The keys are the file format, so they never
@@ -15,12 +15,14 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from kssreg._base.caller import warn
 from kssreg._data.frame import Frame
 from kssreg._design.design import Column
 from kssreg._design.prediction import Forecaster
+from kssreg._design.presentation import first_copies
 from kssreg._design.problem import Problem
 from kssreg._formula.scope import Scope
 from kssreg._formula.specification import Specification, Term
@@ -28,7 +30,7 @@ from kssreg._formula.variables import Categorical, Contrast, Numeric, Variable
 from kssreg._report.record import FitStatistics, SummaryRecord
 from kssreg._sample.attrition import Attrition
 from kssreg._sample.model_data import ModelOptions, read_model
-from kssreg._sample.sample import prune
+from kssreg._sample.sample import Sample, prune
 from kssreg._storage.archive import Unsupported, require_round_trip
 from kssreg.errors import KSSError
 
@@ -89,14 +91,16 @@ def restore_spec(state: State) -> Specification:
     return Specification(outcome, terms, variables, state["names"])
 
 
-def problem_state(problem: Problem) -> State:
+def problem_state(sample: Sample, attrition: Attrition) -> State:
     """The model on its estimation sample, and the account of the dropped rows.
 
-    Every column of the data is saved, as `by=` and `project` may need it later. One that cannot be
-    saved is left out with a warning.
+    Every column in memory is saved, as `by=` and `project` may need it later; one that cannot be is
+    left out with a warning. Of a file those are the columns in use, and "source" says how to read
+    the others. A row that frequency weights repeat is in "data" once, with its count in "repeats".
     """
-    sample = problem.sample
-    frame = sample.frame
+    frame, repeats = sample.frame, None
+    if not isinstance(first := first_copies(frame), slice):
+        frame, repeats = frame.take(first), np.diff(first, append=sample.n)
     columns = {}
     for name in frame.in_memory:
         try:
@@ -108,18 +112,20 @@ def problem_state(problem: Problem) -> State:
             warn(f"Column {name!r} is left out of the saved file. {error}")
     clusters = None
     if (coded := sample.cluster_column) is not None:
-        clusters = pd.Series(pd.Categorical.from_codes(coded.codes, coded.levels), frame.index)
+        clusters = pd.Series(pd.Categorical.from_codes(coded.codes, coded.levels), sample.frame.index)
     return {
         "spec": spec_state(sample.spec),
         "data": pd.DataFrame(columns, pd.RangeIndex(len(frame))).set_axis(frame.index),
+        "repeats": repeats,
+        "source": frame.source_state(),
         "effects": [term.label for term in sample.roles.effects],
         "weights": sample.weights,
         "leave_out": sample.data.leave_out,
         "stayers": sample.data.stayers,
         "employer": None if sample.data.employer is None else sample.data.employer[sample.rows],
         "clusters": clusters,
-        "dropped": problem.attrition.dropped,
-        "losses": problem.attrition.losses,
+        "dropped": attrition.dropped,
+        "losses": attrition.losses,
         "notes": list(sample.notes),
     }
 
@@ -127,11 +133,17 @@ def problem_state(problem: Problem) -> State:
 def restore_problem(state: State, steps: pd.DataFrame, scope: Scope) -> Problem:
     """The inverse of `problem_state`. `steps` is the summary's table of the sample."""
     leave_out = state["leave_out"] if state["clusters"] is None else state["clusters"]
+    frame = Frame.of(state["data"])
+    if state["source"] is not None:
+        frame = frame.reconnected(state["source"])
+    if state["repeats"] is not None:
+        frame = frame.take(np.repeat(np.arange(len(frame)), state["repeats"]))
+    weights = None if state["weights"] is None else pd.Series(state["weights"], frame.index)
     # The saved rows are the final sample, so none is to be pruned.
     options = ModelOptions(
-        effects=state["effects"], weights=state["weights"], leave_out=leave_out, prune=None
+        effects=state["effects"], weights=weights, leave_out=leave_out, prune=None
     )
-    data = read_model(restore_spec(state["spec"]), Frame.of(state["data"]), scope, options)
+    data = read_model(restore_spec(state["spec"]), frame, scope, options)
     data = replace(data, leave_out=state["leave_out"], stayers=state["stayers"])
     # "employer", the firm of each row's match, is absent from most files of version 1.
     sample = prune(replace(data, employer=state.get("employer", data.employer)))
@@ -144,8 +156,9 @@ def scope_state(scope: Scope, rows: int) -> State:
     anything as long as the sample's number of `rows`, which is data rather than a constant."""
     constants = {}
     for name, value in scope.items():
-        is_data = isinstance(value, Sized) and not isinstance(value, str) and len(value) >= rows
-        if not is_data:
+        # An array of no dimensions is `Sized`, but has no length.
+        has_length = isinstance(value, Sized) and getattr(value, "ndim", 1) > 0
+        if isinstance(value, str) or not has_length or len(value) < rows:
             with suppress(Unsupported):
                 require_round_trip(value)
                 constants[name] = value

@@ -9,7 +9,7 @@ their mean over rows.
 import numpy as np
 import pandas as pd
 
-from kssreg._base.arrays import Array, selection
+from kssreg._base.arrays import selection
 from kssreg._base.checks import suggest
 from kssreg._components.decomposition import unidentified
 from kssreg._components.fit import Fit
@@ -55,19 +55,16 @@ def unidentified_note(name: str) -> str:
     return f"The data do not identify the effects of {name} up to one constant: all are NaN."
 
 
-def effect_table(
-    design: Design, covariance: Covariance, name: str, length: Array | None = None
-) -> tuple[pd.DataFrame, list[str]]:
+def effect_table(design: Design, covariance: Covariance, name: str) -> tuple[pd.DataFrame, list[str]]:
     """Each level's "effect", "se" and "nobs" in a table; and the reason for each kind of NaN.
 
-    Under random projections, "mc_error" is the simulation error of "se". `length`, (n,), is how
-    many rows of the data each row of the fit stands for, if not one.
+    Under random projections, "mc_error" is the simulation error of "se".
     """
     name, predictor = find_effect(design, name)
     fit = covariance.fit
     codes = design.family_of(predictor).block.codes
     table = estimated_effects(design, fit, predictor).to_frame()
-    table = table.assign(se=np.nan, nobs=np.bincount(codes, length).astype(np.int64))
+    table = table.assign(se=np.nan, nobs=np.bincount(codes).astype(np.int64))
     if table["effect"].isna().any():
         return table, [unidentified_note(name)]
     levels = selection(design.regressors.columns(*predictor.slots[0]), fit.system.width)

@@ -8,7 +8,7 @@ is a linear function of the k coefficients of the regressors, which keep every l
     identified   is a (rows,) mask of those that the data identify; the others are NaN
 
 `Labelled` reads statsmodels' arguments and shapes its results. A subclass supplies the numbers:
-`Coefficients` does so for a fit in memory. Standard errors follow KSS, equation 7.
+`Coefficients` does so from a fit. Standard errors follow KSS, equation 7.
 """
 
 from abc import ABC, abstractmethod

@@ -16,13 +16,12 @@ import pandas as pd
 
 from kssreg._base.arrays import EPS, Array, Sparse, csr, group_sums, selection
 from kssreg._base.caller import warn
-from kssreg._base.checks import first_few, needs_rows
+from kssreg._base.checks import first_few
 from kssreg._base.memory import require_dense
 from kssreg._components.decomposition import unidentified
 from kssreg._components.estimation import Estimation
 from kssreg._components.moments import Averager
 from kssreg._data.frame import Frame
-from kssreg._data.input_checks import spans_rows
 from kssreg._formula.coding import Coding
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.formula import specify
@@ -94,12 +93,8 @@ def project(
     name: str,
     text: str,
     scope: Mapping[str, Any],
-    pieces: RowGroups | None = None,
 ) -> ProjectionEstimate:
-    """Regress the effect `name` on the formula `text`, whose other names are found in `scope`.
-
-    If the fit's rows are collapsed, `pieces` has the observables, and its groups serve as rows.
-    """
+    """Regress the effect `name` on the formula `text`, whose other names are found in `scope`."""
     name, predictor = find_effect(estimation.design, name)
     fit = covariance.fit
     all_rows = Averager(fit.system.n, fit.weights)
@@ -109,20 +104,9 @@ def project(
             "Use prune='leave_one_out', or drop the collinear term."
         )
     sample = estimation.sample
-    evaluator = Evaluator(
-        sample.frame if pieces is None else pieces.frame, {**sample.data.scope, **scope}
-    )
-    complete, labels, z = _observables(evaluator, text, is_collapsed=pieces is not None)
-    if pieces is None:
-        fit_rows = complete
-        shares = all_rows.shares[complete]
-        concentration = np.ones(1)
-        nobs, sample_rows = len(complete), sample.n
-    else:
-        fit_rows = pieces.row[complete]
-        shares = pieces.weight[complete] / pieces.weight.sum()
-        concentration = pieces.concentration[complete]
-        nobs, sample_rows = int(pieces.count[complete].sum()), int(pieces.count.sum())
+    evaluator = Evaluator(sample.frame, {**sample.data.scope, **scope})
+    complete, labels, z = _observables(evaluator, text)
+    shares, nobs = all_rows.shares[complete], len(complete)
 
     weighted = np.sqrt(shares)[:, None] * z
     keep, transform = orthonormalizer(weighted, _COLLINEAR * np.linalg.norm(weighted, axis=0))
@@ -143,7 +127,7 @@ def project(
     block = regressors.blocks[block_number]
     columns = regressors.columns(block_number, slot)
     level_shares = np.bincount(block.codes, all_rows.shares)
-    sums = group_sums(block.codes[fit_rows], block.levels)
+    sums = group_sums(block.codes[complete], block.levels)
     by_level = sums @ influence
     absolute = sums @ np.abs(influence)
     by_level -= np.outer(level_shares, influence.sum(axis=0))
@@ -152,20 +136,18 @@ def project(
 
     effects = fit.design_coefficients[columns]
     params = by_level.T @ effects
-    residual = (effects - level_shares @ effects)[block.codes[fit_rows]] - z @ params
+    residual = (effects - level_shares @ effects)[block.codes[complete]] - z @ params
     coefficients = Coefficients(estimation, covariance, LabelledFunctions(labels, functions))
     identified = np.ones(len(labels), bool)
     errors, notes = coefficients.errors(functions, identified, "the projection's coefficients")
-    naive = np.sqrt((concentration * residual**2) @ influence**2)
-    if incomplete := sample_rows - nobs:
+    naive = np.sqrt(residual**2 @ influence**2)
+    if incomplete := sample.n - nobs:
         notes.insert(0, f"{incomplete:,} rows with missing observables are left out.")
     table = pd.DataFrame({"coef": params, "se": errors, "naive": naive}, labels)
     return ProjectionEstimate(name, coefficients, table, nobs, tuple(notes))
 
 
-def _observables(
-    evaluator: Evaluator, text: str, is_collapsed: bool
-) -> tuple[Array, list[str], Array]:
+def _observables(evaluator: Evaluator, text: str) -> tuple[Array, list[str], Array]:
     """The positions of the rows that have every observable, the labels of the projection's
     columns, and those columns on those rows, (rows, labels)."""
     right_side = text.rpartition("~")[2] if isinstance(text, str) else text
@@ -177,9 +159,6 @@ def _observables(
     warn(*spec.notes)
     is_complete = np.ones(len(evaluator.frame), bool)
     for name, variable in spec.variables.items():
-        # A transform that looks at other rows, as centring does, would be wrong on groups of rows.
-        if is_collapsed and (any(variable.state.values()) or spans_rows(name)):
-            raise needs_rows(f"In a projection, {name}")
         is_complete &= ~variable.missing
         if np.any(getattr(variable, "infinite", False)):
             raise KSSError(f"{name} is infinite in some rows. Correct them, or set them to NaN.")

@@ -30,7 +30,7 @@ from kssreg.errors import KSSError
 
 
 class ByTerm(Labelled):
-    """Inference on the params of a formula, for a fit in memory or on a streamed source."""
+    """Inference on the params of a formula, from a fit or from its saved covariance."""
 
     @property
     @abstractmethod
@@ -102,7 +102,7 @@ class ByTerm(Labelled):
         """
         require_choice("method", method, ("auto", "wald", "leave_out"))
         spec, spans = self.spec, self.spans
-        terms = [*spans, *(term for term in spec.terms if term.absorbed and term.factors)]
+        terms = [*spans, *(term for term in spec.terms if term not in spans and term.factors)]
         groups = {
             term.label: [term]
             for term in terms
@@ -129,7 +129,7 @@ class ByTerm(Labelled):
 
 @dataclass(frozen=True, eq=False)
 class TermCoefficients(Coefficients, ByTerm):
-    """Inference on the params of a formula that was fitted in memory."""
+    """Inference on the params of a formula whose normal equations are at hand."""
 
     labels: Parameters  # the names of params, and each term's functions
 
@@ -159,7 +159,7 @@ class TermCoefficients(Coefficients, ByTerm):
         # A smaller model, where one says the same, needs no matrix of restrictions.
         if restricted.owns_its_columns(design.spec, terms, design.roles.spanned):
             return self._run(restricted.without_terms(self.estimation, terms), text, method, use_f)
-        if any(term.absorbed for term in terms):
+        if any(term not in self.spans for term in terms):
             raise KSSError("Another term spans this one. Test them together, or use restricted=.")
         positions = np.concatenate([np.asarray(self.spans[term], int) for term in terms])
         return self.wald_test(selection(positions, self.labels.count), method, use_f, text=text)

@@ -236,8 +236,6 @@ class ComponentEstimate:
 
     @memoized
     def _variance(self, method: VarianceMethod, q: int) -> VarianceEstimate:
-        if method != "smooth":
-            self.estimation.require_rows(f"method={method!r}")
         return self.sampling_variance.estimate(self.estimation.main, method, q)
 
     def variance_notes(self, method: SEMethod, q: int) -> list[str]:
@@ -334,7 +332,6 @@ class ComponentEstimate:
         `time` is the column of periods or its name, which the two kinds for panels need.
         """
         require_choice("kind", kind, ("observation", "panel", "split_panel"))
-        self.estimation.require_rows("A jackknife")
         if np.isnan(self.values[0]):
             raise KSSError(f"{self.name} is NaN, so it has no jackknife. {' '.join(self.reasons)}")
         linearization, fit = self.linearization, self.estimation.main

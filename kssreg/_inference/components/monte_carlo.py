@@ -7,6 +7,7 @@ standard error, and an interval for each q: the number of directions taken as we
 Draws are seeded by their number, so it does not matter which process runs them.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -136,7 +137,6 @@ def redraw(
     if not (isinstance(draws, int | np.integer) and draws > 1 and df > 2):
         raise KSSError(f"draws={draws!r} must be a whole number above 1, and df={df!r} above 2.")
     estimation = component_set.estimation
-    estimation.require_rows("monte_carlo")
     fit, regressors = estimation.main, estimation.main.system.regressors
     simulated = _simulated_components(component_set, components or [estimation.main_component])
     sampling_variances = [component.sampling_variance for component in simulated]
@@ -181,10 +181,12 @@ def redraw(
             results.append(result)
             advance(1)
     true_coefficients = fit.system.coefficients(regressors.weigh(true_mean))
-    truths = {
-        component.name: component.sampling_variance.c_matrix.value(true_coefficients)
-        for component in simulated
-    }
+    truths: dict[str, float] = {}
+    for component in simulated:
+        # Components may share a name, as all of `quadratic_form` do. Later ones get a number.
+        names = (f"{component.name} ({number})" for number in itertools.count(2))
+        name = next(n for n in itertools.chain([component.name], names) if n not in truths)
+        truths[name] = component.sampling_variance.c_matrix.value(true_coefficients)
     return _tabulate(np.concatenate(results), truths, requested_qs)
 
 
@@ -285,4 +287,6 @@ def _tabulate(
             covers = (draws[f"lower, q={q}"] <= truth) & (truth <= draws[f"upper, q={q}"])
             column[f"coverage, q={q}"] = covers.mean()
         summary[name] = column
-    return pd.DataFrame(summary), pd.concat(frames, names=["component", "draw"])
+    # Left to itself, pandas may sort the rows of columns that do not all have the same ones.
+    rows = list(max(summary.values(), key=len))
+    return pd.DataFrame(summary, rows), pd.concat(frames, names=["component", "draw"])

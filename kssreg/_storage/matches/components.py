@@ -1,0 +1,103 @@
+"""The effects and variance components of a fit that was saved as matches, by a refit on those.
+
+A *match* is the rows of one worker at one firm. Each becomes one row of a model with the two
+effects alone, with its total weight and its mean outcome less the fitted controls. `CollapsedRule`
+then gives the error variances that the data's own rows would. `state` is the entry "collapsed" of
+the saved file.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from kssreg._components.decomposition import CONTROLS, Decomposition, NamedPredictors
+from kssreg._components.estimation import Estimation
+from kssreg._components.fit import Fit
+from kssreg._components.moments import Averager
+from kssreg._components.similar_matches import cells_of_matches
+from kssreg._components.statistic import Statistic
+from kssreg._data.frame import Frame
+from kssreg._design.design import Clustering
+from kssreg._design.fit_options import FitOptions
+from kssreg._design.layout import lay_out
+from kssreg._design.problem import FactoredDesign, pose
+from kssreg._formula.scope import Scope
+from kssreg._formula.specification import Specification, Term
+from kssreg._formula.variables import Categorical, Numeric, Variable
+from kssreg._inference.components.component_set import ComponentSet
+from kssreg._leaveout.collapsed_rows import CollapsedRule
+from kssreg._linalg.regressors import LinearPredictor
+from kssreg._report.record import SummaryRecord
+from kssreg._sample.model_data import ModelOptions
+from kssreg._storage.saved import State
+from kssreg.errors import KSSError
+
+
+def effect_variables(state: State) -> dict[str, Categorical]:
+    """The worker and the firm of each match, by their spelling in the formula."""
+    return {
+        factors[0]: Categorical(*ids)
+        for (factors, *_), ids in zip(state["effects"], state["ids"], strict=True)
+    }
+
+
+def refit(state: State, options: FitOptions, record: SummaryRecord) -> Estimation:
+    """The estimation on the matches, under the options with which the saved fit ran."""
+    matches, partialled = state["matches"], state["partialled"]
+    length, weight = matches["length"], matches["weight"]
+    y = matches["mean"] + state["centre"]
+    ids = effect_variables(state)
+    terms = (Term((), absorbed=True), *(Term(*term) for term in state["in_order"]))
+    variables: dict[str, Variable] = dict(ids)
+    spec = Specification(Numeric(y[:, None], [record.facts.outcome]), terms, variables, [])
+    model_options = ModelOptions(effects=list(ids), weights=weight, prune=None)
+    frame = Frame.of(pd.DataFrame(index=pd.RangeIndex(len(y))))
+    sample = pose(spec, frame, Scope({}), model_options).pruned
+    # A stayer's one row has a leverage of 1, which `settle` would refuse.
+    factored = FactoredDesign(
+        sample, *lay_out(sample.spec, sample.roles, sample.weights, Clustering(), options.method)
+    )
+    predictors, net_y = NamedPredictors.of(factored.design), y
+    if len(state["slopes"]["values"]):
+        controls = partialled["known"]
+        predictors = replace(predictors, controls=LinearPredictor(()), partialled_controls=controls)
+        net_y = y - controls
+    imputation, is_mover = None, sample.is_mover
+    assert is_mover is not None
+    if state["options"]["stayers"] == "impute":
+        worker, firm = (variable.codes for variable in ids.values())
+        imputation = cells_of_matches(worker, firm, length, weight, net_y, is_mover)
+    rule = CollapsedRule(
+        factored.hat(options.jla_settings(factored.system)),
+        length,
+        partialled["within"],
+        partialled["squares"],
+        is_mover if state["options"]["leave_out"] == "match" else None,
+        imputation,
+    )
+    fit = Fit(rule, net_y, state["center"])
+    var_y = np.array([record.facts.var_y])
+    decomposition = Decomposition(fit, predictors, y, Averager(len(y), weight), var_y)
+    return Estimation(factored, options, predictors, fit, decomposition)
+
+
+@dataclass(frozen=True, eq=False)
+class SavedComponents(ComponentSet):
+    """The components of the fit on matches, with the values that were saved."""
+
+    table: pd.DataFrame = field(default_factory=pd.DataFrame)  # PI, HO and KSS, as saved
+    within_variance: float = 0.0  # of the fitted controls within matches, which these rows lack
+    unidentified: frozenset[str] = frozenset()  # the effects that the controls overlap
+
+    def _statistic(self, name: str, shares: bool) -> Statistic:
+        statistic = super()._statistic(name, shares=False)
+        if name in self.table.index:
+            statistic = replace(statistic, values=self.table.loc[[name]].to_numpy())
+        else:  # a moment of sums, such as var(worker + controls)
+            names = {predictor for pair in statistic.gradient for predictor in pair}
+            if names & self.unidentified or (statistic.is_ratio and CONTROLS in names):
+                raise KSSError(f"The saved matches do not give {name}. Fit the model again.")
+            within = statistic.gradient.get((CONTROLS, CONTROLS), 0.0) * self.within_variance
+            statistic = replace(statistic, values=statistic.values + within)
+        return statistic.share(self.decomposition.total) if shares else statistic

@@ -1,1 +1,0 @@
-"""Fit a model from sums over blocks of workers, without holding its rows."""
