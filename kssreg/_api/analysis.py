@@ -266,7 +266,9 @@ class Analysis(Frozen):
 
 def _is_named_in(formula: str, column: Any) -> bool:
     """Whether the column's name is a whole word of the formula."""
-    return isinstance(column, str) and bool(re.search(rf"(?<!\w){re.escape(column)}(?!\w)", formula))
+    return isinstance(column, str) and bool(
+        re.search(rf"(?<!\w){re.escape(column)}(?!\w)", formula)
+    )
 
 
 def analyse(

@@ -426,10 +426,7 @@ class KSSModel(Model):
                 raise KSSError(
                     "params lacks the effects, or the terms right of the bar. Use results.predict(data)."
                 )
-            if (
-                np.isnan(params).any()
-                and not self._factored.system.only_constants_unidentified
-            ):
+            if np.isnan(params).any() and not self._factored.system.only_constants_unidentified:
                 raise KSSError("Some params are not identified. Use results.predict(data).")
         if exog is None:
             exog = self._coding.matrix(self.nobs)

@@ -273,7 +273,9 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
         return {name: options[name] for name in names if name in options}
 
     fit_settings = options_among(field.name for field in fields(FitOptions))
-    fit_options = FitOptions(**fit_settings | {"method": choose_method(options.get("method", "auto"))})
+    fit_options = FitOptions(
+        **fit_settings | {"method": choose_method(options.get("method", "auto"))}
+    )
     progress = options.get("progress", "auto")
     with running(progress):
         model_options = ModelOptions(**options_among(model_option_names))
@@ -282,7 +284,9 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
         problems = _problem_of_each_outcome(formula, inputs, fit_options)
     return OutcomeComparison(
         {
-            name: model_of(text, problem, inputs.presentation).fit(**options_among(fit_option_names))
+            name: model_of(text, problem, inputs.presentation).fit(
+                **options_among(fit_option_names)
+            )
             for name, (text, problem) in problems.items()
         }
     )

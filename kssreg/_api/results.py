@@ -1020,7 +1020,9 @@ class KSSResults(LikelihoodModelResults):
         analysis = self._analysis
         analysis.require_room("get_influence", _INFLUENCE_ARRAYS)
         covariance = analysis.covariance(self.cov_type)
-        return Influence(self, TermCoefficients(analysis.estimation, covariance, analysis.parameters))
+        return Influence(
+            self, TermCoefficients(analysis.estimation, covariance, analysis.parameters)
+        )
 
     # Fit statistics
 

@@ -19,7 +19,11 @@ _SIMULATION_ERRORS_SHOWN = 3  # with two effects, their variances and their cova
 
 def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: CovType) -> list[str]:
     """The notes in the order of their printing. `losses` counts the dropped rows by reason."""
-    sample, factored, decomposition = estimation.sample, estimation.factored, estimation.decomposition
+    sample, factored, decomposition = (
+        estimation.sample,
+        estimation.factored,
+        estimation.decomposition,
+    )
     notes = ["PI: plug-in. HO: corrected for errors of one variance. KSS: leave-out. %: of var(y)."]
     if losses:
         listed = "; ".join(f"{count:,} {reason}" for reason, count in losses.items())

@@ -112,7 +112,9 @@ def problem_state(sample: Sample, attrition: Attrition) -> State:
             warn(f"Column {name!r} is left out of the saved file. {error}")
     clusters = None
     if (coded := sample.cluster_column) is not None:
-        clusters = pd.Series(pd.Categorical.from_codes(coded.codes, coded.levels), sample.frame.index)
+        clusters = pd.Series(
+            pd.Categorical.from_codes(coded.codes, coded.levels), sample.frame.index
+        )
     return {
         "spec": spec_state(sample.spec),
         "data": pd.DataFrame(columns, pd.RangeIndex(len(frame))).set_axis(frame.index),

@@ -55,7 +55,9 @@ def unidentified_note(name: str) -> str:
     return f"The data do not identify the effects of {name} up to one constant: all are NaN."
 
 
-def effect_table(design: Design, covariance: Covariance, name: str) -> tuple[pd.DataFrame, list[str]]:
+def effect_table(
+    design: Design, covariance: Covariance, name: str
+) -> tuple[pd.DataFrame, list[str]]:
     """Each level's "effect", "se" and "nobs" in a table; and the reason for each kind of NaN.
 
     Under random projections, "mc_error" is the simulation error of "se".
