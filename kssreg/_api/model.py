@@ -424,7 +424,8 @@ class KSSModel(Model):
         if self._has_data:
             if any(term.absorbed for term in self._coding.spec.terms):
                 raise KSSError(
-                    "params lacks the effects, or the terms right of the bar. Use results.predict(data)."
+                    "params lacks the terms right of the bar, and the effects of a fit from a "
+                    "file. Use results.predict(data)."
                 )
             if np.isnan(params).any() and not self._factored.system.only_constants_unidentified:
                 raise KSSError("Some params are not identified. Use results.predict(data).")

@@ -273,9 +273,8 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
         return {name: options[name] for name in names if name in options}
 
     fit_settings = options_among(field.name for field in fields(FitOptions))
-    fit_options = FitOptions(
-        **fit_settings | {"method": choose_method(options.get("method", "auto"))}
-    )
+    fit_settings["method"] = choose_method(options.get("method", "auto"))
+    fit_options = FitOptions(**fit_settings)
     progress = options.get("progress", "auto")
     with running(progress):
         model_options = ModelOptions(**options_among(model_option_names))

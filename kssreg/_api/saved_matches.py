@@ -70,7 +70,7 @@ class SavedMatches(Analysis):
         return None
 
     @cached
-    def problem(self) -> Problem:  # type: ignore[override]  # here it is read on request
+    def problem(self) -> Problem:
         """The pruned rows, checked to be those of the saved fit. This evaluates the formula."""
         if self.state["path"] is None:
             raise KSSError(

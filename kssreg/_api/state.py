@@ -21,7 +21,7 @@ from kssreg._formula.scope import Scope
 from kssreg._report.record import FitStatistics, SummaryRecord
 from kssreg.errors import KSSError
 
-NO_ROWS = "This needs the rows, which these results no longer have. Fit the model again."
+NO_ROWS = "This needs the rows, which remove_data dropped or the saved file lacks. Fit it again."
 
 
 @dataclass(frozen=True, eq=False)

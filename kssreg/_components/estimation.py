@@ -112,7 +112,7 @@ class Estimation:
                 estimation.options.center,
             )
 
-        if settings(self) != settings(other) or other.main.rule.is_collapsed:
+        if settings(self) != settings(other):
             return False
         if self.system is other.system:
             return True

@@ -173,8 +173,6 @@ class ComponentSet:
             obstacle = "under by= or weights=, only those that do not involve var(y) have one."
         elif of_total and self.estimation.predictors.partialled_controls is not None:
             obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
-        elif of_total and self.estimation.main.rule.is_collapsed:
-            obstacle = "it involves var(y), which needs all rows in memory. Fit a DataFrame."
         elif not of_total and all(part.quadratic.vanishes() for _, part in parts):
             obstacle = ZERO
         return Linearization(parts, of_total, statistic.is_ratio, obstacle)

@@ -288,5 +288,5 @@ def _tabulate(
             column[f"coverage, q={q}"] = covers.mean()
         summary[name] = column
     # Left to itself, pandas may sort the rows of columns that do not all have the same ones.
-    rows = list(max(summary.values(), key=len))
+    rows = max((list(column) for column in summary.values()), key=len)
     return pd.DataFrame(summary, rows), pd.concat(frames, names=["component", "draw"])

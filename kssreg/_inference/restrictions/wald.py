@@ -174,8 +174,7 @@ def run_test(
             )
         notes.append(_STAYERS)
 
-    # The leave-out test needs the data's rows, which a fit that collapsed them does not have.
-    prefers_wald = suits_wald(rank, fit.system.n, fit.df_resid) or fit.rule.is_collapsed
+    prefers_wald = suits_wald(rank, fit.system.n, fit.df_resid)
     if method == "wald" or (method == "auto" and (prefers_wald or cov_type != "KSS")):
         hypothesis = hypothesis.with_functions()
         assert hypothesis.functions is not None
@@ -190,7 +189,6 @@ def run_test(
             raise KSSError(f"{problem}, so there is no Wald test. Use method='leave_out'.")
         notes.append(f"{problem}, so the leave-out test was used.")
 
-    estimation.require_rows("The leave-out test")
     # A stayer's match cannot be left out, so a test of stayers' effects leaves out their rows.
     hat = estimation.hat_by_rows if involves_nested else fit.hat
     outcome = LeaveOutTest(estimation, hypothesis, hat).run(hypothesis.y)
