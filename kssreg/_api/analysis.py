@@ -43,6 +43,7 @@ from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._inference.covariance import Covariance
 from kssreg._report.notes import fit_notes
 from kssreg._report.record import FitStatistics, SummaryRecord, shown_coefficients, statistics_of
+from kssreg._storage.rows import beside
 from kssreg._tables.grouping import GroupedRows, cut
 
 # Rows are exported in frames of this length, so that the data is never copied whole.
@@ -239,7 +240,7 @@ class Analysis(Frozen):
             }
             computed = {name: values[codes[rows]] for name, (values, codes) in effects.items()}
             computed |= {name: values[rows] for name, values in by_row.items()}
-            yield pd.DataFrame(columns | computed, pd.RangeIndex(len(rows)))
+            yield beside(pd.DataFrame(columns, pd.RangeIndex(len(rows))), computed)
 
     # What is printed
 

@@ -29,6 +29,7 @@ from kssreg._design.presentation import Presentation
 from kssreg._formula.scope import Scope, caller_scope
 from kssreg._storage import archive, saved
 from kssreg._storage.migration import migrate
+from kssreg.errors import KSSError
 
 PathOrFile = str | os.PathLike[str] | IO[bytes]
 
@@ -83,7 +84,10 @@ def read(origin: PathOrFile, pickled_scope: Mapping[str, Any] | None = None) -> 
     The formula's constants come from the file. Its functions are code, which no file holds: they
     come from `pickled_scope` if a pickle is being loaded, and otherwise from the caller.
     """
-    tree = migrate(*archive.read(origin))
+    tree, version = archive.read(origin)
+    if "instruments" in tree:
+        raise KSSError("The file holds the results of a JIVEModel. Use JIVEResults.load.")
+    tree = migrate(tree, version)
     options = FitOptions(**tree["settings"])
     record = saved.restore_record(tree["report"])
     columns = tree["problem"]["data"] if tree["problem"] else ()

@@ -952,7 +952,8 @@ class KSSResults(LikelihoodModelResults):
 
         The file has the columns that the formula uses, then one such as `firm_effect` for each
         effect, `resid` and `leverage`. The rows keep their order, and under frequency weights each
-        is there once. A failure leaves an existing file whole.
+        is there once. If the data has a column of one of these names, ours gets the prefix `kss_`.
+        A failure leaves an existing file whole.
 
         Parameters
         ----------
