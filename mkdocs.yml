@@ -21,6 +21,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 2
 hooks: [docs/mathml.py]
+extra_css: [math.css]
 exclude_docs: |
   *.py
   __pycache__/
