@@ -154,7 +154,7 @@ class Analysis(Frozen):
 
     def grouped_rows(self, by: Any) -> GroupedRows:
         """The rows with their group under `by`: a column, an effect's name, or a list of them."""
-        return cut(self.estimation, by, self.row_groups)
+        return cut(self.estimation, by)
 
     def quadratic_form(self, matrix: Any) -> ComponentEstimate:
         """The estimate of params' A params, for the caller's `matrix` A."""

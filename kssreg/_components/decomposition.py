@@ -8,8 +8,9 @@ or functions of them, over all rows of the data or within each of some *groups* 
 
 A *raw* moment is the number as computed. It is then *qualified*. It is NaN if a predictor is
 *unidentified*, so that it could vary while the fit stays the same. Its KSS value is NaN if it
-involves a *nested level*, one with all its rows in a cluster that is left out. And it has a caveat
-if it rests on the error variance of *stayers*, whose only match cannot be left out.
+needs the variance of a cluster's mean error, which is lost with a *nested level*: one with all its
+rows in a cluster that is left out. And it has a caveat if it rests on the error variance of
+*stayers*, whose only match cannot be left out.
 
 A predictor lists its coefficients as `slots`, each (block, slot): a categorical term, of which the
 workers' is block 0, and its intercept or one of its slopes.
@@ -32,6 +33,7 @@ from kssreg._components.statistic import ZERO_VARIANCE, Gradient, Pair, Statisti
 from kssreg._data.levels import pair_codes
 from kssreg._design.design import Design
 from kssreg._leaveout.error_variances import ErrorVarianceRule
+from kssreg._leaveout.whole_workers import WholeWorkerRule
 from kssreg._linalg.regressors import LinearPredictor
 from kssreg._linalg.system import System
 from kssreg.errors import KSSError
@@ -55,13 +57,22 @@ _MEAN_ROUNDING = 1e-16  # of y's squared mean, added to var(y) so that a constan
 UPPER_BOUND = (
     "A stayer's match cannot be left out, so stayers' rows go one at a time for their own effects. "
     "If errors persist within matches, var({}) is an upper bound, and any variance that has it as "
-    "a part; "
-    "stayers='impute' or 'drop' removes that bias."
+    "a part. sensitivity() shows how much rests on that; stayers='impute' assumes that stayers' "
+    "errors are like movers', and 'drop' describes movers alone."
 )
 NESTED_LEVELS = (
     "A level that lies wholly inside a cluster, as a worker does with the whole worker left out, "
-    "cannot be estimated without it. KSS components that involve such levels are NaN; "
-    "leave_out='match' gives them."
+    "cannot be told from its mean error. KSS components that need that error's variance are NaN. "
+    "Smaller clusters give them, but only by assuming more of the errors."
+)
+SEVERAL_WORKERS = (
+    "Covariances with such levels are NaN too, as they are corrected only where no cluster has "
+    "more than one worker."
+)
+WORKER_MEANS = (
+    "Covariances with the worker effects hold under any dependence within a cluster. Their "
+    "standard errors also assume that errors fade geometrically from job to job, in the order of "
+    "the model's periods, or else of the rows."
 )
 NEGATIVE = (
     "Negative estimate of {}: the correction is unbiased, so it can overshoot when the truth is "
@@ -69,7 +80,9 @@ NEGATIVE = (
 )
 IMPUTED = (
     "The variance of a stayer's mean error is taken from movers' matches of like length, firm size "
-    "and pay. var({}) and var(fitted) rest on that."
+    "and pay. var({}) and var(fitted) rest on that, and on errors that are independent across "
+    "jobs; their intervals do not cover a failure of either. sensitivity() shows how much rests "
+    "on it."
 )
 
 
@@ -85,7 +98,7 @@ class NamedPredictors:
         For each effect, the predictors of the slopes on it.
     controls : LinearPredictor or None
         All of the fit that is not an effect's intercepts, if there is any.
-    known_controls : (n,) array or None
+    partialled_controls : (n,) array or None
         A further part of the controls, which was fitted beforehand and is treated as known.
     joint : (System, NamedPredictors) or None
         The whole model that fitted `partialled_controls`. It decides what is identified.
@@ -265,11 +278,18 @@ class Decomposition(Frozen):
         return self.qualified(self.raw(first, second), first, second, unknown)
 
     def qualified(
-        self, raw: Statistic, first: Sum, second: Sum, unknown: dict[Sum, Array]
+        self,
+        raw: Statistic,
+        first: Sum,
+        second: Sum,
+        unknown: dict[Sum, Array],
+        squares_levels: bool = True,
     ) -> Statistic:
         """`raw`, a covariance of the sums `first` and `second`, with its NaNs and caveats.
 
         For each sum, `unknown` has a (groups,) mask of the groups in which it is unidentified.
+        Without `squares_levels`, the covariance never multiplies a level's effect by itself, as
+        that of a worker and the coworkers does not.
         """
         values = raw.values.copy()
         values[self.averager.empty] = np.nan
@@ -285,21 +305,34 @@ class Decomposition(Frozen):
                 )
         moment = replace(raw, values=values, reasons=tuple(reasons))
         for name in first:
-            if name in second:  # the moment then contains this predictor's variance
+            if squares_levels and name in second:  # the moment contains this predictor's variance
                 moment = self._with_stayers_caveat(moment, self.predictors[name])
-        return self._nan_if_nested(moment, [self.predictors[name] for name in (*first, *second)])
+        return self._nan_if_nested(moment, first, second, squares_levels)
 
-    def _nan_if_nested(self, statistic: Statistic, predictors: list[LinearPredictor]) -> Statistic:
-        """`statistic`, with NaN for its KSS value if any of `predictors` involves nested levels."""
+    def _involves_nested_levels(self, names: Sum) -> bool:
+        """Whether a sum has the effect of a level whose mean error has no estimated variance."""
         unestimable, regressors = self.fit.rule.unestimable, self.fit.system.regressors
-        if unestimable is None or not any(
+        return unestimable is not None and any(
             unestimable[regressors.columns(block, slot)].any()
-            for predictor in predictors
-            for block, slot in predictor.slots
-        ):
+            for name in names
+            for block, slot in self.predictors[name].slots
+        )
+
+    def _nan_if_nested(
+        self, statistic: Statistic, first: Sum, second: Sum, squares_levels: bool = True
+    ) -> Statistic:
+        """`statistic`, a covariance of two sums, with NaN for its KSS value if the rule cannot
+        correct it for the errors along nested levels."""
+        is_nested = [self._involves_nested_levels(names) for names in (first, second)]
+        if not any(is_nested):
             return statistic
+        reasons: tuple[str, ...] = (NESTED_LEVELS,)
+        if not (squares_levels and all(is_nested)):
+            if isinstance(self.fit.rule, WholeWorkerRule):
+                return replace(statistic, reasons=(*statistic.reasons, WORKER_MEANS))
+            reasons = (NESTED_LEVELS, SEVERAL_WORKERS)
         values = statistic.values * [1, 1, np.nan]  # PI and HO leave nothing out, and stay
-        return replace(statistic, values=values, reasons=(*statistic.reasons, NESTED_LEVELS))
+        return replace(statistic, values=values, reasons=(*statistic.reasons, *reasons))
 
     def _with_stayers_caveat(self, statistic: Statistic, predictor: LinearPredictor) -> Statistic:
         """`statistic`, with a caveat if `predictor`, whose variance it contains, involves the
@@ -348,7 +381,7 @@ class Decomposition(Frozen):
         """The rows for var(fitted), var(residual) and R² (KSS, Example 1)."""
         predictor = self.predictors[FITTED]
         fitted = self._with_stayers_caveat(self._raw_fitted, predictor)
-        fitted = self._nan_if_nested(fitted, [predictor])
+        fitted = self._nan_if_nested(fitted, (FITTED,), (FITTED,))
         residual = Statistic(
             values=self.total[:, None] - fitted.values,
             gradient={pair: -derivative for pair, derivative in fitted.gradient.items()},

@@ -5,9 +5,6 @@ that has rows in the variance decomposition, such as worker or firm, and a *mome
 covariance over rows of two effects. Its between part is the covariance of the two effects' group
 means, and its within part is the whole less that. Each is a quadratic form in the coefficients,
 with a plug-in, a homoscedastic and a leave-out estimate (KSS, equation 1).
-
-The work is on *pieces*: sets of rows with the same effects and the same group. For a fit in memory,
-each piece is one row.
 """
 
 import itertools
@@ -25,7 +22,7 @@ from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.derived import combination, correlation, zero
 from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._tables.group_mean_traces import pooled_moments
-from kssreg._tables.grouping import GroupedRows
+from kssreg._tables.grouping import GroupedRows, effect_matrix
 from kssreg.errors import KSSError
 
 _Part = Literal["between", "within"]
@@ -40,7 +37,6 @@ def between(
     """
     estimation, decomposition = component_set.estimation, component_set.decomposition
     design = estimation.design
-    pieces = grouped.pieces
     effects = list(design.effects)
     if not effects:
         raise KSSError("between splits the moments of effects, and this model has none.")
@@ -52,13 +48,13 @@ def between(
     constant_within = {
         name
         for name, predictor in design.effects.items()
-        if is_constant_within(design.family_of(predictor).block.codes[pieces.row], grouped.groups)
+        if is_constant_within(design.family_of(predictor).block.codes, grouped.groups)
     }
-    to_means = grouped.means(pieces.weight)
-    group_weight = np.bincount(grouped.groups, pieces.weight)
+    to_means = grouped.means()
+    group_weight = np.bincount(grouped.groups, grouped.weight)
     group_means = {
         name: PooledPredictor.of_groups(
-            grouped.rows_of(estimation, name).premultiplied(to_means).joined()
+            effect_matrix(estimation, name).premultiplied(to_means).joined()
         )
         for name in effects
         if name not in constant_within
@@ -69,9 +65,9 @@ def between(
     )
 
     # A part is not identified if it varies under changes that leave the fitted values as they are.
-    null_changes = {name: decomposition.null_directions((name,))[:, pieces.row] for name in effects}
+    null_changes = {name: decomposition.null_directions((name,)) for name in effects}
     over_groups = Averager(grouped.count, group_weight)
-    within_groups = Averager(len(pieces.row), pieces.weight, grouped.groups)
+    within_groups = Averager(estimation.sample.n, grouped.weight, grouped.groups)
     unidentified = {
         "between": {
             e for e in effects if varies((to_means @ null_changes[e].T).T, over_groups).any()
@@ -106,7 +102,7 @@ def between(
                 f"{part} {name}", [by_pair[a, b], by_pair[a, a], by_pair[b, b]]
             )
     notes = []
-    if n_missing := int(pieces.count[grouped.missing].sum()):
+    if n_missing := int(grouped.missing.sum()):
         notes.append(
             f"{n_missing:,} rows with no {grouped.label} are grouped as if that were a value."
         )

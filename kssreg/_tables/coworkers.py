@@ -8,9 +8,6 @@ a leave-out estimate (KSS, equation 1).
 
 With w a row's weight, T its group's total weight, α its worker effect and m the group's mean of α,
 the coworkers' mean is (1 + p) m - p α, where p = w / (T - w).
-
-The work is on *pieces*: sets of rows with the same effects and the same group. For a fit in memory,
-each piece is one row.
 """
 
 from dataclasses import replace
@@ -19,21 +16,20 @@ import numpy as np
 from scipy import sparse
 
 from kssreg._base.arrays import regular_rows
-from kssreg._base.checks import needs_rows
 from kssreg._base.options import Method
 from kssreg._components.decomposition import varies
 from kssreg._components.moments import Averager
 from kssreg._components.pooled import PooledPredictor
+from kssreg._components.statistic import Statistic
 from kssreg._data.levels import pair_codes
 from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.derived import correlation
 from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._tables.group_mean_traces import pooled_moments
-from kssreg._tables.grouping import GroupedRows
+from kssreg._tables.grouping import GroupedRows, effect_matrix
 from kssreg.errors import KSSError
 
 _COWORKERS = " coworkers"  # the key of their mean; with the space, no effect has this name
-_EQUAL_WEIGHTS = 1e-9  # allows for rounding in the test that a piece's rows have one weight
 
 
 def coworkers(
@@ -45,26 +41,20 @@ def coworkers(
     """
     estimation = component_set.estimation
     design = estimation.design
-    pieces, groups = grouped.pieces, grouped.groups
+    weight, groups = grouped.weight, grouped.groups
     effects = [design.spec.name(term) for term in design.roles.effects]
     if not effects:
         raise KSSError("coworkers needs a worker effect, and this model has none.")
     worker = effects[0]
-    # The concentration, Σ w² / (Σ w)², is 1 / count only if a piece's rows have equal weights.
-    if np.abs(pieces.concentration * pieces.count - 1).max() > _EQUAL_WEIGHTS:
-        raise needs_rows("coworkers, with weights that differ within a worker's rows in a group,")
-    has_coworkers = (np.bincount(groups, pieces.count)[groups] > 1) & ~grouped.missing
+    has_coworkers = (np.bincount(groups)[groups] > 1) & ~grouped.missing
     if not has_coworkers.any():
         raise KSSError(f"No two rows have the same {grouped.label}. Use coarser groups.")
 
-    row_weight = pieces.weight / pieces.count
-    group_weight = np.bincount(groups, pieces.weight)[groups]
-    p = np.divide(
-        row_weight, group_weight - row_weight, out=np.zeros(len(groups)), where=has_coworkers
-    )
+    group_weight = np.bincount(groups, weight)[groups]
+    p = np.divide(weight, group_weight - weight, out=np.zeros(len(groups)), where=has_coworkers)
     spread = regular_rows(groups[:, None], (1 + p)[:, None], grouped.count)  # m to (1 + p) m
-    to_means = grouped.means(pieces.weight)
-    effect_rows = {name: grouped.rows_of(estimation, name) for name in effects}
+    to_means = grouped.means()
+    effect_rows = {name: effect_matrix(estimation, name) for name in effects}
     predictors = {name: PooledPredictor.of(effect_rows[name]) for name in effects}
     predictors[_COWORKERS] = PooledPredictor.of(
         effect_rows[worker].premultiplied(sparse.diags(-p)),
@@ -72,15 +62,12 @@ def coworkers(
         effect_rows[worker].premultiplied(to_means).joined(),
     )
     pairs = [(_COWORKERS, _COWORKERS), (worker, worker), *((name, _COWORKERS) for name in effects)]
-    averager = Averager(len(groups), pieces.weight * has_coworkers)
+    averager = Averager(len(groups), weight * has_coworkers)
     raw_moments = pooled_moments(component_set, predictors, pairs, averager.shares, method)
 
     # A moment is not identified if one of its two terms varies under changes of the coefficients
     # that leave the fitted values as they are.
-    null_changes = {
-        name: component_set.decomposition.null_directions((name,))[:, pieces.row]
-        for name in effects
-    }
+    null_changes = {name: component_set.decomposition.null_directions((name,)) for name in effects}
     worker_changes = null_changes[worker]
     null_changes[_COWORKERS] = (spread @ (to_means @ worker_changes.T)).T - p * worker_changes
     unidentified = {name for name in null_changes if varies(null_changes[name], averager).any()}
@@ -88,25 +75,28 @@ def coworkers(
     def effect_behind(name: str) -> str:
         return worker if name == _COWORKERS else name
 
+    worker_in_group = pair_codes(design.family_of(design.effects[worker]).block.codes, groups)
+    has_repeats = bool((np.bincount(worker_in_group, has_coworkers) > 1).any())
+
     def moment(a: str, b: str) -> ComponentEstimate:
         """The moment with its name, and the NaNs and caveats of the effects behind it."""
-        label = f"var({a.strip()})" if a == b else f"cov({a}, coworkers)"
-        return component_set.qualified(
-            replace(raw_moments[a, b], name=label),
-            effect_behind(a),
-            effect_behind(b),
-            {effect_behind(name) for name in (a, b) if name in unidentified},
+        raw = raw_moments[a, b]
+        statistic = component_set.decomposition.qualified(
+            Statistic(raw.values[None], {}),
+            (effect_behind(a),),
+            (effect_behind(b),),
+            {(effect_behind(name),): np.array([True]) for name in (a, b) if name in unidentified},
+            squares_levels=a == b or has_repeats,  # only then is a worker paired with the same one
+        )
+        return replace(
+            raw,
+            name=f"var({a.strip()})" if a == b else f"cov({a}, coworkers)",
+            values=statistic.values[0],
+            reasons=statistic.reasons,
+            is_bound=statistic.is_bound,
         )
 
     var_coworkers, var_worker, cov_worker, *other_covariances = (moment(*pair) for pair in pairs)
-    worker_in_group = pair_codes(
-        design.family_of(design.effects[worker]).block.codes[pieces.row], groups
-    )
-    has_repeats = (np.bincount(worker_in_group, pieces.count * has_coworkers) > 1).any()
-    if not has_repeats and estimation.main.rule.has_stayers:
-        # No worker's effect is multiplied by itself, so the last caveat does not apply: that
-        # stayers' persistent errors make the moment an upper bound.
-        cov_worker = replace(cov_worker, reasons=cov_worker.reasons[:-1], is_bound=False)
     corr_worker = correlation(f"corr({worker}, coworkers)", [cov_worker, var_worker, var_coworkers])
     rows = [var_coworkers, cov_worker, corr_worker, *other_covariances]
 
@@ -116,6 +106,6 @@ def coworkers(
             f"Some workers have several rows with the same {grouped.label}, and count among their "
             "own coworkers. Add the period to by= to avoid that."
         )
-    if n_alone := int(pieces.count[~has_coworkers].sum()):
+    if n_alone := int((~has_coworkers).sum()):
         notes.append(f"{n_alone:,} rows are alone in their group, or have none, and do not count.")
     return {row.name: row for row in rows}, notes

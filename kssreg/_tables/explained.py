@@ -31,6 +31,7 @@ from kssreg._inference.variance.sampling_variance import SharedInference
 from kssreg._leaveout.error_variances import ErrorVarianceRule
 from kssreg._leaveout.hat import Hat
 from kssreg._leaveout.stayers import StayerRule
+from kssreg._leaveout.whole_workers import WholeWorkerRule
 from kssreg._linalg.system import System
 from kssreg.errors import KSSError
 
@@ -77,7 +78,6 @@ def explained(
 
     That model is the fit's without `terms`, or else `formula`, evaluated in the caller's `scope`.
     """
-    estimation.require_rows("explained")
     spec = estimation.design.spec
     if terms is None:
         name = f"var(beyond {formula})"
@@ -89,7 +89,8 @@ def explained(
     restricted = hypothesis.restricted
     assert restricted is not None
     fit = estimation.joint
-    rule = fit.rule
+    # A smaller model without the workers gives NaN, and one with them needs nothing along them.
+    rule = ErrorVarianceRule(fit.hat) if isinstance(fit.rule, WholeWorkerRule) else fit.rule
 
     removed = RemovedBlocks(estimation, hypothesis, fit.hat)  # the blocks of P - P̃
     loads_on_nested = _lacks_nested_levels(restricted, fit.hat)

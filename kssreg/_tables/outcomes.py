@@ -39,6 +39,7 @@ from kssreg._inference.components.component_set import ComponentSet, parts_of
 from kssreg._inference.components.derived import correlation
 from kssreg._inference.components.estimate import Linearization
 from kssreg._leaveout.units import ClusterUnits
+from kssreg._leaveout.whole_workers import WholeWorkerRule
 from kssreg._linalg.regressors import RowMatrix
 from kssreg._tables.group_mean_traces import AFFORDABLE
 from kssreg.errors import KSSError
@@ -228,11 +229,13 @@ class Outcomes:
             return system.x.premultiplied(clusters.weighted_sums(values))
 
         # Within a cluster, the errors' covariance is estimated by the mean of two outer products:
-        # each outcome, less its part along levels nested in the cluster, with the other's
-        # leave-out residual.
+        # each outcome with the other's leave-out residual. Along levels nested in the cluster, the
+        # outcome counts twice or not at all, as in the rule for one outcome.
+        rule = fit_1.rule
+        multiplier = rule.multiplier if isinstance(rule, WholeWorkerRule) else hat.within
         products = [
-            (cluster_sums(hat.within(fit_1.centered)), cluster_sums(fit_2.leave_out_residual)),
-            (cluster_sums(fit_1.leave_out_residual), cluster_sums(hat.within(fit_2.centered))),
+            (cluster_sums(multiplier(fit_1.centered)), cluster_sums(fit_2.leave_out_residual)),
+            (cluster_sums(fit_1.leave_out_residual), cluster_sums(multiplier(fit_2.centered))),
         ]
 
         def bias(u: Array, v: Array) -> Array:
@@ -265,9 +268,10 @@ class Outcomes:
         S⁻¹ A S⁻¹ that has a skew bias; None if they would cost too much."""
         # If the solved columns have rank 1 or less in every cluster, their part of B is symmetric
         # there, and only the border's part counts.
-        if solved_units.layout.is_diagonal:
-            return _border_factors(directed)
         system, estimation = directed.system, self._first.estimation
+        counts_workers = isinstance(estimation.main.rule, WholeWorkerRule)  # a further direction
+        if solved_units.layout.is_diagonal and not counts_workers:
+            return _border_factors(directed)
         design = estimation.design
         # A is a sum over the levels of the second effect: the share-weighted sum of the first
         # effect's rows in the level, times the level's own row less the mean row.

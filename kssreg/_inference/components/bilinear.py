@@ -24,7 +24,8 @@ from kssreg._base.options import WeakDirections
 from kssreg._components.fit import Fit
 from kssreg._components.quadratic import DirectedMoment, Moment
 from kssreg._inference.components.estimate import ComponentEstimate, Linearization, QuadraticPart
-from kssreg._inference.variance.error_model import TINY, ErrorModel, Grid, residual_products
+from kssreg._inference.variance.career_errors import error_model
+from kssreg._inference.variance.error_model import TINY, Grid, residual_products
 from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix, squared_norm
 from kssreg._inference.variance.sampling_variance import VarianceMethod, require_errors
 from kssreg._inference.variance.smooth import DOUBLE_SUM_STREAM, VarianceEstimate
@@ -56,7 +57,7 @@ class _JointErrors(Frozen):
     """
 
     def __init__(self, fits: list[Fit], grid: Grid) -> None:
-        self.models = [ErrorModel(fit, grid) for fit in fits]
+        self.models = [error_model(fit, grid) for fit in fits]
         first, second = fits[0], fits[-1]
         pairs = [(first, second), (second, first), (first, first), (second, second)]
         # Each row's ρ: one array if rows are left out; for clusters, across and along their means.

@@ -31,7 +31,6 @@ def binned_variances(component: ComponentEstimate, by: Any, bins: int) -> tuple[
     x = pay_of(fit)
     label = "pay: the worker's mean fitted value"
     if by is not None:
-        estimation.require_rows("by=")
         column = estimation.sample.frame.aligned(by, "by")
         numbers = as_numbers(column)
         label = str(column.name)

@@ -15,13 +15,16 @@ from scipy import sparse
 from kssreg._base.arrays import Sparse, csr, selection
 from kssreg._base.checks import first_few, suggest
 from kssreg._base.memory import require_memory
+from kssreg._components.decomposition import WORKER_MEANS
 from kssreg._components.quadratic import SparseQuadratic
 from kssreg._design.parameters import Parameters
 from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.estimate import ComponentEstimate
 from kssreg._inference.covariance import NESTED_REASON, Covariance
+from kssreg._leaveout.whole_workers import WholeWorkerRule
 from kssreg.errors import KSSError
 
+_ROUNDING = 1e-12  # of A's largest entry: what is left of entries that cancel
 _BYTES_PER_ENTRY = 48  # of A1' A2: room for four sparse copies while it is made symmetric
 
 
@@ -31,7 +34,7 @@ def quadratic_form(
     """The component of `matrix`, which is A or a pair (A1, A2) that stands for A1' A2.
 
     All its estimates are NaN if the data do not identify it. The leave-out one alone is NaN if it
-    involves a level that lies wholly inside a cluster, and so is left out with it.
+    needs the errors' variance along a level that lies wholly inside a cluster.
     """
     estimation = component_set.estimation
     fit, system = estimation.main, estimation.main.system
@@ -54,9 +57,24 @@ def quadratic_form(
         reason = "A involves coefficients that the data do not identify."
         return replace(component, values=component.values * np.nan, reasons=(reason,))
     if Covariance(fit, "KSS").involves_nested_level(random_function).any():
+        if isinstance(fit.rule, WholeWorkerRule) and not _squares_a_worker(quadratic, fit.rule):
+            return replace(component, reasons=(WORKER_MEANS,))
         reason = f"A involves levels that have no leave-out variance: {NESTED_REASON}"
         return replace(component, values=component.values * [1, 1, np.nan], reasons=(reason,))
     return component
+
+
+def _squares_a_worker(quadratic: SparseQuadratic, rule: WholeWorkerRule) -> bool:
+    """Whether A multiplies two coefficients that are left out with the same worker."""
+    is_nested, regressors = rule.unestimable, rule.system.regressors
+    assert is_nested is not None
+    entries = quadratic.matrix.tocoo()
+    is_large = np.abs(entries.data) > _ROUNDING * np.abs(entries.data).max(initial=0)
+    among_nested = is_large & is_nested[entries.row] & is_nested[entries.col]
+    row, column = entries.row[among_nested], entries.col[among_nested]
+    workers = regressors.blocks[0]
+    same_worker = row // len(workers.slots) == column // len(workers.slots)
+    return bool((same_worker | (np.maximum(row, column) >= workers.size)).any())
 
 
 def _read_symmetric(matrix: Any, parameters: Parameters) -> Sparse:

@@ -24,16 +24,15 @@ from kssreg._base.arrays import Array, column_blocks, rademacher
 from kssreg._base.memory import require_memory
 from kssreg._components.fit import Fit
 from kssreg._inference.intervals.weak_identification import conditional_variance
+from kssreg._inference.variance.career_errors import error_model
 from kssreg._inference.variance.error_model import ErrorModel, Grid
 from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix, squared_norm
-from kssreg._leaveout.collapsed_rows import CollapsedRule
 
 DOUBLE_SUM_STREAM = 6  # joins the seed, so that these probes are independent of other draws
 MANY_ROWS = 2**18  # beyond it, a probe is costly and averages over so much that a few will do
 _CORRELATION_PROBES = 32  # a fixed number, as all the components must share their probes
 _CORRELATION_PROBES_MANY_ROWS = 4
 _BYTES_PER_SCORE = 48.0  # for each row and component: room for six arrays
-_LEAST_SHARE = 1e-12  # guards a division by zero
 
 DoubleSum = Callable[[ErrorModel, float], float]
 """Gives Σ C_il² s_i s_l, from the s_i and a size beside which its error should be small."""
@@ -77,7 +76,7 @@ def estimate(
 
     The floor applies to the variance of θ_q given b, which keeps the matrix positive definite.
     """
-    errors = ErrorModel(fit, grid)
+    errors = error_model(fit, grid)
     scores = errors.root_times(np.column_stack([weak_directions, c_matrix.gradient(fit)]))
     covariance = scores.T @ scores
     linear = conditional_variance(covariance)
@@ -85,8 +84,6 @@ def estimate(
     covariance[-1, -1] += max(linear - noise, noise) - linear
     if c_matrix.of_total:
         covariance[-1, -1] += _kurtosis_term(fit, c_matrix.of_total, errors.row_variances)
-    if isinstance(fit.rule, CollapsedRule):
-        covariance[-1, -1] += _collapsed_rows_term(fit.rule, c_matrix, grid.cells)
     notes = []
     # Weak directions may well leave little signal, so the floor is news only without them.
     if linear < 2 * noise and not weak_directions.size:
@@ -105,7 +102,7 @@ def correlations(fit: Fit, components: list[tuple[LeaveOutMatrix, Grid]], seed: 
     require_memory(
         _BYTES_PER_SCORE * n * len(components), "This covariance", "Ask for fewer components."
     )
-    with_roots = [(c_matrix, ErrorModel(fit, grid).root_times) for c_matrix, grid in components]
+    with_roots = [(c_matrix, error_model(fit, grid).root_times) for c_matrix, grid in components]
     scores = np.array([root(c_matrix.gradient(fit)) for c_matrix, root in with_roots])
     noise = np.zeros((len(components), len(components)))
     probes = _CORRELATION_PROBES_MANY_ROWS if n > MANY_ROWS else _CORRELATION_PROBES
@@ -140,14 +137,3 @@ def _kurtosis_term(fit: Fit, of_total: float, row_variances: Array) -> float:
     cumulant = np.sum(excess / (m**4 + (m * p) ** 2).mean())
     total_weight = len(p) if fit.weights is None else fit.weights.sum()
     return float((of_total / total_weight) ** 2 * max(cumulant, 0))
-
-
-def _collapsed_rows_term(rule: CollapsedRule, c_matrix: LeaveOutMatrix, cells: Array) -> float:
-    """What the sums of squares within rows add to the variance, if a row stands for several.
-
-    They enter the bias correction but not y'Cy. Their variance is taken as for normal errors.
-    """
-    share = rule.share  # of one error's variance, that a row's sum of squares contributes
-    variance = np.bincount(cells, rule.given) / np.maximum(np.bincount(cells, share), _LEAST_SHARE)
-    terms = rule.weights(c_matrix.blocks) * share * np.maximum(variance, 0)[cells]
-    return float(2 * np.sum(terms**2 / np.maximum(rule.length - 1, 1)))
