@@ -22,7 +22,7 @@ Missing = Literal["drop", "raise", "none"]
 Stayers = Literal["rows", "impute", "drop"]
 """With matches left out, where the variance of a stayer's mean error comes from."""
 
-CovType = Literal["KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"]
+CovType = Literal["KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3", "jackknife"]
 """The covariance of the coefficients."""
 
 SEMethod = Literal["auto", "smooth", "split", "leave_three_out"]

@@ -2,7 +2,9 @@
 
 With regressors X and S = X'X, each is a k x k matrix S⁻¹ (X' Σ̂ X) S⁻¹ for some estimate Σ̂ of the
 errors' covariance. "KSS" takes the leave-out one (KSS, Remark 1 and equation 7), HC0 to HC3 take
-squared residuals, and "nonrobust" is s² S⁻¹. The matrix is *implicit*: it is never formed.
+squared residuals, and "nonrobust" is s² S⁻¹. "jackknife" takes u_c u_c', for the leave-out
+residuals u of each row or cluster c that is left out; without c, the coefficients move by
+-S⁻¹X_c'u_c. The matrix is *implicit*: it is never formed.
 
 `functions` is always a sparse (count, k) matrix, with one linear function of the regressors'
 coefficients in each row. The solver works in other, *internal* coefficients. A *nested level* has
@@ -11,7 +13,7 @@ random projections (JLA), the matrix's entries are noisy, but a function can be 
 """
 
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any, cast, get_args
 
 import numpy as np
 
@@ -21,11 +23,13 @@ from kssreg._base.checks import require_choice
 from kssreg._base.memory import require_dense
 from kssreg._base.options import CovType
 from kssreg._components.fit import Fit
+from kssreg._leaveout.error_variances import ErrorVarianceRule, OutcomeVectors
 from kssreg._leaveout.jla.traces import batch_matrices
 from kssreg._linalg.implicit_matrix import ImplicitMatrix, weighted_sandwich
 from kssreg.errors import KSSError
 
-COV_TYPES = ("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3")
+COV_TYPES = get_args(CovType)
+LEAVE_OUT_TYPES = ("KSS", "jackknife")  # these follow the clusters of leave_out=
 MOST_SOLVES = 200  # under JLA each variance costs a solve, so more than this are not given
 _NESTED_SHARE = 1e-12  # a function with less of its weight on nested levels has only rounding there
 
@@ -33,7 +37,8 @@ ASK_IN_PARTS = "Ask for a part with cov_params(column=[...]), or use bse for the
 NESTED_REASON = "the whole worker is left out, or another level that lies wholly inside a cluster."
 NEGATIVE_VARIANCE = (
     "The KSS variance of {} is negative, so the standard error is NaN. The covariance is "
-    "unbiased, not positive definite; cov_type='HC3' is the conservative choice."
+    "unbiased, not positive definite; cov_type='jackknife' is never negative, follows the same "
+    "rows or clusters, and is conservative."
 )
 
 
@@ -88,6 +93,10 @@ class Covariance(Frozen):
             return fit.covariance
         if self.cov_type == "nonrobust":
             return fit.hat.inverse
+        if self.cov_type == "jackknife":
+            leave_out = fit.leave_out_residual
+            vectors = OutcomeVectors(leave_out, fit.residual, leave_out)
+            return ErrorVarianceRule(fit.hat).covariance(vectors)
         squares = fit.residual**2
         if self.cov_type == "HC1":
             squares *= system.n / fit.df_resid
@@ -103,8 +112,10 @@ class Covariance(Frozen):
 
     def involves_nested_level(self, functions: Sparse) -> Array:
         """Which functions, (count,), have no variance because they depend on a nested level."""
-        is_nested = self.fit.rule.unestimable
-        if self.cov_type != "KSS" or is_nested is None:
+        # The jackknife has no rule for stayers: without the match, a stayer has no effect.
+        rule = self.fit.rule if self.cov_type == "KSS" else ErrorVarianceRule(self.fit.hat)
+        is_nested = rule.unestimable
+        if self.cov_type not in LEAVE_OUT_TYPES or is_nested is None:
             return np.zeros(functions.shape[0], bool)
         sizes = abs(functions)
         scale = self.system.scale.copy()
