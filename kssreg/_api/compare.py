@@ -36,8 +36,8 @@ class Comparison(ResultTable):
     ) -> Difference:
         """Test whether a component is the same in two of the fits.
 
-        Fits that have no row or cluster in common are independent. If they have some, the
-        standard error is an upper bound, and a note says so.
+        Fits that have no row or cluster in common are independent. Clusters that both leave
+        out are allowed for. If they share errors otherwise, the standard error is an upper bound.
 
         Parameters
         ----------

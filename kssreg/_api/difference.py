@@ -3,7 +3,7 @@
 A *component*, such as var(firm), has a plug-in (PI), a homoscedastic (HO) and a leave-out (KSS)
 estimate, and a *component set* finds the components of one group or fit by name. Two groups of one
 fit share its effects, so their difference is a component itself, with its own standard error. Two
-separate fits have no joint covariance, so their standard errors are combined.
+separate fits have their standard errors combined, with the correlation that shared clusters give.
 
 A component is *weakly identified* if a few contrasts of the effects, q in number, carry much of
 its noise, as behind a bottleneck in the mobility network. Its estimate is then not normal (KSS,
@@ -20,6 +20,7 @@ from scipy import stats
 
 from kssreg._base.checks import first_few, require_alpha, suggest
 from kssreg._components.estimator import ESTIMATORS
+from kssreg._inference.comparisons.shared_clusters import SharedClusters
 from kssreg._inference.comparisons.shared_errors import share_errors
 from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.derived import combination
@@ -28,8 +29,19 @@ from kssreg._report.tables import ShownAsSummary, Summary, TextTable, number, nu
 from kssreg.errors import KSSError
 
 _SHARED_ERRORS_NOTE = (
-    "The two fits have rows or clusters in common, so the standard error is the sum of theirs: an "
-    "upper bound. For groups of one fit, use KSSResults.difference; for outcomes, compare_outcomes."
+    "The two fits have rows in common, or workers under different leave_out=, so the standard "
+    "error is the sum of theirs: an upper bound. For groups of one fit, use KSSResults.difference; "
+    "for outcomes, compare_outcomes."
+)
+_SHARED_CLUSTERS_NOTE = (
+    "{:,} clusters have rows in both fits. The standard error allows for the correlation of {:.2f} "
+    "that they give the two estimates."
+)
+# Nearer to 1, the variance of the difference would be lost in the errors of the two variances.
+_MOST_CORRELATION = 0.9
+_SIMULATION_NOTE = (
+    "Approximated by random projections. Simulation error of the difference: {:.1e}, which the "
+    "standard error includes."
 )
 
 
@@ -46,6 +58,8 @@ class Difference(ShownAsSummary):
         PI, HO and KSS of the two, and of their `difference`.
     kss, se : float
         The KSS difference and its standard error.
+    mc_error : float
+        The standard deviation of `kss` over seeds, which `se` includes; 0 if the fits are exact.
     statistic, pvalue : float
         The statistic and p-value of the two-sided z test.
     notes : list of str
@@ -56,6 +70,7 @@ class Difference(ShownAsSummary):
         self,
         both: dict[Any, ComponentEstimate],
         se: float,
+        mc_error: float,
         interval: Callable[[float], tuple[float, float]],
         notes: list[str],
         label: Any = None,
@@ -73,6 +88,9 @@ class Difference(ShownAsSummary):
         )
         self.statistic = self.kss / se
         self.pvalue = float(2 * stats.norm.sf(abs(self.statistic)))
+        self.mc_error = mc_error
+        if mc_error:
+            notes = [*notes, _SIMULATION_NOTE.format(mc_error)]
         self.notes = list(dict.fromkeys([*first.reasons, *second.reasons, *notes, SMOOTH_NOTE]))
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
@@ -132,6 +150,7 @@ def difference_of_groups(name: str, groups: dict[Any, ComponentSet]) -> Differen
     return Difference(
         estimates,
         se=gap.se("auto"),
+        mc_error=gap.mc_error,
         interval=partial(gap.interval, q=q, method="auto"),
         notes=gap.identification_notes("auto"),
         label=labels.name,
@@ -147,11 +166,9 @@ def difference_of_fits(
     """
     estimates = {label: component_set.component(name) for label, component_set in fits.items()}
     first, second = estimates.values()
-    if independent is None:
-        independent = not share_errors(first.estimation, second.estimation)
-    # Independent variances add. Under any correlation, the sum of the standard errors is a bound.
-    se = float(np.linalg.norm([first.se("auto"), second.se("auto")], ord=2 if independent else 1))
-    notes = [] if independent else [_SHARED_ERRORS_NOTE]
+    correlation, notes = _correlation(first, second, independent)
+    errors = np.array([first.se("auto"), second.se("auto")])
+    se = float(np.sqrt(errors @ errors - 2 * correlation * errors.prod()))
     for label, estimate in estimates.items():
         q, _ = estimate.weaknesses("auto")
         if q:
@@ -159,7 +176,25 @@ def difference_of_fits(
                 f"{estimate.name} of {label} is weakly identified, so this interval and test are "
                 "unreliable."
             )
-    return Difference(estimates, se, partial(_normal_interval, first.kss - second.kss, se), notes)
+    interval = partial(_normal_interval, first.kss - second.kss, se)
+    return Difference(
+        estimates, se, float(np.hypot(first.mc_error, second.mc_error)), interval, notes
+    )
+
+
+def _correlation(
+    first: ComponentEstimate, second: ComponentEstimate, independent: bool | None
+) -> tuple[float, list[str]]:
+    """The correlation to assume between the estimates of two fits, and a note unless it is 0.
+
+    Where it is not known, -1 gives a bound on the standard error.
+    """
+    if independent is None and (clusters := SharedClusters.of(first.estimation, second.estimation)):
+        correlation = min(clusters.correlation([first, second]), _MOST_CORRELATION)
+        return correlation, [_SHARED_CLUSTERS_NOTE.format(clusters.n_shared, correlation)]
+    if independent is None:
+        independent = not share_errors(first.estimation, second.estimation)
+    return (0.0, []) if independent else (-1.0, [_SHARED_ERRORS_NOTE])
 
 
 def _normal_interval(centre: float, se: float, alpha: float) -> tuple[float, float]:

@@ -30,6 +30,7 @@ from kssreg._formula.formula import from_formula
 from kssreg._formula.scope import caller_scope
 from kssreg._inference.coefficients.effects import find_effect
 from kssreg._inference.comparisons.corrected_slope import CorrectedSlope, corrected_slope, pool
+from kssreg._inference.comparisons.shared_clusters import SharedClusters
 from kssreg._inference.restrictions.restricted import nested
 from kssreg._inference.restrictions.wald import RestrictionTest, run_test
 from kssreg._report import figures
@@ -164,6 +165,8 @@ def compare_effects(
     """Test whether two groups face the same effects, and measure how alike they are.
 
     Each group is pruned and fitted on its own. All other coefficients may differ between them.
+    If a cluster of `leave_out` has rows in both groups, the slope, the correlation and the test
+    allow for the errors that they share.
 
     Parameters
     ----------
@@ -222,8 +225,11 @@ def compare_effects(
     # Pool the rows that the groups kept, and prune no further.
     pooled_rows = np.sort(np.concatenate(kept_rows))
     pooled = pool(spec, roles, group, effect, pooled_rows)
-    if isinstance(leave_out, str) and leave_out == spec.name(roles.effects[0]):
-        # A worker who is in both groups has an effect in each, and is left out of each apart.
+    shared = SharedClusters.of(*estimations.values())
+    # Effects of workers cannot be tested with a worker's rows in both groups left out together.
+    if shared is not None and effect != spec.name(roles.effects[0]):
+        leave_out = np.concatenate(shared.codes)[np.argsort(np.concatenate(kept_rows))]
+    elif isinstance(leave_out, str) and leave_out == spec.name(roles.effects[0]):
         leave_out, _ = cells(pooled.apart, pooled.effects[0].factors)
     pooled_options = ModelOptions(
         effects=[term.label for term in pooled.effects],
@@ -232,6 +238,9 @@ def compare_effects(
         prune=None,
     )
     pooled_problem = pose(pooled.apart, frame.take(pooled_rows), scope, pooled_options)
+
+    if fit_options.get("method") in ("pinv", "qr"):  # statsmodels' names, which `fit` accepts
+        fit_options["method"] = "exact"
 
     def fit_options_among(*names: str) -> dict[str, Any]:
         return {name: fit_options[name] for name in names if name in fit_options}

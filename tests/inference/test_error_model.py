@@ -136,8 +136,11 @@ def test_two_fits_are_independent_unless_they_share_errors(village, leave_out):
     ):
         gap = compare(fits).difference("var(firm)", a, b)
         errors = [fits[name].component("var(firm)").se() for name in (a, b)]
-        assert_allclose(gap.se, sum(errors) if is_shared else np.hypot(*errors))
-        assert ("upper bound" in " ".join(gap.notes)) == is_shared
+        if is_shared and leave_out == "match":
+            assert gap.se < np.hypot(*errors) and "rows in both fits" in " ".join(gap.notes)
+        else:
+            assert_allclose(gap.se, sum(errors) if is_shared else np.hypot(*errors))
+            assert ("upper bound" in " ".join(gap.notes)) == is_shared
 
 
 @pytest.mark.parametrize("between", [0.0005, 0.004, 0.02, 0.5])

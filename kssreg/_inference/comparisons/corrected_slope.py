@@ -3,8 +3,9 @@
 This serves `compare_effects`, after KSS, section 8.5. Each group is fitted on its own rows, and the
 *common* levels are those that both fits have. Over these, `corrected_slope` regresses the first
 group's effects on the second's. Noise in the second's attenuates the plug-in (PI) slope; the
-leave-out (KSS) slope divides by their corrected variance instead. `pool` sets up the two models
-whose comparison tests that the effects are equal (KSS, appendix B.5).
+leave-out (KSS) slope divides by their corrected variance instead. If clusters have rows in both
+groups, it also takes their shared noise off the covariance. `pool` sets up the two models whose
+comparison tests that the effects are equal (KSS, appendix B.5).
 """
 
 from collections.abc import Callable
@@ -17,10 +18,13 @@ import pandas as pd
 from kssreg._base.arrays import Array, csr
 from kssreg._base.caching import cached
 from kssreg._base.checks import require_alpha, suggest
+from kssreg._components.decomposition import NESTED_LEVELS
 from kssreg._components.estimation import Estimation
 from kssreg._formula.specification import Specification, Term
 from kssreg._formula.variables import Categorical
 from kssreg._inference.coefficients.effects import estimated_effects, find_effect, unidentified_note
+from kssreg._inference.comparisons.shared_clusters import SharedClusters
+from kssreg._inference.comparisons.shared_noise import SharedNoise
 from kssreg._inference.comparisons.slope_errors import (
     Group,
     intervals,
@@ -63,27 +67,12 @@ class CorrectedSlope:
         )
 
 
-def _moment_covariance(
-    effect: str,
-    component_sets: list[ComponentSet],
-    positions: list[Array],
-    effects: Array,
-    shares: Array,
-) -> Array:
-    """The (3, 3) covariance of the moments.
-
-    For each group, `positions` finds the common levels among its own. `effects`, (2, common), are
-    centred, and `shares`, (common,), sum to one.
-    """
-    groups = []
-    for component_set, common in zip(component_sets, positions, strict=True):
-        system = component_set.estimation.main.system
-        predictor = component_set.estimation.predictors.effects[effect]
-        levels = csr(system.basis[system.regressors.columns(*predictor.slots[0])[common]])
-        groups.append(
-            Group(component_set.component(f"var({effect})"), RowMatrix(levels, None, system.width))
-        )
-    return moment_covariance(groups, effects, shares, component_sets[0].estimation.options.seed)
+def _group(effect: str, component_set: ComponentSet, common: Array) -> Group:
+    """A fit as far as the common levels go. `common` finds them among its own levels."""
+    system = component_set.estimation.main.system
+    predictor = component_set.estimation.predictors.effects[effect]
+    levels = csr(system.basis[system.regressors.columns(*predictor.slots[0])[common]])
+    return Group(component_set.component(f"var({effect})"), RowMatrix(levels, None, system.width))
 
 
 def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlope:
@@ -114,32 +103,46 @@ def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlop
         plug_in, _, kss = reweighted.statistics[f"var({effect})"].values[0]
         variances.append(pd.Series([plug_in, kss], ["PI", "KSS"]))
 
-    # The groups' errors are independent, so the covariance needs no correction.
-    covariance = np.average(table.prod(axis=1, skipna=False), weights=weight)
+    shares = (weight / weight.sum()).to_numpy()
+    centred = table.to_numpy().T
+    seed = component_sets[0].estimation.options.seed
+    both = [
+        _group(effect, component_set, effects.index.get_indexer(common))
+        for component_set, effects in zip(component_sets, estimates, strict=True)
+    ]
+    covariance = pd.Series(shares @ centred.prod(axis=0), ["PI", "KSS"])
+    find_covariance = partial(moment_covariance, both, centred, shares, seed)
+    notes = []
+    if (clusters := SharedClusters.of(*groups.values())) is not None:
+        shared = SharedNoise.of(clusters, both, shares, seed)
+        covariance["KSS"] -= shared.bias
+        find_covariance = partial(shared.moment_covariance, centred, seed)
+        error = f" (simulation error {shared.mc_error:.1e})" if shared.mc_error else ""
+        notes.append(
+            f"{clusters.n_shared:,} clusters have rows in both groups. Their shared noise, "
+            f"{shared.bias:.3g}{error}, is taken off the covariance of the effects."
+        )
     first, second = (variance.where(variance > 0) for variance in variances)
     slope = covariance / second
     corr = covariance / np.sqrt(first * second)
-    notes = []
-    if np.isnan(covariance):
+    if covariance.isna().any():
         notes.append(unidentified_note(effect))
+    elif any(variance.isna().any() for variance in variances):
+        notes.append(NESTED_LEVELS)
     elif corr.isna().any():
         notes.append("A corrected variance is not positive, so what divides by it is NaN.")
     elif abs(corr["KSS"]) > 1:
-        notes.append("The corrected correlation exceeds 1 by noise; it is shown as it is.")
+        notes.append(
+            "The corrected correlation exceeds 1, and is shown as it is. The cause is noise, or "
+            "errors that are correlated beyond the rows or clusters that are left out."
+        )
     return CorrectedSlope(
         effects=table.assign(weight=weight),
         slope=slope.rename("slope"),
         corr=corr.rename("corr"),
         notes=tuple(notes),
-        moments=np.array([covariance, *(variance["KSS"] for variance in variances)]),
-        find_covariance=partial(
-            _moment_covariance,
-            effect=effect,
-            component_sets=component_sets,
-            positions=[effects.index.get_indexer(common) for effects in estimates],
-            effects=table.to_numpy().T,
-            shares=(weight / weight.sum()).to_numpy(),
-        ),
+        moments=np.array([covariance["KSS"], *(variance["KSS"] for variance in variances)]),
+        find_covariance=find_covariance,
     )
 
 

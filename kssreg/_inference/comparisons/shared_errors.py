@@ -26,9 +26,7 @@ def share_errors(first: Estimation, second: Estimation) -> bool:
     ids_a, ids_b = _ids(a), _ids(b)
     id_count = min(len(ids_a), len(ids_b), 1 if worker_suffices else 2)
     ids_a, ids_b = ids_a[:id_count], ids_b[:id_count]
-    # A row that stands for a whole match has no label or outcome of the data's.
-    is_collapsed = first.main.rule.is_collapsed or second.main.rule.is_collapsed
-    if id_count and (kinds != {"observation"} or is_collapsed):
+    if id_count and kinds != {"observation"}:
         return _have_common_row(ids_a, ids_b)
     labels_a, labels_b = (pd.util.hash_pandas_object(s.frame.index).to_numpy() for s in (a, b))
     if _have_common_row(ids_a, ids_b, (first.design.y, second.design.y)):

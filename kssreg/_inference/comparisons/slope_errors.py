@@ -1,6 +1,6 @@
 """Standard errors and intervals for the slope and correlation between two groups' effects.
 
-The groups, such as older and younger workers, are fitted apart, so their errors are independent.
+The groups, such as older and younger workers, are fitted apart, and here share no cluster.
 Over the levels that both have, the three `moments` are the covariance of the two sets of effects,
 the first group's leave-out variance, and the second's. The slope is the covariance over the second
 variance. The paper gives no standard error for these ratios.
@@ -39,17 +39,24 @@ class Group:
         """The smoothed covariance of the group's errors."""
         return ErrorModel(self.variance.estimation.main, self.variance.sampling_variance.grid)
 
+    def influence(self, weights: Array) -> Array:
+        """How each row's outcome moves the sum of the effects times `weights`, (levels,) or
+        (levels, any)."""
+        system = self.variance.estimation.main.system
+        return system.x.times(system.solve(self.levels.transposed_times(weights)))
+
+    def effects_of(self, outcomes: Array) -> Array:
+        """The effects that are fitted to other outcomes, (n,) or (n, any)."""
+        return self.levels.times(self.variance.estimation.main.system.coefficients(outcomes))
+
     def scores(self, weights: Array) -> Array:
         """How each standardised error, (n,), moves the sum of the effects times `weights`."""
-        system = self.variance.estimation.main.system
-        influence = system.x.times(system.solve(self.levels.transposed_times(weights)))
-        return self.errors.root_times(influence)
+        return self.errors.root_times(self.influence(weights))
 
     def draw_noise(self, rng: np.random.Generator) -> Array:
         """A draw of the effects' estimation error, (levels,)."""
-        system = self.variance.estimation.main.system
-        shocks = self.errors.root_times(rademacher(rng, system.n, 1)[:, 0])
-        return self.levels.times(system.coefficients(shocks))
+        signs = rademacher(rng, self.variance.estimation.sample.n, 1)[:, 0]
+        return self.effects_of(self.errors.root_times(signs))
 
 
 def moment_covariance(groups: list[Group], effects: Array, shares: Array, seed: int) -> Array:
@@ -93,16 +100,16 @@ def standard_errors(moments: Array, covariance: Array) -> list[float]:
 
 def intervals(moments: Array, covariance: Array, alpha: float) -> list[tuple[float, float]]:
     """Fieller's intervals for the slope and the correlation, whose denominator is linearised."""
-    slope = _fieller(moments[::2], covariance[::2, ::2], alpha)  # moments 0 and 2
+    slope = fieller(moments[::2], covariance[::2, ::2], alpha)  # moments 0 and 2
     if not (moments[1:] > 0).all():
         return [slope, (np.nan, np.nan)]
     denominator = np.sqrt(moments[1] * moments[2])
     jacobian = np.array([[1, 0, 0], [0, *(denominator / moments[1:] / 2)]])
-    corr = _fieller(np.array([moments[0], denominator]), jacobian @ covariance @ jacobian.T, alpha)
+    corr = fieller(np.array([moments[0], denominator]), jacobian @ covariance @ jacobian.T, alpha)
     return [slope, corr]
 
 
-def _fieller(estimates: Array, covariance: Array, alpha: float) -> tuple[float, float]:
+def fieller(estimates: Array, covariance: Array, alpha: float) -> tuple[float, float]:
     """The ends of the ratios of two `estimates`, (numerator, denominator), that a test does not
     reject; the whole line if those are not bounded."""
     # A ratio r is not rejected if a r² - 2 b r + c ≤ 0.
