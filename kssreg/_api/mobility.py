@@ -12,7 +12,6 @@ The numbers come from `kssreg._tables`; this module wraps them as DataFrames tha
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,8 @@ import pandas as pd
 from kssreg._api.analysis import Analysis
 from kssreg._api.result_table import ResultTable
 from kssreg._api.tables import table_of
+from kssreg._base.arrays import Array
+from kssreg._base.caller import warn
 from kssreg._base.checks import require_count, suggest
 from kssreg._components.estimation import Estimation
 from kssreg._report import figures
@@ -43,11 +44,15 @@ class EventStudy(ResultTable):
     moves : Series
         The number of moves behind each row.
     symmetry : DataFrame
-        For each two groups: the `gain` on moving up and the `loss` on moving down, net of the
-        change for moves within a group; their `sum`, its `se`, and the `pvalue` that it is zero.
+        For each two groups: the `gain` on moving up and the `loss` on moving down; their `sum`,
+        its `se`, and the `pvalue` that it is zero. Both are net of the change for workers who do
+        not move, and of half the `composition`: what the model predicts of their sum, as the moves
+        up and down join different firms.
+    lost : Series
+        The number of moves that are in no row, by the reason.
     """
 
-    _metadata = ["se", "moves", "symmetry"]
+    _metadata = ["se", "moves", "symmetry", "lost", "_moves_behind"]
 
     def summary(self) -> Summary:
         """Tabulate the means and the check of symmetry.
@@ -106,11 +111,10 @@ def event_study(
     into `groups` quantiles. If `adjusted`, the fitted controls are taken off the outcome.
     """
     estimation = analysis.estimation
-    rows = analysis.row_groups([time])
+    outcome = estimation.design.y
     outcome_name = estimation.design.spec.outcome.labels[0]
     controls = estimation.predictors.controls
     if adjusted and controls is not None:
-        estimation.require_rows("adjusted=True")
         fit, decomposition = estimation.main, estimation.decomposition
         plug_in_variance = decomposition.statistics["var(controls)"].values[0, 0]
         if np.isnan(plug_in_variance):
@@ -119,15 +123,28 @@ def event_study(
         partialled = estimation.predictors.partialled_controls
         offset = 0 if partialled is None else partialled
         fitted_controls = fit.system.values(controls, fit.coefficients) + offset
-        rows = replace(rows, y=rows.y - decomposition.averager.deviations(fitted_controls))
+        outcome = outcome - decomposition.averager.deviations(fitted_controls)
         outcome_name += " less the controls"
-    estimates = events(estimation, rows, rows.frame.aligned(time, "time"), window, groups)
+    estimates = events(
+        estimation, outcome, estimation.sample.frame.aligned(time, "time"), window, groups
+    )
+    warn(*estimates.warnings)
     study = EventStudy(estimates.means)
     study.se = estimates.errors
     study.moves = estimates.moves
     study.symmetry = estimates.symmetry
+    study.lost = estimates.lost
+    study._moves_behind = (estimates.rows, estimates.cell)  # noqa: SLF001  # pandas owns __init__
     study.attrs = {"outcome": outcome_name, "notes": estimates.notes}
     return study
+
+
+def moves_behind(study: EventStudy) -> tuple[Array, Array, Array]:
+    """Each move's positions in the estimation sample, (moves, 2 * window); its line, as a position
+    in the study's index; and whether it enters `symmetry`, as all moves between groups do."""
+    rows, line = study._moves_behind  # noqa: SLF001
+    origin, destination = (study.index.get_level_values(level)[line] for level in (0, 1))
+    return rows, line, np.asarray(origin != destination)
 
 
 class LimitedMobility(ResultTable):
@@ -186,7 +203,11 @@ def limited_mobility(
     require_count("seed", seed, 0)
     shares = sorted(set(np.ravel(dropped).tolist()))
     tables, sample_sizes = [], []
-    notes = ["The firms are the same throughout, and each keeps its weight in the moments."]
+    notes = [
+        "Every fit's moments are over the rows that the largest share leaves, with each firm at "
+        "its weight in the full sample. So the truth is the same throughout, though not the full "
+        "sample's: stayers count for more."
+    ]
     # A decomposition starts with the variances of its m effects, and a covariance and a
     # correlation for each pair of them: m² rows in all.
     moment_count = len(estimation.design.effects) ** 2

@@ -146,14 +146,22 @@ def caveats(rows: Sequence[ComponentEstimate]) -> list[str]:
     notes = [reason for row in rows for reason in row.reasons]
     if upper_bounds := [row.name for row in rows if row.is_bound]:
         notes.append(f"Upper bounds if stayers' errors persist: {first_few(upper_bounds)}.")
-    simulated = [row for row in rows if row.mc_error > 0 and "corr(" not in row.name]
-    if simulated:
-        noisiest = sorted(simulated, key=lambda row: -row.mc_error)[:_LISTED_ERRORS]
-        errors = ", ".join(f"{row.name} {row.mc_error:.1e}" for row in noisiest)
-        notes.append(f"Approximated by random draws. The largest simulation errors: {errors}.")
+    notes += simulation_notes(rows)
     if negative := [row.name for row in rows if "var(" in row.name and _is_negative(row)]:
         notes.append(NEGATIVE.format(first_few(negative)))
     return list(dict.fromkeys(notes))
+
+
+def simulation_notes(rows: Sequence[ComponentEstimate]) -> list[str]:
+    """A note with the largest simulation errors, if any estimate rests on random draws; or none."""
+    simulated = [
+        row for row in rows if row.mc_error > 0 and "corr(" not in row.name and np.isfinite(row.kss)
+    ]
+    if not simulated:
+        return []
+    noisiest = sorted(simulated, key=lambda row: -row.mc_error)[:_LISTED_ERRORS]
+    errors = ", ".join(f"{row.name} {row.mc_error:.1e}" for row in noisiest)
+    return [f"Approximated by random draws. The largest simulation errors: {errors}."]
 
 
 def _is_negative(row: ComponentEstimate) -> bool:

@@ -29,11 +29,13 @@ _SMALLEST_DOT = 4  # the area of a firm's dot, in square points, so that every f
 _DOT_RANGE = 120  # the area that the largest firm has on top of that
 _DRAW_BINS = 60  # of a Monte Carlo histogram
 _CURVE_POINTS = 300
+_PANEL_WIDTH = 2.1  # in inches, of each of several panels side by side
+_PANEL_HEIGHT = 3.0
 _ORIGIN_STYLES = ("o-", "s--", "^:", "D-.")
 _VIRIDIS_RANGE = 0.85  # stops short of the pale yellow, which is hard to see on white
 
 
-def _axes(ax: Any) -> Any:
+def axes_of(ax: Any) -> Any:
     """The caller's Axes, or those of a new figure."""
     if ax is not None:
         return ax
@@ -46,14 +48,14 @@ def _axes(ax: Any) -> Any:
     return ax
 
 
-def _text(name: object) -> str:
+def literal(name: object) -> str:
     """A name as text that matplotlib shows literally."""
     return label_of(name).replace("$", r"\$")  # two dollar signs would start a formula
 
 
 def components(table: pd.DataFrame, label: str, ax: Any) -> Any:
     """Bars of PI, HO and KSS for each row of a table of components; `label` names the x axis."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     rows = np.arange(len(table))
     shifts = (-_BAR_SPACING, 0, _BAR_SPACING)
     for shift, (estimator, color) in zip(shifts, COLORS.items(), strict=True):
@@ -62,15 +64,15 @@ def components(table: pd.DataFrame, label: str, ax: Any) -> Any:
         kss_bars = rows + _BAR_SPACING
         ax.hlines(kss_bars, table["lower"], table["upper"], color="black", label="interval")
     ax.axvline(0, color="black", linewidth=0.6)
-    ax.set_yticks(rows, [_text(name) for name in table.index])
-    ax.set(xlabel=_text(label), ylim=(len(table) - 0.5, -0.5))
+    ax.set_yticks(rows, [literal(name) for name in table.index])
+    ax.set(xlabel=literal(label), ylim=(len(table) - 0.5, -0.5))
     ax.legend(frameon=False)
     return ax.figure
 
 
 def leverages(groups: dict[str, Array], ax: Any) -> Any:
     """Histograms of the leverages P_ii of one or two named groups of rows."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     colors = [COLORS["KSS"], COLORS["PI"]]
     edges = np.linspace(0, 1, _LEVERAGE_BINS + 1) - _EDGE_SHIFT
     for (label, values), color in zip(groups.items(), colors, strict=False):
@@ -83,7 +85,7 @@ def leverages(groups: dict[str, Array], ax: Any) -> Any:
 def error_variances(table: pd.DataFrame, label: str, ax: Any) -> Any:
     """The modelled error variances against the leave-out ones. For each bin of a variable named
     `label`, `table` has the means `x`, `fitted` and `leave-out`, and the `se` of their gap."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     ax.errorbar(
         table["x"],
         table["leave-out"],
@@ -95,7 +97,7 @@ def error_variances(table: pd.DataFrame, label: str, ax: Any) -> Any:
         label="leave-out, with two standard errors",
     )
     ax.plot(table["x"], table["fitted"], color=COLORS["KSS"], label="fitted")
-    ax.set(xlabel=_text(label), ylabel="mean error variance")
+    ax.set(xlabel=literal(label), ylabel="mean error variance")
     ax.set_ylim(min(ax.get_ylim()[0], 0), 1.25 * ax.get_ylim()[1])
     ax.legend(frameon=False)
     return ax.figure
@@ -104,12 +106,12 @@ def error_variances(table: pd.DataFrame, label: str, ax: Any) -> Any:
 def eigenvalues(shares: Array, name: str, threshold: float, ax: Any) -> Any:
     """Bars of a component's leading squared eigenvalues, as shares of the sum of all. Those from
     `threshold` up are marked as weakly identified (KSS, Section 6.2)."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     ranks = np.arange(1, len(shares) + 1)
     ax.bar(ranks, shares, color=np.where(shares >= threshold, COLORS["HO"], COLORS["KSS"]))
     ax.axhline(threshold, color="black", linestyle="--", label="weakly identified above")
     ax.set(
-        xlabel="eigenvalue", ylabel="share of the sum of squares", xticks=ranks, title=_text(name)
+        xlabel="eigenvalue", ylabel="share of the sum of squares", xticks=ranks, title=literal(name)
     )
     ax.legend(frameon=False)
     return ax.figure
@@ -123,7 +125,7 @@ def network(places: Array, sizes: Array, side: Array, edges: Array, title: str, 
     """
     from matplotlib.collections import LineCollection
 
-    ax = _axes(ax)
+    ax = axes_of(ax)
     crossing = side[edges[:, 0]] != side[edges[:, 1]]
     ax.add_collection(
         LineCollection(places[edges[~crossing]], color="0.8", linewidth=0.3, zorder=1)
@@ -134,10 +136,20 @@ def network(places: Array, sizes: Array, side: Array, edges: Array, title: str, 
     area = _SMALLEST_DOT + _DOT_RANGE * sizes / sizes.max()
     colors = np.where(side, COLORS["HO"], COLORS["KSS"])
     ax.scatter(*places.T, s=area, c=colors, linewidths=0, zorder=3)
-    ax.set_title(_text(title))
+    ax.set_title(literal(title))
     ax.set_axis_off()
     ax.legend(frameon=False, loc="upper center", bbox_to_anchor=(0.5, 0.02))
     return ax.figure
+
+
+def _binned_means(x: Array, y: Array, weight: Array, bins: int) -> tuple[Array, Array]:
+    """The weighted means of x and of y, in bins of x that have about equal weight."""
+    order = np.argsort(x, kind="stable")
+    x, y, weight = x[order], y[order], weight[order]
+    midpoints = np.cumsum(weight) - weight / 2
+    codes = np.unique(midpoints * bins // weight.sum(), return_inverse=True)[1]
+    bin_weight = np.bincount(codes, weight)
+    return np.bincount(codes, weight * x) / bin_weight, np.bincount(codes, weight * y) / bin_weight
 
 
 def binned_effects(effects: pd.DataFrame, slope: pd.Series, name: str, bins: int, ax: Any) -> Any:
@@ -146,27 +158,24 @@ def binned_effects(effects: pd.DataFrame, slope: pd.Series, name: str, bins: int
     `effects` has a row for each level, and three columns: the two groups' centred estimates, and a
     weight. The bins have about equal weight. `slope` has the slope of a line for each estimator.
     """
-    ax = _axes(ax)
+    ax = axes_of(ax)
     first, second, _ = effects.columns
-    y, x, weight = effects.sort_values(second).to_numpy().T
-    midpoints = np.cumsum(weight) - weight / 2
-    bin_codes = np.unique(midpoints * bins // weight.sum(), return_inverse=True)[1]
-    bin_weight = np.bincount(bin_codes, weight)
-    mean_x, mean_y = (np.bincount(bin_codes, weight * values) / bin_weight for values in (x, y))
+    y, x, weight = effects.to_numpy().T
+    mean_x, mean_y = _binned_means(x, y, weight, bins)
     ax.scatter(mean_x, mean_y, s=16, color="black", zorder=3)
     ends = np.array([mean_x.min(), mean_x.max()])
     ax.plot(ends, ends, "--", color="black", linewidth=0.8, label="equal effects")
     for estimator, value in slope.items():
         label = f"{estimator} slope {value:.2f}"
         ax.plot(ends, value * ends, color=COLORS[estimator], label=label)
-    ax.set(xlabel=_text(f"{name} effect, {second}"), ylabel=_text(f"{name} effect, {first}"))
+    ax.set(xlabel=literal(f"{name} effect, {second}"), ylabel=literal(f"{name} effect, {first}"))
     ax.legend(frameon=False)
     return ax.figure
 
 
 def monte_carlo(draws: pd.DataFrame, truth: float, name: str, ax: Any) -> Any:
     """Histograms of a component's PI, HO and KSS over Monte Carlo draws, with its true value."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     edges = np.histogram_bin_edges(draws[list(COLORS)].to_numpy(), _DRAW_BINS)
     for estimator, color in COLORS.items():
         ax.hist(draws[estimator], edges, density=True, color=color, alpha=0.6, label=estimator)
@@ -174,7 +183,7 @@ def monte_carlo(draws: pd.DataFrame, truth: float, name: str, ax: Any) -> Any:
     curve = stats.norm.pdf(grid, truth, draws["KSS"].std())
     ax.plot(grid, curve, color=COLORS["KSS"], label="normal approximation")
     ax.axvline(truth, color="black", linestyle="--", label="truth")
-    ax.set(xlabel=_text(name), ylabel="density")
+    ax.set(xlabel=literal(name), ylabel="density")
     ax.legend(frameon=False)
     return ax.figure
 
@@ -182,7 +191,7 @@ def monte_carlo(draws: pd.DataFrame, truth: float, name: str, ax: Any) -> Any:
 def by_lag(correlations: dict[str, pd.DataFrame], effect: str, ax: Any) -> Any:
     """An effect's correlations between periods against their distance, with the mean at each
     distance. `correlations` has a table of periods x periods for each estimator."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     for estimator, table in correlations.items():
         lags = np.arange(len(table))
         diagonals = [pd.Series(np.diag(table, lag)) for lag in range(len(table))]
@@ -192,8 +201,8 @@ def by_lag(correlations: dict[str, pd.DataFrame], effect: str, ax: Any) -> Any:
         entry_lags = np.repeat(lags, len(lags) - lags)
         ax.scatter(entry_lags, np.concatenate(diagonals), 6, color, alpha=0.5)
     ax.set(
-        xlabel=_text(f"distance in {table.index.name}"),
-        ylabel=_text(f"correlation of {effect} effects"),
+        xlabel=literal(f"distance in {table.index.name}"),
+        ylabel=literal(f"correlation of {effect} effects"),
     )
     ax.locator_params(axis="x", integer=True)
     ax.legend(frameon=False)
@@ -208,7 +217,7 @@ def events(means: pd.DataFrame, origins: list[int], outcome: str, ax: Any) -> An
     """
     from matplotlib import colormaps
 
-    ax = _axes(ax)
+    ax = axes_of(ax)
     _, n_groups = means.index[-1]
     for (origin, destination), row in means.loc[origins].dropna().iterrows():
         style = _ORIGIN_STYLES[origins.index(origin) % len(_ORIGIN_STYLES)]
@@ -217,7 +226,7 @@ def events(means: pd.DataFrame, origins: list[int], outcome: str, ax: Any) -> An
             row.index, row, style, color=color, markersize=4, label=f"{origin} to {destination}"
         )
     ax.axvline(-0.5, color="0.7", linewidth=0.6)
-    ax.set(xlabel=means.columns.name, ylabel=_text(f"mean {outcome}"), xticks=means.columns)
+    ax.set(xlabel=means.columns.name, ylabel=literal(f"mean {outcome}"), xticks=means.columns)
     ax.legend(frameon=False, title="firms' groups", loc="center left", bbox_to_anchor=(1, 0.5))
     return ax.figure
 
@@ -225,7 +234,7 @@ def events(means: pd.DataFrame, origins: list[int], outcome: str, ax: Any) -> An
 def symmetry(table: pd.DataFrame, ax: Any) -> Any:
     """The `loss` on moving down against the `gain` on moving up, for each pair of groups of firms.
     Additive effects make their `sum`, whose standard error is `se`, zero."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     table = table.dropna(subset="sum")
     ax.errorbar(
         table["gain"],
@@ -251,9 +260,64 @@ def symmetry(table: pd.DataFrame, ax: Any) -> Any:
     return ax.figure
 
 
+def move_slope(
+    moves: pd.DataFrame, plain: float, corrected: float, outcome: str, bins: int, ax: Any
+) -> Any:
+    """A binned scatter of movers' `change` against its `forecast`, two columns of `moves` beside
+    their `weight`, with lines of the two slopes through the means."""
+    ax = axes_of(ax)
+    x, y, weight = moves[["forecast", "change", "weight"]].to_numpy().T
+    mean_x, mean_y = _binned_means(x, y, weight, bins)
+    ax.scatter(mean_x, mean_y, s=16, color="black", zorder=3)
+    ends = np.array([mean_x.min(), mean_x.max()])
+    ax.plot(ends, ends, "--", color="black", linewidth=0.8, label="the model")
+    centre_x, centre_y = np.average([x, y], axis=1, weights=weight)
+    for label, slope, color in (("plain", plain, "PI"), ("corrected", corrected, "KSS")):
+        line = centre_y + slope * (ends - centre_x)
+        ax.plot(ends, line, color=COLORS[color], label=f"{label} slope {slope:.2f}")
+    ax.set(
+        xlabel="change in the firm effect, estimated without the mover",
+        ylabel=literal(f"change in {outcome}"),
+    )
+    ax.legend(frameon=False)
+    return ax.figure
+
+
+def sensitivity(
+    values: pd.DataFrame, is_bound: pd.DataFrame, ends: tuple[pd.DataFrame, ...], axes: Any
+) -> Any:
+    """A panel for each column of `values`, a component, with a dot for each row, an assumption.
+
+    A figure that `is_bound` marks is drawn as an arrowhead. `ends` is empty, or has the lower and
+    the upper ends of intervals. `axes` is None, or an Axes for each component.
+    """
+    if axes is None:
+        figure = axes_of(None).figure
+        figure.clear()
+        figure.set_size_inches(2 + _PANEL_WIDTH * values.shape[1], _PANEL_HEIGHT)
+        axes = figure.subplots(1, values.shape[1], sharey=True)
+    rows = np.arange(len(values))
+    colors = np.array([COLORS["PI"], COLORS["HO"], *[COLORS["KSS"]] * (len(values) - 2)])
+    for ax, name in zip(np.ravel(axes), values, strict=True):
+        bounds = is_bound[name].to_numpy()
+        ax.scatter(values[name][~bounds], rows[~bounds], c=colors[~bounds], zorder=3)
+        if bounds.any():
+            style = {"marker": "<", "facecolors": "white", "edgecolors": COLORS["KSS"]}
+            ax.scatter(values[name][bounds], rows[bounds], zorder=3, label="upper bound", **style)
+            ax.legend(frameon=False, fontsize=8, loc="lower right", handletextpad=0)
+        if ends:
+            ax.hlines(rows, ends[0][name], ends[1][name], color="black", linewidth=0.8)
+        ax.set_yticks(rows, values.index)
+        ax.set(xlabel=literal(name), ylim=(len(values) - 0.5, -0.5))
+        ax.locator_params(axis="x", nbins=4)
+        ax.grid(axis="y", color="0.92")
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax.figure
+
+
 def thinning(table: pd.DataFrame, name: str, ax: Any) -> Any:
     """A component's PI, HO and KSS against the share of movers dropped, the index of `table`."""
-    ax = _axes(ax)
+    ax = axes_of(ax)
     for estimator, color in COLORS.items():
         ax.plot(table.index, table[estimator], "o-", color=color, label=estimator)
     if "lower" in table:
@@ -266,6 +330,6 @@ def thinning(table: pd.DataFrame, name: str, ax: Any) -> Any:
             linewidth=0,
             label="interval",
         )
-    ax.set(xlabel="share of movers dropped", ylabel=_text(name))
+    ax.set(xlabel="share of movers dropped", ylabel=literal(name))
     ax.legend(frameon=False)
     return ax.figure

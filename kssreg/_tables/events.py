@@ -1,13 +1,15 @@
 """The event study of Card, Heining and Kline: mean outcomes around moves between firms.
 
-It checks the two-way model informally, for `KSSResults.event_study`, and uses no estimated effect.
-Firms are ranked into G *groups* by the mean outcome of a worker's coworkers. An *event* is a move
-with `window` consecutive periods at the old firm and as many at the new. Its *cell* is the pair of
-groups, coded as origin * G + destination. If effects are additive and moves exogenous, the gain
-from moving up between two groups mirrors the loss from moving down.
+It checks the two-way model, for `KSSResults.event_study`. Firms are ranked into G *groups* by the
+mean outcome of a worker's coworkers. An *event* is a move with `window` consecutive periods at the
+old firm and as many at the new. Its *cell* is the pair of groups, coded as origin * G +
+destination, and its *change* is the mean outcome after the move less that before. A *stay* is as
+many consecutive periods with no move.
 
-The rows come as *pieces*: sets of data rows with the same worker, firm and period. For a fit in
-memory each piece is one row, and in any fit only pieces of one row enter an event.
+If effects are additive and moves exogenous, the gain from moving up between two firms mirrors the
+loss from moving down. Between two groups it need not: on a job ladder, the moves up span more than
+the moves down. So the test takes off what the fitted model predicts of the gain plus the loss. What
+is left is a sum of residuals, whose mean is zero whoever moves where.
 """
 
 import itertools
@@ -17,11 +19,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from kssreg._base.arrays import Array, Sparse, csr
+from kssreg._base.arrays import Array, Sparse, column_blocks, csr, row_dots
 from kssreg._base.checks import require_count
 from kssreg._components.estimation import Estimation
-from kssreg._data.levels import encode_periods, pair_codes
-from kssreg._inference.coefficients.projection import RowGroups
+from kssreg._data.levels import pair_codes
+from kssreg._tables.timeline import Timeline
+from kssreg._tables.worker_residuals import WorkerResiduals
 from kssreg.errors import KSSError
 
 _MOST_GROUPS = 100  # the table has a row for each pair of groups
@@ -43,40 +46,55 @@ class Events:
         The number of events in each cell.
     symmetry : DataFrame
         For each (lower, higher) pair of groups: the `gain` on moving up, the `loss` on moving down,
-        their `sum`, its `se`, and the `pvalue` of a zero sum.
-    notes : list of str
-        How to read the tables, and what was left out.
+        their `sum`, its `se`, the `pvalue` of a zero sum, and the `composition`: the part of the
+        plain sum that the model predicts, of which half is taken off each of the two.
+    lost : Series
+        The number of moves that are no event, by the reason.
+    rows : (events, 2 * window) int array
+        Each event's positions in the sample, in order of time.
+    cell : (events,) int array
+        Each event's cell, which is its position in `means`.
+    notes, warnings : list of str
+        How to read the tables, and what was left out; and those notes that deserve a warning.
     """
 
     means: pd.DataFrame
     errors: pd.DataFrame
     moves: pd.Series
     symmetry: pd.DataFrame
+    lost: pd.Series
+    rows: Array
+    cell: Array
     notes: list[str]
+    warnings: list[str]
 
 
 def events(
-    estimation: Estimation, pieces: RowGroups, time: pd.Series, window: int, groups: int
+    estimation: Estimation, outcome: Array, time: pd.Series, window: int, groups: int
 ) -> Events:
-    """Run the event study on a fit's sample. `time` has each piece's period, and `groups` is G."""
+    """Run the event study of `outcome`, (n,), on a fit's sample. `groups` is G."""
     require_count("window", window, 1)
     require_count("groups", groups, 2, _MOST_GROUPS)
-    if estimation.sample.data.employer is None:
+    sample = estimation.sample
+    if sample.data.employer is None:
         raise KSSError("event_study needs a worker and a firm effect. Add them to the formula.")
-    worker, firm = (codes[pieces.row] for codes in estimation.sample.match_codes())
-    group = _firm_groups(worker, firm, pieces, groups)
-    event_rows, n_skipped = _event_rows(worker, firm, encode_periods(time)[0], pieces.count, window)
+    worker, firm = sample.match_codes()
+    row_weight = np.ones(sample.n) if sample.weights is None else sample.weights
+    group = _firm_groups(worker, firm, outcome, row_weight, groups)
+    timeline = Timeline.of(worker, time)
+    event_rows, stay_starts, lost = _windows(timeline, firm, window)
     # Column window - 1 is the last period at the old firm, and the next is the first at the new.
     has_groups = (group[event_rows[:, window - 1 : window + 1]] >= 0).all(axis=1)
     event_rows = event_rows[has_groups]
+    lost["a firm with no other worker"] = int((~has_groups).sum())
     if not len(event_rows):
         raise KSSError(
             f"No move has {window} periods of {time.name} in a row at each of its firms. Lower "
-            "window=, or check that time= names the period."
+            f"window=, or check that time= names the period. {' '.join(timeline.warnings)}".strip()
         )
     cell = group[event_rows[:, window - 1]] * groups + group[event_rows[:, window]]
-    y = pieces.y[event_rows]
-    weight = pieces.weight[event_rows].mean(axis=1)
+    y = outcome[event_rows]
+    weight = row_weight[event_rows].mean(axis=1)
     mover = worker[event_rows[:, 0]]
 
     index = pd.MultiIndex.from_product([range(1, groups + 1)] * 2, names=["origin", "destination"])
@@ -87,36 +105,52 @@ def events(
     errors = pd.DataFrame(
         np.transpose([_standard_errors(scores) for _, scores in by_period]), index, times
     )
-    change = y[:, window:].mean(axis=1) - y[:, :window].mean(axis=1)
+
+    changes = _mean_changes(event_rows, cell, row_weight, groups**2)
+    if len(stay_starts):
+        baseline = _mean_change_of_stays(timeline.order, stay_starts, row_weight, window)
+    else:
+        within_group = event_rows[cell // groups == cell % groups]
+        baseline = _mean_changes(within_group, np.zeros(len(within_group), int), row_weight, 1)
+        baseline = baseline.toarray()[0]
+    symmetry = _symmetry(estimation, outcome, changes, baseline, moves.to_numpy(), groups)
     notes = [
         f"Firms are in {groups} groups by the mean outcome of their other workers, without the "
         "mover's own rows. Standard errors are clustered by worker.",
-        "Gains and losses are net of the change for moves within a group. With additive effects "
-        "and exogenous moves, their sum is near zero.",
+        "Gains and losses are net of the change for "
+        + ("workers who do not move" if len(stay_starts) else "moves within a group")
+        + ", and of the composition: what the model predicts of their sum, as moves up and down "
+        "join different firms. With additive effects and exogenous moves, the sum is near zero.",
+        *timeline.notes,
+        *timeline.warnings,
     ]
-    if n_skipped:
-        notes.append(
-            f"{n_skipped:,} rows have no {time.name}, or share it with another of their worker's, "
-            "and are in no event."
-        )
-    if not has_groups.all():
-        notes.append(f"{(~has_groups).sum():,} moves are left out, as a firm has no other worker.")
-    symmetry = _symmetry(change, weight, cell, mover, groups)
-    return Events(means, errors.where(moves > 1, axis=0), moves, symmetry, notes)
+    if n_lost := sum(lost.values()):
+        listed = "; ".join(f"{count:,} for {reason}" for reason, count in lost.items() if count)
+        notes.append(f"{n_lost:,} of {n_lost + len(cell):,} moves are left out: {listed}.")
+    return Events(
+        means=means,
+        errors=errors.where(moves > 1, axis=0),
+        moves=moves,
+        symmetry=symmetry,
+        lost=pd.Series(lost, name="moves"),
+        rows=event_rows,
+        cell=cell,
+        notes=notes,
+        warnings=timeline.warnings,
+    )
 
 
-def _firm_groups(worker: Array, firm: Array, pieces: RowGroups, groups: int) -> Array:
-    """Each piece's group, from 0: the weighted quantile of the mean outcome of the firm's other
+def _firm_groups(worker: Array, firm: Array, outcome: Array, weight: Array, groups: int) -> Array:
+    """Each row's group, from 0: the weighted quantile of the mean outcome of the firm's other
     workers, over all periods. It is -1 if the firm has no other worker."""
     match = pair_codes(worker, firm)
-    weight = pieces.weight
 
     def sum_over_coworkers(values: Array) -> Array:
         return np.bincount(firm, values)[firm] - np.bincount(match, values)[match]
 
-    has_coworkers = sum_over_coworkers(pieces.count) > 0.5  # a count, held as a float
+    has_coworkers = sum_over_coworkers(np.ones(len(firm))) > 0.5  # a count, held as a float
     coworker_mean = (
-        sum_over_coworkers(weight * pieces.y)[has_coworkers]
+        sum_over_coworkers(weight * outcome)[has_coworkers]
         / sum_over_coworkers(weight)[has_coworkers]
     )
     group = np.full(len(has_coworkers), -1)
@@ -130,24 +164,30 @@ def _firm_groups(worker: Array, firm: Array, pieces: RowGroups, groups: int) -> 
     return group
 
 
-def _event_rows(
-    worker: Array, firm: Array, period: Array, count: Array, window: int
-) -> tuple[Array, int]:
-    """The pieces of each event in order of time, of shape (events, 2 * window); and the number of
-    data rows that are skipped, as their period is missing (-1) or occurs twice for the worker."""
-    worker_period = pair_codes(worker, period + np.int32(1))
-    is_usable = (period >= 0) & (np.bincount(worker_period, count)[worker_period] == 1)
-    order = np.flatnonzero(is_usable)[np.argsort(worker_period[is_usable])]
-    # A step goes from one piece in `order` to the next.
-    is_consecutive = (np.diff(worker[order]) == 0) & (np.diff(period[order]) == 1)
-    stays_so_far = np.append(0, np.cumsum(is_consecutive & (np.diff(firm[order]) == 0)))
-    before_move = np.flatnonzero(is_consecutive & (np.diff(firm[order]) != 0))
-    before_move = before_move[(before_move >= window - 1) & (before_move + window < len(order))]
-    # In an event, every step but the move itself is a stay.
-    stays = stays_so_far[before_move + window] - stays_so_far[before_move + 1 - window]
-    before_move = before_move[stays == 2 * (window - 1)]
-    event_rows = order[before_move[:, None] + np.arange(1 - window, window + 1)]
-    return event_rows, int(count[~is_usable].sum())
+def _windows(timeline: Timeline, firm: Array, window: int) -> tuple[Array, Array, dict[str, int]]:
+    """The rows of each event in order of time, (events, 2 * window); the place in the timeline at
+    which each stay starts; and the number of moves that are no event, by the reason."""
+    order = timeline.order
+    is_move = timeline.same_worker & (np.diff(firm[order]) != 0)
+    n_steps = 2 * window - 1
+    n_windows = max(len(order) - n_steps, 0)
+
+    def in_window(is_marked: Array) -> Array:
+        """How many steps are marked, in the window that starts at each place."""
+        so_far = np.append(0, np.cumsum(is_marked))
+        return so_far[n_steps:] - so_far[:n_windows]
+
+    n_moves = in_window(is_move)
+    is_unbroken = in_window(timeline.is_consecutive) == n_steps
+    # In an event, the middle step is a move, and every other step is a stay of one worker.
+    has_room = (in_window(timeline.same_worker) == n_steps) & (n_moves == 1)
+    has_room &= is_move[window - 1 : window - 1 + n_windows]
+    lost = {
+        f"fewer than {window} rows at a firm": int(is_move.sum() - has_room.sum()),
+        "a gap in time": int((has_room & ~is_unbroken).sum()),
+    }
+    event_rows = order[np.flatnonzero(has_room & is_unbroken)[:, None] + np.arange(2 * window)]
+    return event_rows, np.flatnonzero(is_unbroken & (n_moves == 0)), lost
 
 
 def _cell_means(
@@ -167,19 +207,76 @@ def _standard_errors(scores: Sparse) -> Array:
     return np.where(errors > 0, errors, np.nan)
 
 
+def _mean_changes(event_rows: Array, cell: Array, row_weight: Array, n_cells: int) -> Sparse:
+    """The (cells, n) matrix that takes the rows' values to each cell's weighted mean change."""
+    window = event_rows.shape[1] // 2
+    weight = row_weight[event_rows].mean(axis=1)
+    shares = weight / np.bincount(cell, weight, n_cells)[cell]
+    values = np.outer(shares, np.repeat([-1, 1], window) / window)
+    places = (np.repeat(cell, 2 * window), event_rows.ravel())
+    return csr((values.ravel(), places), (n_cells, len(row_weight)))
+
+
+def _mean_change_of_stays(order: Array, starts: Array, row_weight: Array, window: int) -> Array:
+    """The (n,) vector that takes the rows' values to the weighted mean change of the stays.
+
+    They overlap, and are as many as the rows, so they are never listed as events are.
+    """
+    weight = np.sum([row_weight[order[starts + step]] for step in range(2 * window)], axis=0)
+    shares = weight / weight.sum() / window
+    contrast = np.zeros(len(row_weight))
+    for step in range(2 * window):
+        contrast[order[starts + step]] += shares if step >= window else -shares
+    return contrast
+
+
 def _symmetry(
-    change: Array, weight: Array, cell: Array, worker: Array, groups: int
+    estimation: Estimation,
+    outcome: Array,
+    changes: Sparse,
+    baseline: Array,
+    counts: Array,
+    groups: int,
 ) -> pd.DataFrame:
-    """The table `Events.symmetry`, from each event's mean outcome after the move less before."""
-    # All moves within a group are pooled in cell 0, the baseline of every gain and loss.
-    pooled_cell = np.where(cell // groups == cell % groups, 0, cell)
-    means, scores = _cell_means(change, weight, pooled_cell, worker, groups**2)
+    """The table `Events.symmetry`.
+
+    `changes`, (cells, n), and `baseline`, (n,), take the rows' values to the mean change in each
+    cell, and to the change that is taken off them. `counts` has each cell's number of events.
+    """
     low, high = np.array(list(itertools.combinations(range(groups), 2))).T
     up, down = low * groups + high, high * groups + low
+    unweigh = estimation.system.regressors.unweigh
+
+    def net_changes(values: Array) -> Array:
+        is_known = (counts > 0) & baseline.any()
+        return np.where(is_known, changes @ values - baseline @ values, np.nan)
+
+    plain, unexplained = net_changes(outcome), net_changes(unweigh(estimation.residual))
+    total = unexplained[up] + unexplained[down]
+    composition = plain[up] + plain[down] - total
+
+    variances, df = np.full((2, len(up)), np.nan)
+    testable = np.flatnonzero((np.minimum(counts[up], counts[down]) > 1) & np.isfinite(total))
+    if len(testable) and not estimation.degeneracy:
+        residuals = WorkerResiduals.of(estimation)
+        for some in column_blocks(len(testable), len(outcome)):
+            pairs = testable[some]
+            contrasts = (changes[up[pairs]] + changes[down[pairs]]).toarray() - 2 * baseline
+            first, second, df[pairs] = residuals.scores(unweigh(contrasts.T))
+            variances[pairs] = row_dots(first.T, second.T)
+    errors = np.sqrt(np.where(variances > 0, variances, np.nan))
+    has_test = np.isfinite(errors)
+    pvalue = np.full(len(up), np.nan)
+    pvalue[has_test] = 2 * stats.t.sf(np.abs(total / errors)[has_test], df[has_test])
+    # A gain with no loss to set against it has no composition, and is shown as it is.
+    half = np.nan_to_num(composition) / 2
+    columns = {
+        "gain": plain[up] - half,
+        "loss": plain[down] - half,
+        "sum": total,
+        "se": errors,
+        "pvalue": pvalue,
+        "composition": composition,
+    }
     index = pd.MultiIndex.from_arrays([low + 1, high + 1], names=["lower", "higher"])
-    table = pd.DataFrame({"gain": means[up] - means[0], "loss": means[down] - means[0]}, index)
-    table["sum"] = table["gain"] + table["loss"]
-    counts = np.bincount(pooled_cell, minlength=groups**2)
-    errors = _standard_errors(scores[up] + scores[down] - 2 * scores[np.zeros_like(up)])
-    table["se"] = np.where(np.minimum(counts[up], counts[down]) > 1, errors, np.nan)
-    return table.assign(pvalue=2 * stats.norm.sf(np.abs(table["sum"] / table["se"])))
+    return pd.DataFrame(columns, index)

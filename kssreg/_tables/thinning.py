@@ -23,10 +23,10 @@ def thinned(
 ) -> Iterator[tuple[ComponentSet, int]]:
     """For each share of movers to drop, the refit's components and its number of movers.
 
-    The firms are those that survive pruning under the largest share. Each keeps the weight in the
-    moments that it has in the full sample, so that the true variance of their effects is unchanged.
+    Every refit's moments are over the same rows, those that survive the largest share, and under
+    the same weights, which give each firm its weight in the full sample. So the true value of every
+    component is the same in all of them.
     """
-    estimation.require_rows("limited_mobility")
     sample = estimation.sample
     options = replace(estimation.options, top=None)  # each refit chooses its exact JLA directions
     if not len(shares) or not all(isinstance(s, int | float) and 0 <= s < 1 for s in shares):
@@ -46,16 +46,21 @@ def thinned(
 
     firm, _ = list(data.effects.values())[1]  # on the input rows, so the same codes in every sample
     thinnest = drop_and_prune(sample, np.flatnonzero(threshold[worker] < max(shares)), "thinned")
-    at_lost_firm = ~np.isin(firm[sample.rows], firm[settle(thinnest, options).sample.rows])
+    core = settle(thinnest, options).sample
+    core_firm = firm[core.rows]
+    at_lost_firm = ~np.isin(firm[sample.rows], core_firm)
     full_firm_weight = np.bincount(firm[sample.rows], sample.weights)
+    moment_weights = np.zeros(len(firm))
+    moment_weights[core.rows] = (
+        (1.0 if core.weights is None else core.weights)
+        * full_firm_weight[core_firm]
+        / np.bincount(core_firm, core.weights)[core_firm]
+    )
     for share in shares:
         dropped = np.flatnonzero(at_lost_firm | (threshold[worker] < share))
         refit = run_estimation(settle(drop_and_prune(sample, dropped, "thinned"), options), options)
-        kept_firm, weights = firm[refit.sample.rows], refit.sample.weights
-        moment_weights = full_firm_weight[kept_firm] / np.bincount(kept_firm, weights)[kept_firm]
-        if weights is not None:
-            moment_weights = moment_weights * weights
         n_movers = np.count_nonzero(
             np.bincount(refit.sample.role_codes()[0], refit.sample.is_mover)
         )
-        yield ComponentSet.of(refit).regrouped(None, moment_weights), int(n_movers)
+        decomposition = refit.decompose(moment_weights[refit.sample.rows])
+        yield replace(ComponentSet.of(refit), decomposition=decomposition), int(n_movers)

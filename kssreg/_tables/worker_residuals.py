@@ -1,0 +1,65 @@
+"""Sums of a fit's residuals, with a covariance that allows any dependence within a worker.
+
+The checks of the two-way model ask whether some weighted sum of residuals is zero. With M the
+identity less the hat matrix and ε the errors, the residuals are e = Mε, so a sum c'e is (Mc)'ε. Its
+mean is zero under the model, whatever the rows that c picks, and its variance is the sum over
+workers w of the variance of (Mc)_w'ε_w. Each of those is estimated by the product of the same sum
+of the residuals and of the *leave-out residuals*: y less its prediction from a fit without the
+worker. That is the covariance of Bell and McCaffrey, but for its square roots.
+
+Vectors over the rows are times the root of any weights.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kssreg._base.arrays import Array, scale_rows
+from kssreg._base.caching import cached
+from kssreg._components.estimation import Estimation
+from kssreg._design.other_units import design_leaving_out
+from kssreg._leaveout.hat import Hat
+
+
+@dataclass(frozen=True, eq=False)
+class WorkerResiduals:
+    """The residuals of a fit, with each whole worker left out, whatever the fit leaves out."""
+
+    hat: Hat  # the whole design's leverages, with workers as the clusters
+    residual: Array  # (n,) e
+    is_predicted: Array  # (n,) whether the other workers can predict the row
+
+    @classmethod
+    def of(cls, estimation: Estimation) -> "WorkerResiduals":
+        """The residuals of a model that has a worker effect."""
+        factored = design_leaving_out(estimation.factored, "worker", estimation.options.method)
+        hat = factored.hat(estimation.options.jla_settings(factored.system))
+        is_predicted = np.ones(hat.solved_units.count, bool)
+        is_predicted[hat.singular_units] = False
+        return cls(hat, estimation.residual, hat.solved_units.spread(is_predicted))
+
+    def inflated(self, values: Array) -> Array:
+        """What takes residuals to leave-out residuals, applied to `values`, (n,).
+
+        A worker who cannot be left out keeps the values, less their part along the worker's effect.
+        """
+        values = self.hat.within(values)
+        return np.where(self.is_predicted, self.hat.leave_out(values * self.is_predicted), values)
+
+    @cached
+    def leave_out(self) -> Array:
+        """The leave-out residuals, (n,)."""
+        return self.inflated(self.residual)
+
+    def scores(self, contrasts: Array) -> tuple[Array, Array, Array]:
+        """For the sums `contrasts`' e, each worker's part in their error, in two versions whose
+        product estimates its variance; and each sum's degrees of freedom, by Satterthwaite's rule.
+
+        `contrasts` is (n, sums), and the parts are (workers, sums).
+        """
+        sums = self.hat.solved_units.sums
+        loadings = self.hat.system.residual(contrasts)
+        shares = sums(loadings**2)  # of the variance, if all errors were alike
+        df = shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), np.finfo(float).tiny)
+        plain, inflated = (sums(scale_rows(e, loadings)) for e in (self.residual, self.leave_out))
+        return plain, inflated, df
