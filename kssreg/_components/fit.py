@@ -10,6 +10,7 @@ import numpy as np
 from kssreg._base.arrays import Array, dot
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.memory import release_memory
+from kssreg._base.spill import spilled
 from kssreg._leaveout.error_variances import ErrorVarianceRule, OutcomeVectors
 from kssreg._leaveout.jla.traces import Sandwiches, estimate_sandwiches
 from kssreg._linalg.implicit_matrix import ImplicitMatrix
@@ -55,7 +56,8 @@ class Fit(Frozen):
         self.center = center
         release_memory(self.system.n)
         self.mean = float(np.average(y, weights=self.weights))
-        self.coefficients, self.residual = self.system.fit(self.system.regressors.weigh(y))
+        self.coefficients, residual = self.system.fit(self.system.regressors.weigh(y))
+        self.residual = spilled(residual)
         self.df_resid = self.system.n + rule.collapsed_rows - self.system.rank
         self.ssr = dot(self.residual, self.residual) + rule.collapsed_ssr
         self.scale = self.ssr / self.df_resid
@@ -91,7 +93,7 @@ class Fit(Frozen):
     @cached
     def leave_out_residual(self) -> Array:
         """y_i less its prediction from a fit without its row or cluster (KSS, equation 3)."""
-        return self.rule.leave_out(self.residual)
+        return spilled(self.rule.leave_out(self.residual))
 
     @property
     def vectors(self) -> OutcomeVectors:

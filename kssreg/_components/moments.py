@@ -10,10 +10,11 @@ the two predictors' matrices, then
 
 The first term reads T's *entries*, its values where the sparse columns' X'X can be nonzero, and
 adds the part of the *border* K, which brings in the other columns: KK' for S⁻¹, and KY' + YK' for
-V, whose `partner` is Y. The second term takes a solve for each predictor and group.
+V, whose `partner` is Y. The second term takes a solve for each predictor and group. The
+sparse columns are stored once for each *cell*, a set of rows in which they are equal.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -24,13 +25,13 @@ from kssreg._base.caching import Frozen, cached
 from kssreg._base.jit import compiled_vector
 from kssreg._base.memory import release_memory
 from kssreg._base.parallel import each_in_threads, in_threads, together
+from kssreg._linalg.cells import GatheredRows
 from kssreg._linalg.implicit_matrix import ImplicitMatrix, SolvedContrasts
-from kssreg._linalg.regressors import LinearPredictor, RowMatrix
+from kssreg._linalg.regressors import LinearPredictor, RowMatrix, chunk_length
 from kssreg._linalg.system import System
 
-_SPAN = 2**20  # rows for which the predictors' matrices are in memory together
+_SPAN = 2**20  # rows up to which two stages may run side by side
 _CHUNK = 2**16  # rows at a time, so that the temporaries stay in the cache
-_CHUNK_COLUMNS = 8  # of the border; a wider one shortens the chunk in proportion
 _THREADED_SPANS = 4  # S⁻¹ and V go to two threads while each needs under so many `_SPAN`s of floats
 _SAME_WEIGHTS = 1e-13  # weights whose ratios differ by less are proportional, but for rounding
 
@@ -94,16 +95,6 @@ class Averager(Frozen):
         return self.mean(self.deviations(values) ** 2)
 
 
-class _SpanAverager(Averager):
-    """An averager on consecutive rows, which gives their part of each mean of the `whole`."""
-
-    def __init__(self, whole: Averager, rows: slice) -> None:
-        self.groups = None if whole.groups is None else whole.groups[rows]
-        self.count = whole.count
-        self.empty = whole.empty
-        self.shares = whole.shares[rows]
-
-
 @dataclass(frozen=True, eq=False)
 class Moments:
     """An array of moments, (pairs, groups), for `estimate` to work on.
@@ -156,95 +147,67 @@ class Moments:
                 for matrix in matrices
             ]
 
-        def predictors_and_centring() -> tuple[list[RowMatrix], Array]:
-            predictors = [self.system.predictor_matrix(predictor) for predictor in self.predictors]
-            means = [self.averager.of_rows(predictor) for predictor in predictors]
-            return predictors, _centring(matrices, means, self.pairs)
+        system, averager = self.system, self.averager
+        predictors = [system.gathered_predictor(predictor) for predictor in self.predictors]
 
-        if self.system.n > _SPAN or self.averager.count > 1:
-            return self._traces_by_spans(matrices, read_entries)
-        prepared, entries = together(predictors_and_centring, read_entries, self.system.n)
-        predictors, centring = prepared
-        return _uncentred(matrices, entries, predictors, self.pairs, self.averager) - centring
+        def centring() -> Array:
+            means = [averager.of_rows(predictor) for predictor in predictors]
+            return _centring(matrices, means, self.pairs)
 
-    def _traces_by_spans(
-        self, matrices: Sequence[ImplicitMatrix], read_entries: Callable[[], list[Array]]
-    ) -> Array:
-        """`traces` in less memory, with the predictors' matrices made `_SPAN` rows at a time."""
-        entries = read_entries()  # first, so that its peak of memory has passed
-        traces = np.zeros(())
-        means: list[Sparse | Array] = []
-        release_memory(self.system.n)
-        for lo in range(0, self.system.n, _SPAN):
-            span = slice(lo, lo + _SPAN)
-            predictors = [
-                self.system.predictor_matrix(predictor, span) for predictor in self.predictors
-            ]
-            averager = _SpanAverager(self.averager, span)
-            traces = traces + _uncentred(matrices, entries, predictors, self.pairs, averager)
-            if lo == 0:
-                means = [averager.of_rows(predictor) for predictor in predictors]
-            else:
-                means = [
-                    averager.of_rows(predictor) + so_far
-                    for predictor, so_far in zip(predictors, means, strict=True)
-                ]
-            del predictors
-            release_memory(self.system.n)
+        # A size of 0 keeps both in this thread, so that their peaks of memory do not add up.
+        is_small = system.n <= _SPAN and averager.count == 1
+        of_means, entries = together(centring, read_entries, system.n if is_small else 0)
+        release_memory(system.n)
+        traces = self._pattern_part(entries, predictors) - of_means
         del entries
-        return traces - _centring(matrices, means, self.pairs)
+        return traces + self._border_part(matrices[1].partner, predictors)
 
+    def _pattern_part(self, entries: list[Array], predictors: list[GatheredRows]) -> Array:
+        """mean(a_i' T b_i) over the sparse columns, (2, pairs, groups), for both T's `entries`."""
+        system, averager = self.system, self.averager
+        matrices: list[RowMatrix] = list(predictors)
+        shares, groups = averager.shares, averager.groups
+        if groups is None:  # a cell then counts once, with the total share of its rows
+            matrices = [predictor.parts[0][1] for predictor in predictors]
+            shares = system.cells.sums(shares)
 
-def _uncentred(
-    matrices: Sequence[ImplicitMatrix],
-    entries: list[Array],
-    predictors: Sequence[RowMatrix],
-    pairs: Sequence[tuple[int, int]],
-    averager: Averager,
-) -> Array:
-    """mean(a_i' T b_i) for `matrices` S⁻¹ and V, which have these `entries`: (2, pairs, groups)."""
-    inverse, covariance = matrices
-    system = inverse.system
-    n_border = system.border.shape[1]
+        def of_chunk(rows: slice) -> Array:
+            sums = np.zeros((len(self.pairs), 2, averager.count))
+            weights = (
+                np.array(shares[rows]),
+                np.array([] if groups is None else groups[rows], np.int32),
+            )
+            parts = [matrix.span(rows.start, rows.stop).sparse for matrix in matrices]
+            for position, (a, b) in enumerate(self.pairs):
+                if parts[a].nnz and parts[b].nnz:
+                    system.pattern.add_group_products(
+                        (entries[0], entries[1]), parts[a], parts[b], *weights, sums[position]
+                    )
+            return sums.transpose(1, 0, 2)
 
-    def of_chunk(rows: slice) -> Array:
-        sums = np.zeros((len(pairs), 2, averager.count))
-        shares = np.array(averager.shares[rows])
-        groups = np.array([] if averager.groups is None else averager.groups[rows], np.int32)
-        parts = [predictor.span(rows.start, rows.stop) for predictor in predictors]
-        for position, (a, b) in enumerate(pairs):
-            first, second = parts[a].sparse, parts[b].sparse
-            if first.nnz and second.nnz:
-                system.pattern.add_group_products(
-                    (entries[0], entries[1]), first, second, shares, groups, sums[position]
-                )
-        sums = sums.transpose(1, 0, 2)
-        if n_border:
-            images = [(part.times(system.border), part.times(covariance.partner)) for part in parts]
-            sums += _border_part(images, pairs, averager, rows)
-        return sums
+        chunks = [slice(lo, lo + _CHUNK) for lo in range(0, len(shares), _CHUNK)]
+        return reduce(np.add, each_in_threads(of_chunk, chunks))
 
-    step = _CHUNK // max(n_border // _CHUNK_COLUMNS, 1)
-    chunks = [slice(start, start + step) for start in range(0, len(averager.shares), step)]
-    return reduce(np.add, each_in_threads(of_chunk, chunks))
+    def _border_part(self, partner: Array, predictors: list[GatheredRows]) -> Array | float:
+        """What the border adds to mean(a_i' T b_i), (2, pairs, groups). `partner` is Y."""
+        system, averager = self.system, self.averager
+        if not system.border.size:
+            return 0.0
 
+        def of_run(rows: Array | slice) -> Array:
+            parts = [predictor.take(rows) for predictor in predictors]
+            images = [(part.times(system.border), part.times(partner)) for part in parts]
+            shares = np.array(averager.shares[rows])
+            groups = np.zeros(len(shares), np.int32)
+            if averager.groups is not None:
+                groups[:] = averager.groups[rows]
+            sums = np.zeros((2, len(self.pairs), averager.count))
+            for position, (a, b) in enumerate(self.pairs):
+                _add_products(images[a], images[b], shares, groups, sums, position)
+            return sums
 
-def _border_part(
-    images: list[tuple[Array, Array]],
-    pairs: Sequence[tuple[int, int]],
-    averager: Averager,
-    rows: slice,
-) -> Array:
-    """What some `rows` add to mean(a_i' T b_i) through the border, (2, pairs, groups).
-
-    `images` holds, for each predictor, those rows of its matrix times K and times Y.
-    """
-    sums = np.zeros((2, len(pairs), averager.count))
-    n_rows = len(images[0][0])
-    groups = np.zeros(n_rows, np.int32) if averager.groups is None else averager.groups[rows]
-    for position, (a, b) in enumerate(pairs):
-        _add_products(images[a], images[b], np.array(averager.shares[rows]), groups, sums, position)
-    return sums
+        runs = system.cells.runs(chunk_length(system.border.shape[1] * len(predictors)))
+        return reduce(np.add, each_in_threads(of_run, list(runs)))
 
 
 @compiled_vector

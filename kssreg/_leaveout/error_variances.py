@@ -20,19 +20,15 @@ import numpy as np
 from kssreg._base.arrays import Array, dot, scale_rows
 from kssreg._base.caching import Frozen
 from kssreg._base.memory import release_memory
-from kssreg._leaveout.clusters import runs_of
+from kssreg._base.spill import spilled
 from kssreg._leaveout.hat import Hat
 from kssreg._leaveout.jla.traces import BatchShifts
+from kssreg._leaveout.meat import meat_entries, meat_times_border
 from kssreg._leaveout.units import RowUnits
 from kssreg._linalg.implicit_matrix import (
     ImplicitMatrix,
-    add_times_border,
     sandwich,
-    weighted_sandwich,
 )
-from kssreg._linalg.regressors import RowMatrix
-
-_RUN_ROWS = 2**20  # rows whose sums by cluster are in memory at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +58,8 @@ class ErrorVarianceRule(Frozen):
     """The rule that makes Σ̂ of any outcome on one design.
 
     A rule decides what it needs to know of B. Callers get that from `blocks` or `outer`, may add
-    and scale the results, as both are linear in B, and hand them back to `traces` or `ratio`.
+    and scale the results, as both are linear in B, and hand them back to `traces` or
+    `correction_weights`.
 
     Attributes
     ----------
@@ -145,28 +142,21 @@ class ErrorVarianceRule(Frozen):
 
     def covariance(self, outcome: OutcomeVectors) -> ImplicitMatrix:
         """The coefficients' covariance V = S⁻¹ Ω S⁻¹, with the meat Ω = X'Σ̂X (KSS, Remark 1)."""
-        system, left_out = self.system, self.hat.left_out
-        if left_out is None:
-            return weighted_sandwich(system, system.x, system.x, self.row_variances(outcome))
         # A sandwich takes Ω in two parts: its entries between the factored sparse columns, and its
         # product with the border, the term of low rank that brings in the other columns.
-        meat_entries = np.zeros(system.pattern.size)
-        meat_times_border = np.zeros(system.border.shape)
-        # The first pair is orthogonal to the nested levels, so its sums on them are only rounding.
-        is_projected = left_out.has_nested_levels
-        for pair in self._pairs(outcome):
-            for run in runs_of(left_out.members, _RUN_ROWS):
-                a, b = (
-                    system.x.premultiplied(left_out.weighted_sums(values, run)) for values in pair
-                )
-                if is_projected:
-                    a, b = (_zero_columns(sums, left_out.columns) for sums in (a, b))
-                system.pattern.add_outer(a.sparse, b.sparse, None, meat_entries)
-                add_times_border(system, a, b, np.ones(a.sparse.shape[0]), meat_times_border)
-            is_projected = False
-            del pair, a, b
-            release_memory(system.n)
-        return sandwich(system, meat_entries, meat_times_border)
+        system, left_out = self.system, self.hat.left_out
+        if left_out is None:
+            variances, x = self.row_variances(outcome), system.elimination.x
+            shares = system.cells.shared_out(np.ones(system.cells.count))
+            entries = system.pattern.outer(x, x, system.cells.sums(shares * variances))
+            return sandwich(system, entries, system.weighted_times(variances, system.border))
+        pairs = [(spilled(a), spilled(b)) for a, b in self._pairs(outcome)]
+        release_memory(system.n)
+        entries = meat_entries(system, left_out, pairs)
+        times_border = meat_times_border(system, left_out, pairs)
+        del pairs
+        release_memory(system.n)
+        return sandwich(system, entries, times_border)
 
     def _pairs(self, outcome: OutcomeVectors) -> Iterator[tuple[Array, Array]]:
         """Pairs of (n,) vectors a and b. Σ̂_cc is the sum of the symmetric parts of a_c b_c'."""
@@ -176,13 +166,8 @@ class ErrorVarianceRule(Frozen):
         """How Σ̂ would change if its leverages came from one batch of random projections alone."""
         jla = self.hat.jla
         assert jla is not None
-        return BatchShifts(
-            jla, y=jla.basis @ self.hat.within(outcome.y), residual=jla.basis @ outcome.residual
-        )
-
-
-def _zero_columns(matrix: RowMatrix, mask: Array) -> RowMatrix:
-    """Drop, in place, the sparse entries in the columns that `mask` marks; return the matrix."""
-    matrix.sparse.data[mask[matrix.sparse.indices]] = 0
-    matrix.sparse.eliminate_zeros()
-    return matrix
+        y = self.hat.within(outcome.y)
+        if self.hat.left_out is None:  # a row's variance enters its cell's by the row's share
+            y = y * self.system.cells.shared_out(np.ones(self.system.cells.count))
+        y, residual = self.hat.by_jla_cell(y, outcome.residual)
+        return BatchShifts(jla, y=jla.basis @ y, residual=jla.basis @ residual)

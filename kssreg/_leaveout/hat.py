@@ -7,7 +7,9 @@ for clusters, appendix B.3.1).
 
 P is the sum of two parts: the hat matrix of the *solved columns*, the sparse ones that are
 factored; and X K K' X', where the *border* K brings in the other columns. The border's part is
-always exact. The solved columns' part may be estimated by random projections (JLA).
+always exact. The solved columns' part may be estimated by random projections (JLA). It is
+found for *cells*, sets of rows such as matches that are equal in those columns, and then shared
+out.
 
 A *nested level* is a level of an effect with all its rows in one cluster. M_cc is singular along
 its columns, so blocks are taken after Q, the projection off those columns, and the pseudo-inverse
@@ -18,6 +20,7 @@ import numpy as np
 
 from kssreg._base.arrays import Array, column_blocks
 from kssreg._base.caching import Frozen, cached
+from kssreg._base.spill import spilled
 from kssreg._leaveout import small_clusters
 from kssreg._leaveout.clusters import LeaveOutClusters
 from kssreg._leaveout.jla.leverages import JLALeverages, JLASettings
@@ -26,7 +29,10 @@ from kssreg._linalg.implicit_matrix import inverse
 from kssreg._linalg.system import System
 
 SINGULAR = 1e-9  # an eigenvalue of M_cc under this is zero, but for rounding
-_LARGE = 100_000  # rows, from which standard errors may ignore the border: see `for_variances`
+_CLEARLY_REGULAR = 1e-6  # an eigenvalue of M_cc above this is not zero, whatever the rounding
+_LARGE = (
+    100_000  # rows, from which standard errors may ignore the border: see `for_standard_errors`
+)
 _SLIGHT_LEVERAGE = 0.01  # but not if it adds more than this to any row's leverage
 
 
@@ -40,7 +46,8 @@ class Hat(Frozen):
     solved_units : RowUnits
         The units, with a basis that need span only the solved columns.
     jla : JLALeverages or None
-        The estimates of the solved columns' blocks, or None if those are exact.
+        The estimates of the solved columns' blocks, or None if those are exact. If rows are left
+        out, they are by cell.
     includes_border : bool
         Whether `blocks` and `units` cover the border too. `leverage` always does.
     left_out : LeaveOutClusters or None
@@ -71,12 +78,18 @@ class Hat(Frozen):
         jla_settings: JLASettings | None = None,
     ) -> "Hat":
         """The hat for leaving out these clusters, or else rows; exact without `jla_settings`."""
+        if left_out is not None and left_out.cells is not system.cells:
+            # The clusters come from a larger model, or cut through this one's cells.
+            system = system.over(left_out.cells, left_out.codes)
+            left_out = left_out if left_out.cells is system.cells else left_out.on_rows()
         solved_units = (
             RowUnits(system) if left_out is None else ClusterUnits(system, left_out, border=False)
         )
         if jla_settings is None:
             return cls(system, solved_units, None)
-        jla = JLALeverages(solved_units, jla_settings, system.border_leverage)
+        jla = JLALeverages(
+            solved_units.on_cells, jla_settings, system.cells.sums(system.border_leverage)
+        )
         return cls(system, solved_units, jla)
 
     def on(self, system: System) -> "Hat":
@@ -125,23 +138,37 @@ class Hat(Frozen):
     @cached
     def _solved_blocks(self) -> Array:
         """The solved columns' part of each P_cc, in the basis of `solved_units`."""
-        if self.jla is not None:
-            return self.jla.blocks
-        return self.solved_units.solved_blocks(self.inverse.entries)
+        jla, cells = self.jla, self.system.cells
+        if jla is None:
+            return spilled(self.solved_units.solved_blocks(self.inverse.entries))
+        if self.left_out is not None or cells.count == cells.n:
+            return jla.blocks
+        # A row has a share s of its cell's leverage h. JLA's blocks are corrected for the variance
+        # v of h, by v / (1 - h), so that 1 / (1 - h) is unbiased; 1 / (1 - s h) needs s v / (1 - s
+        # h).
+        h, v = jla.uncorrected_blocks, jla.block_variances
+        unbiased = jla.blocks + np.divide(v, 1 - h, out=np.zeros(len(h)), where=v > 0)
+        shares = cells.shared_out(np.ones(cells.count))
+        correction = shares**2 * cells.spread(v.astype(float))
+        np.divide(correction, 1 - cells.shared_out(h), out=correction, where=correction > 0)
+        return spilled(cells.shared_out(unbiased) - correction)
 
     @cached
     def leverage(self) -> Array:
         """The leverages P_ii, (n,), with the parts of the nested levels and the border."""
-        if self.jla is not None:
+        if self.jla is not None and self.left_out is None:
+            leverage = self.system.cells.shared_out(self.jla.uncorrected_blocks)
+        elif self.jla is not None:
             leverage = self.solved_units.diagonal(self.jla.uncorrected_blocks)
         elif self.left_out is not None:
             leverage = self.solved_units.diagonal(self._solved_blocks)
         else:
             leverage = self._solved_blocks
         if self.left_out is not None and self.left_out.has_nested_levels:
-            nested = self.left_out.nested_basis
-            leverage = leverage + np.bincount(nested.indices, nested.data**2, self.system.n)
-        return leverage + self.system.border_leverage if self.system.border.size else leverage
+            leverage += self.left_out.nested_leverage
+        if self.system.border.size:
+            leverage = leverage + self.system.border_leverage
+        return spilled(leverage)
 
     @cached
     def blocks(self) -> Array:
@@ -157,7 +184,8 @@ class Hat(Frozen):
         if not (isinstance(units, ClusterUnits) and isinstance(solved_units, ClusterUnits)):
             if jla is None:
                 return self.leverage
-            return jla.blocks + system.border_leverage if system.border.size else jla.blocks
+            blocks = self._solved_blocks
+            return spilled(blocks + system.border_leverage) if system.border.size else blocks
         blocks = units.rebased(self._solved_blocks, solved_units)
         for columns in column_blocks(system.border.shape[1], system.n):
             border_rows = system.x.times(system.border[:, columns])
@@ -167,7 +195,7 @@ class Hat(Frozen):
     @cached
     def inflation(self) -> Array:
         """The blocks (I - P_cc)⁻¹, which take residuals to leave-out residuals."""
-        return self.units.inverse_of_complement(self.blocks)
+        return spilled(self.units.inverse_of_complement(self.blocks))
 
     @cached
     def _solved_inflation(self) -> Array:
@@ -184,15 +212,7 @@ class Hat(Frozen):
             units: RowUnits = solved_units
             inflation = self._solved_inflation
         elif np.diff(members.indptr).max() <= small_clusters.MOST_ROWS:
-            return small_clusters.solve_each(
-                members=members,
-                basis=solved_units.basis,
-                layout=solved_units.layout,
-                blocks=self._solved_blocks,
-                border=self.system.x,
-                columns=self.system.border,
-                right=values,
-            )
+            return small_clusters.solve_each(solved_units, self._solved_blocks, self.system, values)
         else:
             units, inflation = self.units, self.inflation
         return units.inflate(inflation, values), 1 / np.maximum(np.abs(units.traces(inflation)), 1)
@@ -213,8 +233,26 @@ class Hat(Frozen):
         # The comparisons are negated so that NaN counts as singular.
         if self.left_out is None:
             return np.flatnonzero(~(self.blocks < 1 - SINGULAR))
+        # A block's trace bounds its eigenvalues, which usually settles the matter without a solve.
+        units = self.solved_units
+        traces = units.traces(self._solved_blocks) + units.sums(self.system.border_leverage)
+        if (traces < 1 - _CLEARLY_REGULAR).all():
+            return np.empty(0, int)
         least_eigenvalues = self._solve(np.zeros(self.system.n))[1]
         return np.flatnonzero(~(least_eigenvalues > SINGULAR))
+
+    def by_jla_cell(self, left: Array, right: Array) -> tuple[Array, Array]:
+        """Two vectors on the cells that stand for two on the rows, where JLA's noise is concerned.
+
+        A change of JLA's inverse blocks moves the sum of left_c' M_cc⁻¹ right_c alike for both.
+        """
+        cells = self.system.cells
+        if self.left_out is not None or cells.count == cells.n:
+            return cells.to_cells(left), cells.to_cells(right)
+        assert self.jla is not None
+        # The derivative of 1 / (1 - s h) in 1 / (1 - h), for a row's share s of its cell's h.
+        slope = cells.shared_out((1 - self.jla.blocks) ** 2) / (1 - self._solved_blocks) ** 2
+        return cells.sums(left * right * slope), np.ones(cells.count)
 
     def within(self, values: Array) -> Array:
         """Q times `values`, (n,) or (n, columns)."""

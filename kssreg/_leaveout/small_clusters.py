@@ -12,16 +12,15 @@ identity along them, so on residuals its inverse acts as the pseudo-inverse M_cc
 
 import numpy as np
 
-from kssreg._base.arrays import Array, Sparse
+from kssreg._base.arrays import Array
 from kssreg._base.jit import compiled_inline, compiled_vector
 from kssreg._base.parallel import in_threads
 from kssreg._leaveout.clusters import runs_of
-from kssreg._linalg.block_diagonal import BlockLayout
-from kssreg._linalg.regressors import RowMatrix
+from kssreg._leaveout.units import ClusterUnits
+from kssreg._linalg.regressors import chunk_length
+from kssreg._linalg.system import System
 
 MOST_ROWS = 256  # of a cluster that counts as small; the work for each row grows with their square
-_RUN_ENTRIES = 2**20  # of X K in a thread at a time, which bounds its memory
-_FEWEST_RUN_ROWS = 2**12  # so that a wide border does not make the runs too short to pay
 _LEAST_PIVOT = 1e-16  # stands in for a smaller pivot, so that a singular block divides by no zero
 _SUSPECT_PIVOT = 1e-2  # under this a block may be singular, and its least pivot is refined
 
@@ -30,96 +29,107 @@ _SolvedBlocks = tuple[Array, Array, Array, Array, Array, Array]
 
 
 def solve_each(
-    members: Sparse,
-    basis: Sparse,
-    layout: BlockLayout,
-    blocks: Array,
-    border: RowMatrix,
-    columns: Array,
-    right: Array,
+    units: ClusterUnits, blocks: Array, system: System, right: Array
 ) -> tuple[Array, Array]:
     """M_cc⁺ right_c on the rows, (n,); and an upper bound on each M_cc's least eigenvalue.
 
-    `members`, (clusters, n), marks each cluster's rows. `blocks` are the solved columns' blocks of
-    the hat matrix, laid out by `layout` in the orthonormal rows of `basis`. `border` times
-    `columns` is X K.
+    `blocks` are the solved columns' blocks of the hat matrix, in the basis of `units`. That basis
+    has one entry for each *cell*, a set of rows that are equal in the solved columns.
     """
+    members, basis, layout = units.left_out.members, units.basis, units.layout
     solution = np.empty(len(right))
-    least_eigenvalues = np.empty(members.shape[0])
-    place = np.empty(len(right), np.int32)  # of each row, within its cluster
+    least_eigenvalues = np.empty(units.count)
     longest = int(np.diff(members.indptr).max())
     solved_blocks = (layout.first, layout.offset, blocks, basis.indptr, basis.indices, basis.data)
 
     def solve_run(run: slice) -> None:
         pointer = members.indptr[run.start : run.stop + 1]
         rows = members.indices[pointer[0] : pointer[-1]]
+        values = right[rows]
         _solve_run(
-            (run.start, pointer - pointer[0], rows),
+            (run.start, pointer - pointer[0]),
+            units.cells.entries_of(rows),
             solved_blocks,
-            border.take(rows).times(columns),
-            right,
-            solution,
+            system.x.take(rows).times(system.border),
+            values,
             least_eigenvalues,
-            place,
-            np.empty((longest + 2, longest)),
+            np.empty((2 * longest + 1, longest)),
         )
+        solution[rows] = values
 
-    in_threads(solve_run, runs_of(members, max(_RUN_ENTRIES // columns.shape[1], _FEWEST_RUN_ROWS)))
+    in_threads(solve_run, runs_of(members, chunk_length(system.border.shape[1])))
     return solution, least_eigenvalues
 
 
 @compiled_vector
 def _solve_run(
-    clusters: tuple[int, Array, Array],
+    clusters: tuple[int, Array],
+    cells: tuple[Array, Array],
     solved_blocks: _SolvedBlocks,
     border: Array,
-    right: Array,
-    out: Array,
+    values: Array,
     least_eigenvalues: Array,
-    place: Array,
     work: Array,
 ) -> None:
-    """Fill `out` and `least_eigenvalues` for a run of consecutive clusters.
+    """Solve `values` in place, and fill `least_eigenvalues`, for a run of consecutive clusters.
 
-    `clusters` holds the first one's number, where each starts in the run's rows, and those rows.
-    `border` is X K on those rows. `work` has room for two vectors and one block.
+    `clusters` holds the first one's number, and where each starts in the run's rows. For those
+    rows, `cells` holds the cell and the root of the share in it, and `border` is X K. `work` has
+    room for one vector, one block and one basis.
     """
-    first_cluster, pointer, rows = clusters
-    matrix, vector = work[2:], work[0]
+    first_cluster, pointer = clusters
+    cell, root_share = cells
+    longest = work.shape[1]
+    scratch, matrix, basis = work[0], work[1 : longest + 1], work[longest + 1 :]
     for number in range(len(pointer) - 1):
         at, size = pointer[number], pointer[number + 1] - pointer[number]
         for i in range(size):
-            place[rows[at + i]], vector[i] = i, right[rows[at + i]]
             for j in range(i + 1):
                 total = 0.0
                 for t in range(border.shape[1]):
                     total += border[at + i, t] * border[at + j, t]
                 matrix[i, j] = (i == j) - total
-        _subtract_solved_block(solved_blocks, first_cluster + number, place, size, work[1], matrix)
-        least_eigenvalues[first_cluster + number] = _factor_and_solve(matrix, vector, size, work[1])
-        for i in range(size):
-            out[rows[at + i]] = vector[i]
+        c = first_cluster + number
+        _expand_basis(solved_blocks, c, cell[at : at + size], root_share[at:], basis)
+        _subtract_solved_block(solved_blocks, c, basis, size, scratch, matrix)
+        least_eigenvalues[c] = _factor_and_solve(matrix, values[at:], size, scratch)
+
+
+@compiled_inline
+def _expand_basis(
+    solved_blocks: _SolvedBlocks, c: int, cell: Array, root_share: Array, out: Array
+) -> None:
+    """Write cluster c's basis vectors, with an entry for each of its rows, to the rows of `out`."""
+    first, _, _, start, column, value = solved_blocks
+    for a in range(first[c + 1] - first[c]):
+        for i in range(len(cell)):
+            out[a, i] = 0.0
+        for e in range(start[first[c] + a], start[first[c] + a + 1]):
+            for i in range(len(cell)):
+                if cell[i] == column[e]:
+                    out[a, i] = value[e] * root_share[i]
 
 
 @compiled_inline
 def _subtract_solved_block(
-    solved_blocks: _SolvedBlocks, c: int, place: Array, size: int, image: Array, matrix: Array
+    solved_blocks: _SolvedBlocks, c: int, basis: Array, size: int, image: Array, matrix: Array
 ) -> None:
     """Take basis' block basis, for cluster c, off the lower triangle of `matrix`.
 
     `image` is scratch for one row of block @ basis.
     """
-    first, offset, blocks, start, row, value = solved_blocks
+    first, offset, blocks, _, _, _ = solved_blocks
     rank = first[c + 1] - first[c]
     for a in range(rank):
         for i in range(size):
             image[i] = 0.0
         for b in range(rank):
-            for e in range(start[first[c] + b], start[first[c] + b + 1]):
-                image[place[row[e]]] += blocks[offset[c] + a * rank + b] * value[e]
-        for e in range(start[first[c] + a], start[first[c] + a + 1]):
-            for j in range(place[row[e]] + 1):
-                matrix[place[row[e]], j] -= value[e] * image[j]
+            for i in range(size):
+                image[i] += blocks[offset[c] + a * rank + b] * basis[b, i]
+        for i in range(size):
+            if basis[a, i] != 0:
+                for j in range(i + 1):
+                    matrix[i, j] -= basis[a, i] * image[j]
 
 
 @compiled_inline

@@ -24,9 +24,8 @@ from kssreg._base.caching import cached
 from kssreg._leaveout.error_variances import CorrectionWeights, ErrorVarianceRule, OutcomeVectors
 from kssreg._leaveout.hat import Hat
 from kssreg._leaveout.jla.traces import BatchShifts
-from kssreg._leaveout.units import ClusterUnits
+from kssreg._leaveout.units import ClusterUnits, row_diagonal
 from kssreg._linalg.implicit_matrix import ImplicitMatrix
-from kssreg._linalg.products import add_transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +112,10 @@ class StayerRule(ErrorVarianceRule):
         return self.matches.sums(scale_rows(self.matches.mean_direction, values))
 
     def blocks(self, matrix: ImplicitMatrix) -> Array:
-        x, direction = self.system.x, self.matches.mean_direction
-        parts = [super().blocks(matrix), matrix.diagonal(x)]
+        parts = [super().blocks(matrix), row_diagonal(matrix)]
         if self.imputation is not None:
-            parts.append(matrix.diagonal(x.premultiplied(self.left_out.weighted_sums(direction))))
+            sums = self.left_out.weighted_sums(self.matches.mean_direction)
+            parts.append(matrix.diagonal(self.system.x.premultiplied(sums)))
         return np.concatenate(parts)
 
     def outer(self, first: Array, second: Array) -> Array:
@@ -134,14 +133,12 @@ class StayerRule(ErrorVarianceRule):
         b_diagonal = self.hat.units.diagonal(match_blocks)
         b_along_mean = np.zeros(self.matches.count)
         if smaller is not None:
-            x = smaller.system.x
-            sums = self.left_out.weighted_sums(self.matches.mean_direction)
             b_diagonal = np.where(
-                self.staying, self.hat.leverage - smaller.inverse.diagonal(x), b_diagonal
+                self.staying, self.hat.leverage - row_diagonal(smaller.inverse), b_diagonal
             )
-            b_along_mean = 1 - smaller.inverse.diagonal(
-                x.premultiplied(sums)
-            )  # a stayer's d'Pd is 1
+            if self.imputes:  # a stayer's d'Pd is 1
+                sums = self.left_out.weighted_sums(self.matches.mean_direction)
+                b_along_mean = 1 - smaller.inverse.diagonal(smaller.system.x.premultiplied(sums))
         parts = [match_blocks, b_diagonal]
         if self.imputes:
             parts.append(b_along_mean)
@@ -209,16 +206,16 @@ class StayerRule(ErrorVarianceRule):
         so one pair serves all their intercepts, and one more each of their slopes.
         """
         yield from super()._pairs(outcome)
-        nested_basis = self.left_out.nested_basis
+        basis, cells = self.left_out.cell_basis, self.left_out.cells
         n_slots = self.system.elimination.m  # a worker's intercept and slopes
         for slot in range(n_slots):
             b = self._by_rows(outcome.y, outcome.residual)  # D's diagonal, made into b in place
             added = self._added_by_imputation(outcome, b) if slot == 0 and self.imputes else None
-            a = nested_basis.T @ (np.arange(nested_basis.shape[0]) % n_slots == slot).astype(float)
+            a = cells.to_rows(basis.T @ (np.arange(basis.shape[0]) % n_slots == slot).astype(float))
             b *= a
-            coordinates = nested_basis @ b  # N'Da
+            coordinates = basis @ cells.to_cells(b)  # N'Da
             b *= 2
-            add_transposed(nested_basis, -coordinates[:, None], b[:, None])
+            cells.to_rows(basis.T @ -coordinates, out=b)
             if added is not None:
                 b += self.matches.spread(added) * a  # the intercept's a is d
             yield a, b
@@ -242,7 +239,7 @@ class _ImputedChange:
         leave-out residuals that is given in the matches' basis."""
         matches, imputation = self.rule.matches, self.rule.imputation
         assert imputation is not None
-        change_along_mean = matches.sums(matches.mean_direction * (matches.basis.T @ change))
+        change_along_mean = matches.sums(matches.mean_direction * matches.combination(change))
         members = matches.left_out.members
         workers = self.rule.system.regressors.blocks[0]
         worker_of_match = workers.codes[members.indices[members.indptr[:-1]]]

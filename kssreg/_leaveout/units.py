@@ -9,23 +9,40 @@ X is the n x k matrix of weighted regressors, and T is any symmetric k x k matri
 columns* of X are the sparse ones that are factored. The others enter through the *border* K, for
 which X K is an orthonormal basis of what they add. The *pattern* is where the solved columns' X'X
 can be nonzero, and `entries` are a matrix's values there. A *nested level* is a level of an effect
-with all its rows in one cluster, and Q is the projection off the columns of such levels.
+with all its rows in one cluster, and Q is the projection off the columns of such levels. A *cell*
+is a set of rows, such as a match, for which the solved columns are stored once.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
 
 from kssreg._base.arrays import Array, column_blocks, csr, row_dots, scale_rows
 from kssreg._base.caching import Frozen, cached
+from kssreg._base.groups import look_up, totals
 from kssreg._base.jit import compiled
 from kssreg._base.memory import require_memory
+from kssreg._base.spill import spilled
 from kssreg._leaveout.cluster_bases import cluster_bases
-from kssreg._leaveout.clusters import LeaveOutClusters
+from kssreg._leaveout.clusters import LeaveOutClusters, basis_on_rows
 from kssreg._linalg.block_diagonal import BlockLayout
+from kssreg._linalg.cells import Cells
 from kssreg._linalg.implicit_matrix import ImplicitMatrix
 from kssreg._linalg.pattern import find
 from kssreg._linalg.system import System
+
+
+def row_diagonal(matrix: ImplicitMatrix) -> Array:
+    """The diagonal of X T X' over all columns, (n,), for T = `matrix`."""
+    system = matrix.system
+    diagonal = RowUnits(system).solved_blocks(matrix.entries)
+    # The border's part of T is K Y' + Y K', where Y is `share` times `partner`.
+    if matrix.partner is system.border:
+        diagonal += 2 * matrix.share * system.border_leverage
+    elif matrix.partner.size:
+        diagonal += 2 * matrix.share * system.border_products(matrix.partner)
+    return diagonal
 
 
 class RowUnits(Frozen):
@@ -48,14 +65,19 @@ class RowUnits(Frozen):
         self.codes = None
         self.count = system.n
 
+    @property
+    def on_cells(self) -> "RowUnits":
+        """The same kind of units for the system that has one row for each cell."""
+        return RowUnits(self.system.on_cells)
+
     def solved_blocks(self, entries: Array) -> Array:
         """The diagonal blocks of X T X' over the solved columns, for the T with these entries."""
         x = self.system.elimination.x
-        return self.system.pattern.row_products(entries, x, x)
+        return self.system.cells.shared_out(self.system.pattern.row_products(entries, x, x))
 
     def blocks(self, matrix: ImplicitMatrix) -> Array:
         """The diagonal blocks of X T X' over all columns, for T = `matrix`."""
-        return matrix.diagonal(self.system.x)
+        return row_diagonal(matrix)
 
     def outer(self, first: Array, second: Array) -> Array:
         """The diagonal blocks of the symmetric part of first @ second'.
@@ -113,7 +135,9 @@ class ClusterUnits(RowUnits):
         The clusters and their nested levels.
     codes : (n,) array
         The cluster of each row.
-    basis : (basis vectors, n) sparse matrix
+    cells : Cells
+        The sets of rows on which every basis vector is constant, but for the weights.
+    basis : (basis vectors, cells) sparse matrix
         The clusters' basis vectors as rows, one cluster after another.
     layout : BlockLayout
         The size of each cluster's block, and its place in the flat array.
@@ -130,11 +154,36 @@ class ClusterUnits(RowUnits):
         self.count = left_out.members.shape[0]
         x = left_out.within_columns(system.elimination.x)
         n_border = system.border.shape[1] if border else 0
-        rank, self.basis = cluster_bases(
-            x, left_out.members, self._border_rows if n_border else None, n_border
-        )
+        if n_border:  # the controls vary within cells
+            self.cells = Cells(system.n)
+            x = system.cells.times(x)
+            rank, self.basis = cluster_bases(x, left_out.members, self._border_rows, n_border)
+        else:
+            self.cells = system.cells
+            rank, self.basis = cluster_bases(x, left_out.on_cells.members)
         self.layout = BlockLayout(rank)
         self.x = csr(self.basis @ x)
+
+    @property
+    def on_cells(self) -> "ClusterUnits":
+        """These units, which must be without the border, for the system of the cells."""
+        left_out = self.left_out.on_cells
+        units = copy.copy(self)
+        vars(units).update(
+            system=self.system.on_cells,
+            left_out=left_out,
+            codes=left_out.codes,
+            cells=left_out.cells,
+        )
+        return units
+
+    def coordinates(self, values: Array) -> Array:
+        """`values`, (n,) or (n, columns), along each basis vector."""
+        return self.basis @ self.cells.to_cells(values)
+
+    def combination(self, coordinates: Array) -> Array:
+        """The sum of the basis vectors times their `coordinates`, on the rows."""
+        return self.cells.to_rows(self.basis.T @ coordinates)
 
     def _border_rows(self) -> Array:
         """X K as a dense (n, border columns) array."""
@@ -167,22 +216,26 @@ class ClusterUnits(RowUnits):
         return blocks
 
     def outer(self, first: Array, second: Array) -> Array:
-        a = self.basis @ self.left_out.within(first)
-        b = a if second is first else self.basis @ self.left_out.within(second)
+        a = self.coordinates(self.left_out.within(first))
+        b = a if second is first else self.coordinates(self.left_out.within(second))
         return self.layout.outer(a, b)
 
     def rebased(self, blocks: Array, other: "ClusterUnits") -> Array:
         """Take blocks from the basis of `other` to this basis, whose span must contain it."""
         if other is self:
             return blocks
-        change = csr(self.basis @ other.basis.T)
+        if self.cells is other.cells:
+            change = csr(self.basis @ other.basis.T)
+        else:
+            change = csr(other.cells.after(basis_on_rows(self.basis, self.cells)) @ other.basis.T)
         return self.layout.blocks(change @ other.layout.matrix(blocks) @ change.T)
 
     def diagonal(self, blocks: Array) -> Array:
         basis = self.basis
         if self.layout.is_diagonal:
-            return basis.power(2).T @ blocks
-        return np.asarray(basis.multiply(self.layout.matrix(blocks) @ basis).sum(axis=0)).ravel()
+            return self.cells.shared_out(basis.power(2).T @ blocks)
+        products = basis.multiply(self.layout.matrix(blocks) @ basis)
+        return self.cells.shared_out(np.asarray(products.sum(axis=0)).ravel())
 
     def inverse_of_complement(self, blocks: Array, power: float = 1.0) -> Array:
         return self.layout.inverse_of_complement(blocks, power)
@@ -191,20 +244,20 @@ class ClusterUnits(RowUnits):
         return self.layout.product(first, second)
 
     def times(self, blocks: Array, values: Array, transposed: bool = False) -> Array:
-        return self.basis.T @ self.layout.times(blocks, self.basis @ values, transposed)
+        return self.combination(self.layout.times(blocks, self.coordinates(values), transposed))
 
     def inflate(self, inverse: Array, values: Array) -> Array:
-        coordinates = self.basis @ values
-        return values + self.basis.T @ (self.layout.times(inverse, coordinates) - coordinates)
+        coordinates = self.coordinates(values)
+        return values + self.combination(self.layout.times(inverse, coordinates) - coordinates)
 
     def traces(self, blocks: Array) -> Array:
         return self.layout.traces(blocks)
 
     def sums(self, values: Array) -> Array:
-        return self.left_out.members @ np.asarray(values, float)
+        return totals(self.codes, self.count, values)
 
     def spread(self, values: Array) -> Array:
-        return values[self.codes]
+        return look_up(values, self.codes) if values.dtype == float else values[self.codes]
 
     @cached
     def mean_direction(self) -> Array:
@@ -213,7 +266,7 @@ class ClusterUnits(RowUnits):
         An error that all of a cluster's rows share lies along this vector.
         """
         root = self.system.regressors.weigh(np.ones(self.system.n))
-        return root / np.sqrt(self.spread(self.sums(root * root)))
+        return spilled(root / np.sqrt(self.spread(self.sums(root * root))))
 
 
 @compiled

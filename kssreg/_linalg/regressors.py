@@ -15,12 +15,18 @@ from scipy import sparse
 
 from kssreg._base.arrays import Array, Sparse, csr, regular_rows, scale_rows
 from kssreg._base.caching import Frozen, cached
+from kssreg._base.groups import look_up
 from kssreg._linalg.products import add_transposed, dense_times, times
 
 _ROWS_PER_SUM = 2**20  # rows added at a time, so that a sum needs no second array of all rows
 _CHUNK_ENTRIES = 2**19  # entries of a chunk's product: 4 MB, to stay in the cache
 _LEAST_CHUNK_COLUMNS = 8  # a narrower product counts as this wide, which caps a chunk's rows
 _LEAST_CHUNK_ROWS = 2**12  # so that the overhead of a chunk stays small beside its work
+
+
+def chunk_length(columns: int) -> int:
+    """So many rows that their product with this many `columns` stays in the cache."""
+    return max(_CHUNK_ENTRIES // max(columns, _LEAST_CHUNK_COLUMNS), _LEAST_CHUNK_ROWS)
 
 
 @dataclass(frozen=True)
@@ -130,6 +136,11 @@ class RowMatrix:
     dense: Array | None
     width: int
 
+    @property
+    def n(self) -> int:
+        """The number of rows."""
+        return int(self.sparse.shape[0])
+
     def times(self, coefficients: Array) -> Array:
         """This matrix times `coefficients`, which is (k,) or (k, columns)."""
         n_sparse = self.sparse.shape[1]
@@ -169,8 +180,8 @@ class RowMatrix:
 
         A run is so short that its product with this many `columns` stays in the cache.
         """
-        step = max(_CHUNK_ENTRIES // max(columns, _LEAST_CHUNK_COLUMNS), _LEAST_CHUNK_ROWS)
-        for lo in range(0, self.sparse.shape[0], step):
+        step = chunk_length(columns)
+        for lo in range(0, self.n, step):
             yield slice(lo, lo + step), self.span(lo, lo + step)
 
     def premultiplied(self, left: Sparse) -> "RowMatrix":
@@ -291,6 +302,10 @@ class Regressors:
                 is_pinned[offset : offset + block.size] = block.pinned.ravel()
         return is_pinned
 
+    def without_border(self) -> "Regressors":
+        """The columns that are eliminated or factored, without the bordered and dense ones."""
+        return replace(self, blocks=self.blocks[: self.solved], dense=self.dense[:, :0], bordered=0)
+
     def as_solved(self, number: int) -> Block:
         """A block as the solver sees it: its slots less the anchor's means, and zero if pinned."""
         block = self.blocks[number]
@@ -357,19 +372,16 @@ class Regressors:
 
     def values(self, predictor: LinearPredictor, coefficients: Array) -> Array:
         """A linear predictor's values, (n,), at a vector of coefficients, without its matrix."""
-        parts = []
+        values = np.zeros(self.n)
         for b, s in predictor.slots:
             block = self.blocks[b]
-            parts.append(coefficients[self.columns(b, s)].take(block.codes))
-            if block.slots[s] is not None and not predictor.bare:
-                parts[-1] *= block.slots[s]
-            if len(parts) > 1:  # summed at once, so that two slots' arrays at most are alive
-                parts[0] += parts.pop()
+            slot = None if predictor.bare else block.slots[s]
+            look_up(coefficients[self.columns(b, s)], block.codes, slot, out=values)
         if predictor.ungrouped and self.extra is not None:
-            parts.append(self.extra @ coefficients[self.extra_start : self.dense_start])
+            values += self.extra @ coefficients[self.extra_start : self.dense_start]
         if predictor.ungrouped and self.dense.size:
-            parts.append(dense_times(self.dense, coefficients[self.dense_start :]))
-        return sum(parts[1:], parts[0]) if parts else np.zeros(self.n)
+            values += dense_times(self.dense, coefficients[self.dense_start :])
+        return values
 
     def take(self, rows: Array | slice) -> "Regressors":
         """The regressors on some of the rows, with all k coefficients."""

@@ -16,27 +16,45 @@ Coefficients are *internal* unless they are called the regressors': they belong 
 made orthonormal within each level. `System.basis` takes the first kind to the second.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import compress
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from kssreg._base.arrays import Array, Sparse, csr, dot, is_constant_within, regular_rows, row_dots
+from kssreg._base.arrays import Array, Sparse, csr, dot, is_constant_within, row_dots
 from kssreg._base.caching import Frozen, cached
+from kssreg._base.groups import look_up
 from kssreg._base.options import Method
-from kssreg._base.parallel import in_threads
+from kssreg._base.parallel import each_in_threads
+from kssreg._base.spill import spilled
+from kssreg._linalg.cells import (
+    Cells,
+    GatheredRows,
+    can_share_cells,
+    cells_of_controls,
+    cells_of_effects,
+)
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE
 from kssreg._linalg.elimination import Elimination, orthonormal_columns, stack_diagonal
 from kssreg._linalg.orthogonal import orthonormalizer_by_rows
-from kssreg._linalg.products import add_transposed, dense_times, times
-from kssreg._linalg.regressors import CrossProduct, LinearPredictor, Regressors, RowMatrix
+from kssreg._linalg.products import dense_times, times
+from kssreg._linalg.regressors import (
+    CrossProduct,
+    LinearPredictor,
+    Regressors,
+    RowMatrix,
+    chunk_length,
+)
 from kssreg._linalg.solver import Solver, choose_solver
+
+Result = TypeVar("Result")
 
 ABSORBED = 1e-6  # a column of unit length with less than this outside a span lies in that span
 _MOST_GROWTH = 100  # if making the border orthonormal magnifies a column more, much has cancelled
-_ROWS_PER_TASK = 2**19  # enough rows to be worth handing to a thread
 
 # What rounding and an iterative solve may leave of a zero:
 _CONSTANT_TOLERANCE = 1e-7  # in the residual of a constant, relative to that constant
@@ -68,6 +86,12 @@ class System(Frozen):
         The number of solved columns, which come first.
     x
         (n, k). X, weighted and in the internal basis.
+    cells
+        The sets of rows that are equal in the solved columns and lie in one cluster, such as
+        matches; or the single rows.
+    on_cells
+        The system of the solved columns alone, with one weighted row for each cell. It has the
+        same `elimination` and `solver`.
     border
         (k, p). K. The p columns of X K are an orthonormal basis of what the other columns add to
         the solved ones. X K is only ever formed some rows at a time.
@@ -83,37 +107,74 @@ class System(Frozen):
         regressors: Regressors,
         elimination: Elimination,
         solver: Solver,
+        cells: Cells,
+        cell_regressors: Regressors,
         noise: Array | float = 0.0,
     ) -> None:
         self.regressors = regressors
         self.elimination = elimination
         self.solver = solver
+        self.cells = cells
+        self._cell_regressors = cell_regressors
+        self._noise = noise
         self.pattern = elimination.pattern
         self.n = regressors.n
         self.width = regressors.width
         self.n_solved = elimination.basis.shape[0]
 
-        sparse_columns = elimination.x
+        parts = [(cells, RowMatrix(elimination.x, None, self.width))]
         self._bases = [elimination.basis]
-        if regressors.bordered:
-            numbers = range(regressors.solved, len(regressors.blocks))
-            small_blocks, basis = orthonormal_columns(regressors, numbers)
-            sparse_columns = _hstack_regular(sparse_columns, small_blocks)
+        if self.width > self.n_solved:
+            profiles = cells_of_controls(regressors)
+            controls, basis = _border_columns(profiles.regressors_of(regressors))
+            parts.append((profiles, controls))
             self._bases.append(basis)
-        dense = regressors.weigh(regressors.dense)
-        self.x = RowMatrix(sparse_columns, dense if dense.size else None, self.width)
+        self.x = GatheredRows(parts)
 
-        live = np.concatenate(
-            [*(b.diagonal() != 0 for b in self._bases), np.ones(dense.shape[1], bool)]
-        )
+        live = np.concatenate([basis.diagonal() != 0 for basis in self._bases])
         live[elimination.n_eliminated : self.n_solved] &= ~solver.skipped
         floor = np.full(self.width, ABSORBED)
-        floor[sparse_columns.shape[1] :] += noise
+        floor[regressors.dense_start :] += noise
         candidates = self.n_solved + np.flatnonzero(live[self.n_solved :])
-        is_kept, self.border = self._find_border(candidates, floor[candidates])
+        is_kept, border = self._find_border(candidates, floor[candidates])
+        self.border = spilled(border)
         live[candidates] = is_kept
         self.live = live
         self.rank = int(live.sum())
+
+    @cached
+    def _solved_system(self) -> "System":
+        regressors = self._cell_regressors
+        return System(regressors, self.elimination, self.solver, Cells(regressors.n), regressors)
+
+    @property
+    def on_cells(self) -> "System":
+        is_plain = self.cells.count == self.n and self.width == self.n_solved
+        return self if is_plain else self._solved_system
+
+    def in_runs(
+        self, task: Callable[[Array | slice, GatheredRows], Result], columns: int
+    ) -> Iterator[Result]:
+        """`task(rows, those rows of X)` for runs of rows, in threads.
+
+        The runs follow the cells, so that each reads neighbouring coefficients, and are so short
+        that their product with this many `columns` stays in the cache.
+        """
+        runs = list(self.cells.runs(chunk_length(columns)))
+        return each_in_threads(lambda rows: task(rows, self.x.take(rows)), runs)
+
+    def weighted_times(self, scale: Array | None, coefficients: Array) -> Array:
+        """X' diag(scale) X times `coefficients`, (k, columns). No `scale` stands for ones."""
+
+        def scaled_fit(rows: Array | slice, x: GatheredRows) -> tuple[GatheredRows, Array]:
+            fit = x.times(coefficients)
+            return x, fit if scale is None else np.multiply(fit, scale[rows, None], out=fit)
+
+        product = np.zeros(coefficients.shape)
+        if product.size:
+            for x, values in self.in_runs(scaled_fit, coefficients.shape[1]):
+                x.add_transposed_times(values, product)
+        return product
 
     def _find_border(self, columns: Array, floor: Array) -> tuple[Array, Array]:
         """A mask of the `columns` that add more than their `floor` to the earlier ones; and K."""
@@ -124,12 +185,10 @@ class System(Frozen):
         combinations[columns, np.arange(len(columns))] = 1
 
         def residuals() -> Iterator[Array]:
-            return (chunk.times(combinations) for _, chunk in self.x.chunks(len(columns)))
+            return self.in_runs(lambda _, x: x.times(combinations), len(columns))
 
         for _ in range(2):
-            inner_products = np.zeros(combinations.shape)
-            for _, chunk in self.x.chunks(len(columns)):
-                add_transposed(chunk.sparse, chunk.times(combinations), inner_products)
+            inner_products = self.weighted_times(None, combinations)
             combinations[: self.n_solved] -= self.solve_without_border(
                 inner_products[: self.n_solved]
             )
@@ -158,14 +217,37 @@ class System(Frozen):
             eliminate = can_be_eliminated(regressors.blocks[0].codes, clusters)
             regressors = replace(regressors, eliminate=eliminate)
         if like is not None and _same_solved_columns(like.regressors, regressors):
-            return cls(regressors, like.elimination, like.solver, noise)
-        elimination = Elimination(regressors, clusters, to_factor=method != "jla")
-        return cls(regressors, elimination, choose_solver(elimination, method), noise)
+            return like._with(regressors, like.solver, noise)  # noqa: SLF001  # of this class
+        cells = cells_of_effects(regressors, clusters)
+        cell_regressors, elimination = _eliminate(regressors, cells, clusters, method != "jla")
+        solver = choose_solver(elimination, method)
+        return cls(regressors, elimination, solver, cells, cell_regressors, noise)
+
+    def _with(self, regressors: Regressors, solver: Solver, noise: Array | float) -> "System":
+        """A system with this one's solved columns."""
+        return System(
+            regressors, self.elimination, solver, self.cells, self._cell_regressors, noise
+        )
 
     def solved_by(self, method: Method) -> "System":
         """The system of the same design, with the kind of solver that `method` calls for."""
         solver = choose_solver(self.elimination, method, self.solver)
-        return self if solver is self.solver else System(self.regressors, self.elimination, solver)
+        return self if solver is self.solver else self._with(self.regressors, solver, self._noise)
+
+    def over(self, cells: Cells, clusters: Array) -> "System":
+        """The same design and solver on these `cells`, or on single rows if they are too coarse.
+
+        `clusters` are those that the system was built for.
+        """
+        regressors = self.regressors
+        is_fine_enough = can_share_cells(regressors) and all(
+            cells.hold_equal(block.codes) for block in regressors.blocks[: regressors.solved]
+        )
+        cells = cells if is_fine_enough else Cells(self.n)
+        if cells is self.cells or cells.count == self.cells.count == self.n:
+            return self
+        cell_regressors, elimination = _eliminate(regressors, cells, clusters, False)
+        return System(regressors, elimination, self.solver, cells, cell_regressors, self._noise)
 
     @property
     def factored(self) -> bool:
@@ -232,7 +314,11 @@ class System(Frozen):
 
     def cell_fit(self, coefficients: Array) -> Array:
         """X times `coefficients`, with one weighted row for each cell."""
-        return self.x.times(coefficients)
+        (_, solved), *others = self.x.parts
+        fit = solved.times(coefficients)
+        for profiles, controls in others:
+            fit += self.cells.to_cells(profiles.to_rows(controls.times(coefficients)))
+        return fit
 
     def residual(self, y: Array) -> Array:
         """The residuals M y, for y of shape (n,) or (n, any)."""
@@ -242,29 +328,31 @@ class System(Frozen):
         """The fitted values P y, for y of shape (n,) or (n, any)."""
         return self.x.times(self.coefficients(y))
 
-    @property
+    @cached
     def border_leverage(self) -> Array:
-        """The border's part x_i' K K' x_i of each leverage P_ii, (n,).
-
-        The array is not cached, as the caller keeps it within the whole leverages.
-        """
+        """The border's part x_i' K K' x_i of each leverage P_ii, (n,)."""
         if not self.border.size:
             return np.broadcast_to(0.0, self.n)
-        leverage = np.empty(self.n)
+        return spilled(self.border_products(self.border))
 
-        def fill(rows: slice) -> None:
-            for within, chunk in self.x.span(rows.start, rows.stop).chunks(self.border.shape[1]):
-                x_border = chunk.times(self.border)
-                leverage[rows][within] = row_dots(x_border, x_border)
+    def border_products(self, partner: Array) -> Array:
+        """x_i' K Y' x_i for each row, (n,), where Y is the (k, p) matrix `partner`."""
+        products = np.empty(self.n)
 
-        starts = range(0, self.n, _ROWS_PER_TASK)
-        in_threads(fill, [slice(lo, lo + _ROWS_PER_TASK) for lo in starts])
-        return leverage
+        def fill(rows: Array | slice, x: GatheredRows) -> None:
+            x_border = x.times(self.border)
+            products[rows] = row_dots(
+                x_border, x_border if partner is self.border else x.times(partner)
+            )
+
+        list(self.in_runs(fill, self.border.shape[1]))
+        return products
 
     @cached
     def gram(self) -> CrossProduct:
         """The matrix S = X'X, for products with it."""
-        return CrossProduct(self.x, self.x, np.ones(self.n))
+        x = RowMatrix(self.x.sparse, self.x.dense, self.width)
+        return CrossProduct(x, x, np.ones(self.n))
 
     @cached
     def spans_constant(self) -> bool:
@@ -279,8 +367,6 @@ class System(Frozen):
         """The k x k matrix that takes internal coefficients to the regressors' coefficients."""
         bases = self._bases
         shifts = self.regressors.shifts
-        if self.x.dense is not None:
-            bases = [*bases, csr(sparse.identity(self.x.dense.shape[1]))]
         basis = bases[0] if len(bases) == 1 else stack_diagonal(bases)
         if shifts is not None:
             basis = csr(basis - shifts @ basis)
@@ -298,17 +384,48 @@ class System(Frozen):
         regressors = self.regressors if span is None else self.regressors.take(span)
         if predictor == regressors.everything:
             # X itself serves, and has none of the terms that would cancel between the blocks.
-            x = self.x
-            if span is not None:
-                x = x.span(span.start, span.stop) if isinstance(span, slice) else x.take(span)
+            x = self.x if span is None else self.x.take(span)
             return x.premultiplied(sparse.diags(regressors.unweigh(np.ones(regressors.n))))
-        rows = regressors.rows(predictor)
+        return self._in_internal_basis(regressors.rows(predictor))
+
+    def gathered_predictor(self, predictor: LinearPredictor) -> GatheredRows:
+        """`predictor_matrix` on all rows, by cells. The solved columns are its first part."""
+        regressors = self.regressors
+        if predictor == regressors.everything:
+            roots = [self._cell_regressors.root]
+            roots += [cells.regressors_of(regressors).root for cells, _ in self.x.parts[1:]]
+            return GatheredRows(
+                [
+                    (cells.unweighted(), matrix.premultiplied(sparse.diags(1 / root)))
+                    if root is not None
+                    else (cells, matrix)
+                    for (cells, matrix), root in zip(self.x.parts, roots, strict=True)
+                ]
+            )
+        is_solved = [block < regressors.solved for block, _ in predictor.slots]
+        solved = replace(predictor, slots=tuple(compress(predictor.slots, is_solved)))
+        rows = self._cell_regressors.rows(solved).sparse
+        rows = RowMatrix(_widened(rows, 0, regressors.dense_start), None, self.width)
+        parts = [(self.cells.unweighted(), self._in_internal_basis(rows))]
+        others = replace(
+            predictor, slots=tuple(s for s in predictor.slots if s not in solved.slots)
+        )
+        if others.slots or (others.ungrouped and regressors.dense.size):
+            profiles = self.x.parts[-1][0]
+            rows = profiles.regressors_of(regressors).rows(others)
+            if regressors.extra is not None:  # those columns are solved, and in the first part
+                rows = replace(rows, sparse=csr(rows.sparse.shape))
+            parts.append((profiles.unweighted(), self._in_internal_basis(rows)))
+        return GatheredRows(parts)
+
+    def _in_internal_basis(self, rows: RowMatrix) -> RowMatrix:
+        """A matrix over the regressors' coefficients times `basis`. It may be overwritten."""
         basis = self.basis
         is_diagonal = basis.nnz == basis.shape[0] and self.regressors.shifts is None
         if not is_diagonal:
             n_sparse = rows.sparse.shape[1]
             return replace(rows, sparse=csr(rows.sparse @ basis[:n_sparse, :n_sparse]))
-        rows.sparse.data *= basis.data.take(rows.sparse.indices)
+        rows.sparse.data *= look_up(basis.data, rows.sparse.indices)
         return rows
 
     def values(self, predictor: LinearPredictor, coefficients: Array) -> Array:
@@ -329,7 +446,7 @@ class System(Frozen):
         if regressors.extra is not None:
             largest = abs(regressors.extra).max(axis=0).toarray().ravel()
             scale[regressors.extra_start : self.n_solved] = 1 / np.where(largest > 0, largest, 1)
-        if self.x.dense is not None:
+        if regressors.dense.size:
             largest = np.maximum(regressors.dense.max(axis=0), -regressors.dense.min(axis=0))
             scale[regressors.dense_start :] = 1 / np.where(largest > 0, largest, 1)
         return scale
@@ -397,12 +514,33 @@ def can_be_eliminated(codes: Array, clusters: Array) -> bool:
     return is_constant_within(codes, clusters) or is_constant_within(clusters, codes)
 
 
-def _hstack_regular(first: Sparse, second: Sparse) -> Sparse:
-    """SciPy's hstack, for two matrices that each have equally many entries in every row."""
-    n, shift = first.shape
-    columns = np.hstack([first.indices.reshape(n, -1), second.indices.reshape(n, -1) + shift])
-    values = np.hstack([first.data.reshape(n, -1), second.data.reshape(n, -1)])
-    return regular_rows(columns, values, shift + second.shape[1])
+def _eliminate(
+    regressors: Regressors, cells: Cells, clusters: Array | None, to_factor: bool
+) -> tuple[Regressors, Elimination]:
+    """The solved columns with one weighted row for each cell, and their elimination."""
+    on_cells = cells.regressors_of(regressors.without_border())
+    cell_clusters = None if clusters is None else cells.pick(clusters)
+    return on_cells, Elimination(on_cells, cell_clusters, to_factor)
+
+
+def _border_columns(regressors: Regressors) -> tuple[RowMatrix, Sparse]:
+    """The weighted columns that are not solved, and the basis that makes them internal."""
+    dense = regressors.weigh(regressors.dense)
+    bases = [csr(sparse.identity(dense.shape[1]))] if dense.size else []
+    small_blocks = csr((regressors.n, regressors.dense_start))
+    if regressors.bordered:
+        numbers = range(regressors.solved, len(regressors.blocks))
+        columns, basis = orthonormal_columns(regressors, numbers)
+        small_blocks = _widened(columns, regressors.offsets[numbers.start], regressors.dense_start)
+        bases.insert(0, basis)
+    rows = RowMatrix(small_blocks, dense if dense.size else None, regressors.width)
+    return rows, stack_diagonal(bases)
+
+
+def _widened(matrix: Sparse, start: int, width: int) -> Sparse:
+    """A CSR matrix of `width` columns, of which those from `start` on begin with `matrix`."""
+    columns = matrix.indices + start if start else matrix.indices
+    return csr((matrix.data, columns, matrix.indptr), (matrix.shape[0], width))
 
 
 def _same_solved_columns(a: Regressors, b: Regressors) -> bool:

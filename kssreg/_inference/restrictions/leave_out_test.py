@@ -90,12 +90,14 @@ class RemovedBlocks(Frozen):
         multiplier = units.times(self.blocks, centered)  # of M_cc⁻¹ e_c
         if smaller is not None:
             multiplier += centered - units.times(hat.blocks, centered)
-        batches = {"projections": hat.jla.totals(multiplier, residual)}
+        batches = {"projections": hat.jla.totals(*hat.by_jla_cell(multiplier, residual))}
         if smaller is not None and smaller.jla is not None:
             # M̃ moves by -M̃ (the change of its inverse) M̃, so both vectors are taken times M̃_cc.
             vectors = (centered, hat.leave_out(residual))
             left, right = (v - units.times(hat.blocks - self.blocks, v) for v in vectors)
-            batches["restricted projections"] = smaller.jla.totals(left, right)
+            batches["restricted projections"] = smaller.jla.totals(
+                *smaller.by_jla_cell(left, right)
+            )
         return batches
 
 

@@ -254,8 +254,7 @@ def _sizes(fit: Fit) -> list[Array]:
     if hat.left_out is None:
         return [np.ones(fit.system.n)]
     if _mean_direction(fit) is None:
-        nested_basis = hat.left_out.nested_basis
-        nested_leverage = np.bincount(nested_basis.indices, nested_basis.data**2, fit.system.n)
+        nested_leverage = hat.left_out.nested_leverage
         return [np.maximum(sums(hat.leverage - nested_leverage), 0)]
     return [sums(np.ones(fit.system.n)) - 1, np.ones(hat.solved_units.count)]
 
