@@ -23,7 +23,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kssreg._base.arrays import EPS, Array, dot, is_constant_within
+from kssreg._base.memory import release_memory
 from kssreg._base.options import Method
+from kssreg._base.spill import spilled
 from kssreg._design.design import (
     Clustering,
     Column,
@@ -76,7 +78,7 @@ def lay_out(
     numeric_terms = [t for t in terms if spec.sparse_columns is None and not spec.categoricals(t)]
     covariates = [Column(term, slot) for term in numeric_terms for slot in slots_of(spec, term)]
     columns, absorbed, anchored = _classify_covariates(spec, covariates, families, effect_blocks)
-    root_weights = None if weights is None else np.sqrt(weights)
+    root_weights = None if weights is None else spilled(np.sqrt(weights))
     blocks = tuple(family.block for family in (*families, *anchored))
     no_dense = np.empty((len(spec.outcome.values), 0))
     sparse_regressors = Regressors(
@@ -93,6 +95,7 @@ def lay_out(
     while True:
         dense = _DenseColumns.of(spec, columns, sparse_regressors, weights, centred)
         redundant = [columns[j] for j in np.flatnonzero(~dense.is_independent)]
+        release_memory(sparse_regressors.n)
         if not redundant:
             regressors = replace(sparse_regressors, dense=dense.values)
             system = System.build(regressors, method, clustering.clusters, system, dense.rounding)
@@ -332,7 +335,7 @@ class _DenseColumns:
             raw -= means
         is_independent, transform = orthonormalizer(regressors.weigh(raw), raw_rounding)
         return cls(
-            values=dense_times(raw, transform),
+            values=spilled(dense_times(raw, transform)),
             means=means,
             transform=transform,
             rounding=raw_rounding @ np.abs(transform),

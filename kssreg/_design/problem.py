@@ -213,6 +213,16 @@ def _graph_is_enough(sample: Sample) -> bool:
     return data.prune in PRUNING_LEVEL and has_only_effects and data.clusters is None
 
 
+def _solves_only_graph(factored: FactoredDesign) -> bool:
+    """Whether the factored columns are just the two effects whose graph was pruned. Only controls
+    can then bring a leverage of 1, and the hat sees their part exactly, also under projections."""
+    sample, design = factored.sample, factored.design
+    solved = {term for family in design.families[:2] for term in family.terms}
+    is_pruned = sample.data.prune in PRUNING_LEVEL and sample.data.has_graph
+    is_plain = factored.system.elimination.is_laplacian and sample.data.clusters is None
+    return is_pruned and is_plain and solved == set(sample.roles.effects[:2])
+
+
 def _rows_to_drop(factored: FactoredDesign, options: FitOptions) -> tuple[Array, _DropStep] | None:
     """The positions of the next rows to drop and the step that drops them; None if all can stay.
 
@@ -227,6 +237,8 @@ def _rows_to_drop(factored: FactoredDesign, options: FitOptions) -> tuple[Array,
     # the leverages cost, which would have to be computed again once the rows are dropped.
     if jla_settings is None and sample.clusters is None and system.regressors.solved <= 2:
         saturated = factored.hat(None).singular_units  # the fit needs these leverages anyway
+    elif _solves_only_graph(factored) and not len(factored.hat(jla_settings).singular_units):
+        saturated = np.empty(0, int)
     else:
         saturated = np.flatnonzero(system.saturated())
     if len(saturated):

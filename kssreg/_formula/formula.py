@@ -16,7 +16,7 @@ from kssreg._base.checks import first_few
 from kssreg._data.frame import Frame
 from kssreg._data.input_checks import refuse_numbers_as_text
 from kssreg._formula.evaluator import Evaluator
-from kssreg._formula.specification import Specification, Term
+from kssreg._formula.specification import Specification, Term, on_disk
 from kssreg._formula.syntax import Parsed, parse
 from kssreg._formula.variables import Categorical, Numeric, Variable
 from kssreg.errors import KSSError
@@ -39,7 +39,9 @@ def for_each_outcome(parsed: Parsed, frame: Frame, scope: Mapping[str, Any]) -> 
         frame, scope, check_input=False, id_columns=_id_columns(spec.variables, frame)
     )
     return [
-        replace(spec, outcome=_as_outcome(text, evaluator.factor(text, text in parsed.names)))
+        replace(
+            spec, outcome=on_disk(_as_outcome(text, evaluator.factor(text, text in parsed.names)))
+        )
         for text in parsed.outcomes
     ]
 
@@ -52,7 +54,9 @@ def specify(parsed: Parsed, outcome: Numeric, evaluator: Evaluator) -> Specifica
     """
     factors = list(dict.fromkeys(factor for term in parsed.terms for factor in term.factors))
     # Lags come last, since the other factors tell which id a lag stays within.
-    unlagged = {f: evaluator.factor(f, f in parsed.names) for f in factors if "lag(" not in f}
+    unlagged = {
+        f: on_disk(evaluator.factor(f, f in parsed.names)) for f in factors if "lag(" not in f
+    }
     evaluator = replace(evaluator, id_columns=_id_columns(unlagged, evaluator.frame))
     variables: dict[str, Variable] = {}
     first_spelling: dict[str, str] = {}  # by the name of the categorical's column

@@ -12,6 +12,8 @@ from typing import Any
 from scipy import sparse
 
 from kssreg._base.arrays import Array, Sparse
+from kssreg._base.memory import release_memory
+from kssreg._base.spill import spilled
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.term import Term as Term
 from kssreg._formula.variables import Categorical, Numeric, Variable
@@ -106,10 +108,10 @@ class Specification:
                 try:
                     refitted = evaluator.factor(factor, False)
                     if not refitted.missing.any():
-                        return refitted
+                        return on_disk(refitted)
                 except KSSError:
                     pass  # it needs the other rows, as a lag does
-            return variable.take(rows)
+            return on_disk(variable.take(rows))
 
         variables = {
             factor: on_rows(factor, variable) for factor, variable in self.variables.items()
@@ -117,3 +119,15 @@ class Specification:
         return replace(
             self, outcome=on_rows(self.outcome.labels[0], self.outcome), variables=variables
         )
+
+
+def on_disk(variable: Any) -> Any:
+    """The variable with its long array spilled to disk, if the data's own columns are there."""
+    if isinstance(variable, Categorical):
+        variable = replace(variable, codes=spilled(variable.codes))
+    elif not sparse.issparse(variable.values):
+        variable = replace(variable, values=spilled(variable.values))
+    release_memory(
+        len(variable.codes) if isinstance(variable, Categorical) else variable.values.shape[0]
+    )
+    return variable

@@ -61,7 +61,9 @@ def meat_times_border(system: System, left_out: LeaveOutClusters, pairs: Pairs) 
             _add_block_products(pointer - pointer[0], a[rows], b[rows], x_border, sums, values)
         return x, values
 
-    for x, values in each_in_threads(of_run, runs_of(members, chunk_length(product.shape[1]))):
+    for x, values in each_in_threads(
+        of_run, runs_of(members, chunk_length(system.border.shape[1]))
+    ):
         x.add_transposed_times(values, product)
     return product
 

@@ -240,15 +240,15 @@ class GatheredRows(RowMatrix):
         self.parts = parts
 
     @property
-    def width(self) -> int:  # type: ignore[override]
+    def width(self) -> int:
         return self.parts[0][1].width
 
     @property
-    def sparse(self) -> Sparse:  # type: ignore[override]
+    def sparse(self) -> Sparse:
         return _sum_of([cells.times(matrix.sparse) for cells, matrix in self.parts])
 
     @property
-    def dense(self) -> Array | None:  # type: ignore[override]
+    def dense(self) -> Array | None:
         cells, matrix = self.parts[-1]  # only the last part has dense columns
         return None if matrix.dense is None else cells.to_rows(matrix.dense)
 

@@ -9,7 +9,6 @@ Algorithms 1 and 2). A *mover* is a worker with several firms, and a *stayer* ha
 firm, `length`, (input rows,), is how many rows of the data each stands for.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -165,18 +164,14 @@ class DropReasons:
         counts = np.bincount(self.dropped_at, length, len(STEPS)).astype(int).tolist()
         return {reason: n for reason, n in zip(STEPS.values(), counts, strict=True) if n and reason}
 
-    def table(self, describe: Callable[[Array], dict[str, Any]]) -> pd.DataFrame:
-        """A line for each step that ran: `describe` of the positions of the rows that remain."""
-        counts = np.bincount(self.dropped_at, minlength=len(STEPS))
-        table: dict[str, dict[str, Any]] = {}
-        for step in sorted(self.steps, key=_STEP_NUMBER.__getitem__):
-            # A step that dropped nothing repeats the line before it.
-            if not table or counts[_STEP_NUMBER[step]]:
-                line = describe(
-                    np.flatnonzero((self.dropped_at == 0) | (self.dropped_at > _STEP_NUMBER[step]))
-                )
-            table[step] = line
-        return pd.DataFrame.from_dict(table, orient="index").rename_axis("step")
+    @property
+    def survival(self) -> Array:
+        """For each input row, how many of `STEPS` it outlasts: all of them if it is kept."""
+        return np.where(self.dropped_at == 0, np.int8(len(STEPS)), self.dropped_at)
+
+    def step_numbers(self) -> dict[Step, int]:
+        """The steps that ran, in order, each with its position in `STEPS`."""
+        return {step: number for step, number in _STEP_NUMBER.items() if step in self.steps}
 
 
 def movers(worker: Array, firm: Array) -> Array:

@@ -19,8 +19,9 @@ import numpy as np
 from kssreg._base.arrays import Array, renumber
 from kssreg._base.caching import cached
 from kssreg._base.checks import first_few
+from kssreg._base.groups import pair_codes
+from kssreg._base.spill import spilled
 from kssreg._data.frame import Frame
-from kssreg._data.levels import pair_codes
 from kssreg._formula.coding import Coding
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.specification import Specification
@@ -132,7 +133,7 @@ class Sample:
             return None
         if not self.by_match:  # by worker
             return self.role_codes()[0]
-        return pair_codes(*self.match_codes())
+        return spilled(pair_codes(*self.match_codes()))
 
     def describe_units(self, units: Array) -> str:
         """Name units for an error message, given as rows' positions or as clusters' codes."""
@@ -204,8 +205,8 @@ def _pruned_sample(
             f"{len(roles.effects)}. Add them, or name a column of clusters."
         )
     notes += (*roles.notes, *_contrast_notes(spec))
-    weights = None if data.weights is None else data.weights[rows]
-    rows = rows.astype(np.int32)
+    weights = None if data.weights is None else spilled(data.weights[rows])
+    rows = spilled(rows.astype(np.int32))
     if data.frame.rows is None:
         frame = replace(frame, rows=rows)  # share the narrower array, and free the wide one
     return Sample(
