@@ -40,7 +40,7 @@ def for_each_outcome(parsed: Parsed, frame: Frame, scope: Mapping[str, Any]) -> 
     )
     return [
         replace(
-            spec, outcome=on_disk(_as_outcome(text, evaluator.factor(text, text in parsed.names)))
+            spec, outcome=on_disk(as_outcome(text, evaluator.factor(text, text in parsed.names)))
         )
         for text in parsed.outcomes
     ]
@@ -111,7 +111,7 @@ def _doubtful_uses(parsed: Parsed, spec: Specification) -> Iterator[str]:
             )
 
 
-def _as_outcome(text: str, variable: Variable) -> Numeric:
+def as_outcome(text: str, variable: Variable) -> Numeric:
     """The variable as one numeric column. Booleans become 0 and 1; other categories raise."""
     if isinstance(variable, Numeric):
         if len(variable.labels) > 1:
