@@ -136,11 +136,13 @@ class PooledMoment(Moment):
 def cost_of_solves(system: System, predictors: Sequence[PooledPredictor]) -> float:
     """About how many operations exact traces take, with solves for every group of `predictors`."""
     upper, solver = system.pattern.upper, system.solver
-    one_solve = _COST_PER_COLUMN * upper.shape[0] + _COST_PER_ENTRY * upper.nnz
+    one_solve = (
+        _COST_PER_COLUMN * upper.shape[0] + _COST_PER_ENTRY * system.elimination.product_size
+    )
     if isinstance(solver, Cholesky):
         one_solve += solver.symbolic.offset[-1] / _FACTOR_ENTRIES_PER_COST
     else:
-        one_solve += _ITERATIVE_COST_PER_ENTRY * upper.nnz
+        one_solve += _ITERATIVE_COST_PER_ENTRY * system.elimination.product_size
     n_groups = sum(predictor.means.shape[0] for predictor in predictors)
     return _SOLVES_PER_GROUP * one_solve * n_groups
 

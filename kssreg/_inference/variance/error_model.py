@@ -54,6 +54,7 @@ TINY = 1e-300  # guards a division by zero
 
 Tails = Literal["none", "top", "both"]
 """Which outermost bins are cut finer."""
+_ZERO_WEIGHT = 1e-10  # of the largest B_ii; a smaller one is rounding
 
 
 def quantile_bins(values: Array, count: int, tails: Tails = "none") -> Array:
@@ -88,6 +89,8 @@ class Grid:
         units = c_matrix.hat.solved_units
         leverage = units.sums(c_matrix.hat.leverage)
         bias_weight = c_matrix.rule.traces(c_matrix.blocks)
+        # Stayers' weights may be zero but for rounding, which must not decide their bins.
+        bias_weight = bias_weight * (np.abs(bias_weight) > _ZERO_WEIGHT * np.abs(bias_weight).max())
         mover = np.zeros(units.count, bool) if is_mover is None else units.sums(is_mover * 1.0) > 0
         cells = np.zeros(units.count, np.int64)
         for members in (mover, ~mover):
@@ -125,9 +128,7 @@ def _firm_squares(fit: Fit) -> Array:
     columns = system.regressors.columns(1, 0)
     # With the workers eliminated, the diagonal of the Schur complement is each firm's precision
     # if all other firms' effects were known. Signal and noise are both multiplied by it.
-    precision = elimination.schur[system.pattern.upper.indptr[:-1]][
-        columns - elimination.n_eliminated
-    ]
+    precision = elimination.schur_diagonal[columns - elimination.n_eliminated]
     signal = squares.mean() * precision.clip(0) / _PRECISION_DISCOUNT
     noise = fit.scale * system.basis.diagonal()[columns] ** 2
     shrinkage = np.divide(signal, signal + noise, out=np.ones(len(signal)), where=noise > 0)
