@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from kssreg._api.jive_results import JIVEResults
     from kssreg._api.mobility import EventStudy, LimitedMobility
     from kssreg._api.model import KSSModel
+    from kssreg._api.move_slope import MoveSlope
     from kssreg._api.outcomes import OutcomeComparison, compare_outcomes
     from kssreg._api.projection import Projection
     from kssreg._api.results import KSSResults
+    from kssreg._api.sensitivity import Sensitivity
     from kssreg._api.tables import ComponentTable
     from kssreg._inference.components.estimate import Diagnostics
     from kssreg._inference.intervals.distributions import critical_value
@@ -51,9 +53,11 @@ __all__ = [
     "KSSResults",
     "KSSWarning",
     "LimitedMobility",
+    "MoveSlope",
     "OutcomeComparison",
     "Projection",
     "RestrictionTest",
+    "Sensitivity",
     "VarianceComponent",
     "compare",
     "compare_effects",
@@ -80,6 +84,8 @@ _MODULE_OF = {
     "JIVEResults": "._api.jive_results",
     "EventStudy": "._api.mobility",
     "LimitedMobility": "._api.mobility",
+    "MoveSlope": "._api.move_slope",
+    "Sensitivity": "._api.sensitivity",
     "KSSModel": "._api.model",
     "OutcomeComparison": "._api.outcomes",
     "compare_outcomes": "._api.outcomes",

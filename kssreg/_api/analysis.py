@@ -34,7 +34,7 @@ from kssreg._design.prediction import Forecaster
 from kssreg._design.presentation import Presentation, first_copies
 from kssreg._design.problem import Problem
 from kssreg._inference.coefficients.effects import effect_table, estimated_effects
-from kssreg._inference.coefficients.projection import ProjectionEstimate, RowGroups, project
+from kssreg._inference.coefficients.projection import ProjectionEstimate, project
 from kssreg._inference.coefficients.terms import ByTerm, TermCoefficients
 from kssreg._inference.components import user_form
 from kssreg._inference.components.component_set import ComponentSet
@@ -141,16 +141,6 @@ class Analysis(Frozen):
         if by is None:
             index = index.droplevel(0)
         return pd.DataFrame(joint_covariance(list(estimates.values())), index, index)
-
-    def row_groups(self, columns: list[Any]) -> RowGroups:
-        """The sample's rows, each as a group of its own."""
-        sample = self.estimation.sample
-        count = concentration = np.ones(sample.n)
-        weight = count if sample.weights is None else sample.weights
-        fit_row = np.arange(sample.n)
-        return RowGroups(
-            sample.frame, fit_row, count, weight, concentration, self.estimation.design.y
-        )
 
     def grouped_rows(self, by: Any) -> GroupedRows:
         """The rows with their group under `by`: a column, an effect's name, or a list of them."""

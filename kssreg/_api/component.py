@@ -11,6 +11,7 @@ non-normal. q is the number of such directions (KSS, section 5).
 The public class is a handle on a frozen `ComponentEstimate`, which does the work.
 """
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 from kssreg._base.options import JackknifeKind, Progress, SEMethod, WeakDirections
@@ -54,6 +55,10 @@ class VarianceComponent:
         bound = " (an upper bound if errors persist)" if self._estimate.is_bound else ""
         return f"<{self.name}: PI {self.pi:.6g}, HO {self.ho:.6g}, KSS {self.kss:.6g}{bound}>"
 
+    def _running(self) -> AbstractContextManager[None]:
+        """The context of inference: its progress bars, and the data's place on disk."""
+        return running(self._progress, spill=self._estimate.estimation.sample.frame.spill)
+
     def _log(self, method: SEMethod, notes: list[str]) -> None:
         """Record which variance estimator ran, and add the notes that are new."""
         self.se_method = choose_method(method)
@@ -75,7 +80,7 @@ class VarianceComponent:
         float
             The standard error, which is positive. Under random projections it includes `mc_error`.
         """
-        with running(self._progress):
+        with self._running():
             q = 0  # the variance of the whole estimate, with no weak direction set apart
             self._log(method, self._estimate.variance_notes(method, q))
             return self._estimate.se(method)
@@ -102,7 +107,7 @@ class VarianceComponent:
         -------
         lower, upper : float
         """
-        with running(self._progress):
+        with self._running():
             interval = self._estimate.interval(alpha, q, method)
             self._log(method, self._estimate.interval_notes(q, method))
         return interval
@@ -119,7 +124,7 @@ class VarianceComponent:
         -------
         Diagnostics
         """
-        with running(self._progress):
+        with self._running():
             self._log(method, self._estimate.interval_notes("auto", method))
             return self._estimate.diagnostics(method)
 
@@ -144,7 +149,7 @@ class VarianceComponent:
         KSSError
             If a sub-panel does not identify the component.
         """
-        with running(self._progress):
+        with self._running():
             return self._estimate.jackknife(kind, time)
 
     def summary(self, alpha: float = 0.05, method: SEMethod = "auto") -> Summary:
@@ -161,7 +166,7 @@ class VarianceComponent:
         -------
         statsmodels.iolib.summary.Summary
         """
-        with running(self._progress):
+        with self._running():
             self._log(method, summary_notes(self._estimate, method))
             return component_summary(self._estimate, alpha, method)
 

@@ -11,23 +11,28 @@ fitted on its own, and two things are reported (KSS, section 8.5):
   one effect in common (equation 9). The paper writes both in first differences.
 """
 
+import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from kssreg._api.analysis import analyse
-from kssreg._api.model import model_of
+from kssreg._api.inputs import Inputs, read_inputs
+from kssreg._api.model import choose_method, model_of
 from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
 from kssreg._base.checks import first_few
 from kssreg._base.options import Prune, Stayers
-from kssreg._data.frame import Frame, read_weights
+from kssreg._base.running import running
 from kssreg._design.fit_options import FitOptions
-from kssreg._design.problem import pose
+from kssreg._design.presentation import Presentation
+from kssreg._design.problem import Problem, pose
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.formula import from_formula
-from kssreg._formula.scope import caller_scope
+from kssreg._formula.specification import Specification
 from kssreg._inference.coefficients.effects import find_effect
 from kssreg._inference.comparisons.corrected_slope import CorrectedSlope, corrected_slope, pool
 from kssreg._inference.comparisons.shared_clusters import SharedClusters
@@ -71,18 +76,18 @@ class EffectComparison(ShownAsSummary):
         effect: str,
         results: dict[Any, KSSResults],
         test: RestrictionTest,
-        found: CorrectedSlope,
+        line: CorrectedSlope,
         notes: list[str],
     ) -> None:
-        """`effect` is the name of the effect, and `found` its slope and correlation."""
+        """`effect` is the name of the effect, and `line` its slope and correlation."""
         self.test = test
         self.results = results
         self._effect = effect
-        self._corrected_slope = found
-        self.effects = found.effects
-        self.slope = found.slope
-        self.corr = found.corr
-        self.notes = [*test.notes, *found.notes, *notes]
+        self._corrected_slope = line
+        self.effects = line.effects
+        self.slope = line.slope
+        self.corr = line.corr
+        self.notes = [*test.notes, *line.notes, *notes]
 
     @property
     def se(self) -> pd.Series:
@@ -160,6 +165,9 @@ def compare_effects(
     leave_out: Any = "observation",
     prune: Prune = "leave_one_out",
     stayers: Stayers = "rows",
+    subset: Any = None,
+    freq_weights: Any = None,
+    spill: str | os.PathLike[str] | None = None,
     **fit_options: Any,
 ) -> EffectComparison:
     """Test whether two groups face the same effects, and measure how alike they are.
@@ -172,12 +180,12 @@ def compare_effects(
     ----------
     formula : str
         The model of each group, such as "y ~ C(worker) + C(firm)".
-    data : DataFrame
+    data : DataFrame, path or lazy frame
     effect : str
         The effect to compare.
     by : str
         A column with two values.
-    effects, weights, leave_out, prune, stayers
+    effects, weights, leave_out, prune, stayers, subset, freq_weights, spill
         As in `KSSModel.from_formula`.
     **fit_options
         Passed to `KSSModel.fit`.
@@ -186,8 +194,47 @@ def compare_effects(
     -------
     EffectComparison
     """
-    frame = Frame.of(data)
-    scope = caller_scope(formula, columns=frame)
+    options = ModelOptions(
+        effects=effects, weights=weights, leave_out=leave_out, prune=prune, stayers=stayers
+    )
+    progress = fit_options.get("progress", "auto")
+    with running(progress):
+        inputs = read_inputs(
+            formula,
+            data,
+            options,
+            columns=[by],
+            subset=subset,
+            freq_weights=freq_weights,
+            spill=spill,
+        )
+    with running(progress, spill=inputs.frame.spill):
+        return _compare(formula, inputs, effect, by, fit_options)
+
+
+def _problem_on(inputs: Inputs, rows: Array, spec: Specification, options: ModelOptions) -> Problem:
+    """The model `spec`, which is on the `rows` of the inputs already, under these `options`."""
+    frame = inputs.frame.take(rows)
+
+    def on_rows(argument: Any, role: str) -> Any:
+        """Weights or clusters that were given as a value for each input row, or as a name."""
+        if argument is None or isinstance(argument, str):
+            return argument
+        return inputs.frame.aligned(argument, role).take(rows).set_axis(frame.index)
+
+    options = replace(
+        options,
+        weights=on_rows(options.weights, "weights"),
+        leave_out=on_rows(options.leave_out, "leave_out"),
+    )
+    return pose(spec, frame, inputs.scope, options)
+
+
+def _compare(
+    formula: str, inputs: Inputs, effect: str, by: str, fit_options: dict[str, Any]
+) -> EffectComparison:
+    """`compare_effects`, once the data is read."""
+    frame, scope = inputs.frame, inputs.scope
     spec = from_formula(formula, frame, scope)
     group = Evaluator(frame, scope).categorical(by, frame.indexed(by), {})
     if len(group.levels) != 2:
@@ -195,8 +242,9 @@ def compare_effects(
             f"by={by!r} must have two values, and has {first_few(group.levels) or 'none'}. "
             "Make a column such as data['age'] >= 35."
         )
-    if weights is not None:
-        weights = read_weights(frame, weights)
+    # Rows with a frequency weight of zero are in neither group.
+    uncounted = None if inputs.presentation.uncounted is None else pd.Series(dtype=object)
+    presentation = Presentation(inputs.presentation.from_source, uncounted)
 
     # Prune and fit each group on its own.
     results = {}
@@ -204,16 +252,9 @@ def compare_effects(
     kept_rows = []
     for code, label in enumerate(group.levels):
         group_rows = np.flatnonzero(group.codes == code)
-        group_options = ModelOptions(
-            effects=effects,
-            weights=None if weights is None else weights[group_rows],
-            leave_out=leave_out,
-            prune=prune,
-            stayers=stayers,
-        )
-        problem = pose(spec.take(group_rows), frame.take(group_rows), scope, group_options)
+        problem = _problem_on(inputs, group_rows, spec.take(group_rows), inputs.options)
         warn(*problem.pruned.notes)
-        results[label] = model_of(formula, problem).fit(**fit_options)
+        results[label] = model_of(formula, problem, presentation).fit(**fit_options)
         estimation = analysis_of(results[label]).estimation
         estimations[f"{by} = {label}"] = estimation
         effect, _ = find_effect(estimation.design, effect)  # in the model's own spelling
@@ -225,30 +266,33 @@ def compare_effects(
     # Pool the rows that the groups kept, and prune no further.
     pooled_rows = np.sort(np.concatenate(kept_rows))
     pooled = pool(spec, roles, group, effect, pooled_rows)
+    leave_out = inputs.options.leave_out
+    worker = spec.name(roles.effects[0])
     shared = SharedClusters.of(*estimations.values())
-    # Effects of workers cannot be tested with a worker's rows in both groups left out together.
-    if shared is not None and effect != spec.name(roles.effects[0]):
-        leave_out = np.concatenate(shared.codes)[np.argsort(np.concatenate(kept_rows))]
-    elif isinstance(leave_out, str) and leave_out == spec.name(roles.effects[0]):
-        leave_out, _ = cells(pooled.apart, pooled.effects[0].factors)
+    clusters = np.zeros(len(frame), np.int64)
+    if shared is not None and effect != worker:
+        clusters[np.concatenate(kept_rows)] = np.concatenate(shared.codes)
+        leave_out = clusters
+    elif isinstance(leave_out, str) and leave_out == worker:
+        # A worker who is in both groups has an effect in each, and is left out of each apart.
+        clusters[pooled_rows], _ = cells(pooled.apart, pooled.effects[0].factors)
+        leave_out = clusters
     pooled_options = ModelOptions(
         effects=[term.label for term in pooled.effects],
-        weights=None if weights is None else weights[pooled_rows],
+        weights=inputs.options.weights,
         leave_out=leave_out,
         prune=None,
     )
-    pooled_problem = pose(pooled.apart, frame.take(pooled_rows), scope, pooled_options)
-
-    if fit_options.get("method") in ("pinv", "qr"):  # statsmodels' names, which `fit` accepts
-        fit_options["method"] = "exact"
+    pooled_problem = _problem_on(inputs, pooled_rows, pooled.apart, pooled_options)
 
     def fit_options_among(*names: str) -> dict[str, Any]:
         return {name: fit_options[name] for name in names if name in fit_options}
 
     # Tests are on the whole design, so controls= is not passed on.
+    method = choose_method(fit_options.get("method", "auto"))
     analysis = analyse(
         pooled_problem,
-        FitOptions(**fit_options_among("method", "center", "draws", "seed")),
+        FitOptions(method=method, **fit_options_among("center", "draws", "seed")),
         **fit_options_among("executor", "progress"),
     )
     description = f"the effects of {effect} are the same for both values of {by}"

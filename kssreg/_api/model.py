@@ -40,6 +40,7 @@ from kssreg._formula.coding import Coding
 from kssreg._formula.formula import from_formula
 from kssreg._formula.scope import Scope
 from kssreg._inference.covariance import choose_cov_type
+from kssreg._report.assumptions import persistence_warnings
 from kssreg._sample.model_data import ModelOptions
 from kssreg._sample.sample import Sample
 from kssreg.errors import KSSError
@@ -144,7 +145,8 @@ class KSSModel(Model):
             WLS weights. They also weight the components.
         leave_out : str or array_like
             "observation", "match", or a column of clusters, within which errors may be
-            correlated (KSS, Remark 3).
+            correlated (KSS, Remark 3). With rows left out, `fit` warns if the data show that errors
+            persist within matches; `KSSResults.sensitivity` compares the choices.
         prune : {"leave_one_out", "leave_two_out", "leverage", None}
             Keep the largest set that stays connected without any one or two workers (KSS,
             Algorithms 1 and 2); or all rows but those of leverage 1; or all rows.
@@ -243,9 +245,10 @@ class KSSModel(Model):
 
         Parameters
         ----------
-        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"}
+        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3", "jackknife"}
             The covariance behind `bse` and the tests, which never affects the components. "KSS"
-            is the leave-out covariance (KSS, Remark 1).
+            is the leave-out covariance (KSS, Remark 1). "jackknife" sums the squared changes in the
+            coefficients as each unit of `leave_out` is left out: never negative, and conservative.
         method : {"auto", "exact", "jla"}
             "jla" is the Johnson-Lindenstrauss approximation by random projections (KSS, section
             1.2). "auto" is exact up to about a minute's work on two cores, if memory allows.
@@ -283,6 +286,7 @@ class KSSModel(Model):
             warn(
                 *problem.factorisation_notes(analysis.estimation.factored),
                 *analysis.estimation.degeneracy,
+                *persistence_warnings(analysis.estimation),
             )
         return KSSResults(self, FitState(analysis, cov_type, problem.pruned.data.scope), use_t)
 

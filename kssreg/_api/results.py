@@ -44,8 +44,10 @@ from kssreg._api.component import VarianceComponent
 from kssreg._api.difference import Difference, choose_two, difference_of_groups
 from kssreg._api.influence import Influence
 from kssreg._api.mobility import EventStudy, LimitedMobility, event_study, limited_mobility
+from kssreg._api.move_slope import MoveSlope
 from kssreg._api.prediction import get_prediction
 from kssreg._api.projection import Projection
+from kssreg._api.sensitivity import Sensitivity, sensitivity
 from kssreg._api.state import FitState
 from kssreg._api.tables import ComponentTable, table_of
 from kssreg._base.arrays import Array
@@ -58,7 +60,7 @@ from kssreg._formula.scope import Scope, caller_scope
 from kssreg._inference.coefficients.linear_functions import distribution, intervals, pvalues
 from kssreg._inference.coefficients.terms import ByTerm, TermCoefficients, TermTests
 from kssreg._inference.components.derived import share
-from kssreg._inference.covariance import choose_cov_type
+from kssreg._inference.covariance import LEAVE_OUT_TYPES, choose_cov_type
 from kssreg._inference.restrictions.restricted import find_terms
 from kssreg._inference.restrictions.wald import RestrictionTest
 from kssreg._report import summary as report
@@ -68,6 +70,7 @@ from kssreg._tables.across import Periods
 from kssreg._tables.between import between
 from kssreg._tables.coworkers import coworkers
 from kssreg._tables.explained import explained
+from kssreg._tables.move_slope import move_line
 from kssreg.errors import KSSError, NotAvailable
 
 InformationCriterion = Literal["aic", "bic", "hqic"]
@@ -478,7 +481,8 @@ class KSSResults(LikelihoodModelResults):
         Parameters
         ----------
         time : str or array_like
-            The column of periods. Its sorted values count as consecutive.
+            The column of periods. One period is the usual time between a worker's rows, and no
+            event spans a longer gap.
         window : int
             The periods that a mover must spend at each firm.
         groups : int
@@ -493,6 +497,47 @@ class KSSResults(LikelihoodModelResults):
         with self._analysis.running():
             return event_study(self._analysis, time, window, groups, adjusted)
 
+    def move_slope(self, time: Any) -> MoveSlope:
+        """Set movers' changes in y against the changes in firm effects, estimated without them.
+
+        With additive effects and exogenous moves, the slope is 1 once it is corrected for noise,
+        and movers gain nothing more on average. The tests allow any dependence within a worker.
+
+        Parameters
+        ----------
+        time : str or array_like
+            The column of periods, which orders each worker's rows.
+
+        Returns
+        -------
+        MoveSlope
+        """
+        self._analysis.require_room("move_slope", _REFIT_ARRAYS)
+        with self._analysis.running():
+            estimation = self._estimation
+            line = move_line(estimation, estimation.sample.frame.aligned(time, "time"))
+        return MoveSlope(line, self._state.statistics.outcome)
+
+    def sensitivity(self, se: bool = False, alpha: float = 0.05) -> Sensitivity:
+        """Tabulate the effects' components under each assumption on the errors.
+
+        The rows are "no noise" (PI), "one variance" (HO), and the KSS estimates that leave out
+        "rows", "matches", "matches, stayers imputed" and "workers". They share one sample and one
+        factorisation, whatever this fit leaves out.
+
+        Parameters
+        ----------
+        se, alpha
+            As in `variance_components`. The figures go to the table's `se`, `lower` and `upper`.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        self._analysis.require_room("sensitivity", _REFIT_ARRAYS)
+        with self._analysis.running():
+            return sensitivity(self._estimation, se, alpha)
+
     def limited_mobility(
         self,
         dropped: Sequence[float] = (0, 0.2, 0.4, 0.6, 0.8),
@@ -502,8 +547,8 @@ class KSSResults(LikelihoodModelResults):
     ) -> LimitedMobility:
         """Refit with a growing share of movers dropped, to show limited mobility bias.
 
-        The firms are those that the largest share leaves, and each keeps its weight. So the true
-        var(firm) stays as it is, and only an estimator's bias moves.
+        Every fit's moments are over the rows that the largest share leaves, with each firm at its
+        first weight. So the true components stay as they are, and only an estimator's bias moves.
 
         Parameters
         ----------
@@ -609,7 +654,7 @@ class KSSResults(LikelihoodModelResults):
 
         Parameters
         ----------
-        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"}
+        cov_type : {"KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3", "jackknife"}
             For clusters, refit with `leave_out=`.
         use_t : bool, optional
             By default as it was given to `fit`; if it was not, True for "nonrobust" only.
@@ -627,7 +672,7 @@ class KSSResults(LikelihoodModelResults):
     def cov_kwds(self) -> dict[str, Any]:
         """A description of the covariance."""
         description = f"Standard errors are {self.cov_type}"
-        if self.cov_type == "KSS":
+        if self.cov_type in LEAVE_OUT_TYPES:
             description += f", with each {self._state.statistics.leave_out} left out"
         return {"description": f"{description}.", "use_t": self.use_t}
 

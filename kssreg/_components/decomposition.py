@@ -104,10 +104,6 @@ class NamedPredictors:
         The whole model that fitted `partialled_controls`. It decides what is identified.
     has_slopes : bool
         Whether any term of the model has a numeric variable.
-    unidentified : frozenset of str
-        If the data were collapsed to matches, the predictors that the controls leave unidentified.
-    within_variance : float
-        If the data were collapsed to matches, the fitted controls' variance within the matches.
     """
 
     effects: dict[str, LinearPredictor]
@@ -116,8 +112,6 @@ class NamedPredictors:
     partialled_controls: Array | None = None
     joint: "tuple[System, NamedPredictors] | None" = None
     has_slopes: bool = False
-    unidentified: frozenset[str] = frozenset()
-    within_variance: float = 0.0
 
     @classmethod
     def of(cls, design: Design) -> "NamedPredictors":
@@ -193,11 +187,7 @@ class Decomposition(Frozen):
             pairs=[(names.index(a), names.index(b)) for a, b in pairs],
             averager=self.averager,
         )
-        within_matches = [
-            self._model.within_variance if a == b and a in with_controls else 0.0 for a, b in pairs
-        ]
-        values = estimate(self.fit, moments) + np.array(within_matches)[:, None, None]
-        return dict(zip(pairs, values, strict=True))
+        return dict(zip(pairs, estimate(self.fit, moments), strict=True))
 
     @cached
     def _raw_fitted(self) -> Statistic:
@@ -226,10 +216,8 @@ class Decomposition(Frozen):
         system_fit = fit.y - residual
         partialled_controls = self._model.partialled_controls
         fitted = system_fit if partialled_controls is None else system_fit + partialled_controls
-        variance = averager.variance(fitted)[0] + self._model.within_variance
-        # Collapsed rows have lost the residuals within matches, and the known controls are
-        # orthogonal to the residuals only with those.
-        orthogonal = averager.deviations(system_fit if fit.rule.is_collapsed else fitted)
+        variance = averager.variance(fitted)[0]
+        orthogonal = averager.deviations(fitted)
         overlap = averager.product(orthogonal, residual)[0] if fit.system.spans_constant else 0.0
         size = self.total[0] + _MEAN_ROUNDING * averager.mean(fit.y)[0] ** 2
         gap = max(abs(parts.sum() - variance) - _GAP_OF_PARTS * np.abs(parts).sum(), abs(overlap))
@@ -350,9 +338,6 @@ class Decomposition(Frozen):
 
         There are none if the design allows a change by a constant at most.
         """
-        if self._model.unidentified.intersection(names):
-            # The true changes were lost with the data's rows. Any that varies will mark the sum.
-            return np.random.default_rng(0).random((1, self.fit.system.n))
         system, predictors = self._model.joint or (self.fit.system, self._model)
         parts = [
             null_directions(system, predictors.named(with_controls=True)[name]) for name in names

@@ -7,12 +7,15 @@ import numpy as np
 
 from kssreg._base.options import CovType
 from kssreg._components.estimation import Estimation
+from kssreg._inference.covariance import LEAVE_OUT_TYPES
+from kssreg._inference.persistent_errors import persistence
+from kssreg._report.assumptions import cap_notes, persistence_warnings
 from kssreg._sample.drop_reasons import movers
 from kssreg._sample.sample import Sample
 
 _LONG_MATCHES = (
     "Some movers have several rows in a match. If errors are correlated within a match, "
-    "use leave_out='match'."
+    "use leave_out='match'; sensitivity() shows what that changes."
 )
 _SIMULATION_ERRORS_SHOWN = 3  # with two effects, their variances and their covariance
 
@@ -30,11 +33,14 @@ def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: CovType)
         notes.append(f"Rows dropped: {listed}.")
     notes += [*factored.notes, *factored.remarks]
     notes += [*estimation.degeneracy, *estimation.notes, *decomposition.notes()]
-    if _has_long_matches(sample):
+    if warnings := persistence_warnings(estimation):
+        notes += warnings
+    elif persistence(estimation) is not None or _has_long_matches(sample):
         notes.append(_LONG_MATCHES)
-    if sample.clusters is not None and cov_type != "KSS":
+    notes += cap_notes(estimation)
+    if sample.clusters is not None and cov_type not in LEAVE_OUT_TYPES:
         notes.append(
-            f"The {cov_type} standard errors ignore the clusters; cov_type='KSS' does not."
+            f"The {cov_type} standard errors ignore the clusters; 'KSS' and 'jackknife' do not."
         )
     if sample.weights is not None:
         notes.append("The fit and the moments are weighted.")

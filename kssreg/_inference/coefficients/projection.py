@@ -21,7 +21,6 @@ from kssreg._base.memory import require_dense
 from kssreg._components.decomposition import unidentified
 from kssreg._components.estimation import Estimation
 from kssreg._components.moments import Averager
-from kssreg._data.frame import Frame
 from kssreg._formula.coding import Coding
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.formula import specify
@@ -69,22 +68,6 @@ class ProjectionEstimate:
     table: pd.DataFrame  # for each coefficient: "coef", "se", and the "naive" standard error
     nobs: int  # the rows of the data that have all the observables
     notes: tuple[str, ...]  # on rows that are left out and errors that are NaN, for the user
-
-
-@dataclass(frozen=True, eq=False)
-class RowGroups:
-    """Groups of the data's rows that share both a row of the fit and their observables.
-
-    A fit on a source that is not in memory collapses several rows to one, within which the
-    observables may vary. Otherwise each group is one row. All arrays are (groups,).
-    """
-
-    frame: Frame  # each group's observables
-    row: Array  # its row of the fit
-    count: Array  # its number of rows of the data
-    weight: Array  # their total weight
-    concentration: Array  # the sum of their squared weights, over the square of the total
-    y: Array  # their mean outcome
 
 
 def project(

@@ -136,6 +136,8 @@ def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlop
             "The corrected correlation exceeds 1, and is shown as it is. The cause is noise, or "
             "errors that are correlated beyond the rows or clusters that are left out."
         )
+    if any(estimation.predictors.partialled_controls is not None for estimation in groups.values()):
+        notes.append("The standard errors take the partialled controls as known.")
     return CorrectedSlope(
         effects=table.assign(weight=weight),
         slope=slope.rename("slope"),
