@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from kssreg._api.results import KSSResults
     from kssreg._api.sensitivity import Sensitivity
     from kssreg._api.tables import ComponentTable
+    from kssreg._data.reader.data_files import DataFiles, read
     from kssreg._inference.components.estimate import Diagnostics
     from kssreg._inference.intervals.distributions import critical_value
     from kssreg._inference.restrictions.wald import RestrictionTest
@@ -42,6 +43,7 @@ __all__ = [
     "Autocovariances",
     "Comparison",
     "ComponentTable",
+    "DataFiles",
     "Diagnostics",
     "Difference",
     "EffectComparison",
@@ -66,6 +68,7 @@ __all__ = [
     "from_statsmodels",
     "leave_out_set",
     "plots",
+    "read",
     "simulate",
 ]
 
@@ -92,6 +95,8 @@ _MODULE_OF = {
     "Projection": "._api.projection",
     "KSSResults": "._api.results",
     "ComponentTable": "._api.tables",
+    "DataFiles": "._data.reader.data_files",
+    "read": "._data.reader.data_files",
     "leave_out_set": "._sample.drop_reasons",
     "Diagnostics": "._inference.components.estimate",
     "critical_value": "._inference.intervals.distributions",

@@ -1,131 +1,81 @@
-"""Which columns a run needs, and which of them are ids; from the file's header alone."""
+"""Which columns a run of the command needs; a misspelt one is refused before any row is read."""
 
 import argparse
-import ast
 import builtins
-import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from kssreg._base.checks import suggest
-from kssreg._data.column_names import is_named_as_id
-from kssreg._data.files.file import match_names
+from kssreg._data.reader.source import Source
 from kssreg._formula.expressions import Expression
 from kssreg._formula.hints import spelling_hint
-from kssreg._formula.syntax import has_dot, parse
-from kssreg._formula.tokens import QUOTED, split, tokens_of
+from kssreg._formula.syntax import parse
+from kssreg._formula.tokens import split, tokens_of
+from kssreg._formula.words import Words
 from kssreg.errors import KSSError
 
-SCOPE = {"np": np, "pd": pd}
-
-
-def _formulas(given: argparse.Namespace) -> list[str]:
-    smaller = [text for text in given.explained if "~" in text]
-    return [*given.restricted, *smaller, *(text for _, text in given.project)]
-
-
-def _groups(given: argparse.Namespace) -> list[str]:
-    """The columns that options name, whose values are labels."""
-    lists = [*given.between, *given.coworkers, given.by, given.keys]
-    lists += [[column for _, column in (*given.difference, *given.compare_effects)]]
-    lists += [[given.leave_out] * (given.leave_out not in ("observation", "match"))]
-    return [name for names in lists for name in names]
-
-
-def words_of(given: argparse.Namespace) -> frozenset[str]:
-    """All that could be the name of a column."""
-    words = {*_groups(given), *given.event_study, *filter(None, [given.weights])}
-    for text in [given.formula, given.subset or "", *_formulas(given)]:
-        words |= {quoted[1:-1] for quoted in re.findall(QUOTED, text)}
-        for name, call in re.findall(r"([^\W\d][\w.]*)(\s*[(=](?!=))?", re.sub(QUOTED, " ", text)):
-            parts = name.split(".")
-            words |= {".".join(parts[:end]) for end in range(1, len(parts) + (not call))}
-    return frozenset(words)
+SCOPE = {"np": np, "pd": pd}  # what a formula of the command can use, beside the columns
+# Python's names that an expression is likelier to mean as columns.
+_LIKELY_COLUMNS = {"id", "type", "min", "max"}
+_NOT_COLUMNS = {*TRANSFORMS, *SCOPE, *vars(builtins)} - _LIKELY_COLUMNS
 
 
 def has_several_outcomes(formula: str) -> bool:
-    parts = split(tokens_of(formula), "~")
-    return len(parts) > 1 and "+" in parts[0]
+    """Whether the formula is like "y + hours ~ ..."."""
+    sides = split(tokens_of(formula), "~")
+    return len(sides) > 1 and "+" in sides[0]
 
 
-@dataclass(frozen=True)
-class Needs:
-    places: dict[str, int]
-    ids: frozenset[str]
-
-    @classmethod
-    def of(cls, given: argparse.Namespace, header: list[str]) -> "Needs":
-        places = match_names(header, words_of(given))
-        if has_dot(given.formula):
-            places |= {
-                n.strip(): j for j, n in enumerate(header) if n.strip() and j not in places.values()
-            }
-        names = list(places)
-        parsed = [parse(given.formula, names, 2 if has_several_outcomes(given.formula) else 1)]
-        parsed += [parse(text, names, None) for text in _formulas(given)]
-        uses = [(given.weights, False, "--weights")] * bool(given.weights)
-        uses += [(name, True, "An option") for name in given.event_study]
-        uses += [
-            (name, True, "An option")
-            for name in _groups(given)
-            if ":" not in name or name in places
-        ]
-        uses += _uses(given.subset, names) if given.subset else []
-        for own in parsed:
-            for factor in dict.fromkeys(
-                [*own.outcomes, *(f for term in own.terms for f in term.factors)]
-            ):
-                uses += (
-                    [(factor, False, "The formula")]
-                    if factor in own.names
-                    else _uses(factor, names)
-                )
-        known = {*TRANSFORMS, *SCOPE, *vars(builtins)} - {
-            "id",
-            "type",
-            "min",
-            "max",
-        }
-        for name, _, where in uses:
-            is_other = name in known and where not in ("The formula", "An option", "--weights")
-            is_other |= name == given.leave_out == "worker" and where == "An option"
-            if name not in places and not is_other:
-                advice = spelling_hint(where) or suggest(
-                    name, [own.strip() for own in header if own.strip()]
-                )
-                raise KSSError(f"{given.file} has no column {name!r}. {advice}")
-        labels, numbers = (
-            {name for name, is_id, _ in uses if is_id == kind} for kind in (True, False)
-        )
-        ids = {name for name in labels if name not in numbers or is_named_as_id(name)}
-        used = {
-            name: place
-            for name, place in places.items()
-            if name in labels | numbers or _is_quoted(name, given)
-        }
-        return cls(used, frozenset(ids))
+def words_of(options: argparse.Namespace) -> frozenset[str]:
+    return words_in(options).exact
 
 
-def _is_quoted(name: str, given: argparse.Namespace) -> bool:
-    """As in Q('hourly wage')."""
-    return any(
-        f"{q}{name}{q}" in text for q in "'\"" for text in [given.formula, *_formulas(given)]
-    )
+def words_in(options: argparse.Namespace) -> Words:
+    """All that could be the name of a column, in the formula and in the options."""
+    expressions = [options.subset or "", *_further_formulas(options)]
+    names = [*_named_columns(options), options.leave_out]
+    return Words.of(options.formula, expressions, names, SCOPE)
 
 
-def _uses(text: str, names: list[str]) -> Iterator[tuple[str, bool, str]]:
-    """Each name in an expression, whether it is a category there, and the expression."""
-    expression = Expression.of(text, names)
-    tree, category = expression.tree, None
-    if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C" and tree.args:
-        first = tree.args[0]
-        category = ast.unparse(first)
-        if isinstance(first, ast.Call) and first.args and isinstance(first.args[0], ast.Constant):
-            yield (category := str(first.args[0].value)), True, text
-        category = expression.aliases.get(category, category)
-    for name in sorted(expression.names):
-        yield name, name == category, text
+def require_columns(options: argparse.Namespace, source: Source) -> None:
+    """Refuse a formula or an option that names a column which the source lacks."""
+    for name, expression in _required(options, source.names):
+        if name not in source.names:
+            advice = spelling_hint(expression) or suggest(name, source.names)
+            raise KSSError(f"{source.label} has no column {name!r}. {advice}")
+
+
+def _further_formulas(options: argparse.Namespace) -> list[str]:
+    smaller = [text for text in options.explained if "~" in text]
+    return [*options.restricted, *smaller, *(formula for _, formula in options.project)]
+
+
+def _named_columns(options: argparse.Namespace) -> list[str]:
+    """The columns that options name outright."""
+    lists = [*options.between, *options.coworkers, options.by, options.keys, options.event_study]
+    names = [name for names in lists for name in names]
+    names += [column for _, column in (*options.difference, *options.compare_effects)]
+    if options.leave_out not in ("observation", "match", "worker"):
+        names.append(options.leave_out)
+    return [*names, *filter(None, [options.weights, getattr(options, "freq_weights", None)])]
+
+
+def _required(options: argparse.Namespace, columns: list[str]) -> Iterator[tuple[str, str]]:
+    """Each name that must be a column, with the expression that it stands in, if any."""
+    # A name with a colon, such as firm:year, is an effect's.
+    yield from ((name, "") for name in _named_columns(options) if ":" not in name)
+    formulas = [parse(options.formula, columns, 2 if has_several_outcomes(options.formula) else 1)]
+    formulas += [parse(text, columns, None) for text in _further_formulas(options)]
+    expressions = [options.subset] if options.subset else []
+    for formula in formulas:
+        for factor in [*formula.outcomes, *(f for term in formula.terms for f in term.factors)]:
+            if factor in formula.names:
+                yield factor, ""
+            else:
+                expressions.append(factor)
+    for text in expressions:
+        names = Expression.of(text, columns).names - _NOT_COLUMNS
+        yield from ((name, text) for name in sorted(names))

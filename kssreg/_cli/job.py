@@ -1,43 +1,66 @@
-"""From a file to its fit and its output."""
+"""One run of the command: from a file to its fit and its output."""
 
 import argparse
 from collections.abc import Callable
-from contextlib import ExitStack
-from functools import cache
+from contextlib import nullcontext
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from kssreg._cli.columns import Needs, words_of
+from kssreg._base.caller import warn
+from kssreg._base.checks import first_few
+from kssreg._cli.columns import SCOPE, require_columns, words_in
 from kssreg._cli.folder import drafted
-from kssreg._data.files.file import Hints
-from kssreg._data.files.formats import open_file
-from kssreg._data.files.reading import Reading, explained
-from kssreg._data.sources.source import scratch
+from kssreg._data.reader.data_files import read, source_of
+from kssreg._data.reader.source import Source
+from kssreg._data.wording import as_command
+
+if TYPE_CHECKING:
+    from kssreg._data.frame import Frame
+
+_READ_OPTIONS = ("sep", "decimal", "encoding", "sheet", "header", "format", "stream")
+_MOST_FILES_NAMED = 40  # a file for each year is listed in full
 
 
-def run(given: argparse.Namespace, say: Callable[[str], None]) -> None:
-    hints = Hints(
-        words_of(given),
-        given.format,
-        given.encoding,
-        given.sep,
-        given.decimal,
-        given.header,
-        given.sheet,
-    )
-    with explained(given.file):
-        file = open_file(given.file, hints)
-    needs = Needs.of(given, file.names)
-    # Only now, as numba and statsmodels take a while to load.
-    from kssreg._cli.report import report
-    from kssreg._cli.subset import row_filter
+def run(options: argparse.Namespace, say: Callable[[str], None]) -> None:
+    """Do what the parsed command line asks. `say` tells the user of each step."""
+    with as_command():
+        files = read(options.file, **{name: getattr(options, name) for name in _READ_OPTIONS})
+        words = words_in(options)
+        source = source_of(files).seeking(words.exact, words.loose)
+        require_columns(options, source)
+        # Only now, as numba and statsmodels take a while to load.
+        from kssreg._cli.report import report
 
-    keep = row_filter(given.subset) if given.subset else None
-    reading = Reading(given.file, file, needs.places, needs.ids, given.decimal, keep)
-    with ExitStack() as stack:
-        draft = None if given.out is None else stack.enter_context(drafted(Path(given.out)))
-        say(f"Reading {', '.join(needs.places)} from {given.file}")
-        data = reading.read(given.stream, cache(lambda: stack.enter_context(scratch(given.spill))))
-        detected = reading.detected + ["streamed"] * isinstance(data, str)
-        say(f"Detected: {'; '.join(detected)}")
-        report(given, data, detected, draft, say)
-    say("Done" if draft is None else f"Written to {given.out}")
+        folder = nullcontext() if options.out is None else drafted(Path(options.out))
+        with folder as draft:
+            frame, detected = _read(source, words.columns_of(source), options, say)
+            report(options, frame, detected, draft, say)
+    say("Done" if options.out is None else f"Written to {options.out}")
+
+
+def _read(
+    source: Source, columns: list[str], options: argparse.Namespace, say: Callable[[str], None]
+) -> tuple["Frame", list[str]]:
+    """The rows that meet --subset, and phrases on how they were read."""
+    from kssreg._data.frame import Frame
+    from kssreg._formula.inputs import rows_meeting
+
+    say(f"Reading {', '.join(columns)} from {options.file}")
+    whole = Frame.of_source(source, columns, options.spill)
+    # Files may be named after firms, so their names stay out of `detected`, which --out holds.
+    for verb, names in (("Read", whole.log.files_read), ("Not read", whole.log.files_left_out)):
+        if names:
+            say(f"{verb}: {first_few(names, _MOST_FILES_NAMED)}")
+    warn(*whole.log.warnings)
+    frame = rows_meeting(whole, options.subset, SCOPE) if options.subset else whole
+    counts = {
+        "rows": len(frame),
+        **whole.log.skipped,
+        "rows outside --subset": len(whole) - len(frame),
+    }
+    detected = list(dict.fromkeys(whole.log.detected))
+    detected += [f"{count:,} {what}" for what, count in counts.items() if count]
+    if frame.spill is not None:
+        detected.append("streamed")
+    say(f"Detected: {'; '.join(detected)}")
+    return frame, detected

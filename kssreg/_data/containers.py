@@ -9,6 +9,7 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
@@ -62,6 +63,15 @@ def _from_ordered_dictionary(column: Any) -> pd.Series:
     return column.unify_dictionaries().to_pandas()
 
 
+def from_arrow(values: pa.Array | pa.ChunkedArray) -> pd.Series:
+    """An Arrow column as pandas holds it, but with integers exact beside missing values."""
+    if pa.types.is_integer(values.type) and values.null_count:
+        is_missing = values.is_null().to_numpy(zero_copy_only=False)
+        integers = np.array(values.fill_null(0).to_numpy(), copy=True)
+        return pd.Series(pd.arrays.IntegerArray(integers, is_missing), copy=False)
+    return values.to_pandas()
+
+
 def from_native(frame: Any, name: str) -> pd.Series:
     """The column `name` of a frame that is not pandas', such as a Polars frame or an Arrow table.
 
@@ -74,7 +84,14 @@ def from_native(frame: Any, name: str) -> pd.Series:
         return _from_ordered_dictionary(native)
     if series.dtype == nw.Enum:
         codes = native.to_physical().cast(int).fill_null(-1).to_numpy()
-        return pd.Series(pd.Categorical.from_codes(codes, native.dtype.categories.to_list()))
+        categories = native.dtype.categories.to_list()
+        return pd.Series(pd.Categorical.from_codes(codes, categories, ordered=True))
+    if str(getattr(native, "dtype", "")) in ("Int128", "UInt128"):  # which NumPy and Arrow lack
+        digits = native.cast(str).to_arrow()
+        try:
+            return from_arrow(digits.cast(pa.int64()))
+        except pa.ArrowInvalid:
+            return pd.Series(native.to_list(), dtype=object)
     if series.dtype == nw.Categorical and hasattr(native, "type"):  # Arrow, not Polars
         return plain(native.to_pandas(types_mapper=pd.ArrowDtype))
     if series.dtype == nw.Categorical:

@@ -1,27 +1,33 @@
 """The user's data frame, of any library, read one column at a time and never changed.
 
-`Frame` is how formulas, weights and clusters reach the data, whether it came from pandas, Polars
-or PyArrow. Selecting rows only records their positions; a column is converted and cut when it is
-asked for. A *source* is data outside memory, such as a file, of which only some columns were read.
+`Frame` is how formulas, weights and clusters reach the data, whether it came from pandas, Polars,
+PyArrow or a *source*: data outside memory, such as a file, of which only some columns were read.
+Selecting rows only records their positions; a column is converted and cut when it is asked for.
 """
 
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api import types
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import cached
 from kssreg._base.checks import first_few, suggest
 from kssreg._base.spill import Spill
-from kssreg._data.containers import from_native, plain
-from kssreg._data.sources.opening import as_source
+from kssreg._data.containers import from_arrow, from_native, plain
+from kssreg._data.reader.numerals import to_numbers
+from kssreg._data.reader.reading import Reading
+from kssreg._data.reader.settling import Traits
+from kssreg._data.reader.source import Log, Source
 from kssreg.errors import KSSError
 
 # From pandas 3, a shallow copy is safe from the user's later changes to the original.
@@ -34,16 +40,17 @@ class Frame:
 
     Attributes
     ----------
-    native : DataFrame or Table
-        A snapshot of the data as it was given, in its own library.
+    native : DataFrame, Table or None
+        A snapshot of the data as it was given, in its own library; None for a source.
     whole_index : Index
-        The row labels of all of `native`; a range if its library has no index.
+        The labels of all rows. They are positions, from 0, if the data has no index.
     names : list
-        The names of the columns, of any named levels of the index, and of what `fetch` can read.
+        The names of all columns, read or not, and of any named levels of the index.
     rows : ndarray of int, (len(self),), or None
-        The positions in `native` of the selected rows. None selects all.
-    fetch : callable or None
-        Reads a source's column that is not in `native`, by name, on all of `native`'s rows.
+        The positions among all rows of the selected ones. None selects all.
+    reading : Reading or None
+        A source's columns, and the means to fetch others. In a loaded result it has only those
+        means, and `native` has the rows that were saved.
     """
 
     native: Any
@@ -51,30 +58,21 @@ class Frame:
     names: list[Any]
     rows: Array | None = None
     fetch: Callable[[str], pd.Series] | None = None
-    source: Any = None
-    spill: Spill | None = None
+    reading: Reading | None = None
 
     @classmethod
-    def of_source(cls, source: Any, columns: list[str], spill_folder: Any = None) -> "Frame":
-        """All rows of a source, of which `columns` are read now and others when asked for."""
-        frame = cls.of(source.read(columns))
-        return replace(frame, names=source.names, fetch=partial(_fetch, source), source=source)
-
-    def source_state(self) -> dict[str, Any] | None:
-        """Plain values from which `reconnected` reads further columns; None unless from a path."""
-        if self.source is None or self.source.path is None:
-            return None
-        return {"path": self.source.path, "names": self.names}
-
-    def reconnected(self, state: dict[str, Any]) -> "Frame":
-        """These saved rows, able to fetch again. Their labels are their positions in the source."""
-        source = as_source(state["path"])
-        fetch = partial(_fetch, source, rows=self.whole_index.to_numpy())
-        return replace(self, names=state["names"], fetch=fetch, source=source)
+    def of_source(
+        cls, source: Source, columns: list[str], spill_folder: str | os.PathLike[str] | None = None
+    ) -> "Frame":
+        """All rows of a source, of which `columns` are read now, and others when asked for."""
+        reading = Reading.of(source, columns, spill_folder)
+        return cls(None, pd.RangeIndex(reading.rows), reading.names, reading=reading)
 
     @classmethod
     def of(cls, data: Any) -> "Frame":
         """All rows of a data frame, an Arrow table, a mapping of columns or a structured array."""
+        if isinstance(data, Frame):
+            return data
         if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
             data = pd.DataFrame(data)
         if isinstance(data, pd.DataFrame):
@@ -92,10 +90,36 @@ class Frame:
         native = data.clone() if hasattr(data, "clone") else data
         return cls(native, pd.RangeIndex(len(frame)), list(frame.columns))
 
+    def source_state(self) -> dict[str, Any] | None:
+        """Plain values for `reconnected`; None unless the rows came from a source."""
+        return None if self.reading is None else self.reading.state()
+
+    def reconnected(self, state: dict[str, Any]) -> "Frame":
+        """These saved rows, able to fetch again. Their labels are their positions in the source."""
+        reading = Reading.restored(state)
+        return replace(self, names=reading.names, reading=reading)
+
+    @property
+    def source(self) -> Source | None:
+        """The source of the rows; None if they were in memory, or from a query and then saved."""
+        return None if self.reading is None else self.reading.source
+
+    @property
+    def spill(self) -> Spill | None:
+        """Where the columns wait, if they are on disk."""
+        return None if self.reading is None else self.reading.spill
+
+    @property
+    def log(self) -> Log:
+        """What the user is to be told of how the source was read."""
+        return Log() if self.reading is None else self.reading.log
+
     @property
     def in_memory(self) -> list[Any]:
-        """The names of the columns that are in memory."""
-        return self.names if self.fetch is None else list(self.native.columns)
+        """The names of the columns that are at hand: of a source, the columns in use."""
+        if self.reading is not None and self.native is None:
+            return self.reading.in_use
+        return self.names if self.fetch is self.reading is None else list(self.native.columns)
 
     def __len__(self) -> int:
         return len(self.whole_index if self.rows is None else self.rows)
@@ -132,6 +156,9 @@ class Frame:
         """A column on the selected rows, indexed from 0."""
         if name not in self.names:
             raise KSSError(f"The data has no column {name!r}. {self.advice(name)}")
+        if self.reading is not None and (self.native is None or name not in self.native.columns):
+            positions = self.rows if self.native is None else self.index.to_numpy()
+            return plain(self.reading.series(name, positions).rename(name))
         if not isinstance(self.native, pd.DataFrame):
             values = from_native(self.native, name)
         elif name in self.native.columns:
@@ -144,6 +171,25 @@ class Frame:
             values = self.whole_index.get_level_values(name).to_series()
         array = values.array if self.rows is None else values.array.take(self.rows)
         return plain(pd.Series(array, name=name, copy=False))
+
+    def verbatim(self, name: Any) -> pd.Series:
+        """`column`, but with the padding that its text has in a file, so as to merge back."""
+        if self.reading is None or self.native is not None or name not in self.names:
+            return self.column(name)
+        return plain(self.reading.series(name, self.rows, verbatim=True).rename(name))
+
+    def traits(self, name: Any) -> Traits:
+        """What a source showed of a column, and its values do not."""
+        is_read = self.reading is not None and name in self.names
+        return self.reading.traits_of(name) if self.reading is not None and is_read else Traits()
+
+    def numbers(self, name: Any) -> pd.Series:
+        """`column` for calculating with: text such as 007 in a file without types is a number."""
+        column, traits = self.column(name), self.traits(name)
+        if not traits.is_numerals:
+            return column
+        text = pa.chunked_array(pa.array(column, pa.large_string(), from_pandas=True))
+        return from_arrow(to_numbers(name, text.combine_chunks(), traits.mark)).rename(name)
 
     def advice(self, name: Any) -> str:
         """A sentence to end the error about a column `name` that the data lacks."""
@@ -169,7 +215,8 @@ class Frame:
         """
         if isinstance(values, str):
             return self.column(values)
-        has_labels = isinstance(values, pd.Series) and isinstance(self.native, pd.DataFrame)
+        is_labelled = isinstance(values, pd.Series)
+        has_labels = is_labelled and isinstance(self.native, pd.DataFrame)
         if has_labels and not any(
             values.index.equals(index) for index in (self.whole_index, self.index)
         ):
@@ -185,7 +232,9 @@ class Frame:
                 raise KSSError(f"{role} must be a column name or have one value per row.")
             values = pd.Series(np.asarray(values))
         array = values.array
-        if self.rows is not None and len(array) == len(self.whole_index):
+        # Where rows are repeated, the selection can be as long as the whole.
+        is_selected = is_labelled and len(array) == len(self) and values.index.equals(self.index)
+        if self.rows is not None and len(array) == len(self.whole_index) and not is_selected:
             array = array.take(self.rows)
         if len(array) != len(self):
             raise KSSError(
@@ -195,16 +244,18 @@ class Frame:
         return plain(pd.Series(array, name=values.name or role))
 
 
-def _fetch(source: Any, name: str, rows: Any = slice(None)) -> pd.Series:
-    return source.read([name])[name].iloc[rows]
-
-
 def as_numbers(values: pd.Series) -> Array | None:
     """A column as floats, with NaN for missing, or None if it does not hold numbers."""
     values = plain(values)
     if values.dtype == object:
-        kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-        if types.infer_dtype(values) not in kinds:
+        kind = types.infer_dtype(values)
+        if kind.startswith("mixed"):  # such as decimals among which a 0 was filled in
+            holds_numbers = all(
+                issubclass(t, Real | Decimal) for t in {*map(type, values.dropna())}
+            )
+        else:
+            holds_numbers = kind in ("integer", "floating", "decimal", "boolean", "empty")
+        if not holds_numbers:
             return None
         return values.where(values.notna(), np.nan).to_numpy().astype(float)
     if values.dtype.kind in "biuf" or (types.is_numeric_dtype(values) and values.dtype.kind != "c"):
@@ -216,7 +267,8 @@ def as_numbers(values: pd.Series) -> Array | None:
 
 def read_weights(frame: Frame, argument: Any) -> Array:
     """The argument weights= as floats, (len(frame),), with NaN for missing ones."""
-    column = frame.aligned(argument, "weights")
+    is_name = isinstance(argument, str)
+    column = frame.numbers(argument) if is_name else frame.aligned(argument, "weights")
     weights = as_numbers(column)
     if weights is None:
         raise KSSError(f"The weights {column.name!r} are not numeric. Convert them to numbers.")

@@ -9,13 +9,20 @@ import string
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from pandas.api import types
 
 from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
 from kssreg._data.column_names import is_named_as_id
+from kssreg._data.wording import worded
 from kssreg.errors import KSSError
 
+# A whole number as a spreadsheet or Stata shortens it, such as 1.23457E+11.
+ROUNDED_ID = r"^\d[.,]\d+[eE]\+?(0?[5-9]|[1-9]\d)$"
+# What programs write for a missing id.
+_MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL", "null", "None")
 # Text that says nothing of whether its column holds numbers, in lower case.
 _MISSING_TEXT = {"", ".", "na", "n/a", "nan", "null", "none", "-", "#n/a", "?"}
 # Control characters, the zero-width space and the byte-order mark.
@@ -58,38 +65,84 @@ def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
         examples = repr(numbers[0])
     else:
         examples = f"{numbers[0]!r} and {unparsed[0]!r}"
+    way_out = worded(
+        python="convert it: pd.read_csv takes decimal=',', thousands= and na_values=['.'], or use "
+        "pd.to_numeric",
+        command=f"correct it in the file, or write pd.to_numeric({name}, errors='coerce'), which "
+        "takes all other text as missing",
+    )
     raise KSSError(
         f"Column {name!r} is text that looks like numbers, such as {examples}. If it is a number, "
-        "convert it: pd.read_csv takes decimal=',', thousands= and na_values=['.'], or use "
-        f"pd.to_numeric. If it is a category, write C({name})."
+        f"{way_out}. If it is a category, write C({name})."
     )
 
 
-def warn_of_unsafe_ids(name: str, levels: pd.Index) -> None:
-    """Warn of ids that may split one worker or firm in two, or merge several into one."""
+def warn_of_unsafe_ids(name: str, levels: pd.Index, source_warning: str | None = None) -> None:
+    """Warn of ids that may split one worker or firm in two, or merge several into one.
+
+    `source_warning` is what the reader found in a file, and the levels no longer show.
+    """
     if code := _missing_code(name, levels):
+        way_out = worded(
+            python=f"set it to None, or leave its rows out with subset={f'{name} != {code}'!r}",
+            command=f'leave its rows out with --subset "{name} != {code}"',
+        )
         warn(
             f"Column {name!r} has the value {code}, which looks like a code for missing, and "
-            "counts as one level like any other. If it is missing, use "
-            f"data.replace({{{name!r}: {{{code}: None}}}})."
+            f"counts as one level like any other. If it is missing, {way_out}."
         )
+    rounding = source_warning
     if levels.dtype.kind == "f" and len(levels):
-        limit = 2.0 ** (np.finfo(levels.dtype).nmant + 1)
-        if np.abs(levels.to_numpy()).max() >= limit:
-            warn(
-                f"Column {name!r} holds ids as {levels.dtype}, which is not exact from "
-                f"{limit:,.0f} up, so different ids may have merged. Read it as text or as Int64."
-            )
+        largest = np.abs(levels.to_numpy()).max()
+        rounding = inexact_ids_warning(name, levels.dtype, largest) or rounding
     elif types.infer_dtype(levels) in _TEXT_KINDS:
-        normalized = _normalized(levels.astype(str))
-        if not normalized.is_unique:
-            first, second = levels[normalized == normalized[normalized.duplicated()][0]][:2]
-            warn(
-                f"Column {name!r} has ids that differ only in case, spaces, type or encoding, such "
-                f"as {first!a} and {second!a}, and they count as different. If they are the same, "
-                "clean the column with .astype(str).str.normalize('NFKC').str.strip().str.lower(), "
-                "and remove any invisible character that is shown here as an escape."
-            )
+        text = pa.chunked_array(pa.array(levels.astype(str), pa.large_string())).combine_chunks()
+        with_plus = text.filter(pc.match_substring(text, "+"))
+        if rounded := with_plus.filter(pc.match_substring_regex(with_plus, ROUNDED_ID)):
+            rounding = rounded_ids_warning(name, rounded[0].as_py())
+        _warn_of_lookalikes(name, levels, text)
+    if rounding:
+        warn(rounding)
+
+
+def inexact_ids_warning(name: str, dtype: np.dtype, largest: float) -> str | None:
+    """The warning on ids that were stored as floats, if the `largest` is too large for those."""
+    limit = 2.0 ** (np.finfo(dtype).nmant + 1)
+    if largest < limit:
+        return None
+    return (
+        f"Column {name!r} holds ids as {dtype}, which is not exact from {limit:,.0f} up, so "
+        "different ids may have merged. Store them as text or as 64-bit integers from the start."
+    )
+
+
+def rounded_ids_warning(name: str, example: str) -> str:
+    """The warning on ids that are written like the `example` 1.23457E+11."""
+    return (
+        f"Column {name!r} has ids such as {example!r}, which a spreadsheet may have rounded, so "
+        "different ids may have merged. Export them as text."
+    )
+
+
+def _warn_of_lookalikes(name: str, levels: pd.Index, text: pa.Array) -> None:
+    """Warn of levels, given as `text` too, that a reader would take for the same."""
+    normalized = _normalized(text)
+    if normalized.equals(text) and types.infer_dtype(levels) == "string":
+        return
+    is_repeat = pd.Series(pc.dictionary_encode(normalized).indices).duplicated().to_numpy()
+    if is_repeat.any():
+        repeated = normalized[int(is_repeat.argmax())]
+        first, second = levels[pc.equal(normalized, repeated).to_numpy(zero_copy_only=False)][:2]
+        cleaning = ".str.normalize('NFKC').str.strip().str.lower()"
+        way_out = worded(
+            python=f"clean the column with .astype(str){cleaning}",
+            command=f"clean them in the file or write C({name}{cleaning})",
+        )
+        warn(
+            f"Column {name!r} has ids that differ only in case, spaces, type or encoding, such as "
+            f"{first!a} and {second!a}, and they count as different. If they are the same, "
+            f"{way_out}, and remove any invisible character that is shown here as an escape."
+        )
 
 
 def _missing_code(name: str, levels: pd.Index) -> str | None:
@@ -109,22 +162,26 @@ def _missing_code(name: str, levels: pd.Index) -> str | None:
     kind = types.infer_dtype(levels)
     if kind not in _TEXT_KINDS:
         return None
-    codes = ["."]
-    if has_many_levels:
-        codes += ["NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "NULL"]
-    codes += [f".{letter}" for letter in string.ascii_letters + "_"]
+    codes = [".", "\\N", *(f".{letter}" for letter in string.ascii_letters + "_")]
     if kind != "string":  # a single letter is a code only among numbers
         codes += list(string.ascii_letters)
-    suspects = levels[levels.isin(codes)]
+    suspects = levels[levels.isin([*codes, *_MISSING_WORDS])]
+    # Among a few names, NA may be a place. Among numbers it never is.
+    if len(suspects) and not has_many_levels:
+        others = pd.Series(levels.difference(suspects, sort=False).astype(str))
+        if others.empty or pd.to_numeric(others, errors="coerce").isna().any():
+            suspects = suspects[suspects.isin(codes)]
     return repr(suspects[0]) if len(suspects) else None
 
 
-def _normalized(ids: pd.Index) -> pd.Index:
+def _normalized(ids: pa.Array) -> pa.Array:
     """Text ids without what a reader overlooks: outer spaces, case, and how accents are encoded."""
-    text = pd.Series(ids, copy=True)
-    unusual = text.str.contains("[^ -~]")  # printable ASCII need not pay for normalising
-    text[unusual] = text[unusual].str.normalize("NFKC").str.replace(_INVISIBLE, "", regex=True)
-    return pd.Index(text.str.strip().str.lower())
+    is_unusual = pc.invert(pc.ascii_is_printable(ids))  # the others need not pay for normalising
+    if is_unusual.true_count:
+        unusual = pd.Series(ids.filter(is_unusual).to_pylist(), dtype=object)
+        cleaned = unusual.str.normalize("NFKC").str.replace(_INVISIBLE, "", regex=True)
+        ids = pc.replace_with_mask(ids, is_unusual, pa.array(cleaned, ids.type))
+    return pc.utf8_lower(pc.utf8_trim_whitespace(ids))
 
 
 def warn_of_id_as_number(name: str, values: Array) -> None:

@@ -29,6 +29,7 @@ from kssreg._data.levels import drop_unused, encode
 from kssreg._formula import transforms
 from kssreg._formula.expressions import Expression
 from kssreg._formula.hints import spelling_hint
+from kssreg._formula.operands import operand, uses_of
 from kssreg._formula.transforms import CategoricalCall
 from kssreg._formula.variables import Categorical, Numeric, Variable
 from kssreg.errors import KSSError
@@ -36,18 +37,22 @@ from kssreg.errors import KSSError
 # How an expression sees integer columns: as floats, as exact 64-bit integers, or as they are
 # stored, in which case no column is converted or copied.
 _Integers = Literal["float", "exact", "stored"]
+_ARRAYS = (list, np.ndarray, pd.Series, pd.DataFrame)
 
 
 class _Columns(Mapping[str, Any]):
     """The data's columns as an expression sees them: on NumPy types too wide to overflow.
 
-    `aliases` gives the column for each name that stands in for one that Python cannot spell.
+    An *alias* stands in for a column's name that Python cannot spell.
     """
 
-    def __init__(self, frame: Frame, integers: _Integers, aliases: Mapping[str, str]) -> None:
+    def __init__(
+        self, frame: Frame, integers: _Integers, expression: Expression, scope: Mapping[str, Any]
+    ) -> None:
         self._frame = frame
         self._integers = integers
-        self._aliases = aliases
+        self._aliases = expression.aliases
+        self._uses = uses_of(expression, frame, scope)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._frame.names)
@@ -62,17 +67,10 @@ class _Columns(Mapping[str, Any]):
         name = self._aliases.get(name, name)
         if name not in self._frame:
             raise KeyError(name)
-        column = self._frame.indexed(name)
         if self._integers == "stored":
-            return column
-        column = column.copy()  # the user's functions may work in place
-        numbers = as_numbers(column)
-        is_complete = not column.hasnans
-        if is_complete and types.is_bool_dtype(column):
-            return column.astype(bool)
-        if is_complete and self._integers == "exact" and column.dtype.kind in "iu":
-            return column.astype("uint64" if str(column.dtype).lower() == "uint64" else "int64")
-        return column if numbers is None else pd.Series(numbers, column.index, name=name)
+            return self._frame.indexed(name)
+        column = operand(self._frame, name, self._uses.get(name, set()), self._integers == "exact")
+        return pd.Series(column.array, self._frame.index, name=name, copy=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +83,7 @@ class Evaluator:
         The data, on the rows to evaluate.
     scope : mapping
         The user's variables and functions that the formula names.
-    checked : bool
+    check_input : bool
         Whether to check for misread columns, which is needless on rows that were seen before.
     evaluated : mapping
         The variables of factors that were already evaluated on these rows, and are reused.
@@ -169,7 +167,7 @@ class Evaluator:
         call = values if isinstance(values, CategoricalCall) else CategoricalCall(values)
         codes, levels = encode(self._series(name, call.data))
         if self.check_input:
-            warn_of_unsafe_ids(name, levels)
+            warn_of_unsafe_ids(name, levels, self.frame.traits(name).id_warning)
         if call.levels is not None:
             listed = pd.Index(list(call.levels))
             new_code = listed.get_indexer(levels)
@@ -185,11 +183,11 @@ class Evaluator:
         """The values of a bare name: a column, or else an array of the user's."""
         if name not in self.frame and np.ndim(value := self.scope.get(name, 0)) > 0:
             return value if np.ndim(value) == 2 else self.frame.aligned(value, name).array
-        return self.frame.column(name).array
+        return self.frame.numbers(name).array
 
     def _run(self, expression: Expression, state: dict[str, Any], integers: _Integers) -> Any:
         """Whatever the expression returns when Python evaluates it on the columns."""
-        columns: Any = _Columns(self.frame, integers, expression.aliases)
+        columns: Any = _Columns(self.frame, integers, expression, self.scope)
         namespace = transforms.functions(self.scope, self.frame, self.id_columns, state)
         # No variable of the user's hides these three, and no column hides a function.
         namespace |= {
@@ -213,7 +211,7 @@ class Evaluator:
                 f"scope. {spelling_hint(text) or self.frame.advice(name)}"
             )
         for name in sorted(name for name in expression.names if name in self.frame):
-            if as_numbers(self.frame.column(name)) is None:
+            if as_numbers(self.frame.numbers(name)) is None:
                 refuse_numbers_as_text(name, encode(self.frame.column(name))[1])
         return KSSError(
             f"{text} cannot be evaluated ({type(error).__name__}: {error}). "
@@ -240,6 +238,14 @@ class Evaluator:
                     "by label or by position. Compute it as a column first."
                 )
             return value
+        if not isinstance(value, pd.Series) and len(value) == len(index):
+            arrays = [
+                v for name, v in self.scope.items() if name in text and isinstance(v, _ARRAYS)
+            ]
+            if all(len(array) != len(value) for array in arrays):
+                # It was computed from columns, so it is on the selected rows, though with
+                # repeated rows those can be as many as all.
+                value = pd.Series(np.asarray(value), index, copy=False)
         return self.frame.aligned(value, text)
 
     def _variable(

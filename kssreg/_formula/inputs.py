@@ -1,13 +1,25 @@
-"""From whatever the caller passed as data to the `Frame` that a model is fitted on."""
+"""From whatever the caller passed as data to the `Frame` that a model is fitted on.
+
+A *source* is a table that is not in memory, such as a file. Only its *columns in use* are read:
+those that the formula, the subset and the other arguments name.
+"""
 
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from kssreg._base.caller import warn
 from kssreg._data.frame import Frame
-from kssreg._data.sources.opening import as_source
-from kssreg._formula.syntax import has_dot
+from kssreg._data.reader.opening import as_source
+from kssreg._data.wording import worded
+from kssreg._formula.evaluator import Evaluator
+from kssreg._formula.scope import caller_scope
+from kssreg._formula.variables import Categorical
+from kssreg._formula.words import Words
+from kssreg.errors import KSSError
 
 
 def frame_for(
@@ -19,19 +31,42 @@ def frame_for(
     spill: str | os.PathLike[str] | None = None,
     eval_env: Any = 0,
 ) -> Frame:
-    """The rows of `data` that `subset` selects, with the columns that a model needs at hand."""
+    """The rows of `data` that `subset` selects, with the columns that a model needs at hand.
+
+    Those of the `arguments`, such as the weights, that are text may name columns. `spill` is the
+    folder in which a large source's columns wait. `eval_env` is as in `from_formula`.
+    """
     if isinstance(data, Frame):
         frame = data
     elif (source := as_source(data)) is None:
         frame = Frame.of(data)
     else:
-        named = [argument for argument in arguments if isinstance(argument, str)]
-        columns = [
-            name
-            for name in source.names
-            if has_dot(formula)
-            or name in named
-            or re.search(rf"(?<!\w){re.escape(name)}(?!\w)", str(formula))
-        ]
-        frame = Frame.of_source(source, columns or source.names[:1], spill)
-    return frame if subset is None else frame.subset(subset)
+        names = [argument for argument in arguments if isinstance(argument, str)]
+        words = Words.of(formula, [subset] if isinstance(subset, str) else [], names, eval_env)
+        source = source.seeking(words.exact, words.loose)
+        frame = Frame.of_source(source, words.columns_of(source), spill)
+        warn(*frame.log.warnings)
+    if subset is None:
+        return frame
+    is_label = isinstance(subset, str) and frame.index.dtype.kind == "O" and subset in frame.index
+    if isinstance(subset, str) and not is_label:
+        return rows_meeting(frame, subset, {"np": np, "pd": pd, **caller_scope(subset, eval_env)})
+    return frame.subset(subset)
+
+
+def rows_meeting(frame: Frame, test: str, scope: Mapping[str, Any]) -> Frame:
+    """The rows in which an expression such as "age >= 25" is true."""
+    option = worded(python=f"subset={test!r}", command=f"--subset {test!r}")
+    variable = Evaluator(frame, scope, check_input=False).factor(test, is_name=test in frame)
+    if isinstance(variable, Categorical):
+        outcomes = pd.Series(variable.levels)
+        # The appended entry is what the code of a missing value, -1, looks up.
+        is_met = np.append((outcomes == 1).to_numpy(bool), False)[variable.codes]
+    else:
+        outcomes = pd.Series(variable.values[:, 0]).dropna()
+        is_met = variable.values[:, 0] == 1
+    if not outcomes.isin([0, 1]).all():
+        raise KSSError(f'{option} must be true or false, as in "(age >= 25) & (female == 1)".')
+    if not is_met.any():
+        raise KSSError(f"The data has no rows that meet {option}. Check it.")
+    return frame.take(np.flatnonzero(is_met))

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from kssreg import simulate
-from kssreg._data.files import delimited, reading
+from kssreg._data.reader import reading
+from kssreg._data.reader.formats import delimited
 
 from ..designs import fit
 
@@ -54,7 +55,7 @@ def test_each_format(rows, ending, run, tmp_path):
         + b"7,1" * (ending == "csv")
     )
     found = run(path, FORMULA, "--quiet")
-    assert ending == "xpt" or (found.code, found.err.count("\n")) == (3, 1), found.err
+    assert (found.code, found.err.count("\n")) == (3, 1), found.err
 
 
 @pytest.mark.parametrize("ending", ["csv", "parquet", "dta", "xpt", "sav"])
@@ -114,8 +115,8 @@ def test_a_workbook_with_a_title_and_merged_cells(rows, run, tmp_path):
 @pytest.mark.parametrize("stream", ["no", "yes"])
 def test_what_shows_only_late_in_a_file(rows, stream, run, tmp_path, monkeypatch):
     """An id with a leading zero, another encoding, and a first decimal."""
-    monkeypatch.setattr(delimited, "_HEAD", 600)
-    monkeypatch.setattr(delimited, "_BLOCK", 900)
+    monkeypatch.setattr(delimited, "HEAD_BYTES", 600)
+    monkeypatch.setattr(delimited, "BLOCK_BYTES", 900)
     late = rows.index > 250
     firm = (
         rows.firm.str[1:]
@@ -139,11 +140,9 @@ def test_large_files_are_streamed(rows, ending, run, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "MANY_ROWS", 100)
     WRITERS[ending](rows, path := tmp_path / f"panel.{ending}")
     found = run(path, FORMULA)
-    assert_answer(found, rows, controls="partial")
-    assert "block of workers" in found.out
-    assert_answer(
-        run(path, FORMULA, "--subset", "worker > 9"), rows[rows.worker > 9], controls="partial"
-    )
+    assert_answer(found, rows)
+    assert "streamed" in found.results["detected"]
+    assert_answer(run(path, FORMULA, "--subset", "worker > 9"), rows[rows.worker > 9])
 
 
 @pytest.mark.parametrize(
@@ -157,7 +156,10 @@ def test_large_files_are_streamed(rows, ending, run, tmp_path, monkeypatch):
         ("y,firm\n1.5,2\n1,5,2\n2,2\n", "A row has 3 fields"),
         ('y,firm\n"1,234",2\n', "--decimal"),
         ("y;firm\n1.234;2\n", "--decimal"),
-        ("y,firm\n1.5,2\n2.5,2\nabout 3,2\n", "'about 3' among its numbers"),
+        (
+            "y,firm\n1.5,2\n2.5,2\n3,2\n4,2\nabout 3,2\n",
+            "looks like numbers, such as '1.5' and 'about 3'",
+        ),
         ("y;firm\n1,5;2\n2,5;2\n3.5;2\n", "numbers alike"),
     ],
 )

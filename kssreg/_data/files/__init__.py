@@ -1,1 +1,0 @@
-"""Read data files as people save them."""

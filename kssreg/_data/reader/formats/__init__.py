@@ -1,0 +1,1 @@
+"""One class for each format of a single file. `detection.py` chooses among them."""

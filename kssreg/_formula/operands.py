@@ -1,0 +1,166 @@
+"""What an expression does with each column, so that it sees the values that the data has.
+
+Columns enter an expression as floats, which cannot overflow. That would make `worker % 2` wrong
+for ids above 2^53. And Python finds the text "11" unequal to the number 11 without complaint, so
+`sector != 11` would hold in every row of a column of text. The *use* of a column prevents both:
+
+- "text": it is compared with text, or text methods are called on it;
+- "number": it is compared with a number, or divided with % or //;
+- "exact": it is compared with something else, so its integers must not be rounded;
+- "id": it defines groups, as in lag(x, by=worker), and is not converted at all.
+"""
+
+import ast
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api import types
+
+from kssreg._data.containers import from_arrow
+from kssreg._data.frame import Frame, as_numbers
+from kssreg._data.reader import numerals
+from kssreg._formula.expressions import Expression
+from kssreg.errors import KSSError
+
+Use = Literal["text", "number", "exact", "id"]
+
+_ON_WHOLE_NUMBERS = (ast.Mod, ast.FloorDiv, ast.BitAnd, ast.RShift)
+_COMPARING_METHODS = ("isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "map")
+_COMPARING_FUNCTIONS = ("np.isin", "np.mod", "np.remainder", "np.equal", "np.not_equal")
+
+
+def uses_of(expression: Expression, frame: Frame, scope: Mapping[str, Any]) -> dict[str, set[Use]]:
+    """The uses of each column of `frame` that has one of the four."""
+
+    def column_of(node: ast.AST) -> str | None:
+        if isinstance(node, ast.Name) and node.id not in expression.functions:
+            name = expression.aliases.get(node.id, node.id)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) == "Q" and node.args:
+            name = getattr(node.args[0], "value", "")
+        else:
+            return None
+        return name if name in frame else None
+
+    def use_beside(partner: ast.AST) -> Use:
+        """The use of a column that is compared with `partner`."""
+        if isinstance(partner, ast.Name):
+            return "exact" if column_of(partner) else _kind_of(scope.get(partner.id))
+        try:
+            return _kind_of(ast.literal_eval(partner))
+        except (ValueError, TypeError):  # it is no constant
+            return "exact"
+
+    def operands(node: ast.AST) -> Iterator[tuple[ast.AST, Use]]:
+        """The parts of `node` that it puts to a use."""
+        if isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            for left, operator, right in zip(sides, node.ops, sides[1:], strict=False):
+                names = [column_of(left), column_of(right)]
+                are_ids = all(names) and isinstance(operator, ast.Eq | ast.NotEq)
+                if are_ids and any(_is_text(frame.column(name)) for name in names):
+                    yield from ((left, "text"), (right, "text"))
+                else:
+                    yield from ((left, use_beside(right)), (right, use_beside(left)))
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, _ON_WHOLE_NUMBERS):
+            yield from ((node.left, use_beside(node.right)), (node.right, "exact"))
+        elif isinstance(node, ast.Attribute) and node.attr in ("str", "astype"):
+            yield node.value, "text" if node.attr == "str" else "exact"
+        elif isinstance(node, ast.Call):
+            yield from ((keyword.value, "id") for keyword in node.keywords if keyword.arg == "by")
+            if ast.unparse(node.func) in _COMPARING_FUNCTIONS and len(node.args) > 1:
+                yield node.args[0], use_beside(node.args[1])
+            elif isinstance(node.func, ast.Attribute) and node.args:
+                if node.func.attr in _COMPARING_METHODS:
+                    yield node.func.value, use_beside(node.args[0])
+                elif node.func.attr == "groupby":
+                    yield from ((key, "id") for key in getattr(node.args[0], "elts", node.args))
+
+    uses: dict[str, set[Use]] = {}
+    pending = [pair for node in ast.walk(expression.tree) for pair in operands(node)]
+    while pending:
+        operand, use = pending.pop()
+        if name := column_of(operand):
+            uses.setdefault(name, set()).add(use)
+        elif isinstance(operand, ast.BinOp) and isinstance(operand.op, ast.Add | ast.Sub):
+            pending += [(operand.left, "exact"), (operand.right, "exact")]  # as in id - 1 > 0
+    return uses
+
+
+def _kind_of(constant: object) -> Use:
+    """The use of a column that is compared with a constant, or with any of a collection."""
+    values = constant if isinstance(constant, list | tuple | set | dict) else [constant]
+    if values and all(isinstance(value, str) for value in values):
+        return "text"
+    are_numbers = all(isinstance(v, numbers.Real) and not isinstance(v, bool) for v in values)
+    return "number" if values and are_numbers else "exact"
+
+
+def _is_text(column: pd.Series) -> bool:
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return types.infer_dtype(values) == "string"
+
+
+def operand(frame: Frame, name: str, uses: set[Use], keeps_integers: bool) -> pd.Series:
+    """A column as an expression with these `uses` of it sees it: a copy, indexed from 0.
+
+    With `keeps_integers`, as within C(), integers stay 64-bit ones and text stays text.
+    """
+    is_as_stored = "text" in uses or "id" in uses or (keeps_integers and "number" not in uses)
+    column = frame.column(name) if is_as_stored else frame.numbers(name)
+    if {"text", "number"} <= uses and (_is_text(column) or as_numbers(column) is not None):
+        raise KSSError(f"{name} is compared both with text and with a number. Choose one.")
+    if "text" in uses:
+        column = _as_text(name, column)
+    elif "number" in uses and _is_text(column):
+        column = _text_as_numbers(name, column)
+    if "id" in uses:
+        return column.copy()
+    is_complete = not column.hasnans
+    if is_complete and types.is_bool_dtype(column):
+        return column.astype(bool)
+    if column.dtype.kind in "iu":
+        is_huge = bool(uses or keeps_integers) and _is_beyond_floats(column)
+        integer = "UInt64" if str(column.dtype).lower() == "uint64" else "Int64"
+        if is_huge or (keeps_integers and is_complete):
+            return column.astype(integer.lower() if is_complete else integer)
+    values = as_numbers(column)
+    if values is None:
+        return column.copy()  # the user's functions may work in place
+    is_huge = bool(uses) and column.dtype == object and _is_beyond_floats(pd.Series(values))
+    if is_huge and types.infer_dtype(column) in ("integer", "decimal"):
+        return column.where(column.notna(), np.nan)  # Python's own numbers are exact at any size
+    return pd.Series(values, name=name, copy=True)
+
+
+def _is_beyond_floats(column: pd.Series) -> bool:
+    limit = numerals.EXACT_IN_DOUBLE
+    return bool(column.notna().any() and (column.max() >= limit or column.min() <= -limit))
+
+
+def _as_text(name: str, column: pd.Series) -> pd.Series:
+    """Integers as their digits, since a file of text cannot say that 11 is text."""
+    values = as_numbers(column)
+    if values is None:
+        return column
+    is_present = ~np.isnan(values)
+    if types.is_bool_dtype(column) or (values[is_present] != np.floor(values[is_present])).any():
+        raise KSSError(f"{name} is not text, but is compared with text. Leave out the quotes.")
+    integers = column[is_present]
+    digits = integers.astype(str) if integers.dtype.kind in "iu" else integers.map("{:.0f}".format)
+    return digits.reindex(column.index)
+
+
+def _text_as_numbers(name: str, column: pd.Series) -> pd.Series:
+    """Text of digits as numbers. Any other text would differ from every number, in silence."""
+    text = numerals.trimmed(pa.array(column.astype(object), pa.large_string(), from_pandas=True))
+    values = numerals.plain_numbers(text)
+    if values is None:
+        raise KSSError(
+            f"{name} is text, such as {column.dropna().iloc[0]!r}, but is compared with a number. "
+            "Put that in quotes, or make the column one of numbers."
+        )
+    return from_arrow(values).rename(name)
