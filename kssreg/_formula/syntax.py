@@ -79,8 +79,12 @@ def parse(formula: Any, columns: Sequence[Any], outcomes: Literal[1, 2] | None =
         )
     *left_sides, right_side = split(tokens_of(formula), "~")
     regressors, *after_bars = split(right_side, "|")
-    if len(left_sides) > 1:
-        raise unreadable(formula, "it has several ~, and instruments are not supported")
+    has_brackets = any(text.startswith("[") and "~" in text for text in operands(right_side))
+    if len(left_sides) > 1 or has_brackets:
+        raise KSSError(
+            f"The formula {formula!r} has several ~. For instruments, use "
+            "kssreg.JIVEModel.from_formula."
+        )
     if len(after_bars) > 1 or any("|" in tokens for tokens in left_sides):
         raise KSSError(f"The formula {formula!r} has too many bars. Write 'y ~ x | worker + firm'.")
     reader = _Reader(formula, columns)

@@ -28,7 +28,8 @@ from kssreg.errors import KSSError
 
 FORMAT_VERSION = 3  # a change of format raises it, and adds a step to `migration.py`
 
-_KEYS_OF_EVERY_FIT = {"settings", "cov_type", "use_t", "formula", "report"}
+# What the tree of a `KSSResults` has in every version, and that of a `JIVEResults`.
+_KEYS_OF_FITS = ({"settings", "cov_type", "use_t", "formula", "report"}, {"instruments"})
 _ColumnKind = Literal["plain", "category", "zoned", "masked", "objects"]
 
 
@@ -62,7 +63,7 @@ def read(source: Any) -> tuple[Any, int]:
             raise ValueError("The manifest is another program's.")
         if version <= FORMAT_VERSION:
             tree = _unpack(manifest["tree"], arrays)
-            if not tree.keys() >= _KEYS_OF_EVERY_FIT:
+            if not any(tree.keys() >= keys for keys in _KEYS_OF_FITS):
                 raise ValueError("The tree is not that of a fit.")
             return tree, version
     except MemoryError:
