@@ -1,12 +1,22 @@
-"""The command's options. Nothing slow is imported here."""
+"""The command's options, in the groups of `kssreg --help`. Nothing slow is imported here.
+
+An option has the name of the Python argument that it sets, and results.json echoes it under that
+name. The option of a further table can be given several times, and is a list.
+"""
 
 import argparse
-from typing import Any, NoReturn
+from collections.abc import Callable
+from typing import Any, NoReturn, get_args
 
 from kssreg import __version__
+from kssreg._base.options import CovType
 
 USAGE_ERROR = 2
-_EXPORTS = ("csv", "parquet", "dta")
+_MIN_CELL = 3  # of two, each can work out the other from their mean
+_EXPORT_FORMATS = ("csv", "parquet", "dta")
+_DESCRIPTION = """\
+Decompose the variance of an outcome into worker and firm effects, with the
+leave-out correction of Kline, Saggio and Soelvsten, and print the summary."""
 _EXAMPLES = """\
 examples:
   kssreg panel.dta "y ~ C(year) | worker + firm" --leave-out match --se --out results
@@ -18,45 +28,69 @@ examples:
 
 exit codes:
   0 done, 2 a mistake in the options, 3 the data or the model cannot be used,
-  4 the output cannot be written or memory ran out, 130 interrupted, 143 terminated
+  4 the output cannot be written, a disk is full or memory ran out,
+  129 hung up, 130 interrupted, 143 terminated, 152 out of processor time
 """
+
+_Add = Callable[..., Any]  # a group's `add_argument`
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that reports a mistake in one line, without the long usage."""
+
     def error(self, message: str) -> NoReturn:
         self.exit(USAGE_ERROR, f"kssreg: {message}. See kssreg --help.\n")
 
 
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+def read(words: list[str]) -> argparse.Namespace:
+    """The options in the command's arguments. A mistake ends the program.
 
-
-def _level(text: str) -> float:
-    if not 0 < float(text) < 1:
-        raise argparse.ArgumentTypeError("must lie between 0 and 1; 0.05 gives a 95% interval")
-    return float(text)
+    Beside them, `small_groups` says whether `--by` and `--difference` keep the groups that are
+    below `--min-cell`. They do in a folder that has single units anyway, unless it was given.
+    """
+    command = parser()
+    options = command.parse_args(words)
+    has_exports = bool(options.export_effects or options.export_rows or options.save)
+    if has_exports and options.out is None:
+        command.error("--export-effects, --export-rows and --save need --out FOLDER")
+    options.small_groups = has_exports and options.min_cell is None
+    options.min_cell = options.min_cell or _MIN_CELL
+    return options
 
 
 def parser() -> argparse.ArgumentParser:
-    out = _Parser(
+    """The parser of all options."""
+    command = _Parser(
         prog="kssreg",
         usage="kssreg FILE FORMULA [options]",
-        description="Decompose the variance of an outcome into worker and firm effects, with the\n"
-        "leave-out correction of Kline, Saggio and Soelvsten, and print the summary.",
+        description=_DESCRIPTION,
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    out.add_argument("file", metavar="FILE", help="Parquet, CSV, Stata, SAS, SPSS or Excel")
-    out.add_argument("formula", metavar="FORMULA", help='such as "y ~ x + C(year) | worker + firm"')
-    out.add_argument("--version", action="version", version=f"kssreg {__version__}")
+    add = command.add_argument
+    formats = "Parquet, CSV, Stata, SAS, SPSS or Excel"
+    add("file", metavar="FILE", help=f"{formats}; or a folder or pattern of them")
+    add("formula", metavar="FORMULA", help='such as "y ~ x + C(year) | worker + firm"')
+    add("--version", action="version", version=f"kssreg {__version__}")
+    groups = {
+        "the model": _add_model,
+        "the fit": _add_fit,
+        "further tables; most can be given several times": _add_tables,
+        "output": _add_output,
+        "the file; each is detected if it is not given": _add_file,
+    }
+    for title, add_options in groups.items():
+        add_options(command.add_argument_group(title).add_argument)
+    return command
 
-    add = out.add_argument_group("the model").add_argument
+
+def _add_model(add: _Add) -> None:
     add(
         "--leave-out",
         metavar="UNIT",
         default="observation",
-        help="observation (the default), match, or a column of clusters",
+        help="observation (the default), match, worker, or a column of clusters",
     )
     add(
         "--stayers",
@@ -65,6 +99,7 @@ def parser() -> argparse.ArgumentParser:
         help="with matches left out, how stayers' errors are treated",
     )
     add("--weights", metavar="COLUMN", help="of the fit and of the moments")
+    add("--freq-weights", metavar="COLUMN", help="how many identical rows each row stands for")
     add("--effects", metavar="A,B", type=_names, help="the terms to decompose by, the worker first")
     add("--subset", metavar="TEST", help='the rows to use, such as "age >= 25"')
     add(
@@ -76,49 +111,33 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--missing", choices=("drop", "raise"), default="drop", help="rows with a missing value")
 
-    add = out.add_argument_group("the fit").add_argument
+
+def _add_fit(add: _Add) -> None:
     add(
         "--cov-type",
         default="KSS",
-        choices=("KSS", "nonrobust", "HC0", "HC1", "HC2", "HC3"),
+        choices=get_args(CovType),
         metavar="TYPE",
         help="of the coefficients: %(choices)s",
     )
-    add(
-        "--method",
-        choices=("auto", "exact", "jla"),
-        default="auto",
-        help="jla is random projections",
-    )
-    add(
-        "--controls",
-        choices=("joint", "partial"),
-        help="by default joint, unless the file is streamed",
-    )
-    add(
-        "--no-center",
-        dest="center",
-        action="store_false",
-        help="do not centre y in the error variances",
-    )
+    methods = ("auto", "exact", "jla")
+    add("--method", choices=methods, default="auto", help="jla is random projections")
+    add("--controls", choices=("joint", "partial"), help="by default joint")
+    centring = "do not centre y in the error variances"
+    add("--no-center", dest="center", action="store_false", help=centring)
     add("--draws", type=int, metavar="N", help="of random projections")
     add("--seed", type=int, default=0, metavar="N", help="of every random draw")
 
-    group = out.add_argument_group("further tables; most can be given several times")
-    group.add_argument(
-        "--se", action="store_true", help="standard errors and intervals of components"
-    )
-    group.add_argument(
-        "--alpha", type=_level, default=0.05, metavar="A", help="their significance level"
-    )
-    group.add_argument(
-        "--shares", action="store_true", help="--by and --between as shares of var(y)"
-    )
 
-    def table(name: str, metavar: Any, text: str, **options: Any) -> None:
-        options |= {"nargs": len(metavar)} if isinstance(metavar, tuple) else {}
-        group.add_argument(name, metavar=metavar, help=text, action="append", default=[], **options)
+def _add_tables(add: _Add) -> None:
+    def table(name: str, metavar: str | tuple[str, str], text: str, **settings: Any) -> None:
+        if isinstance(metavar, tuple):
+            settings["nargs"] = len(metavar)
+        add(name, metavar=metavar, help=text, action="append", default=[], **settings)
 
+    add("--se", action="store_true", help="standard errors and intervals of components")
+    add("--alpha", type=_alpha, default=0.05, metavar="A", help="their significance level")
+    add("--shares", action="store_true", help="--by and --between as shares of var(y)")
     table("--by", "COLUMN", "the effects' moments within each group")
     table("--between", "A,B", "their moments between and within groups", type=_names)
     table("--coworkers", "A,B", "the mean effect of coworkers, as in firm,year", type=_names)
@@ -132,42 +151,33 @@ def parser() -> argparse.ArgumentParser:
     table("--project", ("EFFECT", "FORMULA"), "regress an effect on observables")
     table("--compare-effects", ("EFFECT", "COLUMN"), "fit two groups apart, and compare an effect")
     table("--event-study", "TIME", "mean outcomes around moves")
-    add = group.add_argument
     add("--window", type=int, default=2, metavar="N", help="periods on each side of a move")
     add("--groups", type=int, default=4, metavar="N", help="quantiles of firms in the event study")
     add("--limited-mobility", action="store_true", help="refit with fewer and fewer movers")
 
-    add = out.add_argument_group("output").add_argument
+
+def _add_output(add: _Add) -> None:
+    add("--out", metavar="FOLDER", help="write the tables, results.json and figures there")
     add(
-        "--out",
-        metavar="FOLDER",
-        help=(
-            "write the tables, results.json and figures there; by default nothing about a single "
-            "worker or firm"
-        ),
+        "--min-cell",
+        type=_count,
+        metavar="N",
+        help="withhold from those files what rests on fewer than N workers or N firms; by "
+        f"default {_MIN_CELL}, and 1 withholds nothing",
     )
-    add("--export-effects", choices=_EXPORTS, help="also each worker's and firm's effect")
-    add("--export-rows", choices=_EXPORTS, help="also each row's effects, residual and leverage")
+    add("--export-effects", choices=_EXPORT_FORMATS, help="also each worker's and firm's effect")
     add(
-        "--keys",
-        metavar="A,B",
-        type=_names,
-        default=[],
-        help="further columns for those rows, to merge on",
+        "--export-rows", choices=_EXPORT_FORMATS, help="also each row's effects, residual, leverage"
     )
-    add(
-        "--save", action="store_true", help="also fit.npz for KSSResults.load, which holds the data"
-    )
+    add("--keys", metavar="A,B", type=_names, default=[], help="further columns for those rows")
+    add("--save", action="store_true", help="also fit.npz for KSSResults.load, with the data")
     add("--figures", choices=("png", "pdf", "svg", "none"), default="png", help="their format")
     add("--quiet", action="store_true", help="no progress on standard error")
 
-    add = out.add_argument_group("the file; each is detected if it is not given").add_argument
-    add(
-        "--format",
-        choices=("csv", "parquet", "stata", "sas", "spss", "excel"),
-        metavar="KIND",
-        help="%(choices)s",
-    )
+
+def _add_file(add: _Add) -> None:
+    formats = ("csv", "parquet", "stata", "sas", "spss", "excel")
+    add("--format", choices=formats, metavar="KIND", help="%(choices)s")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1250")
     add("--sep", metavar="CHAR", help="between fields; also tab or space")
     add("--decimal", choices=(".", ","), metavar="CHAR", help="a point or a comma")
@@ -177,19 +187,23 @@ def parser() -> argparse.ArgumentParser:
         "--stream",
         choices=("auto", "yes", "no"),
         default="auto",
-        help="fit a block of workers at a time; auto does beyond 5 million rows",
+        help="keep the columns in use on disk; auto does beyond 5 million rows",
     )
-    add(
-        "--spill",
-        metavar="FOLDER",
-        help="where a streamed file is sorted; by default the temporary folder",
-    )
-    return out
+    add("--spill", metavar="FOLDER", help="where they wait; by default the temporary folder")
 
 
-def read(words: list[str]) -> argparse.Namespace:
-    own = parser()
-    given = own.parse_args(words)
-    if given.out is None and (given.export_effects or given.export_rows or given.save):
-        own.error("--export-effects, --export-rows and --save need --out FOLDER")
-    return given
+def _names(text: str) -> list[str]:
+    """The names in a list with commas."""
+    return [name.strip() for name in text.split(",")]
+
+
+def _alpha(text: str) -> float:
+    if not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError("must lie between 0 and 1; 0.05 gives a 95% interval")
+    return float(text)
+
+
+def _count(text: str) -> int:
+    if not (text.isdecimal() and int(text) >= 1):
+        raise argparse.ArgumentTypeError("must be a whole number, 1 or more")
+    return int(text)

@@ -31,7 +31,7 @@ def run(options: argparse.Namespace, say: Callable[[str], None]) -> None:
         # Only now, as numba and statsmodels take a while to load.
         from kssreg._cli.report import report
 
-        folder = nullcontext() if options.out is None else drafted(Path(options.out))
+        folder = nullcontext() if options.out is None else drafted(Path(options.out), source.paths)
         with folder as draft:
             frame, detected = _read(source, words.columns_of(source), options, say)
             report(options, frame, detected, draft, say)

@@ -1,11 +1,16 @@
-"""Fit the model, print each table, and write the files."""
+"""Fit the command's model, print each table, and write the files of `--out`.
+
+A *section* is one table with its notes and figures. The screen gets each whole. The files get it
+*screened*: without what rests on fewer workers or firms than `--min-cell`. Only the exports, which
+must be asked for, are about single workers and firms.
+"""
 
 import argparse
 import importlib.util
-import json
+import itertools
 import platform
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import closing
 from functools import partial
 from importlib import metadata
@@ -20,94 +25,105 @@ from kssreg._api.model import KSSModel
 from kssreg._api.outcomes import compare_outcomes
 from kssreg._api.results import KSSResults, analysis_of
 from kssreg._base.caller import warn
-from kssreg._cli.columns import SCOPE, has_several_outcomes, words_of
-from kssreg._cli.export import export
-from kssreg._cli.folder import INDEX
+from kssreg._cli import table_support
+from kssreg._cli.columns import SCOPE, has_several_outcomes
+from kssreg._cli.export import effects_with_keys, export
+from kssreg._cli.folder import write_index, writing_to
 from kssreg._cli.privacy import Privacy
 from kssreg._cli.screen import show
-from kssreg._cli.sections import Section, main_section, outcomes_section, sections
+from kssreg._cli.sections import Section, further_sections, main_section, outcomes_section
 from kssreg._inference.coefficients.linear_functions import distribution
 from kssreg._report.summary import coefficient_table
 from kssreg._report.tables import label_of
-from kssreg.errors import KSSError
 
+# The options that go to `from_formula` and to `fit` under their own names.
+_MODEL_OPTIONS = ("effects", "weights", "freq_weights", "leave_out", "stayers")
+_FIT_OPTIONS = ("cov_type", "method", "controls", "center", "draws", "seed")
 _LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic", "numba", "pyarrow")
-_MOST_COEFFICIENTS = 2000  # of one term
-_FIT = ("cov_type", "method", "controls", "center", "draws", "seed")
-_MODEL = ("effects", "weights", "leave_out", "stayers")
+_COEFFICIENT_COLUMNS = ["coef", "se", "statistic", "pvalue", "lower", "upper"]
+_LONGEST_STEM = 80  # characters of a file's name, which keeps its path within Windows' limit
+_FIGURE_INCHES = (6.4, 4.2)
+_FIGURE_DPI = 150
 
 
 def report(
-    given: argparse.Namespace,
+    options: argparse.Namespace,
     data: Any,
     detected: list[str],
     draft: Path | None,
     say: Callable[[str], None],
 ) -> None:
-    of_model = {name: getattr(given, name) for name in _MODEL}
-    of_model["prune"] = None if given.prune == "none" else given.prune
-    of_fit = {name: value for name in _FIT if (value := getattr(given, name)) is not None}
-    of_fit["progress"] = False if given.quiet else "auto"
-    common = {"missing": given.missing, "eval_env": SCOPE}
+    """Do all that follows the reading of `data`.
+
+    `detected` is what the reader guessed, in words. The files go to the folder `draft`, unless it
+    is None. `say` reports progress.
+    """
+    model_arguments, fit_arguments = (
+        {name: value for name in names if (value := getattr(options, name)) is not None}
+        for names in (_MODEL_OPTIONS, _FIT_OPTIONS)
+    )
+    model_arguments["prune"] = None if options.prune == "none" else options.prune
+    fit_arguments["progress"] = False if options.quiet else "auto"
+    arguments = model_arguments | fit_arguments
+    reading = {"missing": options.missing, "eval_env": SCOPE, "spill": options.spill}
+
     say("Fitting")
-    both = None
-    if has_several_outcomes(given.formula):
-        both = compare_outcomes(given.formula, data, **of_model, **common, **of_fit)
-        res = next(iter(both.results.values()))
+    to_compute: dict[str, Callable[[], Section]] = {}
+    if has_several_outcomes(options.formula):
+        outcomes = compare_outcomes(options.formula, data, **reading, **arguments)
+        (_, res), *others = outcomes.results.items()
+        outcome_names = list(outcomes.results)
+        for name, other in others:
+            to_compute[f"summary {name}"] = partial(main_section, other, options)
+        to_compute["outcomes"] = partial(outcomes_section, outcomes, options)
     else:
-        model = KSSModel.from_formula(given.formula, data, spill=given.spill, **of_model, **common)
-        res = model.fit(**of_fit)
-    privacy = Privacy.of(res, words_of(given))
-    is_open = given.export_effects or given.export_rows or given.save
-    for name in (
-        {*given.by, *(by for _, by in given.difference)} & privacy.columns
-        if draft and not is_open
-        else ()
-    ):
-        raise KSSError(
-            f"A table by {name} is about single units, which --out holds only with "
-            "--export-effects. Add that, or leave out --out."
-        )
+        model = KSSModel.from_formula(options.formula, data, **reading, **model_arguments)
+        res, outcome_names = model.fit(**fit_arguments), []
+    to_compute.update(further_sections(res, options, data, arguments))
 
-    say("Standard errors and the summary" if given.se else "The summary")
-    found = {"summary": main_section(res, given)}
-    show(str(found["summary"].summary))
-    later = list(sections(res, given, data, of_model | of_fit))
-    if both is not None:
-        others = list(both.results.items())[1:]
-        later[:0] = [(f"summary {name}", partial(main_section, own, given)) for name, own in others]
-        later.insert(len(others), ("outcomes", partial(outcomes_section, both, given)))
-    for name, compute in later:
+    say("Standard errors and the summary" if options.se else "The summary")
+    sections = {"summary": main_section(res, options)}
+    show(str(sections["summary"].summary))
+    for name, compute in to_compute.items():
         say(name[0].upper() + name[1:])
-        found[name] = compute()
-        show(str(found[name].summary))
-    if draft is not None:
-        say("Writing")
-        _write_tables(found, privacy, draft)
-        _write_figures(found, given.figures, draft)
-        _write_units(res, given, draft)
-        _write_index(res, found, given, detected, privacy, draft)
+        sections[name] = compute()
+        show(str(sections[name].summary))
+    if draft is None:
+        return
+
+    say("Writing")
+    privacy = Privacy.of(analysis_of(res).estimation.sample, options.min_cell, outcome_names)
+    screened: dict[str, Section] = {}
+    for name, section in itertools.starmap(privacy.screened, sections.items()):
+        screened[_numbered(name, "{}", screened)] = section
+    with writing_to(options.out):
+        _write_tables(screened, draft)
+        _write_figures(screened, options.figures, draft)
+        _write_exports(res, options, draft)
+        _write_index(res, screened, options, detected, privacy, draft)
 
 
-def _file(folder: Path, name: str, ending: str) -> Path:
-    """A name that is safe on any system, and not yet taken."""
-    stem = re.sub(r"\W+", "-", name).strip("-").lower()[:80] or "table"
-    paths = (folder / f"{stem}{f'-{n}' * (n > 1)}.{ending}" for n in range(1, 10**6))
-    return next(path for path in paths if not path.exists())
+def _numbered(stem: str, template: str, taken: Container[str]) -> str:
+    """The first name that is not taken, with `stem`, "stem-2" and so on in the `template`."""
+    stems = itertools.chain([stem], (f"{stem}-{number}" for number in itertools.count(2)))
+    return next(name for name in map(template.format, stems) if name not in taken)
 
 
-def _write_tables(found: dict[str, Section], privacy: Privacy, draft: Path) -> None:
-    for name, section in found.items():
-        summary = privacy.summary(section.summary)
-        for ending, text in (
-            ("txt", summary.as_text()),
-            ("tex", summary.as_latex()),
-            ("csv", summary.as_csv()),
-        ):
-            _file(draft, name, ending).write_text(text.rstrip() + "\n", encoding="utf-8")
+def _new_path(folder: Path, title: str, ending: str) -> Path:
+    """A path for what has this title, which is safe on any system and not yet taken."""
+    stem = re.sub(r"\W+", "-", title).strip("-").lower()[:_LONGEST_STEM] or "table"
+    return folder / _numbered(stem, f"{{}}.{ending}", {path.name for path in folder.iterdir()})
 
 
-def _write_figures(found: dict[str, Section], ending: str, draft: Path) -> None:
+def _write_tables(sections: dict[str, Section], draft: Path) -> None:
+    for name, section in sections.items():
+        summary = section.summary
+        texts = {"txt": summary.as_text(), "tex": summary.as_latex(), "csv": summary.as_csv()}
+        for ending, text in texts.items():
+            _new_path(draft, name, ending).write_text(text.rstrip() + "\n", encoding="utf-8")
+
+
+def _write_figures(sections: dict[str, Section], ending: str, draft: Path) -> None:
     if ending == "none":
         return
     if not importlib.util.find_spec("matplotlib"):
@@ -115,96 +131,90 @@ def _write_figures(found: dict[str, Section], ending: str, draft: Path) -> None:
             "There are no figures, as matplotlib is not installed. Install the extra kssreg[plot]."
         )
         return
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure  # without pyplot, which would look for a screen
 
-    for name, section in found.items():
-        for part, draw in section.figures.items():
-            figure = Figure((6.4, 4.2), layout="constrained")  # without pyplot, so without a screen
+    for name, section in sections.items():
+        for figure_name, draw in section.figures.items():
+            figure = Figure(_FIGURE_INCHES, layout="constrained")
             draw(ax=figure.subplots())
             figure.axes[0].spines[["top", "right"]].set_visible(False)
-            label = part if name == "summary" else f"{name} {part}"
-            figure.savefig(_file(draft, label, ending), dpi=150)
+            title = figure_name if name == "summary" else f"{name} {figure_name}"
+            figure.savefig(_new_path(draft, title, ending), dpi=_FIGURE_DPI)
 
 
-def _write_units(res: KSSResults, given: argparse.Namespace, draft: Path) -> None:
+def _write_exports(res: KSSResults, options: argparse.Namespace, draft: Path) -> None:
+    """Write the files about single workers, firms and rows that the options ask for."""
     analysis = analysis_of(res)
-    if given.export_effects:
+    if options.export_effects:
         design = analysis.estimation.design
-        for name in [*design.effects, *(slope for own in design.slopes.values() for slope in own)]:
-            table = res.effects(name).reset_index(allow_duplicates=True)
-            export([table], _file(draft, f"effects {name}", given.export_effects), len(table))
-    if given.export_rows:
-        with closing(analysis.rows(res.model.formula, given.keys)) as rows:
-            export(rows, draft / f"rows.{given.export_rows}", res.nobs)
-    if given.save:
+        for name in itertools.chain(design.effects, *design.slopes.values()):
+            table = effects_with_keys(res, name)
+            export([table], _new_path(draft, f"effects {name}", options.export_effects), len(table))
+    if options.export_rows:
+        frame = analysis.estimation.sample.frame
+        columns = [name for name in frame.names if table_support.has_word(options.formula, name)]
+        if frame.spill is None:  # the order of release 0.2.0, which scripts may count on
+            columns.sort()
+        with closing(analysis.rows(None, [*columns, *options.keys])) as parts:
+            export(parts, draft / f"rows.{options.export_rows}", res.nobs)
+    if options.save:
         res.save(draft / "fit.npz")
 
 
+def _write_index(
+    res: KSSResults,
+    sections: dict[str, Section],
+    options: argparse.Namespace,
+    detected: list[str],
+    privacy: Privacy,
+    draft: Path,
+) -> None:
+    """Write results.json. `sections` are screened, and the summary is the first."""
+    (_, main), *further = sections.items()
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    index = {
+        "components": _plain(main.numbers),
+        "coefficients": _plain(_coefficients(res, privacy, options.alpha)),
+        "sample": {} if privacy.is_sample_small else _plain(res.model.sample),
+        "fit": {name: getattr(res, name) for name in ("nobs", "df_resid", "method", "draws")},
+        "notes": main.summary.notes,
+        "tables": {
+            name: {"rows": _plain(section.numbers), "notes": section.summary.notes}
+            for name, section in further
+        },
+        "options": {name: privacy.echo(value) for name, value in vars(options).items()},
+        "detected": privacy.echo(detected),
+        "versions": {"kssreg": __version__, "python": platform.python_version(), **libraries},
+    }
+    write_index(draft, index)
+
+
 def _coefficients(res: KSSResults, privacy: Privacy, alpha: float) -> pd.DataFrame:
-    """Those of the controls."""
-    analysis = analysis_of(res)
-    terms, effects = analysis.coefficients(res.cov_type), analysis.estimation.design.roles.effects
-    parts = [pd.DataFrame()]
-    for term, span in terms.spans.items():
-        factors = set(terms.spec.categoricals(term))
-        is_effect = any(factors <= set(own.factors) for own in effects) and (
-            factors or not term.factors
-        )
-        is_private = any(own.name in privacy.columns for own in terms.spec.factors(term))
-        if 0 < len(span) <= _MOST_COEFFICIENTS and not (is_effect or is_private):
-            params, bse = terms.params_and_errors(terms.term_labels(term))
-            table = coefficient_table(
-                params, bse, distribution(res.use_t, res.df_resid), res.use_t, alpha
-            )
-            parts.append(
-                table.set_axis(["coef", "se", "statistic", "pvalue", "lower", "upper"], axis=1)
-            )
-    return pd.concat(parts[1:] or parts)
+    """The coefficients of the controls that are not withheld, with their tests and intervals."""
+    coefficients = analysis_of(res).coefficients(res.cov_type)
+    terms = table_support.control_terms(res)
+    labels = [label for term in terms for label in coefficients.term_labels(term)]
+    withheld = privacy.withheld(labels, table_support.controls(res)).intersection(labels)
+    if withheld:
+        warn(f"--min-cell withholds {len(withheld):,} of the coefficients from results.json.")
+    reference = distribution(res.use_t, res.df_resid)
+    tables = []
+    for term in terms:
+        if shown := [label for label in coefficients.term_labels(term) if label not in withheld]:
+            params, bse = coefficients.params_and_errors(shown)
+            tables.append(coefficient_table(params, bse, reference, res.use_t, alpha))
+    return pd.concat(tables).set_axis(_COEFFICIENT_COLUMNS, axis=1) if tables else pd.DataFrame()
 
 
 def _plain(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
-    """JSON has no NaN and no infinity."""
+    """A table for JSON, as {line: {column: value}}, with None for NaN and infinity."""
 
     def plain(value: Any) -> Any:
         value = value.item() if isinstance(value, np.generic) else value
         return None if isinstance(value, float) and not np.isfinite(value) else value
 
-    rows = zip(table.index, table.itertuples(index=False), strict=True)
+    lines = zip(table.index, table.itertuples(index=False), strict=True)
     return {
-        label_of(label): dict(zip(map(str, table.columns), map(plain, row), strict=True))
-        for label, row in rows
+        label_of(label): dict(zip(map(str, table.columns), map(plain, values), strict=True))
+        for label, values in lines
     }
-
-
-def _write_index(
-    res: KSSResults,
-    found: dict[str, Section],
-    given: argparse.Namespace,
-    detected: list[str],
-    privacy: Privacy,
-    draft: Path,
-) -> None:
-    def notes(section: Section) -> list[str]:
-        return list(map(privacy.note, section.summary.notes))
-
-    main, *_ = found.values()
-    facts = {"nobs": res.nobs, "df_resid": res.df_resid, "method": res.method, "draws": res.draws}
-    index = {
-        "components": _plain(main.numbers),
-        "coefficients": _plain(_coefficients(res, privacy, given.alpha)),
-        "sample": _plain(res.model.sample),
-        "fit": facts,
-        "notes": notes(main),
-        "tables": {
-            name: {"rows": _plain(privacy.frame(own.numbers)), "notes": notes(own)}
-            for name, own in found.items()
-            if own is not main
-        },
-        "options": vars(given),
-        "detected": detected,
-        "versions": {"kssreg": __version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _LIBRARIES},
-        "files": sorted(own.name for own in draft.iterdir()),
-    }
-    text = json.dumps(index, indent=2, ensure_ascii=False, allow_nan=False)
-    (draft / INDEX).write_text(text + "\n", encoding="utf-8", errors="backslashreplace")

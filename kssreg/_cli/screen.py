@@ -1,4 +1,4 @@
-"""Print the command's tables."""
+"""Print the command's tables to standard output."""
 
 import os
 import sys
@@ -10,5 +10,8 @@ def show(text: str) -> None:
         print(text, end="\n\n", flush=True)
     except UnicodeEncodeError:
         show(text.encode("ascii", "backslashreplace").decode())
-    except BrokenPipeError:
+    except OSError as error:
+        # Python would otherwise fail again when it flushes at its exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise OSError(error.errno, error.strerror, "Standard output") from error

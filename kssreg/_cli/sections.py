@@ -1,171 +1,260 @@
-"""Each table that the options ask for."""
+"""The tables that the command's options ask for, each as a `Section`.
+
+To add a table, give it an option in `arguments.py`, a line in `further_sections`, and a function
+that makes its section. If any of its lines rests on only some of the sample's rows, that function
+says on which, as `support`. `--min-cell` then keeps out of the files whatever rests on too few
+workers or firms.
+"""
 
 import argparse
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+import copy
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from kssreg import plots
 from kssreg._api.component import VarianceComponent
 from kssreg._api.groups import compare_effects
+from kssreg._api.mobility import EventStudy
 from kssreg._api.outcomes import OutcomeComparison
 from kssreg._api.results import KSSResults
+from kssreg._cli import table_support
+from kssreg._cli.support import Counted, RestsOn
 from kssreg._inference.restrictions.wald import RestrictionTest
 from kssreg._report.summary import format_components
-from kssreg._report.tables import Summary, TextTable
-from kssreg.errors import KSSError
+from kssreg._report.tables import Summary, TextTable, label_of
+
+_TEST_NUMBERS = ("statistic", "pvalue", "rank", "method", "classical_f", "classical_pvalue")
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """One table: for print, as numbers, and as the functions that draw its figures."""
+    """One table, with its notes and figures.
+
+    Attributes
+    ----------
+    summary : Summary
+        The table as it is printed, with its notes.
+    numbers : DataFrame
+        The table for results.json. Each of its rows is a *line*, known by its label as text.
+    figures : dict
+        By the figure's name, the function that draws it on `ax=`. A figure is left out of the
+        files if any line is.
+    support : callable
+        Gives the rows that lines rest on. A line that it does not list rests on the whole sample.
+    blanked : callable or None
+        Takes the labels of withheld lines to the section with NaN in them. Without it they go.
+    is_exempt : bool
+        Whether nothing is withheld, because the user asked for single workers or firms.
+    """
 
     summary: Summary
     numbers: pd.DataFrame
     figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    support: Callable[[], Iterable[RestsOn | Counted]] = list
+    blanked: Callable[[set[str]], "Section"] | None = None
+    is_exempt: bool = False
 
 
-def sections(
-    res: KSSResults, given: argparse.Namespace, data: Any, options: dict[str, Any]
+def further_sections(
+    res: KSSResults, options: argparse.Namespace, data: Any, arguments: dict[str, Any]
 ) -> Iterator[tuple[str, Callable[[], Section]]]:
-    """The name of each, and what computes it."""
-    how = {"se": given.se, "alpha": given.alpha}
-    for name in given.by:
-        yield f"by {name}", partial(_by, res, name, given)
-    for names in given.between:
-        yield f"between {' '.join(names)}", partial(_drawn, res.between, names, given.shares, **how)
-    for names in given.coworkers:
-        yield f"coworkers {' '.join(names)}", partial(_drawn, res.coworkers, names, **how)
-    for name in given.component:
-        yield name, partial(_component, given.alpha, res.component, name)
-    for text in given.explained:
-        term = {"restricted" if "~" in text else "terms": text}
-        yield f"explained {text}", partial(_component, given.alpha, res.explained, **term)
-    for name, by in given.difference:
-        yield f"difference {name} {by}", partial(_difference, res, name, by, given.alpha)
-    for name in given.across:
-        yield f"across {name}", partial(_across, res, name, how)
-    for argument, texts in (
-        ("r_matrix", given.test),
-        ("terms", given.terms),
-        ("restricted", given.restricted),
-    ):
+    """The name of each table after the summary, and the function that computes it.
+
+    `data` and `arguments` are those of the model and its fit, for a table that fits again.
+    """
+    inference = {"se": options.se, "alpha": options.alpha}
+    for column in options.by:
+        yield f"by {column}", partial(_by, res, column, options)
+    for columns in options.between:
+        between = partial(res.between, columns, options.shares, **inference)
+        yield f"between {' '.join(columns)}", partial(_with_figure, between)
+    for columns in options.coworkers:
+        yield f"coworkers {' '.join(columns)}", partial(_coworkers, res, columns, inference)
+    for name in options.component:
+        yield name, partial(_component, partial(res.component, name), options.alpha)
+    for text in options.explained:
+        yield f"explained {text}", partial(_explained, res, text, options.alpha)
+    for name, column in options.difference:
+        yield f"difference {name} {column}", partial(_difference, res, name, column, options)
+    for factor in options.across:
+        yield f"across {factor}", partial(_across, res, factor, inference)
+    tests = {"r_matrix": options.test, "terms": options.terms, "restricted": options.restricted}
+    for keyword, texts in tests.items():
         for text in texts:
-            yield f"test {text}", partial(_test, partial(res.wald_test, **{argument: text}))
-    for effect, formula in given.project:
-        yield f"project {effect} {formula}", partial(_projection, res, effect, formula, given.alpha)
-    for effect, by in given.compare_effects:
-        yield f"compare {effect} {by}", partial(_comparison, res, data, effect, by, options)
-    for time in given.event_study:
-        yield f"event study {time}", partial(_events, res, time, given)
-    if given.limited_mobility:
-        yield "limited mobility", partial(_drawn, res.limited_mobility, seed=given.seed, **how)
-
-
-def main_section(res: KSSResults, given: argparse.Namespace) -> Section:
-    figures = {"components": partial(plots.components, res, given.se, alpha=given.alpha)}
-    table = res.variance_components(se=given.se, alpha=given.alpha)
-    if given.se and table["se"].notna().any():
-        figures["error variances"] = partial(
-            plots.error_variances, res, name=table["se"].first_valid_index()
+            yield f"test {text}", partial(_test, res, keyword, text)
+    for effect, text in options.project:
+        yield f"project {effect} {text}", partial(_projection, res, effect, text, options.alpha)
+    for effect, column in options.compare_effects:
+        yield (
+            f"compare {effect} {column}",
+            partial(_comparison, res, data, effect, column, arguments),
         )
-    return Section(res.summary(alpha=given.alpha, se=given.se), table, dict(figures))
+    for time in options.event_study:
+        yield f"event study {time}", partial(_event_study, res, time, options)
+    if options.limited_mobility:
+        yield "limited mobility", partial(_limited_mobility, res, options.seed, inference)
 
 
-def outcomes_section(both: OutcomeComparison, given: argparse.Namespace) -> Section:
-    table = both.table(given.se, given.alpha)
-    return Section(table.summary(), table, {"": partial(both.plot, se=given.se)})
+def main_section(res: KSSResults, options: argparse.Namespace) -> Section:
+    """The summary of a fit. Its numbers are the variance components."""
+    table = res.variance_components(se=options.se, alpha=options.alpha)
+    figures: dict[str, Callable[..., Any]] = {
+        "components": partial(plots.components, res, options.se, alpha=options.alpha)
+    }
+    if options.se and table["se"].notna().any():
+        name, bins = table["se"].first_valid_index(), table_support.PAY_BINS
+        figures["error variances"] = partial(plots.error_variances, res, name=name, bins=bins)
+
+    def support() -> Iterator[RestsOn]:
+        yield from table_support.controls(res)
+        if "error variances" in figures:
+            yield table_support.pay_bins(res, "error variances")
+
+    return Section(res.summary(alpha=options.alpha, se=options.se), table, figures, support)
 
 
-def _by(res: KSSResults, name: str, given: argparse.Namespace) -> Section:
-    table = res.variance_components(given.shares, given.se, given.alpha, by=name)
-    cells = format_components(table, float("nan"))
-    return Section(
-        Summary([TextTable.of(cells, f"Within groups of {name}")], table.attrs["notes"]), table
-    )
+def outcomes_section(outcomes: OutcomeComparison, options: argparse.Namespace) -> Section:
+    """The effects' moments across several outcomes."""
+    table = outcomes.table(options.se, options.alpha)
+    return Section(table.summary(), table, {"": partial(outcomes.plot, se=options.se)})
 
 
-def _drawn(find: Callable[..., Any], *arguments: Any, **options: Any) -> Section:
-    table = find(*arguments, **options)
+def _with_figure(tabulate: Callable[[], Any]) -> Section:
+    """The section of a DataFrame that has a `summary` and a `plot`."""
+    table = tabulate()
     return Section(table.summary(), table, {"": table.plot})
 
 
-def _component(
-    alpha: float, find: Callable[..., VarianceComponent], *names: str, **options: str
-) -> Section:
-    own = find(*names, **options)
-    line = {"PI": own.pi, "HO": own.ho, "KSS": own.kss}
-    if pd.isna(own.kss):
-        table = pd.DataFrame(line, [own.name])
-        return Section(
-            Summary([TextTable.of(format_components(table, float("nan")))], own.notes), table
-        )
-    line |= dict(zip(("se", "lower", "upper"), (own.se(), *own.conf_int(alpha)), strict=True))
-    return Section(own.summary(alpha), pd.DataFrame(line, [own.name]))
-
-
-def _difference(res: KSSResults, name: str, by: str, alpha: float) -> Section:
-    gap = res.difference(name, by)
-    more = pd.DataFrame(
-        [[gap.se, *gap.conf_int(alpha), gap.pvalue]],
-        ["difference"],
-        ["se", "lower", "upper", "pvalue"],
+def _by(res: KSSResults, column: str, options: argparse.Namespace) -> Section:
+    table = res.variance_components(options.shares, options.se, options.alpha, by=column)
+    text = TextTable.of(format_components(table, np.nan), f"Within groups of {column}")
+    return Section(
+        Summary([text], table.attrs["notes"]),
+        table,
+        support=lambda: [table_support.by(res, column, table.index)],
+        is_exempt=options.small_groups,
     )
-    return Section(gap.summary(), gap.estimates.join(more))
 
 
-def _across(res: KSSResults, factor: str, how: dict[str, Any]) -> Section:
-    found = res.across(factor)
-    return Section(found.summary(**how), found.table(**how), {"": found.plot})
+def _difference(res: KSSResults, name: str, column: str, options: argparse.Namespace) -> Section:
+    gap = res.difference(name, column)
+    lower, upper = gap.conf_int(options.alpha)
+    test = {"se": gap.se, "lower": lower, "upper": upper, "pvalue": gap.pvalue}
+    return Section(
+        gap.summary(),
+        gap.estimates.join(pd.DataFrame(test, ["difference"])),
+        support=lambda: [table_support.all_groups(res, column)],
+        is_exempt=options.small_groups,
+    )
+
+
+def _coworkers(res: KSSResults, columns: list[str], inference: dict[str, Any]) -> Section:
+    section = _with_figure(partial(res.coworkers, columns, **inference))
+    return replace(section, support=lambda: [table_support.coworkers(res, columns)])
+
+
+def _component(estimate: Callable[[], VarianceComponent], alpha: float) -> Section:
+    component = estimate()
+    line = {"PI": component.pi, "HO": component.ho, "KSS": component.kss}
+    if pd.isna(component.kss):  # it has no diagnostics
+        table = pd.DataFrame(line, [component.name])
+        text = TextTable.of(format_components(table, np.nan))
+        return Section(Summary([text], component.notes), table)
+    se = component.se()
+    lower, upper = component.conf_int(alpha)
+    line |= {"se": se, "lower": lower, "upper": upper}
+    return Section(component.summary(alpha), pd.DataFrame(line, [component.name]))
+
+
+def _explained(res: KSSResults, text: str, alpha: float) -> Section:
+    keyword = "restricted" if "~" in text else "terms"
+    section = _component(partial(res.explained, **{keyword: text}), alpha)
+    return replace(section, support=partial(table_support.hypothesis, res, keyword, text))
+
+
+def _across(res: KSSResults, factor: str, inference: dict[str, Any]) -> Section:
+    covariances = res.across(factor)
+    table = covariances.table(**inference)
+    return Section(
+        covariances.summary(**inference),
+        table,
+        {"": covariances.plot},
+        lambda: [table_support.across(res, factor, table.index)],
+    )
 
 
 def _test_numbers(test: RestrictionTest) -> dict[str, Any]:
-    names = ("statistic", "pvalue", "rank", "method", "classical_f", "classical_pvalue")
-    return {name: getattr(test, name) for name in names}
+    return {name: getattr(test, name) for name in _TEST_NUMBERS}
 
 
-def _test(run: Callable[[], RestrictionTest]) -> Section:
-    test = run()
-    lines = [
-        line.split(":", 1) for line in test.summary().split("\n") if not line.startswith("Note")
-    ]
-    rows = [[label, value.split("; ")[0].strip() + ")" * ("; " in value)] for label, value in lines]
+def _test(res: KSSResults, keyword: str, text: str) -> Section:
+    """The test of the hypothesis `text`, which `wald_test` takes under `keyword`."""
+    hypothesis: dict[str, Any] = {keyword: text}
+    test = res.wald_test(**hypothesis)
+    lines = [line for line in test.summary().split("\n") if not line.startswith("Note")]
+    # A line is "label: value", and the last has a long remark in its parentheses.
+    rows = [re.sub(r"; .*", ")", line).split(":", 1) for line in lines]
     return Section(
-        Summary([TextTable(rows)], test.notes), pd.DataFrame(_test_numbers(test), [test.hypothesis])
+        Summary([TextTable([[label, value.strip()] for label, value in rows])], test.notes),
+        pd.DataFrame(_test_numbers(test), [test.hypothesis]),
+        support=partial(table_support.hypothesis, res, keyword, text),
     )
 
 
 def _projection(res: KSSResults, effect: str, formula: str, alpha: float) -> Section:
-    found = res.project(effect, formula)
-    columns = {"coef": found.params, "se": found.bse, "pvalue": found.pvalues}
-    return Section(found.summary(alpha), pd.DataFrame(columns))
+    projection = res.project(effect, formula)
+    columns = {"coef": projection.params, "se": projection.bse, "pvalue": projection.pvalues}
+    support = partial(table_support.regression, res, formula)
+    return Section(projection.summary(alpha), pd.DataFrame(columns), support=support)
 
 
 def _comparison(
-    res: KSSResults, data: Any, effect: str, by: str, options: dict[str, Any]
+    res: KSSResults, data: Any, effect: str, column: str, arguments: dict[str, Any]
 ) -> Section:
-    if isinstance(data, str):
-        raise KSSError("--compare-effects needs all rows in memory. Add --stream no.")
-    found = compare_effects(str(res.model.formula), data, effect, by, **options)
-    table = pd.DataFrame([found.slope, found.corr]).join([found.se, found.conf_int()])
-    test = pd.DataFrame(_test_numbers(found.test), ["test"])
-    return Section(found.summary(), pd.concat([table, test]))  # its figure can show single firms
+    """The section of `compare_effects`, without its figure: a bin of that can be a single firm."""
+    comparison = compare_effects(str(res.model.formula), data, effect, column, **arguments)
+    table = pd.DataFrame([comparison.slope, comparison.corr])
+    table = table.join([comparison.se, comparison.conf_int()])
+    test = pd.DataFrame(_test_numbers(comparison.test), ["test"])
+    return Section(
+        comparison.summary(),
+        pd.concat([table, test]),
+        support=lambda: [table_support.comparison(comparison)],
+    )
 
 
-def _events(res: KSSResults, time: str, given: argparse.Namespace) -> Section:
-    found = res.event_study(time, given.window, given.groups)
-    # The mean of one move is one worker's pay.
-    found.loc[found.moves < 3] = float("nan")
-    found.attrs["notes"].append("Means of fewer than three moves are withheld.")
-    moves, (low, high) = found.moves, (found.symmetry.index.get_level_values(j) for j in (0, 1))
-    up, down = (
-        moves.loc[list(zip(a, b, strict=True))].to_numpy() for a, b in ((low, high), (high, low))
-    )
-    found.symmetry.loc[(up < 3) | (down < 3)] = float("nan")
-    numbers = pd.concat(
-        {"means": pd.DataFrame(found).assign(moves=moves), "symmetry": found.symmetry}
-    )
-    return Section(found.summary(), numbers, {"": found.plot, "symmetry": found.plot_symmetry})
+def _event_study(res: KSSResults, time: str, options: argparse.Namespace) -> Section:
+    study = res.event_study(time, options.window, options.groups)
+
+    def blanked(withheld: set[str]) -> Section:
+        blank = copy.copy(study)
+        is_mean, is_pair = (
+            [label_of((part, *cell)) in withheld for cell in table.index]
+            for part, table in (("means", study), ("symmetry", study.symmetry))
+        )
+        blank.loc[is_mean] = np.nan
+        blank.moves = study.moves.astype(object).mask(is_mean)
+        blank.symmetry = study.symmetry.astype(float)
+        blank.symmetry.loc[is_pair] = np.nan
+        return _of_study(blank)
+
+    return replace(_of_study(study), support=partial(table_support.events, study), blanked=blanked)
+
+
+def _of_study(study: EventStudy) -> Section:
+    means = pd.DataFrame(study).assign(moves=study.moves)
+    numbers = pd.concat({"means": means, "symmetry": study.symmetry})
+    return Section(study.summary(), numbers, {"": study.plot, "symmetry": study.plot_symmetry})
+
+
+def _limited_mobility(res: KSSResults, seed: int, inference: dict[str, Any]) -> Section:
+    table = res.limited_mobility(seed=seed, **inference)
+    sizes = table.samples[["movers", "firms"]].min(axis=1)
+    counted = Counted(list(map(label_of, table.index)), sizes[table.index.get_level_values(0)])
+    return Section(table.summary(), table, {"": table.plot}, lambda: [counted])

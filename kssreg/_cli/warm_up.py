@@ -1,8 +1,13 @@
-"""Compile every kernel, by running each kind of work on a small panel."""
+"""`kssreg warm-up`: compile every kernel, by running each kind of work on a small panel.
 
-import importlib.util
+A *kernel* is a function that numba compiles when it is first called, and then keeps in a cache on
+disk. A test checks that this work reaches all of them, so a new kernel may need a new step here.
+"""
+
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,8 +15,8 @@ import pandas as pd
 from kssreg import simulate
 from kssreg._api.model import KSSModel
 from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base import jit
 from kssreg._base.options import Method
-from kssreg._data.sources.source import scratch
 from kssreg._linalg import products
 from kssreg._linalg.conjugate_gradients import ConjugateGradients
 from kssreg._sample.drop_reasons import leave_out_set
@@ -21,20 +26,26 @@ _MODEL = "y ~ x + C(year) | worker + firm"
 
 
 def warm_up(say: Callable[[str], None]) -> None:
+    """Compile the kernels, and fail if the cache cannot hold them. `say` reports progress."""
     data = simulate.panel(workers=3000, firms=120, periods=3, move_rate=0.5)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for label in _work(data):
+            if jit.cache_failures:
+                break
             say(f"Compiling for {label}")
-    folder = getattr(getattr(products._multiply_narrow, "stats", None), "cache_path", None)  # noqa: SLF001
-    say(
-        f"The kernels are in {folder}"
-        if folder
-        else "No folder is writable, so nothing is kept. Set NUMBA_CACHE_DIR."
-    )
+    if jit.cache_failures:
+        raise jit.cache_failures[0]
+    any_kernel = products._multiply_narrow  # noqa: SLF001
+    folder = getattr(getattr(any_kernel, "stats", None), "cache_path", None)
+    if folder:
+        say(f"The kernels are in {folder}")
+    else:
+        say("No folder is writable, so nothing is kept. Set NUMBA_CACHE_DIR.")
 
 
 def _use(res: KSSResults) -> None:
+    """Ask a fit for what most users do."""
     res.summary()
     res.component("var(firm)").conf_int()
     res.variance_components(by="older")
@@ -43,6 +54,7 @@ def _use(res: KSSResults) -> None:
 
 
 def _work(data: pd.DataFrame) -> Iterator[str]:
+    """Do each kind of work, after yielding its name."""
     for leave_out in ("observation", "match", "worker"):
         for method in _METHODS:
             yield f"leave_out={leave_out!r}, method={method!r}"
@@ -58,28 +70,21 @@ def _work(data: pd.DataFrame) -> Iterator[str]:
     yield "slopes, weights and interacted effects"
     for formula in ("y ~ C(firm):x | worker + firm", "y ~ x | worker + firm:year"):
         for method in _METHODS:
-            KSSModel.from_formula(formula, data, weights="size", leave_out="match").fit(
-                method=method
-            ).summary()
+            model = KSSModel.from_formula(formula, data, weights="size", leave_out="match")
+            model.fit(method=method).summary()
     yield "the leave-two-out set and split samples"
     few = simulate.panel(workers=300, firms=12, move_rate=0.7)
     for formula in ("y ~ 1 | worker + firm", "y ~ 1 | firm"):
-        KSSModel.from_formula(formula, few, prune="leave_two_out").fit().component("var(firm)").se(
-            "split"
-        )
-    drifter = pd.DataFrame({"worker": -1, "firm": few["firm"].unique()})  # has a search of his own
+        res = KSSModel.from_formula(formula, few, prune="leave_two_out").fit()
+        res.component("var(firm)").se("split")
+    # A worker with very many firms is searched by another kernel.
+    drifter = pd.DataFrame({"worker": -1, "firm": few["firm"].unique()})
     leave_out_set(pd.concat([few, drifter], ignore_index=True), "worker", "firm", level=2)
     yield "leaving three out"
     groups = KSSModel.from_formula("y ~ 1 | firm", few.head(100)).fit()
     groups.component("var(firm)").se("leave_three_out")
-    if importlib.util.find_spec("duckdb"):
-        yield "files"
-        with scratch(None) as folder:
-            data.to_parquet(folder / "rows.parquet")
-            for leave_out in ("observation", "match"):
-                for method in _METHODS:
-                    _use(
-                        KSSModel.from_formula(
-                            _MODEL, folder / "rows.parquet", leave_out=leave_out
-                        ).fit(method=method)
-                    )
+    yield "files"
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "rows.parquet"
+        data.to_parquet(path)
+        _use(KSSModel.from_formula(_MODEL, path, leave_out="match").fit())

@@ -109,7 +109,6 @@ def test_the_folder_names_no_worker_or_firm(rows, words, run, tmp_path):
         assert not re.search(
             r"F0\d\d|7654\d{3}\b(?<!\d{8})", file.read_text("utf-8").replace(words[0], "")
         ), file.name
-    assert run(path, FORMULA, "--by", "firm").code == 3
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet", "dta"])
@@ -157,7 +156,8 @@ def test_a_failed_run_leaves_earlier_output_whole(path, failure, code, run, monk
 
 
 @pytest.mark.parametrize(
-    "words", [["--sed", "1"], ["--alpha", "5"], ["--save"], ["--method", "fast"]]
+    "words",
+    [["--sed", "1"], ["--alpha", "5"], ["--save"], ["--method", "fast"], ["--min-cell", "0"]],
 )
 def test_a_mistake_in_the_options(path, words, capsys):
     assert main([str(path), FORMULA, *words]) == 2 and capsys.readouterr().err.count("\n") == 1
@@ -196,3 +196,14 @@ def test_the_example_for_r(tmp_path):
     )
     printed = [float(word) for word in re.findall(r"-?\d\.\d+", done.stdout.split("PI")[-1])]
     assert np.allclose(printed[:3], expected.variance_components().loc["var(firm)"], atol=1e-6)
+
+
+def test_frequency_weights_and_the_jackknife(rows, run, tmp_path):
+    counted = rows.assign(count=1 + rows.index % 2)
+    counted.to_parquet(path := tmp_path / "counted.parquet")
+    results = run(path, FORMULA, "--freq-weights", "count", "--cov-type", "jackknife").results
+    res = fit(FORMULA, counted.loc[counted.index.repeat(counted["count"])], cov_type="jackknife")
+    assert results["components"]["var(firm)"]["KSS"] == pytest.approx(
+        res.component("var(firm)").kss
+    )
+    assert results["coefficients"]["x"]["se"] == pytest.approx(res.bse["x"])

@@ -1,0 +1,177 @@
+"""For each of the command's tables, the rows of the estimation sample that its lines rest on.
+
+Each function gives `RestsOn`: the lines' labels, and for each line the groups of rows that it
+`needs`. `--min-cell` withholds a line if one of these groups has too few workers or firms. The
+labels None stand for the whole table.
+"""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from kssreg._api.groups import EffectComparison
+from kssreg._api.mobility import EventStudy, moves_behind
+from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.arrays import Array, Sparse, csr
+from kssreg._cli.support import Counted, RestsOn, UnitCounter
+from kssreg._data.levels import encode_groups
+from kssreg._formula.evaluator import Evaluator
+from kssreg._formula.formula import specify
+from kssreg._formula.specification import Term
+from kssreg._formula.syntax import parse
+from kssreg._inference.variance.error_model import pay_of, quantile_bins
+from kssreg._report.tables import label_of
+from kssreg._sample.sample import Sample
+from kssreg._tables.across import Periods
+
+PAY_BINS = 20  # in the figure of error variances
+_MOST_COEFFICIENTS = 2000  # of a term in results.json; more would be slow, and are hardly read
+
+
+def _sample(res: KSSResults) -> Sample:
+    return analysis_of(res).estimation.sample
+
+
+def control_terms(res: KSSResults) -> list[Term]:
+    """The terms whose coefficients the files list: not the effects, nor what lies within them."""
+    coefficients = analysis_of(res).coefficients(res.cov_type)
+    effects = [set(term.factors) for term in _sample(res).roles.effects]
+    terms = []
+    for term, span in coefficients.spans.items():
+        categoricals = set(coefficients.spec.categoricals(term))
+        is_covariate = bool(term.factors) and not categoricals
+        is_effect = not is_covariate and any(categoricals <= factors for factors in effects)
+        if 0 < len(span) <= _MOST_COEFFICIENTS and not is_effect:
+            terms.append(term)
+    return terms
+
+
+def controls(res: KSSResults) -> list[RestsOn]:
+    """The coefficients of the controls."""
+    spec = analysis_of(res).coefficients(res.cov_type).spec
+    return [RestsOn.coefficients(spec, term) for term in control_terms(res)]
+
+
+def hypothesis(res: KSSResults, keyword: str, text: str) -> Iterator[RestsOn]:
+    """A test rests on all that the controls' coefficients which it names rest on.
+
+    With `keyword="restricted"`, `text` is a smaller formula, and names those that it leaves out.
+    """
+    for part in controls(res):
+        assert part.labels is not None
+        *labels, _ = part.labels  # the last is the intercept
+        if keyword == "restricted":
+            is_tested = [len(labels) == 1 and not has_word(text, labels[0].split("[")[0])]
+        else:
+            is_whole_dummy = len(labels) == 1 and has_word(text, labels[0].split("[")[0])
+            is_tested = [is_whole_dummy or has_word(text, label) for label in labels]
+        if any(is_tested):
+            yield replace(
+                part, labels=None, needs=part.needs[np.flatnonzero(is_tested)].reshape(1, -1)
+            )
+
+
+def has_word(text: str, word: str) -> bool:
+    """Whether `word` stands in `text`, and not as a part of a longer one."""
+    return re.search(rf"(?<!\w){re.escape(word)}(?!\w)", text) is not None
+
+
+def regression(res: KSSResults, formula: str) -> Iterator[RestsOn]:
+    """The coefficients of a further regression, on the sample's rows that have all its values."""
+    sample = _sample(res)
+    parsed = parse(formula.rpartition("~")[2], sample.frame.names, None)
+    evaluator = Evaluator(sample.frame, sample.data.scope, check_input=False)
+    spec = specify(parsed, sample.spec.outcome, evaluator)
+    is_missing = np.zeros(sample.n, bool)
+    for variable in spec.variables.values():
+        is_missing |= variable.missing
+    rows = np.flatnonzero(~is_missing)
+    spec = spec.take(rows)
+    for term in spec.terms:
+        if not term.absorbed:
+            yield RestsOn.coefficients(spec, term, rows)
+
+
+def pay_bins(res: KSSResults, figure: str) -> RestsOn:
+    """The figure of error variances has a point for each bin of the workers' pay."""
+    bins = quantile_bins(pay_of(analysis_of(res).estimation.main), PAY_BINS)
+    return RestsOn.every_group([figure], bins)
+
+
+def by(res: KSSResults, column: str, index: pd.MultiIndex) -> RestsOn:
+    """`index` has the same number of lines for each group of `column`, in order."""
+    codes, groups = encode_groups(_sample(res).frame.column(column))
+    group_of_line = np.repeat(np.arange(len(groups)), len(index) // len(groups))
+    return RestsOn.groups(list(map(label_of, index)), group_of_line[:, None], codes)
+
+
+def all_groups(res: KSSResults, column: str) -> RestsOn:
+    """A table that compares the groups of `column`."""
+    codes, _ = encode_groups(_sample(res).frame.column(column))
+    return RestsOn.every_group(None, codes)
+
+
+def coworkers(res: KSSResults, columns: list[str]) -> RestsOn:
+    """The table is over the rows that are not alone in their group."""
+    grouped = analysis_of(res).grouped_rows(columns)
+    rows = np.flatnonzero((np.bincount(grouped.groups)[grouped.groups] > 1) & ~grouped.missing)
+    return RestsOn.every_group(None, np.zeros(len(rows), int), rows)
+
+
+def across(res: KSSResults, factor: str, index: pd.Index) -> RestsOn:
+    """The lines of two periods s and t need the rows in s of the firms that also have t, and the
+    reverse. Their label names both periods, so they need all the rows of each too.
+
+    `index` has the covariances for s <= t, and then the correlations for s < t.
+    """
+    analysis = analysis_of(res)
+    design = analysis.estimation.design
+    periods = Periods.of(analysis.component_set, factor, None, "auto")
+    level_of_row = design.family_of(design.effects[periods.effect]).block.codes
+    is_present = periods.cells >= 0  # (periods, firms)
+    count = len(is_present)
+    by_level = np.argsort(periods.cells[is_present])
+    period, firm = (codes[by_level] for codes in np.nonzero(is_present))
+
+    def members(positions: Array) -> Sparse:
+        """Group s * count + t has the rows in s of the firms that have t."""
+        level = level_of_row[positions]
+        position, other = np.nonzero(is_present.T[firm[level]])
+        entries = position, period[level][position] * count + other
+        return csr((np.ones(len(position)), entries), (len(positions), count**2))
+
+    all_periods = range(count)
+    pairs = [
+        *itertools.combinations_with_replacement(all_periods, 2),
+        *itertools.combinations(all_periods, 2),
+    ]
+    s, t = np.transpose(pairs)
+    needs = np.column_stack([s * count + t, t * count + s, s * count + s, t * count + t])
+    return RestsOn(list(map(label_of, index)), needs, members)
+
+
+def comparison(effects: EffectComparison) -> Counted:
+    """Two groups that are fitted apart, and the levels that they have in common."""
+    sizes = [UnitCounter.of(_sample(res), 1).whole_size() for res in effects.results.values()]
+    return Counted(None, [min(len(effects.effects), *sizes)])
+
+
+def events(study: EventStudy) -> Iterator[RestsOn]:
+    """A line of means needs its movers' rows both before and after the move, as each of its means
+    is of one side. A line on symmetry needs its moves up, and its moves down."""
+    rows, line, is_in_symmetry = moves_behind(study)
+    window = rows.shape[1] // 2
+    sides = rows[:, window - 1 : window + 1]  # the last row at the old firm, the first at the new
+    labels = [label_of(("means", *cell)) for cell in study.index]
+    needs = np.arange(2 * len(study)).reshape(-1, 2)
+    yield RestsOn.groups(labels, needs, (2 * line[:, None] + [0, 1]).ravel(), sides.ravel())
+
+    pairs = study.symmetry.index
+    labels = [label_of(("symmetry", *pair)) for pair in pairs]
+    needs = np.column_stack([study.index.get_indexer(p) for p in (pairs, pairs.swaplevel())])
+    codes = np.repeat(line[is_in_symmetry], 2)
+    yield RestsOn.groups(labels, needs, codes, sides[is_in_symmetry].ravel())
