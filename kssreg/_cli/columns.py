@@ -29,10 +29,6 @@ def has_several_outcomes(formula: str) -> bool:
     return len(sides) > 1 and "+" in sides[0]
 
 
-def words_of(options: argparse.Namespace) -> frozenset[str]:
-    return words_in(options).exact
-
-
 def words_in(options: argparse.Namespace) -> Words:
     """All that could be the name of a column, in the formula and in the options."""
     expressions = [options.subset or "", *_further_formulas(options)]

@@ -9,8 +9,9 @@ alone names nothing, so a level is looked for where it is tied to its column:
 - in a note: "every row with firm = 7", "The base level 7 of firm".
 
 Whether it is small is counted on the input rows, since a note may be about rows that were pruned.
-A value that is not there, as after `--subset`, is small if most of its column's levels are. An id
-of the main effects that is not a number, such as ACME3, is found wherever it stands.
+A value that `--subset` removed is counted on the whole file, and one that is nowhere is small if
+most of its column's levels are. An id of the main effects that is not a number, such as ACME3, is
+found wherever it stands.
 """
 
 import re
@@ -22,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from kssreg._base.arrays import Array, selection
-from kssreg._cli.support import UnitCounter
+from kssreg._cli.support import UnitCounter, unit_factors
 from kssreg._data.levels import encode
 from kssreg._formula.tokens import QUOTED
 from kssreg._formula.variables import Categorical
@@ -54,6 +55,26 @@ class _Levels(NamedTuple):
     is_small: Array  # (levels,)
     texts: Array  # (levels,): each as text; empty if all are small, as they may be millions
 
+    @classmethod
+    def of(cls, codes: Array, levels: pd.Index, counter: UnitCounter) -> "_Levels":
+        """Count the `levels` of a column. `codes` has each row's, or -1 if it is missing."""
+        is_small = np.ones(max(len(levels), 1), bool)
+        if len(levels) and not any(codes is unit for unit in counter.units):
+            rows = counter.rows[codes[counter.rows] >= 0]
+            on_rows = replace(counter, rows=rows)
+            sizes = on_rows.sizes(lambda at: selection(codes[rows[at]], len(levels)))
+            is_small = sizes < counter.minimum
+        texts = (levels[:0] if is_small.all() else levels).astype(str)
+        texts = texts.str.removesuffix(".0") if levels.dtype.kind == "f" else texts
+        return cls(is_small, np.asarray(texts, str))
+
+    def are_small(self, text: str, start: int, end: int) -> list[bool]:
+        """For each level that begins within text[start:end], whether it is small."""
+        candidates = np.flatnonzero(np.char.find(text[start:], self.texts) >= 0)
+        by_text = {str(self.texts[j]): bool(self.is_small[j]) for j in candidates}
+        pattern = re.compile(rf"(?<!\w)({_any_of(by_text)})(?:\.0)?(?!\w)")
+        return [by_text[m[1]] for m in pattern.finditer(text, start) if m.start() < end]
+
 
 class Mentions:
     """Searches texts for the small levels of one fit's columns."""
@@ -75,7 +96,8 @@ class Mentions:
         }
         main_factors = [f for term in list(data.effects)[:2] for f in term.factors]
         self._text_ids = [f for f in main_factors if self._factors[f].levels.dtype.kind == "O"]
-        self._counted: dict[str, _Levels] = {}
+        self._unit_names = [self._factors[factor].name for factor in unit_factors(sample)]
+        self._counted: dict[tuple[str, bool], _Levels] = {}
         columns = [name for name in self._frame.names if isinstance(name, str)]
         self._patterns = [
             *_compiled(_IN_LABELS, [*columns, *self._factors, *self._interactions]),
@@ -106,18 +128,14 @@ class Mentions:
             return False  # slopes, as in firm[x], or an outcome, as in var(firm[hours])
         # The brackets of firm:year[2001] hold a level of either factor.
         columns = self._interactions.get(match["name"], [match["name"]])
-        verdicts = [self._are_small(column, match.string, start, end) for column in columns]
-        if any(verdicts):
-            return all(any(verdict) for verdict in verdicts if verdict)
-        return any(self._levels(column).is_small.mean() > 0.5 for column in columns)
-
-    def _are_small(self, column: str, text: str, start: int, end: int) -> list[bool]:
-        """Whether each level of the column that begins within text[start:end] is small."""
-        is_small, texts = self._levels(column)
-        candidates = np.flatnonzero(np.char.find(text[start:], texts) >= 0)
-        by_text = {str(texts[j]): bool(is_small[j]) for j in candidates}
-        pattern = re.compile(rf"(?<!\w)({_any_of(by_text)})(?:\.0)?(?!\w)")
-        return [by_text[m[1]] for m in pattern.finditer(text, start) if m.start() < end]
+        for is_before_subset in (False, True):
+            all_levels = [self._levels(column, is_before_subset) for column in columns]
+            verdicts = [levels.are_small(match.string, start, end) for levels in all_levels]
+            if any(verdicts):
+                return all(any(verdict) for verdict in verdicts if verdict)
+            if any(levels.is_small.all() for levels in all_levels):
+                return True
+        return any(levels.is_small.mean() > 0.5 for levels in all_levels)
 
     def _starts_of_ids(self, text: str) -> Iterator[int]:
         """The positions of the words that are small levels of the main effects, and not numbers."""
@@ -135,25 +153,27 @@ class Mentions:
                 if code >= 0 and self._levels(factor).is_small[code]:
                     yield word.start()
 
-    def _levels(self, column: str) -> _Levels:
-        """The levels of a factor or a column, which are counted when they are first needed."""
-        if column not in self._counted:
-            variable = self._factors.get(column)
-            codes, levels = (
-                encode(self._frame.column(column))
-                if variable is None
-                else (variable.codes, variable.levels)
-            )
-            rows = self._counter.rows[codes[self._counter.rows] >= 0]
-            is_small = np.ones(max(len(levels), 1), bool)
-            if len(levels) and not any(codes is unit for unit in self._counter.units):
-                counter = replace(self._counter, rows=rows)
-                sizes = counter.sizes(lambda at: selection(codes[rows[at]], len(levels)))
-                is_small = sizes < counter.minimum
-            texts = (levels[:0] if is_small.all() else levels).astype(str)
-            texts = texts.str.removesuffix(".0") if levels.dtype.kind == "f" else texts
-            self._counted[column] = _Levels(is_small, np.asarray(texts, str))
-        return self._counted[column]
+    def _levels(self, column: str, is_before_subset: bool = False) -> _Levels:
+        """The levels of a factor or a column, which are counted when they are first needed.
+
+        They are those of the input rows, or if `is_before_subset`, of all rows of the file.
+        """
+        frame = self._frame
+        can_widen = frame.rows is not None and all(n in frame for n in [column, *self._unit_names])
+        is_whole_file = is_before_subset and can_widen and bool(self._unit_names)
+        key = column, is_whole_file
+        if key not in self._counted:
+            counter = self._counter
+            if is_whole_file:
+                frame = replace(frame, rows=None)
+                units = [encode(frame.column(name))[0] for name in self._unit_names]
+                counter = replace(counter, units=units, rows=np.flatnonzero(np.min(units, 0) >= 0))
+            if column in self._factors and not is_whole_file:
+                codes, levels = self._factors[column].codes, self._factors[column].levels
+            else:
+                codes, levels = encode(frame.column(column))
+            self._counted[key] = _Levels.of(codes, levels, counter)
+        return self._counted[key]
 
 
 def _any_of(texts: Iterable[str]) -> str:

@@ -172,24 +172,30 @@ class UnitCounter:
 
 
 def _units(sample: Sample) -> list[Array]:
-    """The input rows' codes for each kind of unit. In a model without effects, a row is the unit.
+    """The input rows' codes for each kind of unit. In a model without effects, a row is one."""
+    data = sample.data
+    units = [data.spec.categorical(factor).codes for factor in unit_factors(sample)]
+    if data.employer is not None and not data.has_graph:
+        units.append(data.employer)  # a second effect that is no firm, such as the year
+    return units or [np.arange(len(data.frame))]
 
-    Of an effect such as firm:year the unit is the firm, which would otherwise count once a year.
+
+def unit_factors(sample: Sample) -> list[str]:
+    """The factors of the formula that tell workers apart, and firms.
+
+    Of an effect such as firm:year that is the firm, which would otherwise count once a year.
     """
-    data, spec = sample.data, sample.spec
-    if not sample.roles.effects:
-        return [np.arange(len(data.frame))]
-    worker_term = sample.roles.effects[0]
+    spec, effects = sample.spec, sample.roles.effects
+    if not effects:
+        return []
     worker = sample.role_codes()[0]
-    factors = list(worker_term.factors)
+    variables = {f: spec.categorical(f) for term in spec.terms for f in spec.categoricals(term)}
+    factors = list(effects[0].factors)
     if len(factors) > 1:
-        factors = [
-            f for f in factors if not careers.is_clock(spec.categorical(f), worker)
-        ] or factors
-    if not data.has_graph:
-        # The second effect is no firm, as under --effects worker,year; a control may be one.
-        others = {f: spec.categorical(f) for term in spec.terms for f in spec.categoricals(term)}
-        moving = [f for f, variable in others.items() if careers.moving_factors([variable], worker)]
-        factors += sorted(moving, key=lambda f: len(others[f].levels))[-1:]
-    units = [data.spec.categorical(factor).codes for factor in factors]
-    return units if data.employer is None else [*units, data.employer]
+        factors = [f for f in factors if not careers.is_clock(variables[f], worker)] or factors
+    if sample.data.has_graph:
+        employer = careers.employer(spec.factors(effects[1]), worker)
+        return factors + [f for f in effects[1].factors if any(variables[f] is v for v in employer)]
+    # The second effect is no firm, as under --effects worker,year; the largest control may be.
+    moving = [f for f, variable in variables.items() if careers.moving_factors([variable], worker)]
+    return factors + sorted(moving, key=lambda f: len(variables[f].levels))[-1:]

@@ -4,6 +4,7 @@ A *kernel* is a function that numba compiles when it is first called, and then k
 disk. A test checks that this work reaches all of them, so a new kernel may need a new step here.
 """
 
+import csv
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
@@ -85,6 +86,9 @@ def _work(data: pd.DataFrame) -> Iterator[str]:
     groups.component("var(firm)").se("leave_three_out")
     yield "files"
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "rows.parquet"
-        data.to_parquet(path)
-        _use(KSSModel.from_formula(_MODEL, path, leave_out="match").fit())
+        path = Path(folder) / "rows.csv"
+        with_text = data.assign(firm="F" + data["firm"].astype(str))
+        with_text.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC)
+        res = KSSModel.from_formula(_MODEL, path, leave_out="match").fit()
+        _use(res)
+        res.save(Path(folder) / "fit.npz")

@@ -82,7 +82,9 @@ def _to_arrow(part: pd.DataFrame) -> Any:
 
 
 def _widened(field: Any) -> Any:
-    """An Arrow field with room for later parts: Arrow gives decimals only the digits that occur."""
+    """An Arrow field with room for later parts, which may have more digits or more categories."""
+    if pa.types.is_dictionary(field.type):
+        return field.with_type(pa.dictionary(pa.int32(), field.type.value_type, field.type.ordered))
     if pa.types.is_decimal128(field.type):
         return field.with_type(pa.decimal128(_MOST_DECIMAL_DIGITS, field.type.scale))
     return field

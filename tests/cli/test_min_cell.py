@@ -102,6 +102,13 @@ def test_what_rests_on_one_firm_without_naming_it(path, run):
     assert list(done.results["coefficients"]) == ["x"]
 
 
+@pytest.mark.parametrize(("industry", "is_echoed"), [("mining", False), ("retail", True)])
+def test_a_level_that_the_subset_removes_is_counted_in_the_file(path, run, industry, is_echoed):
+    subset = f"~industry.isin(['{industry}'])"
+    echoed = run(path, FORMULA, "--subset", subset, "--min-cell", 2 + is_echoed).results["options"]
+    assert echoed["subset"] == (subset if is_echoed else "(withheld)")
+
+
 def test_a_folder_with_exports_keeps_its_table_by_firm(path, run):
     words = [path, FORMULA, "--by", "firm", "--export-effects", "csv"]
     assert "ACME3, var(worker)" in lines(run(*words), "by firm")
