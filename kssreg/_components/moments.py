@@ -17,6 +17,7 @@ sparse columns are stored once for each *cell*, a set of rows in which they are 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 
@@ -195,40 +196,56 @@ class Moments:
             return 0.0
 
         def of_run(rows: Array | slice) -> Array:
-            parts = [predictor.take(rows) for predictor in predictors]
-            images = [(part.times(system.border), part.times(partner)) for part in parts]
+            # Each part of a predictor is multiplied once for a cell, and looked up by its rows.
+            images = [
+                [
+                    (cells.row_codes, matrix.times(system.border), matrix.times(partner))
+                    for cells, matrix in predictor.take(rows).parts
+                ]
+                for predictor in nonzero_parts
+            ]
             shares = np.array(averager.shares[rows])
             groups = np.zeros(len(shares), np.int32)
             if averager.groups is not None:
                 groups[:] = averager.groups[rows]
             sums = np.zeros((2, len(self.pairs), averager.count))
             for position, (a, b) in enumerate(self.pairs):
-                _add_products(images[a], images[b], shares, groups, sums, position)
+                for first, second in product(images[a], images[b]):
+                    _add_products(first, second, shares, groups, sums, position)
             return sums
 
-        runs = system.cells.runs(chunk_length(system.border.shape[1] * len(predictors)))
+        nonzero_parts = [
+            GatheredRows(
+                [(c, m) for c, m in predictor.parts if m.sparse.nnz or m.dense is not None]
+            )
+            for predictor in predictors
+        ]
+        runs = system.cells.runs(chunk_length(system.border.shape[1]))
         return reduce(np.add, each_in_threads(of_run, list(runs)))
 
 
 @compiled_vector
 def _add_products(
-    a: tuple[Array, Array],
-    b: tuple[Array, Array],
+    a: tuple[Array, Array, Array],
+    b: tuple[Array, Array, Array],
     shares: Array,
     groups: Array,
     out: Array,
     position: int,
 ) -> None:
     """Add each row's share of a_i'KK'b_i to out[0, position], and of a_i'(KY' + YK')b_i to
-    out[1, position], at the row's group."""
-    (a_border, a_partner), (b_border, b_partner) = a, b
-    for i in range(len(shares)):
-        of_inverse, of_covariance = 0.0, 0.0
-        for c in range(a_border.shape[1]):
-            of_inverse += a_border[i, c] * b_border[i, c]
-            of_covariance += a_border[i, c] * b_partner[i, c] + a_partner[i, c] * b_border[i, c]
-        out[0, position, groups[i]] += shares[i] * of_inverse
-        out[1, position, groups[i]] += shares[i] * of_covariance
+    out[1, position], at the row's group. `a` has each row's cell, and the cells' a'K and a'Y."""
+    (a_cell, a_border, a_partner), (b_cell, b_border, b_partner) = a, b
+    of_inverse, of_covariance = 0.0, 0.0
+    for row in range(len(shares)):
+        if row == 0 or a_cell[row] != a_cell[row - 1] or b_cell[row] != b_cell[row - 1]:
+            i, j = np.uint64(a_cell[row]), np.uint64(b_cell[row])
+            of_inverse, of_covariance = 0.0, 0.0
+            for c in range(a_border.shape[1]):
+                of_inverse += a_border[i, c] * b_border[j, c]
+                of_covariance += a_border[i, c] * b_partner[j, c] + a_partner[i, c] * b_border[j, c]
+        out[0, position, groups[row]] += shares[row] * of_inverse
+        out[1, position, groups[row]] += shares[row] * of_covariance
 
 
 def _centring(

@@ -18,12 +18,13 @@ M_cc⁺ stands for the inverse.
 
 import numpy as np
 
-from kssreg._base.arrays import Array, column_blocks
+from kssreg._base.arrays import Array, column_blocks, dot
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.spill import spilled
 from kssreg._leaveout import small_clusters
 from kssreg._leaveout.clusters import LeaveOutClusters
 from kssreg._leaveout.jla.leverages import JLALeverages, JLASettings
+from kssreg._leaveout.meat import meat_times_border
 from kssreg._leaveout.units import ClusterUnits, RowUnits
 from kssreg._linalg.implicit_matrix import inverse
 from kssreg._linalg.system import System
@@ -78,10 +79,10 @@ class Hat(Frozen):
         jla_settings: JLASettings | None = None,
     ) -> "Hat":
         """The hat for leaving out these clusters, or else rows; exact without `jla_settings`."""
-        if left_out is not None and left_out.cells is not system.cells:
+        if left_out is not None and not left_out.cells.equals(system.cells):
             # The clusters come from a larger model, or cut through this one's cells.
             system = system.over(left_out.cells, left_out.codes)
-            left_out = left_out if left_out.cells is system.cells else left_out.on_rows()
+            left_out = left_out if left_out.cells.equals(system.cells) else left_out.on_rows()
         solved_units = (
             RowUnits(system) if left_out is None else ClusterUnits(system, left_out, border=False)
         )
@@ -109,7 +110,7 @@ class Hat(Frozen):
             or system.border_leverage.max() > _SLIGHT_LEVERAGE
         ):
             return self
-        return Hat(system, self.solved_units, self.jla, includes_border=False)
+        return self.without_border_blocks()
 
     @property
     def draws(self) -> int | None:
@@ -187,6 +188,8 @@ class Hat(Frozen):
             blocks = self._solved_blocks
             return spilled(blocks + system.border_leverage) if system.border.size else blocks
         blocks = units.rebased(self._solved_blocks, solved_units)
+        if not self.includes_border:
+            return blocks
         for columns in column_blocks(system.border.shape[1], system.n):
             border_rows = system.x.times(system.border[:, columns])
             blocks = blocks + units.outer(border_rows, border_rows)
@@ -240,6 +243,20 @@ class Hat(Frozen):
             return np.empty(0, int)
         least_eigenvalues = self._solve(np.zeros(self.system.n))[1]
         return np.flatnonzero(~(least_eigenvalues > SINGULAR))
+
+    def block_product(self, left: Array, right: Array) -> float:
+        """The sum over clusters of left_c' P_cc right_c, with the border, and without its blocks.
+
+        Both vectors are (n,), and orthogonal to the nested levels.
+        """
+        assert self.left_out is not None
+        of_border = meat_times_border(self.system, self.left_out, [(left, right)])
+        of_solved = dot(left, self.solved_units.times(self._solved_blocks, right))
+        return of_solved + dot(self.system.border, of_border)
+
+    def without_border_blocks(self) -> "Hat":
+        """The same hat, whose `blocks` and `units` cover the solved columns alone."""
+        return Hat(self.system, self.solved_units, self.jla, includes_border=False)
 
     def by_jla_cell(self, left: Array, right: Array) -> tuple[Array, Array]:
         """Two vectors on the cells that stand for two on the rows, where JLA's noise is concerned.

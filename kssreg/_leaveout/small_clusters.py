@@ -14,6 +14,7 @@ import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._base.jit import compiled_inline, compiled_vector
+from kssreg._base.memory import release_memory
 from kssreg._base.parallel import in_threads
 from kssreg._leaveout.clusters import runs_of
 from kssreg._leaveout.units import ClusterUnits
@@ -58,6 +59,7 @@ def solve_each(
         solution[rows] = values
 
     in_threads(solve_run, runs_of(members, chunk_length(system.border.shape[1])))
+    release_memory(system.n)
     return solution, least_eigenvalues
 
 

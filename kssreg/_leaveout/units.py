@@ -224,7 +224,7 @@ class ClusterUnits(RowUnits):
         """Take blocks from the basis of `other` to this basis, whose span must contain it."""
         if other is self:
             return blocks
-        if self.cells is other.cells:
+        if self.cells.equals(other.cells):
             change = csr(self.basis @ other.basis.T)
         else:
             change = csr(other.cells.after(basis_on_rows(self.basis, self.cells)) @ other.basis.T)

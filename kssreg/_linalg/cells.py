@@ -47,6 +47,11 @@ class Cells:
         """The number of cells."""
         return self.n
 
+    @property
+    def row_codes(self) -> Array:
+        """Each row's cell, (n,)."""
+        return np.arange(self.n, dtype=np.int32)
+
     def to_cells(self, values: Array) -> Array:
         """U' times weighted `values`: each cell's mean, times the root of its weight."""
         return values
@@ -100,6 +105,12 @@ class Cells:
         """The matrix of ones that gives each row its cell's values, in place of U."""
         return self
 
+    def equals(self, other: "Cells") -> bool:
+        """Whether two sets of cells on the same weighted rows are the same, and numbered alike."""
+        if self is other or self.count != other.count:
+            return self is other
+        return self.count == self.n or np.array_equal(self.row_codes, other.row_codes)
+
     def hold_equal(self, codes: Array) -> bool:
         """Whether `codes`, (n,), are constant within every cell."""
         return True
@@ -122,6 +133,10 @@ class SharedCells(Cells):
     @property
     def count(self) -> int:
         return len(self.cell_root)
+
+    @property
+    def row_codes(self) -> Array:
+        return self.codes
 
     @cached
     def members(self) -> Sparse:

@@ -28,17 +28,20 @@ def orthonormalizer(columns: Array, floor: Array) -> tuple[Array, Array]:
 
 
 def orthonormalizer_by_rows(
-    chunks: Callable[[], Iterable[Array]], floor: Array
+    chunks: Callable[[], Iterable[Array]], floor: Array, gram: Array | None = None
 ) -> tuple[Array, Array]:
     """Find which of p columns add to the span of the earlier ones, and make those orthonormal.
 
     Each call of `chunks` yields the columns anew, some rows at a time. A column is kept if the
     length of what it adds exceeds its `floor`, (p,). Returns the mask of kept columns, (p,), and
     T, (p, kept), such that columns @ T is orthonormal. T's rows for the other columns are zero.
+    A caller who has the columns' inner products, `gram`, spares a pass.
     """
     p = len(floor)
-    chunk_grams = (dense_times(chunk, chunk, transposed=True) for chunk in chunks())
-    gram = sum(chunk_grams, np.zeros((p, p)))
+    if gram is None:
+        chunk_grams = (dense_times(chunk, chunk, transposed=True) for chunk in chunks())
+        gram = sum(chunk_grams, np.zeros((p, p)))
+    gram = (gram + gram.T) / 2
     norms = np.sqrt(np.diag(gram))
     try:
         triangle = np.linalg.cholesky(gram).T

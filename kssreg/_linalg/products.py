@@ -40,6 +40,16 @@ def add_transposed(matrix: Sparse, values: Array, out: Array) -> None:
     _add_rows(matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(values), out, True)
 
 
+def add_product(matrix: Sparse, values: Array, out: Array) -> None:
+    """Add a CSR `matrix` times the columns `values` to the C-ordered `out`."""
+    assert out.flags.c_contiguous and (len(out), len(values)) == matrix.shape, "no bounds checks"
+    if values.shape[1] == 1:
+        out[:, 0] += matrix @ values[:, 0]
+    else:
+        parts = matrix.indptr, matrix.indices, matrix.data
+        _add_rows(*parts, np.ascontiguousarray(values), out, False)
+
+
 def dense_times(matrix: Array, values: Array, transposed: bool = False) -> Array:
     """The dense `matrix`, or its transpose, times a vector or the columns of `values`.
 

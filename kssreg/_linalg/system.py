@@ -27,6 +27,7 @@ from scipy import sparse
 from kssreg._base.arrays import Array, Sparse, csr, dot, is_constant_within, row_dots
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.groups import look_up
+from kssreg._base.memory import release_memory
 from kssreg._base.options import Method
 from kssreg._base.parallel import each_in_threads
 from kssreg._base.spill import spilled
@@ -41,7 +42,7 @@ from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE
 from kssreg._linalg.elimination import Elimination, orthonormal_columns, stack_diagonal
 from kssreg._linalg.orthogonal import orthonormalizer_by_rows
-from kssreg._linalg.products import dense_times, times
+from kssreg._linalg.products import add_product, dense_times, times
 from kssreg._linalg.regressors import (
     CrossProduct,
     LinearPredictor,
@@ -54,6 +55,7 @@ from kssreg._linalg.solver import Solver, choose_solver
 Result = TypeVar("Result")
 
 ABSORBED = 1e-6  # a column of unit length with less than this outside a span lies in that span
+_LEAST_REMAINING = 1e-3  # of a sum of squares, so that the difference loses three digits at most
 _MOST_GROWTH = 100  # if making the border orthonormal magnifies a column more, much has cancelled
 
 # What rounding and an iterative solve may leave of a zero:
@@ -136,8 +138,8 @@ class System(Frozen):
         floor = np.full(self.width, ABSORBED)
         floor[regressors.dense_start :] += noise
         candidates = self.n_solved + np.flatnonzero(live[self.n_solved :])
-        is_kept, border = self._find_border(candidates, floor[candidates])
-        self.border = spilled(border)
+        is_kept, self.border = self._find_border(candidates, floor[candidates])
+        release_memory(self.n)
         live[candidates] = is_kept
         self.live = live
         self.rank = int(live.sum())
@@ -161,7 +163,8 @@ class System(Frozen):
         that their product with this many `columns` stays in the cache.
         """
         runs = list(self.cells.runs(chunk_length(columns)))
-        return each_in_threads(lambda rows: task(rows, self.x.take(rows)), runs)
+        yield from each_in_threads(lambda rows: task(rows, self.x.take(rows)), runs)
+        release_memory(self.n)
 
     def weighted_times(self, scale: Array | None, coefficients: Array) -> Array:
         """X' diag(scale) X times `coefficients`, (k, columns). No `scale` stands for ones."""
@@ -187,16 +190,28 @@ class System(Frozen):
         def residuals() -> Iterator[Array]:
             return self.in_runs(lambda _, x: x.times(combinations), len(columns))
 
-        for _ in range(2):
+        solved = slice(self.n_solved)
+        for is_first in (True, False):
             inner_products = self.weighted_times(None, combinations)
-            combinations[: self.n_solved] -= self.solve_without_border(
-                inner_products[: self.n_solved]
+            combinations[solved] -= self.solve_without_border(inner_products[solved])
+            gram = dense_times(combinations, inner_products, transposed=True)
+            # That Gram matrix is a difference, so it serves only if little of a column cancelled.
+            is_sound = (
+                is_first
+                and (np.diag(gram) > _LEAST_REMAINING * inner_products[columns].diagonal()).all()
             )
             del inner_products
-            is_kept, transform = orthonormalizer_by_rows(residuals, floor)
+            is_kept, transform = orthonormalizer_by_rows(
+                residuals, floor, gram if is_sound else None
+            )
             if is_kept.all() and np.abs(transform).max() < _MOST_GROWTH:
                 break  # otherwise much has cancelled, and a second pass restores the digits
-        return is_kept, dense_times(combinations, transform)
+        if not is_kept.all():
+            return is_kept, dense_times(combinations, transform)
+        step = chunk_length(len(columns))
+        for lo in range(0, self.width, step):  # in place
+            combinations[lo : lo + step] = dense_times(combinations[lo : lo + step], transform)
+        return is_kept, combinations
 
     @classmethod
     def build(
@@ -244,7 +259,7 @@ class System(Frozen):
             cells.hold_equal(block.codes) for block in regressors.blocks[: regressors.solved]
         )
         cells = cells if is_fine_enough else Cells(self.n)
-        if cells is self.cells or cells.count == self.cells.count == self.n:
+        if cells.equals(self.cells):
             return self
         cell_regressors, elimination = _eliminate(regressors, cells, clusters, False)
         return System(regressors, elimination, self.solver, cells, cell_regressors, self._noise)
@@ -259,13 +274,10 @@ class System(Frozen):
         coupling = self.elimination.coupling
         eliminated = slice(self.elimination.n_eliminated)
         remaining = slice(self.elimination.n_eliminated, None)
-        solution = np.empty(right.shape)
-        solution[remaining] = self.solver.solve(
-            right[remaining] - times(coupling, right[eliminated], transposed=True), tolerance
-        )
-        np.subtract(
-            right[eliminated], times(coupling, solution[remaining]), out=solution[eliminated]
-        )
+        reduced = right[remaining] - times(coupling, right[eliminated], transposed=True)
+        solution = np.array(right, float, order="C")
+        solution[remaining] = self.solver.solve(reduced, tolerance)
+        add_product(coupling, -solution[remaining], solution[eliminated])
         return solution
 
     def solve(self, right: Array, tolerance: float = EXACT_TOLERANCE) -> Array:
@@ -447,7 +459,8 @@ class System(Frozen):
             largest = abs(regressors.extra).max(axis=0).toarray().ravel()
             scale[regressors.extra_start : self.n_solved] = 1 / np.where(largest > 0, largest, 1)
         if regressors.dense.size:
-            largest = np.maximum(regressors.dense.max(axis=0), -regressors.dense.min(axis=0))
+            dense = self.x.parts[-1][0].pick(regressors.dense)
+            largest = np.maximum(dense.max(axis=0), -dense.min(axis=0))
             scale[regressors.dense_start :] = 1 / np.where(largest > 0, largest, 1)
         return scale
 
@@ -464,6 +477,15 @@ class System(Frozen):
             return null
         # Move the collinear coefficients at random, and let the others undo the change in the fit.
         rng = np.random.default_rng(0)
+        intercepts = [b for b, block in enumerate(regressors.blocks) if block.spans_constant]
+        if (
+            self.only_constants_unidentified
+            and self.elimination.is_laplacian
+            and len(intercepts) == 2
+        ):
+            shift = rng.uniform(1, 2, 2)  # from the worker's intercepts to the firm's: no solve
+            null[regressors.columns(0, 0)], null[regressors.columns(1, 0)] = -shift, shift
+            return null
         null[collinear] = rng.uniform(1, 2, (len(collinear), 2)) * self.scale[collinear, None]
         fitted = [regressors.weigh(regressors.values(regressors.everything, v)) for v in null.T]
         null -= self.basis @ self.coefficients(np.column_stack(fitted))

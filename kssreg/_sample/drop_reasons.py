@@ -5,8 +5,7 @@ The leave-out estimator exists only if every row can be left out (KSS, Lemma 1),
 leave-one-out (leave-two-out) connected set stays connected without any one (two) workers (KSS,
 Algorithms 1 and 2). A *mover* is a worker with several firms, and a *stayer* has one.
 
-*Codes* number the levels of an id from 0. Where rows were collapsed to one for each worker and
-firm, `length`, (input rows,), is how many rows of the data each stands for.
+*Codes* number the levels of an id from 0.
 """
 
 from dataclasses import dataclass, replace
@@ -98,9 +97,7 @@ class DropReasons:
         """Record a step that dropped nothing."""
         return replace(self, steps=self.steps | {step})
 
-    def prune(
-        self, effects: list[Effect], level: int, length: Array | None = None
-    ) -> "DropReasons":
+    def prune(self, effects: list[Effect], level: int) -> "DropReasons":
         """Keep the leave-`level`-out connected set, less the workers who have a single row.
 
         `effects` are the worker and the firm; `level` is 1 or 2. With the worker alone there is no
@@ -108,14 +105,12 @@ class DropReasons:
         """
         rows = self.rows if self.dropped_at.any() else None  # None saves copies of whole columns
         kept_codes = [codes if rows is None else codes[rows] for codes, _ in effects[:2]]
-        if length is not None and rows is not None:
-            length = length[rows]
         worker = kept_codes[0]
         _, n_workers = effects[0]
         survivors: dict[Step, Array] = {}  # for each step, a mask of the workers that pass it
         if len(effects) > 1:
             _, n_firms = effects[1]
-            graph = MobilityGraph(worker, kept_codes[1], n_workers, n_firms, length)
+            graph = MobilityGraph(worker, kept_codes[1], n_workers, n_firms)
             kept_movers, cut = graph.largest_connected(np.ones(len(graph.mover_codes), bool))
             survivors["connected"] = graph.with_stayers(kept_movers)
             kept_movers = graph.leave_one_out(kept_movers, cut)
@@ -133,11 +128,11 @@ class DropReasons:
         dropped_at[slice(None) if rows is None else rows] = worker_dropped_at.take(worker)
         return DropReasons(dropped_at, self.steps.union(survivors))
 
-    def require_rows(self, length: Array | None = None) -> None:
+    def require_rows(self) -> None:
         """Raise if every row was dropped, with advice that suits the steps that ran."""
         if not self.dropped_at.all():
             return
-        losses = "; ".join(f"{n:,} {why}" for why, n in self.losses(length).items())
+        losses = "; ".join(f"{n:,} {why}" for why, n in self.losses().items())
         advice = "Check the data and subset=."
         if "clusters" in self.steps:
             advice = (
@@ -159,9 +154,9 @@ class DropReasons:
         reasons = np.array(list(STEPS.values()), object)[self.dropped_at[dropped]]
         return pd.Series(reasons, index[dropped], name="reason")
 
-    def losses(self, length: Array | None = None) -> dict[str, int]:
+    def losses(self) -> dict[str, int]:
         """The number of dropped rows for each reason that has any."""
-        counts = np.bincount(self.dropped_at, length, len(STEPS)).astype(int).tolist()
+        counts = np.bincount(self.dropped_at[self.dropped_at > 0], minlength=len(STEPS)).tolist()
         return {reason: n for reason, n in zip(STEPS.values(), counts, strict=True) if n and reason}
 
     @property

@@ -32,8 +32,6 @@ class MobilityGraph(Frozen):
         Each row's worker and firm, as codes from 0.
     n_workers, n_firms : int
         The numbers of possible codes; some may have no rows.
-    length : ndarray, (n,), optional
-        How many rows of the data each row stands for, if they were collapsed to matches.
 
     Attributes
     ----------
@@ -48,11 +46,9 @@ class MobilityGraph(Frozen):
         The adjacency lists: vertex v is joined to `neighbours[starts[v] : starts[v + 1]]`.
     """
 
-    def __init__(
-        self, worker: Array, firm: Array, n_workers: int, n_firms: int, length: Array | None = None
-    ) -> None:
+    def __init__(self, worker: Array, firm: Array, n_workers: int, n_firms: int) -> None:
         self.n_firms = n_firms
-        self.worker_rows = np.bincount(worker, length, n_workers)
+        self.worker_rows = np.bincount(worker, minlength=n_workers)
         self._last_firm = np.zeros(n_workers, np.int32)
         is_mover = np.zeros(n_workers, bool)
         find_movers(worker, firm, self._last_firm, is_mover)

@@ -75,20 +75,17 @@ def lost_levels_note(lost: list[str]) -> list[str]:
     return [f"Pruning dropped every row with {'; '.join(lost)}. {_WAY_OUT}"] if lost else []
 
 
-def lost_set_note(
-    effects: list[Effect], drops: DropReasons, length: Array | None = None
-) -> list[str]:
+def lost_set_note(effects: list[Effect], drops: DropReasons) -> list[str]:
     """A note if a large connected set was dropped because it is not the largest.
 
     `effects` are the worker and the firm, each as its codes on the input rows and its number of
-    levels. `length`, (input rows,), is how many rows each stands for, if they are collapsed.
+    levels.
     """
     if "connected" not in drops.steps:
         return []
     lost_rows = drops.at("connected")
-    total = np.count_nonzero(drops.complete) if length is None else length.sum()
-    lost_length = np.ones(len(lost_rows)) if length is None else length[lost_rows]
-    if lost_length.sum() < _LARGE_SET * total:
+    total = np.count_nonzero(drops.complete)
+    if len(lost_rows) < _LARGE_SET * total:
         return []
     (worker, n_workers), (firm, n_firms) = effects
     n_vertices = n_workers + n_firms
@@ -97,7 +94,7 @@ def lost_set_note(
         (np.ones(len(lost_rows)), (worker_vertex, firm_vertex)), (n_vertices, n_vertices)
     )
     _, component = connected_components(graph, directed=False)
-    largest = int(np.bincount(component[worker_vertex], lost_length).max())
+    largest = int(np.bincount(component[worker_vertex]).max())
     note = (
         f"Pruning dropped a connected set of {largest:,} rows, {largest / total:.0%} of the data, "
         f"which no mover joins to the rest. {_WAY_OUT}"

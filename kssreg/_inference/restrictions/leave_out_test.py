@@ -19,8 +19,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kssreg._base.arrays import Array, scale_rows
+from kssreg._base.arrays import Array, dot, scale_rows
 from kssreg._base.caching import Frozen
+from kssreg._base.memory import release_memory
 from kssreg._components.estimation import Estimation
 from kssreg._components.estimator import simulation_error
 from kssreg._inference.intervals.distributions import mixture_tail
@@ -34,6 +35,9 @@ _THREE_OUT_ROWS = (
     300  # models with no effects get the leave-three-out variance up to here: it is n³
 )
 _NOISY_RANK = 5  # but not up to this rank, where its noise makes the test over-reject
+# With so many restrictions to a control, in a large sample, the controls' part in the clusters'
+# blocks is too small to matter to the variance. The estimate itself still has it.
+_RANK_PER_CONTROL = 100
 _STREAM = 4  # joins the seed, so that the probes here are independent of other draws
 
 
@@ -63,17 +67,21 @@ class RemovedBlocks(Frozen):
     """
 
     def __init__(self, estimation: Estimation, hypothesis: Hypothesis, hat: Hat) -> None:
-        system, units = hat.system, hat.units
+        system = hat.system
         directions: Array | None = None
         smaller: Hat | None = None
         if hypothesis.rank <= FEW or hypothesis.restricted is None:
             functions = hypothesis.with_functions().functions
             assert functions is not None
             directions = system.x.times(system.solve(functions.T))
-            self.blocks = units.outer(directions, directions)
+            self.blocks = hat.units.outer(directions, directions)
         else:
             smaller = estimation.restricted_hat(hypothesis.restricted, hat.left_out)
-            self.blocks = hat.blocks - smaller.blocks_in(units)
+            n_border = max(system.border.shape[1], smaller.system.border.shape[1])
+            if hat.clustered and hypothesis.rank > _RANK_PER_CONTROL * n_border:
+                hat = hat.for_standard_errors()
+                smaller = smaller if hat.includes_border else smaller.without_border_blocks()
+            self.blocks = hat.blocks - smaller.blocks_in(hat.units)
         self.hat = hat
         self.directions = directions
         self.smaller = smaller
@@ -119,11 +127,11 @@ class LeaveOutTest(Frozen):
     """
 
     def __init__(self, estimation: Estimation, hypothesis: Hypothesis, hat: Hat) -> None:
+        self._removed_blocks = RemovedBlocks(estimation, hypothesis, hat)
+        self.hat = hat = self._removed_blocks.hat
         system, units = hat.system, hat.units
-        self.hat = hat
         self.hypothesis = hypothesis
         self.seed = estimation.options.seed
-        self._removed_blocks = RemovedBlocks(estimation, hypothesis, hat)
         self.blocks = self._removed_blocks.blocks
         self.directions = self._removed_blocks.directions
         self.correction_weights = units.product(self.blocks, hat.inflation)
@@ -159,8 +167,7 @@ class LeaveOutTest(Frozen):
         residual = hat.system.residual(y)
         removed = self._b_times(y, y - residual)
         centered = hat.within(y - self._mean_direction * (self._mean_direction @ y))
-        corrections = centered * units.times(self.correction_weights, residual)
-        estimate = float(removed @ removed - corrections.sum())
+        estimate = dot(removed, removed) - self._correction(centered, residual)
         # Under the null, the outer product of a unit's `error_proxy` is on average its errors'
         # covariance. Otherwise the restricted residuals also hold the signal, of which `estimate`
         # is the sum of squares. Scaling it out keeps the power, and gives the F test if balanced.
@@ -169,6 +176,8 @@ class LeaveOutTest(Frozen):
         noise_share = 1 - min(estimate, plug_in) / (restricted_ssr or 1)
         error_proxy = np.sqrt(noise_share) * units.inflate(self._standardiser, residual + removed)
 
+        del removed
+        release_memory(hat.system.n)
         variance, variance_name, notes = self._null_variance(centered, residual, error_proxy)
         by_model = self._removed_blocks.batches(centered, residual)
         variance += sum(simulation_error(batches) ** 2 for batches in by_model.values())
@@ -186,6 +195,14 @@ class LeaveOutTest(Frozen):
         statistic = float(estimate / np.sqrt(variance))
         pvalue = tail(statistic, np.broadcast_to(weights, rank), self.hypothesis.fit.df_resid)
         return TestOutcome(statistic, pvalue, variance_name, notes)
+
+    def _correction(self, centered: Array, residual: Array) -> float:
+        """The bias correction y'Le, which is the sum of y_c' (P_cc - P̃_cc) M_cc⁻¹ e_c."""
+        hat, smaller = self.hat, self._removed_blocks.smaller
+        if hat.includes_border or smaller is None:
+            return dot(centered, hat.units.times(self.correction_weights, residual))
+        leave_out = hat.leave_out(residual)  # P_cc times it is itself less the residual
+        return dot(centered, leave_out - residual) - smaller.block_product(centered, leave_out)
 
     def _null_variance(
         self, centered: Array, residual: Array, error_proxy: Array
