@@ -334,7 +334,10 @@ class System(Frozen):
 
     def residual(self, y: Array) -> Array:
         """The residuals M y, for y of shape (n,) or (n, any)."""
-        return self.fit(y)[1] if y.ndim == 1 else y - self.project(y)
+        if y.ndim == 1:
+            return self.fit(y)[1]
+        fitted = self.project(y)
+        return np.subtract(y, fitted, out=fitted)
 
     def project(self, y: Array) -> Array:
         """The fitted values P y, for y of shape (n,) or (n, any)."""

@@ -22,6 +22,7 @@ import numpy as np
 from kssreg._base.arrays import Array, dot, scale_rows
 from kssreg._base.caching import Frozen
 from kssreg._base.memory import release_memory
+from kssreg._base.spill import spilled
 from kssreg._components.estimation import Estimation
 from kssreg._components.estimator import simulation_error
 from kssreg._inference.intervals.distributions import mixture_tail
@@ -137,36 +138,45 @@ class LeaveOutTest(Frozen):
         self.correction_weights = units.product(self.blocks, hat.inflation)
         # M̃_cc to the power -1/2, which gives restricted residuals the size of errors.
         self._standardiser = units.inverse_of_complement(hat.blocks - self.blocks, 0.5)
-        # The unit vector along which y is centred; zero if it is not.
-        if system.spans_constant and hypothesis.fit.center:
-            root_weight = system.regressors.weigh(np.ones(system.n))
-            self._mean_direction = root_weight / np.linalg.norm(root_weight)
-        else:
-            self._mean_direction = np.zeros(system.n)
+        self._is_centred = system.spans_constant and hypothesis.fit.center
         self._three_out = _three_out_if_suited(estimation, hypothesis, hat)
 
-    def _b_times(self, values: Array, fitted: Array) -> Array:
-        """B times `values`, given `fitted`, which is P times them."""
+    def _centre(self, y: Array) -> Array:
+        """The weighted outcome less its mean, if the fit centres it."""
+        if not self._is_centred:
+            return y
+        root_weight = self.hat.system.regressors.weigh(np.ones(len(y)))
+        return y - root_weight * (dot(root_weight, y) / dot(root_weight, root_weight))
+
+    def _b_times(self, values: Array, residual: Array) -> Array:
+        """B times `values`, given their `residual`, which is M times them."""
         if self.directions is not None:
             return self.directions @ (self.directions.T @ values)
         assert self.hypothesis.restricted is not None
-        return self.hypothesis.restricted.residual(values) - (values - fitted)
+        restricted_residual = self.hypothesis.restricted.residual(values)
+        return np.subtract(restricted_residual, residual, out=restricted_residual)
 
     def c_and_w_times(self, values: Array) -> tuple[Array, Array]:
         """C times a vector or columns, and W times them. Under the null, Wμ = -2Cμ."""
+        # C = B - (LM + ML') / 2 and W = ML' - LM. The steps are in place, as the arrays are long.
         system, units = self.hat.system, self.hat.units
-        fitted = system.project(values)
-        lm_times = units.times(self.correction_weights, values - fitted)
-        ml_times = units.times(self.correction_weights, values, transposed=True)
-        ml_times -= system.project(ml_times)
-        return self._b_times(values, fitted) - (ml_times + lm_times) / 2, ml_times - lm_times
+        residual = system.residual(values)
+        c_times = self._b_times(values, residual)
+        lm_times = units.times(self.correction_weights, residual)
+        del residual
+        c_times -= lm_times
+        w_times = system.residual(units.times(self.correction_weights, values, transposed=True))
+        w_times -= lm_times
+        c_times -= np.multiply(w_times, 0.5, out=lm_times)
+        release_memory(system.n)
+        return c_times, w_times
 
     def run(self, y: Array) -> TestOutcome:
         """Test the hypothesis on the outcome y, (n,), which is times the root of any weights."""
         hat, units, rank = self.hat, self.hat.units, self.hypothesis.rank
-        residual = hat.system.residual(y)
-        removed = self._b_times(y, y - residual)
-        centered = hat.within(y - self._mean_direction * (self._mean_direction @ y))
+        residual = spilled(hat.system.residual(y))
+        removed = self._b_times(y, residual)
+        centered = spilled(hat.within(self._centre(y)))
         estimate = dot(removed, removed) - self._correction(centered, residual)
         # Under the null, the outer product of a unit's `error_proxy` is on average its errors'
         # covariance. Otherwise the restricted residuals also hold the signal, of which `estimate`
@@ -175,6 +185,7 @@ class LeaveOutTest(Frozen):
         restricted_ssr = plug_in + float(residual @ residual)
         noise_share = 1 - min(estimate, plug_in) / (restricted_ssr or 1)
         error_proxy = np.sqrt(noise_share) * units.inflate(self._standardiser, residual + removed)
+        error_proxy = spilled(error_proxy)
 
         del removed
         release_memory(hat.system.n)
