@@ -48,7 +48,7 @@ class WholeWorkerRule(ErrorVarianceRule):
         """The clusters as if no level were nested, so that their blocks keep the part along N."""
         clusters = self.hat.left_out
         assert clusters is not None
-        none_nested = replace(clusters, nested_basis=clusters.nested_basis[:0])
+        none_nested = replace(clusters, cell_basis=clusters.cell_basis[:0])
         return ClusterUnits(self.system, none_nested, border=self.hat.includes_border)
 
     def multiplier(self, values: Array) -> Array:
