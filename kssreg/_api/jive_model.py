@@ -10,17 +10,17 @@ from typing import Any
 
 import pandas as pd
 
+from kssreg._api.inputs import read_inputs
 from kssreg._api.jive_results import JIVEResults
 from kssreg._base.caller import warn
 from kssreg._base.options import Method, Missing, Progress
 from kssreg._base.running import running
 from kssreg._design.fit_options import FitOptions
-from kssreg._formula.inputs import frame_for
-from kssreg._formula.scope import caller_scope
 from kssreg._instruments.estimator import fit_to_tolerance
 from kssreg._instruments.problem import InstrumentProblem
 from kssreg._report.instruments import InstrumentRecord
 from kssreg._sample.attrition import attrition
+from kssreg._sample.model_data import ModelOptions
 from kssreg._sample.sample import Sample
 from kssreg.errors import KSSError
 
@@ -82,11 +82,13 @@ class JIVEModel:
         -------
         JIVEModel
         """
-        frame = frame_for(
-            data, formula, [weights, leave_out], subset=subset, spill=spill, eval_env=eval_env
-        )
-        scope = caller_scope(formula, eval_env, frame)
-        problem = InstrumentProblem.of(formula, frame, scope, weights, leave_out, missing)
+        options = ModelOptions(weights=weights, leave_out=leave_out, missing=missing)
+        with running("auto"):
+            inputs = read_inputs(
+                formula, data, options, subset=subset, eval_env=eval_env, spill=spill
+            )
+        with running("auto", spill=inputs.frame.spill):
+            problem = InstrumentProblem.of(formula, inputs.frame, inputs.scope, inputs.options)
         warn(*problem.complete.data.spec.notes)
         return cls(formula, problem)
 
@@ -124,7 +126,7 @@ class JIVEModel:
                 f"center={center!r} must be True or False. For clusters, use leave_out=."
             )
         options = FitOptions(method=method, center=bool(center), draws=draws, seed=seed)
-        with running(progress, executor):
+        with running(progress, executor, self._problem.complete.frame.spill):
             stage, y, estimates = fit_to_tolerance(self._problem, options)
         record = InstrumentRecord.of(stage, self.endog_names, y, estimates)
         warn(*record.warnings)
@@ -133,7 +135,7 @@ class JIVEModel:
     @property
     def _sample(self) -> Sample:
         """The estimation sample. Finding rows of leverage 1 takes a factorisation."""
-        with running("auto"):
+        with running("auto", spill=self._problem.complete.frame.spill):
             return self._problem.factored(FitOptions()).sample
 
     @property

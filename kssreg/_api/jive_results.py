@@ -253,7 +253,7 @@ class JIVEResults(ShownAsSummary):
 
     def _refit(self, label: str, column: Array) -> "JIVEResults":
         """The results for an outcome that is given on all input rows."""
-        with running("auto"):
+        with running("auto", spill=self._first_stage.factored.sample.frame.spill):
             stage = stage_for(self._first_stage, label, column)
         y = stage.residuals(column[stage.factored.sample.rows], label)
         estimates = estimate(stage, y, stage.options.center)

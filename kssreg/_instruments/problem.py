@@ -17,7 +17,6 @@ import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import remembered, without_caches
-from kssreg._base.options import Missing
 from kssreg._data.frame import Frame
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.problem import FactoredDesign, settle
@@ -50,24 +49,16 @@ class InstrumentProblem:
 
     @classmethod
     def of(
-        cls,
-        formula: str,
-        frame: Frame,
-        scope: Scope,
-        weights: Any,
-        leave_out: Any,
-        missing: Missing,
+        cls, formula: str, frame: Frame, scope: Scope, options: ModelOptions
     ) -> "InstrumentProblem":
-        """Evaluate the formula, and read the weights and clusters."""
+        """Evaluate the formula, and read the weights and clusters that `options` name."""
         spec, terms = first_stage_of(formula, frame, scope)
+        leave_out = options.leave_out
         if isinstance(leave_out, str) and leave_out in ("match", "worker"):
             frame.column(leave_out)  # with no workers and firms, these can only be columns
         # The control comes first, as the first effect's confined levels leave with their clusters.
         effects = [*_largest(spec, terms.controls), *_largest(spec, terms.instruments)]
-        options = ModelOptions(
-            effects=effects, weights=weights, leave_out=leave_out, prune="leverage", missing=missing
-        )
-        data = read_model(spec, frame, scope, options)
+        data = read_model(spec, frame, scope, replace(options, effects=effects, prune="leverage"))
         if data.clusters is None and data.leave_out != "observation":
             raise KSSError(f"With instruments, pass the column itself: data[{leave_out!r}].")
         return cls(prune(data), terms)
