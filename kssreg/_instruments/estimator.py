@@ -95,48 +95,57 @@ def fit_to_tolerance(
 
 
 def estimate(stage: FirstStage, y: Residuals, center: bool) -> Estimates:
-    """The three estimates for the outcome `y`.
+    """The three estimates for the outcome `y`, and the measures of the first stage."""
+    y, d = _variables(stage, y, center)
+    ols, tsls = _ols(stage, y, d), _tsls(stage, y, d)
+    ujive, u = _ujive(stage, y, d)
+    noise = _noise_per_instrument(stage, u, d)
+    covariance = _robust_covariance(stage, u, d, noise)
+    explained = dot(stage.instrument, d.values)
+    with np.errstate(divide="ignore"):  # the instruments may determine the treatment
+        effective_f = dot(d.explained, d.on_controls) / (stage.rank * noise[1, 1])
+    return Estimates(
+        ols=ols,
+        tsls=tsls,
+        ujive=ujive,
+        robust=RobustTest(ujive.coef, covariance / explained**2),
+        strength=float(explained / np.sqrt(covariance[1, 1])),
+        effective_f=float(effective_f),
+        partial_r2=explained / dot(d.on_controls, d.on_controls),
+        mc_error=stage.simulation_error(u.values) / abs(explained),
+    )
 
-    z is orthogonal to the controls only on average, so UJIVE moves if a constant is added to Y.
-    With `center`, Y and D are taken less their means, and it does not.
+
+def centred_se(stage: FirstStage, y: Residuals) -> float:
+    """The standard error that UJIVE has with center=True."""
+    return _ujive(stage, *_variables(stage, y, center=True))[0].se
+
+
+def _variables(stage: FirstStage, y: Residuals, center: bool) -> list[Residuals]:
+    """Y and D; with `center`, less their means.
+
+    UJIVE's z is orthogonal to the controls only on average, so a constant in Y or D adds noise.
     """
-    d, z = stage.treatment, stage.instrument
-    if center:
-        if not stage.controls_hat.system.spans_constant:
-            raise KSSError("center=True needs an intercept among the controls. Add one.")
-        y, d = (replace(v, values=centred(v.values, stage.hat.system)) for v in (y, d))
-    explained, variation = dot(z, d.values), dot(d.on_controls, d.on_controls)
-    if abs(explained) <= _NO_FIRST_STAGE * variation:
+    variables = [y, stage.treatment]
+    if not center:
+        return variables
+    if not stage.controls_hat.system.spans_constant:
+        raise KSSError("center=True needs an intercept among the controls. Add one.")
+    return [replace(v, values=centred(v.values, stage.hat.system)) for v in variables]
+
+
+def _ujive(stage: FirstStage, y: Residuals, d: Residuals) -> tuple[Estimate, Residuals]:
+    """UJIVE, and u at its estimate."""
+    z = stage.instrument
+    explained = dot(z, d.values)
+    if abs(explained) <= _NO_FIRST_STAGE * dot(d.on_controls, d.on_controls):
         raise KSSError(
             "The instruments explain none of the treatment, so there is no estimate. Use others."
         )
     coef = dot(z, y.values) / explained
     u = y.less(coef, d)
-    noise_scores = [d.on_all * stage.transposed_times(v) for v in (u, d)]
-    ujive = _with_errors(stage, coef, explained, z * u.on_controls, noise_scores[0])
-
-    # The robust test errs on the safe side in two ways. It undoes the shrinking of the residuals by
-    # the controls. And it adds the variance that the noise of one more instrument would bring:
-    # with two or three instruments, the scores can all be near zero by chance.
-    sums = stage.hat.solved_units.sums
-    scores = [sums(z * stage.restored(v) + s) for v, s in zip((u, d), noise_scores, strict=True)]
-    noise = _noise_per_instrument(stage, u, d)
-    covariance = np.array([[dot(a, b) for a in scores] for b in scores])
-    covariance += noise[1, 1] * noise + np.outer(noise[1], noise[1])
-
-    fitted = d.explained
-    with np.errstate(divide="ignore"):  # the instruments may determine the treatment
-        effective_f = dot(fitted, fitted) / (stage.rank * noise[1, 1])
-    return Estimates(
-        ols=_ols(stage, y, d),
-        tsls=_tsls(stage, y, d),
-        ujive=ujive,
-        robust=RobustTest(coef, covariance / explained**2),
-        strength=float(explained / np.sqrt(covariance[1, 1])),
-        effective_f=float(effective_f),
-        partial_r2=explained / variation,
-        mc_error=stage.simulation_error(u.values) / abs(explained),
-    )
+    further = d.on_all * stage.transposed_times(u)
+    return _with_errors(stage, coef, explained, z * u.on_controls, further), u
 
 
 def _ols(stage: FirstStage, y: Residuals, d: Residuals) -> Estimate:
@@ -165,8 +174,21 @@ def _with_errors(
 
 def _noise_per_instrument(stage: FirstStage, *variables: Residuals) -> Array:
     """The covariance matrix of the errors that one instrument's fit of the `variables` picks up."""
-    own_parts = [stage.own_part(variable) for variable in variables]
+    own_parts = map(stage.own_part, variables)
     products = np.array([[dot(v.on_all, part) for v in variables] for part in own_parts])
     # Under clusters or random projections, the products need not be a covariance exactly.
     values, vectors = np.linalg.eigh((products + products.T) / (2 * stage.rank))
     return (vectors * np.maximum(values, 0)) @ vectors.T
+
+
+def _robust_covariance(stage: FirstStage, u: Residuals, d: Residuals, noise: Array) -> Array:
+    """The covariance of UJIVE's z'u and z'D, (2, 2), for the test under a weak first stage.
+
+    It errs on the safe side in two ways. It undoes the shrinking of the residuals by the controls.
+    And it adds the variance of the product of one instrument's `noise` in the two variables: with
+    two or three instruments, the scores can all be near zero by chance.
+    """
+    sums, z = stage.hat.solved_units.sums, stage.instrument
+    scores = [sums(d.on_all * stage.transposed_times(v) + z * stage.restored(v)) for v in (u, d)]
+    covariance = np.array([[dot(a, b) for a in scores] for b in scores])
+    return covariance + noise[1, 1] * noise + np.outer(noise[1], noise[1])

@@ -162,9 +162,11 @@ class FirstStage:
 
     def restored(self, variable: Residuals) -> Array:
         """M_W v, times each M_W,cc to the power -1/2, which gives it back the size of an error."""
-        hat = self.controls_hat
-        scaling = hat.units.inverse_of_complement(hat.blocks, 0.5)
-        return hat.units.inflate(scaling, variable.on_controls)
+        return self.controls_hat.units.inflate(self._restoring_blocks, variable.on_controls)
+
+    @cached
+    def _restoring_blocks(self) -> Array:
+        return self.controls_hat.units.inverse_of_complement(self.controls_hat.blocks, 0.5)
 
     @cached
     def controls_leverage(self) -> float:

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
-from kssreg._instruments.estimator import NEGLIGIBLE_SIMULATION, Estimate, Estimates, estimate
+from kssreg._instruments.estimator import NEGLIGIBLE_SIMULATION, Estimate, Estimates, centred_se
 from kssreg._instruments.first_stage import FirstStage, Residuals
 from kssreg._instruments.weak import WEAK_STRENGTH, RobustTest
 from kssreg._report.summary import coefficient_table
@@ -151,12 +151,12 @@ def _centring_remark(stage: FirstStage, y: Residuals, estimates: Estimates) -> l
     """A remark if the mean of the outcome `y` costs the uncentred `estimates` much precision."""
     if stage.options.center or not stage.controls_hat.system.spans_constant:
         return []
-    centred_se = estimate(stage, y, center=True).ujive.se
-    if not centred_se < _GAIN_OF_CENTRING * estimates.ujive.se:
+    se = centred_se(stage, y)
+    if not se < _GAIN_OF_CENTRING * estimates.ujive.se:
         return []
     return [
         "The outcome's mean is far from zero, which adds noise to UJIVE. With center=True its "
-        f"standard error is {number(centred_se)}."
+        f"standard error is {number(se)}."
     ]
 
 
