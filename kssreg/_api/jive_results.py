@@ -189,7 +189,7 @@ class JIVEResults(ShownAsSummary):
         """
         return instrument_summary(self._record, alpha)
 
-    def with_outcome(self, outcome: str) -> "JIVEResults":
+    def with_outcome(self, outcome: str, *, eval_env: Any = 0) -> "JIVEResults":
         """Fit another outcome, with this fit's options, rows and factorisations.
 
         Parameters
@@ -197,19 +197,23 @@ class JIVEResults(ShownAsSummary):
         outcome : str
             A column, or an expression such as "np.log(wage)". If it is missing in some rows of the
             sample, the first stage is fitted again without them.
+        eval_env : int or mapping
+            Where the expression's functions come from, as in `KSSModel.from_formula`.
 
         Returns
         -------
         JIVEResults
         """
-        columns = list(self._columns(outcome))
+        columns = list(self._columns(outcome, eval_env))
         if len(columns) != 1:
             raise KSSError(f"{outcome!r} is not one numeric column. For several, use balance.")
         results = self._refit(*columns[0])
         warn(*results._record.warnings)  # noqa: SLF001
         return results
 
-    def balance(self, covariates: str | Sequence[str], alpha: float = 0.05) -> pd.DataFrame:
+    def balance(
+        self, covariates: str | Sequence[str], alpha: float = 0.05, *, eval_env: Any = 0
+    ) -> pd.DataFrame:
         """Test that the instruments do not predict what was settled before the assignment.
 
         Each covariate is taken for the outcome, and its true "effect" is zero.
@@ -221,6 +225,8 @@ class JIVEResults(ShownAsSummary):
             category gets a row for each level.
         alpha : float
             The significance level of the intervals.
+        eval_env : int or mapping
+            Where the expression's functions come from, as in `KSSModel.from_formula`.
 
         Returns
         -------
@@ -230,7 +236,7 @@ class JIVEResults(ShownAsSummary):
         """
         rows = {}
         for text in [covariates] if isinstance(covariates, str) else covariates:
-            for label, column in self._columns(text):
+            for label, column in self._columns(text, eval_env):
                 fit = self._refit(label, column)
                 pvalue = fit.robust_pvalue() if fit.is_weak else fit.pvalues.item()
                 ends = fit.conf_int(alpha).iloc[0]
@@ -238,23 +244,15 @@ class JIVEResults(ShownAsSummary):
         names = ["coef", "se", "pvalue", "lower", "upper", "nobs"]
         return pd.DataFrame(list(rows.values()), list(rows), names)
 
-    @property
-    def _first_stage(self) -> FirstStage:
-        if self._stage is None:
-            raise KSSError(
-                "This needs the rows, which results lack after load or remove_data. Fit the model "
-                "again."
-            )
-        return self._stage
-
-    def _columns(self, text: str) -> Iterator[tuple[str, Array]]:
-        data = self._first_stage.factored.sample.data
-        return columns_of(text, data, caller_scope(text, columns=data.frame))
+    def _columns(self, text: str, eval_env: Any) -> Iterator[tuple[str, Array]]:
+        data = first_stage_behind(self).factored.sample.data
+        return columns_of(text, data, caller_scope(text, eval_env, data.frame))
 
     def _refit(self, label: str, column: Array) -> "JIVEResults":
         """The results for an outcome that is given on all input rows."""
-        with running("auto", spill=self._first_stage.factored.sample.frame.spill):
-            stage = stage_for(self._first_stage, label, column)
+        shared = first_stage_behind(self)
+        with running("auto", spill=shared.factored.sample.frame.spill):
+            stage = stage_for(shared, label, column)
         y = stage.residuals(column[stage.factored.sample.rows], label)
         estimates = estimate(stage, y, stage.options.center)
         return JIVEResults(InstrumentRecord.of(stage, label, y, estimates), None, stage)
@@ -294,3 +292,13 @@ class JIVEResults(ShownAsSummary):
         if _FILE_KEY not in tree:
             raise KSSError("The file holds the results of a KSSModel. Use KSSResults.load.")
         return cls(InstrumentRecord.restored(tree[_FILE_KEY]), None, None)
+
+
+def first_stage_behind(results: JIVEResults) -> FirstStage:
+    """The first stage of results, for the package's own use. It raises if they have no rows."""
+    stage = results._stage  # noqa: SLF001
+    if stage is None:
+        raise KSSError(
+            "This needs the rows, which results lack after load or remove_data. Fit them again."
+        )
+    return stage

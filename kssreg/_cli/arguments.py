@@ -24,6 +24,7 @@ examples:
   kssreg panel.csv "y ~ x | worker + firm" --test "x = 0" --project firm "log(size)"
   kssreg panel.dta "y ~ 1 | worker + firm" --out results --export-effects dta
   kssreg "wages-*.parquet" "y + hours ~ C(year) | worker + firm"
+  kssreg cases.dta "y ~ x | cell | treated ~ judge" --balance "age + female"
   kssreg warm-up      compile every kernel, for a machine image or a shared install
 
 exit codes:
@@ -31,6 +32,13 @@ exit codes:
   4 the output cannot be written, a disk is full or memory ran out,
   129 hung up, 130 interrupted, 143 terminated, 152 out of processor time
 """
+
+# The options that apply to a formula with instruments.
+_FOR_INSTRUMENTS = {
+    *("file", "formula", "leave_out", "weights", "subset", "missing", "method", "center", "draws"),
+    *("seed", "se", "alpha", "balance", "center_outcome", "out", "min_cell", "save", "figures"),
+    *("quiet", "format", "encoding", "sep", "decimal", "header", "sheet", "stream", "spill"),
+}
 
 _Add = Callable[..., Any]  # a group's `add_argument`
 
@@ -58,6 +66,20 @@ def read(words: list[str]) -> argparse.Namespace:
     return options
 
 
+def require_fitting_options(options: argparse.Namespace, has_instruments: bool) -> None:
+    """End the program if an option was given that the kind of formula has no use for."""
+    command = parser()
+    if not has_instruments:
+        if options.balance:
+            command.error('--balance needs instruments, as in "y ~ x | cell | treated ~ judge"')
+        return
+    for name, default in vars(command.parse_args(["FILE", "FORMULA"])).items():
+        if name not in _FOR_INSTRUMENTS and getattr(options, name) != default:
+            command.error(
+                f"--{name.replace('_', '-')} does not apply to a formula with instruments"
+            )
+
+
 def parser() -> argparse.ArgumentParser:
     """The parser of all options."""
     command = _Parser(
@@ -77,6 +99,7 @@ def parser() -> argparse.ArgumentParser:
         "the model": _add_model,
         "the fit": _add_fit,
         "further tables; most can be given several times": _add_tables,
+        "instruments, as in y ~ x | cell | treated ~ judge": _add_instruments,
         "output": _add_output,
         "the file; each is detected if it is not given": _add_file,
     }
@@ -154,6 +177,22 @@ def _add_tables(add: _Add) -> None:
     add("--window", type=int, default=2, metavar="N", help="periods on each side of a move")
     add("--groups", type=int, default=4, metavar="N", help="quantiles of firms in the event study")
     add("--limited-mobility", action="store_true", help="refit with fewer and fewer movers")
+
+
+def _add_instruments(add: _Add) -> None:
+    add(
+        "--balance",
+        metavar="COVARIATES",
+        action="append",
+        default=[],
+        help='test that the instruments do not predict these, such as "age + C(race)"',
+    )
+    add(
+        "--center",
+        dest="center_outcome",
+        action="store_true",
+        help="take the outcome and the treatment less their means",
+    )
 
 
 def _add_output(add: _Add) -> None:

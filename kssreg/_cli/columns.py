@@ -3,6 +3,7 @@
 import argparse
 import builtins
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from kssreg._base.checks import suggest
 from kssreg._data.reader.source import Source
 from kssreg._formula.expressions import Expression
 from kssreg._formula.hints import spelling_hint
+from kssreg._formula.instrument_syntax import has_instruments, parse_instruments
 from kssreg._formula.syntax import parse
 from kssreg._formula.tokens import split, tokens_of
 from kssreg._formula.words import Words
@@ -46,7 +48,8 @@ def require_columns(options: argparse.Namespace, source: Source) -> None:
 
 def _further_formulas(options: argparse.Namespace) -> list[str]:
     smaller = [text for text in options.explained if "~" in text]
-    return [*options.restricted, *smaller, *(formula for _, formula in options.project)]
+    projections = [formula for _, formula in options.project]
+    return [*options.restricted, *smaller, *projections, *options.balance]
 
 
 def _named_columns(options: argparse.Namespace) -> list[str]:
@@ -63,7 +66,11 @@ def _required(options: argparse.Namespace, columns: list[str]) -> Iterator[tuple
     """Each name that must be a column, with the expression that it stands in, if any."""
     # A name with a colon, such as firm:year, is an effect's.
     yield from ((name, "") for name in _named_columns(options) if ":" not in name)
-    formulas = [parse(options.formula, columns, 2 if has_several_outcomes(options.formula) else 1)]
+    if has_instruments(options.formula):
+        formulas = [parse_instruments(options.formula, columns).joined]
+    else:
+        n_outcomes: Literal[1, 2] = 2 if has_several_outcomes(options.formula) else 1
+        formulas = [parse(options.formula, columns, n_outcomes)]
     formulas += [parse(text, columns, None) for text in _further_formulas(options)]
     expressions = [options.subset] if options.subset else []
     for formula in formulas:

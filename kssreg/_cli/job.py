@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING
 
 from kssreg._base.caller import warn
 from kssreg._base.checks import first_few
+from kssreg._cli.arguments import require_fitting_options
 from kssreg._cli.columns import SCOPE, require_columns, words_in
 from kssreg._cli.folder import drafted
 from kssreg._data.reader.data_files import read, source_of
 from kssreg._data.reader.source import Source
 from kssreg._data.wording import as_command
+from kssreg._formula.instrument_syntax import has_instruments
 
 if TYPE_CHECKING:
     from kssreg._data.frame import Frame
@@ -24,12 +26,16 @@ _MOST_FILES_NAMED = 40  # a file for each year is listed in full
 def run(options: argparse.Namespace, say: Callable[[str], None]) -> None:
     """Do what the parsed command line asks. `say` tells the user of each step."""
     with as_command():
+        require_fitting_options(options, has_instruments(options.formula))
         files = read(options.file, **{name: getattr(options, name) for name in _READ_OPTIONS})
         words = words_in(options)
         source = source_of(files).seeking(words.exact, words.loose)
         require_columns(options, source)
         # Only now, as numba and statsmodels take a while to load.
-        from kssreg._cli.report import report
+        if has_instruments(options.formula):
+            from kssreg._cli.instruments import report
+        else:
+            from kssreg._cli.report import report
 
         folder = nullcontext() if options.out is None else drafted(Path(options.out), source.paths)
         with folder as draft:

@@ -97,7 +97,7 @@ def report(
     for name, section in itertools.starmap(privacy.screened, sections.items()):
         screened[_numbered(name, "{}", screened)] = section
     with writing_to(options.out):
-        _write_tables(screened, draft)
+        write_tables(screened, draft)
         _write_figures(screened, options.figures, draft)
         _write_exports(res, options, draft)
         _write_index(res, screened, options, detected, privacy, draft)
@@ -115,7 +115,8 @@ def _new_path(folder: Path, title: str, ending: str) -> Path:
     return folder / _numbered(stem, f"{{}}.{ending}", {path.name for path in folder.iterdir()})
 
 
-def _write_tables(sections: dict[str, Section], draft: Path) -> None:
+def write_tables(sections: dict[str, Section], draft: Path) -> None:
+    """Write each section as text, LaTeX and CSV."""
     for name, section in sections.items():
         summary = section.summary
         texts = {"txt": summary.as_text(), "tex": summary.as_latex(), "csv": summary.as_csv()}
@@ -170,23 +171,32 @@ def _write_index(
     draft: Path,
 ) -> None:
     """Write results.json. `sections` are screened, and the summary is the first."""
+    main = sections["summary"]
+    index = {
+        "components": for_json(main.numbers),
+        "coefficients": for_json(_coefficients(res, privacy, options.alpha)),
+        "sample": {} if privacy.is_sample_small else for_json(res.model.sample),
+        "fit": {name: getattr(res, name) for name in ("nobs", "df_resid", "method", "draws")},
+    }
+    write_index(draft, index | common_entries(sections, options, detected, privacy))
+
+
+def common_entries(
+    sections: dict[str, Section], options: argparse.Namespace, detected: list[str], privacy: Privacy
+) -> dict[str, Any]:
+    """What results.json has for any model. `sections` are screened, the summary first."""
     (_, main), *further = sections.items()
     libraries = {name: metadata.version(name) for name in _LIBRARIES}
-    index = {
-        "components": _plain(main.numbers),
-        "coefficients": _plain(_coefficients(res, privacy, options.alpha)),
-        "sample": {} if privacy.is_sample_small else _plain(res.model.sample),
-        "fit": {name: getattr(res, name) for name in ("nobs", "df_resid", "method", "draws")},
+    return {
         "notes": main.summary.notes,
         "tables": {
-            name: {"rows": _plain(section.numbers), "notes": section.summary.notes}
+            name: {"rows": for_json(section.numbers), "notes": section.summary.notes}
             for name, section in further
         },
         "options": {name: privacy.echo(value) for name, value in vars(options).items()},
         "detected": privacy.echo(detected),
         "versions": {"kssreg": __version__, "python": platform.python_version(), **libraries},
     }
-    write_index(draft, index)
 
 
 def _coefficients(res: KSSResults, privacy: Privacy, alpha: float) -> pd.DataFrame:
@@ -206,7 +216,7 @@ def _coefficients(res: KSSResults, privacy: Privacy, alpha: float) -> pd.DataFra
     return pd.concat(tables).set_axis(_COEFFICIENT_COLUMNS, axis=1) if tables else pd.DataFrame()
 
 
-def _plain(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+def for_json(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     """A table for JSON, as {line: {column: value}}, with None for NaN and infinity."""
 
     def plain(value: Any) -> Any:

@@ -1,14 +1,11 @@
-"""Read a formula with instruments, in linearmodels' spelling or in fixest's.
+"""Evaluate a formula with instruments, such as "y ~ x + C(cell) + [treated ~ C(judge)]".
 
-    y ~ x + C(cell) + [treated ~ C(judge)]
-    y ~ x | cell | treated ~ judge
-
-Either is cut into two ordinary formulas: the outcome on the *controls*, and the *treatment* on the
-*instruments*. The *first stage* regresses the treatment on the controls and instruments together.
-A *term* is a product of *factors*, and a factor's *variable* is its values on the rows.
+Here y is the outcome, treated the *treatment*, C(judge) the *instruments*, and the other terms are
+*controls*. The *first stage* regresses the treatment on the controls and instruments together. A
+*term* is a product of *factors*, and a factor's *variable* is its values on the rows.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,44 +14,10 @@ import numpy as np
 from kssreg._data.frame import Frame
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.formula import for_each_outcome, specify
+from kssreg._formula.instrument_syntax import ParsedInstruments, parse_instruments
 from kssreg._formula.specification import Specification, Term
-from kssreg._formula.syntax import Parsed, has_dot, parse
-from kssreg._formula.tokens import Operand, Token, split, text_of, tokens_of
 from kssreg._formula.variables import Numeric, Variable
 from kssreg.errors import KSSError
-
-_EXAMPLES = "'y ~ x + C(cell) + [treated ~ C(judge)]' or 'y ~ x | cell | treated ~ judge'"
-
-
-@dataclass(frozen=True)
-class ParsedInstruments:
-    """A formula with instruments, parsed.
-
-    Attributes
-    ----------
-    controls : Parsed
-        The outcome on the controls.
-    instruments : Parsed
-        The treatment on the instruments.
-    follows_bar : bool
-        Whether the instruments stand right of a bar, as in fixest, and not in brackets.
-    """
-
-    controls: Parsed
-    instruments: Parsed
-    follows_bar: bool
-
-    @property
-    def joined(self) -> Parsed:
-        """The outcome and the treatment, on the controls and then the instruments."""
-        first, second = self.controls, self.instruments
-        return Parsed(
-            outcomes=[*first.outcomes, *second.outcomes],
-            terms=[*first.terms, *(Term(term.factors) for term in second.terms if term.factors)],
-            names=[*first.names, *second.names],
-            notes=[*first.notes, *second.notes],
-            ratios=[*first.ratios, *second.ratios],
-        )
 
 
 @dataclass(frozen=True)
@@ -77,55 +40,6 @@ class InstrumentTerms:
     remarks: tuple[str, ...]
 
 
-def _bracketed(token: Token) -> list[Token] | None:
-    """The tokens inside an operand such as [treated ~ z]; None for any other token."""
-    if not (isinstance(token, Operand) and token.text[0] + token.text[-1] == "[]"):
-        return None
-    inner = tokens_of(token.text[1:-1])
-    return inner if "~" in inner else None
-
-
-def has_instruments(formula: str) -> bool:
-    """Whether a formula has a second ~, in brackets or not."""
-    tokens = tokens_of(formula)
-    return tokens.count("~") > 1 or any(map(_bracketed, tokens))
-
-
-def _cut(formula: Any) -> tuple[list[Token], list[Token], bool]:
-    """The tokens of the two ordinary formulas, and whether the second stood right of a bar."""
-    tokens = tokens_of(formula) if isinstance(formula, str) else []
-    brackets = [(at, inner) for at, token in enumerate(tokens) if (inner := _bracketed(token))]
-    if len(brackets) == 1 and tokens.count("~") == 1:
-        ((at, inner),) = brackets
-        before, after = tokens[:at], tokens[at + 1 :]
-        if before[-1:] == ["+"] and after[:1] in ([], ["+"], ["-"], ["|"]):
-            return [*before[:-1], *after], inner, False
-        if before[-1:] == ["~"] and after[:1] in ([], ["+"], ["-"], ["|"]):
-            return [*before, Operand("1"), *after], inner, False
-    elif not brackets and tokens.count("~") == 2:
-        second_tilde = tokens.index("~", tokens.index("~") + 1)
-        bars = [at for at in range(tokens.index("~"), second_tilde) if tokens[at] == "|"]
-        if bars:
-            return tokens[: bars[-1]], tokens[bars[-1] + 1 :], True
-    raise KSSError(
-        f"The formula {formula!r} needs one treatment with its instruments, as in {_EXAMPLES}."
-    )
-
-
-def parse_instruments(formula: Any, columns: Sequence[Any]) -> ParsedInstruments:
-    """Parse a formula with instruments, given the names of the data's columns."""
-    controls, instruments, follows_bar = _cut(formula)
-    texts = [text_of(tokens)[1:-1] for tokens in (controls, instruments)]
-    if any("+" in split(tokens, "~")[0] for tokens in (controls, instruments)):
-        raise KSSError(
-            f"The formula {formula!r} has several outcomes or treatments. Give one of each; "
-            "with_outcome on the results fits further outcomes."
-        )
-    if any(map(has_dot, texts)):
-        raise KSSError("With instruments, '.' cannot stand for the other columns. Name them.")
-    return ParsedInstruments(parse(texts[0], columns), parse(texts[1], columns), follows_bar)
-
-
 def first_stage_of(
     formula: Any, frame: Frame, scope: Mapping[str, Any]
 ) -> tuple[Specification, InstrumentTerms]:
@@ -145,7 +59,7 @@ def first_stage_of(
     controls = tuple(term for term in spec.terms if frozenset(term.factors) in control_keys)
     instruments = tuple(term for term in spec.terms if term not in controls)
     if not instruments:
-        raise KSSError(f"The formula has no instrument that is not a control. Write {_EXAMPLES}.")
+        raise KSSError("The formula has no instrument that is not also a control. Add one.")
     (treatment,) = parsed.instruments.outcomes
     spec = replace(spec, variables={**spec.variables, treatment: treatment_spec.outcome})
     return spec, InstrumentTerms(treatment, controls, instruments, tuple(remarks))

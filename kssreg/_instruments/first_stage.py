@@ -176,15 +176,16 @@ class FirstStage:
 
     def simulation_error(self, values: Array) -> float:
         """The standard error that JLA gives z'`values`; 0 if both hats are exact."""
-        errors = []
-        if self.hat.jla is not None:
-            left = self._controls_blocks_times(values)
-            errors.append(simulation_error(self.hat.jla.totals(left, self.treatment.on_all)))
-        if self.controls_hat.jla is not None:
-            # M_W,cc moves by -M_W,cc (the change of its inverse) M_W,cc.
-            vectors = (values, self.hat.leave_out(self.treatment.on_all))
-            left, right = map(self._controls_blocks_times, vectors)
-            errors.append(simulation_error(self.controls_hat.jla.totals(left, right)))
+        if self.draws is None:
+            return 0.0
+        left, residual = self._controls_blocks_times(values), self.treatment.on_all
+        # M_W,cc moves by -M_W,cc (the change of its inverse) M_W,cc.
+        for_controls = self._controls_blocks_times(self.hat.leave_out(residual))
+        errors = [
+            simulation_error(hat.jla.totals(*hat.by_jla_cell(left, right)))
+            for hat, right in ((self.hat, residual), (self.controls_hat, for_controls))
+            if hat.jla is not None
+        ]
         return float(np.linalg.norm(errors))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kssreg import JIVEModel, JIVEResults, KSSError, KSSWarning, simulate
+from kssreg import JIVEModel, JIVEResults, KSSError, KSSModel, KSSResults, KSSWarning, simulate
 from kssreg._linalg import solver
 from kssreg._linalg.system import System
 
@@ -164,3 +164,15 @@ def test_saving_and_pickling(cases):
     assert (loaded.robust_set(0.2), loaded.notes) == (res.robust_set(0.2), res.notes)
     with pytest.raises(KSSError, match="needs the rows"):
         loaded.balance("age")
+
+
+def test_each_model_points_to_the_other(cases, tmp_path):
+    KSSModel.from_formula("y ~ x", cases).fit().save(tmp_path / "kss.npz")
+    with pytest.raises(KSSError, match="Use KSSResults.load"):
+        JIVEResults.load(tmp_path / "kss.npz")
+    fit(cases).save(tmp_path / "jive.npz")
+    with pytest.raises(KSSError, match="Use JIVEResults.load"):
+        KSSResults.load(tmp_path / "jive.npz")
+    for formula in (FORMULA, "y ~ x | cell | treated ~ judge"):
+        with pytest.raises(KSSError, match="JIVEModel"):
+            KSSModel.from_formula(formula, cases)
