@@ -57,6 +57,10 @@ class Dense:
         self.left_out = self.q @ self._gaps(self.clusters)
         sigma = np.outer(self.q @ self.centered, self.left_out) * self.same
         self.sigma2 = np.diag(sigma).copy()
+        if (
+            not self.by_rows.any()
+        ):  # y u' is unbiased for Σ Q, and so for its part along a level too
+            sigma += 2 * np.outer(self.centered - self.q @ self.centered, self.left_out) * self.same
         if self.by_rows.any():
             rows = self.centered * self._gaps(np.arange(self.n), self.by_rows)
             sigma += np.diag(rows) - self.q @ np.diag(rows) @ self.q
@@ -95,7 +99,8 @@ class Dense:
         """C, such that the estimate is y'Cy."""
         b, m = self.pinv.T @ a @ self.pinv, np.eye(self.n) - self.hat
         inner = self.q @ (b * self.same) @ self.q
-        ratio = inner @ np.linalg.pinv(m * self.same, rcond=1e-10)
+        along = 0 if self.by_rows.any() else 2 * ((b * self.same) @ self.q - inner)
+        ratio = (inner + along) @ np.linalg.pinv(m * self.same, rcond=1e-10)
         ratio += np.diag(self.by_rows * np.diag(b - inner) / np.diag(m))
         return b - (ratio @ m + m @ ratio.T) / 2
 

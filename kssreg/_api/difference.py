@@ -39,6 +39,10 @@ _SHARED_CLUSTERS_NOTE = (
 )
 # Nearer to 1, the variance of the difference would be lost in the errors of the two variances.
 _MOST_CORRELATION = 0.9
+_CURVED_NOTE = (
+    "The p-value is that of the z test, which does not allow for this. Where it and the interval "
+    "disagree, trust the interval."
+)
 _SIMULATION_NOTE = (
     "Approximated by random projections. Simulation error of the difference: {:.1e}, which the "
     "standard error includes."
@@ -152,7 +156,7 @@ def difference_of_groups(name: str, groups: dict[Any, ComponentSet]) -> Differen
         se=gap.se("auto"),
         mc_error=gap.mc_error,
         interval=partial(gap.interval, q=q, method="auto"),
-        notes=gap.identification_notes("auto"),
+        notes=[*gap.identification_notes("auto"), *([_CURVED_NOTE] if q else [])],
         label=labels.name,
     )
 

@@ -10,10 +10,13 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
+from kssreg._base.arrays import Array
 from kssreg._base.checks import require_alpha, require_count
 from kssreg._report import figures
 from kssreg._report.tables import ShownAsSummary, Summary, TextTable, number, numbers
 from kssreg._tables.move_slope import MoveLine
+
+BINS = 20  # in the figure, by default
 
 
 class MoveSlope(ShownAsSummary):
@@ -41,6 +44,7 @@ class MoveSlope(ShownAsSummary):
 
     def __init__(self, line: MoveLine, outcome: str) -> None:
         self._outcome = outcome
+        self._rows = line.rows
         self._df = line.table["df"]
         self.table = line.table.drop(columns="df")
         self.slope, self.gain = map(float, line.table["estimate"])
@@ -85,7 +89,7 @@ class MoveSlope(ShownAsSummary):
         ]
         return Summary([TextTable.of(numbers(self.table), title), TextTable(rows)], self.notes)
 
-    def plot(self, ax: Any = None, bins: int = 20) -> Any:
+    def plot(self, ax: Any = None, bins: int = BINS) -> Any:
         """Draw the mean change in bins of the forecast, with both lines.
 
         Parameters
@@ -100,3 +104,9 @@ class MoveSlope(ShownAsSummary):
         """
         require_count("bins", bins, 2)
         return figures.move_slope(self.moves, self.plain_slope, self.slope, self._outcome, bins, ax)
+
+
+def moves_by_bin(check: MoveSlope) -> tuple[Array, Array]:
+    """Each move's sample rows on either side, (moves, 2), and its bin in the usual figure."""
+    forecast, weight = check.moves[["forecast", "weight"]].to_numpy().T
+    return check._rows, figures.equal_bins(forecast, weight, BINS)  # noqa: SLF001

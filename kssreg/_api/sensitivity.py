@@ -25,7 +25,6 @@ from kssreg._report import figures
 from kssreg._report.summary import is_ratio
 from kssreg._report.tables import Summary, TextTable, number
 from kssreg._tables.sensitivity import IMPUTED, MATCHES, ROWS, WORKERS, refits
-from kssreg.errors import KSSError
 
 _ASSUMPTIONS = ["no noise", "one variance", ROWS, MATCHES, IMPUTED, WORKERS]
 _INFERENCE = ("se", "lower", "upper")  # the first columns that `inference` fills
@@ -82,18 +81,14 @@ class Sensitivity(ResultTable):
 
         Parameters
         ----------
-        ax : matplotlib.axes.Axes or list of them, optional
-            One for each panel; or a single one, for the variance of the worker effects alone.
+        ax : matplotlib.axes.Axes, optional
+            A subplot, which the panels replace.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
         names = list(self.columns[~is_ratio(self.columns)])
-        if ax is not None and np.size(ax) == 1:
-            names = [self.attrs["worker"]]
-        if ax is not None and np.size(ax) != len(names):
-            raise KSSError(f"ax= must be one Axes, or {len(names)}: one for each panel.")
         ends = () if self.se is None else (self.lower, self.upper)
         return figures.sensitivity(self[names], self.is_bound, ends, ax)
 
@@ -148,7 +143,7 @@ def sensitivity(estimation: Estimation, se: bool, alpha: float) -> Sensitivity:
     if negative := list(variances.columns[(variances < 0).any()]):
         notes.append(NEGATIVE.format(", ".join(negative)))
     notes = [_HOW_TO_READ, *_worker_notes(table.stayers), *notes]
-    table.attrs = {"worker": variance, "notes": list(dict.fromkeys(notes))}
+    table.attrs = {"notes": list(dict.fromkeys(notes))}
     return table
 
 

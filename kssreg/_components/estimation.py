@@ -24,16 +24,14 @@ from kssreg._components.estimator import KSS_COLUMN
 from kssreg._components.fit import Fit
 from kssreg._components.moments import Averager
 from kssreg._components.partial import partial_out
-from kssreg._components.similar_matches import similar_matches
+from kssreg._components.rules import choose_rule
 from kssreg._design.design import Design
 from kssreg._design.fit_options import FitOptions, most_directions
 from kssreg._design.problem import FactoredDesign, cannot_leave_out
 from kssreg._leaveout.clusters import LeaveOutClusters
 from kssreg._leaveout.collapsed_rows import CollapsedRule
-from kssreg._leaveout.error_variances import ErrorVarianceRule
 from kssreg._leaveout.hat import Hat
 from kssreg._leaveout.jla.leverages import JLASettings
-from kssreg._leaveout.stayers import StayerRule
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.system import System
 from kssreg._sample.sample import Sample, stayers_apart
@@ -288,8 +286,4 @@ def _fit(sample: Sample, hat: Hat, y: Array, options: FitOptions) -> Fit:
     """
     if len(hat.singular_units):
         raise cannot_leave_out(sample, hat.singular_units)
-    rule = ErrorVarianceRule(hat)
-    if sample.by_match and hat.left_out is not None and hat.left_out.has_nested_levels:
-        imputes = sample.data.stayers == "impute"
-        rule = StayerRule(hat, similar_matches(sample, hat.left_out, y) if imputes else None)
-    return Fit(rule, y, bool(options.center))
+    return Fit(choose_rule(sample, hat, y), y, bool(options.center))

@@ -142,12 +142,18 @@ def network(places: Array, sizes: Array, side: Array, edges: Array, title: str, 
     return ax.figure
 
 
-def _binned_means(x: Array, y: Array, weight: Array, bins: int) -> tuple[Array, Array]:
-    """The weighted means of x and of y, in bins of x that have about equal weight."""
+def equal_bins(x: Array, weight: Array, bins: int) -> Array:
+    """Each value's bin, from 0, among up to `bins` of about equal weight."""
     order = np.argsort(x, kind="stable")
-    x, y, weight = x[order], y[order], weight[order]
-    midpoints = np.cumsum(weight) - weight / 2
-    codes = np.unique(midpoints * bins // weight.sum(), return_inverse=True)[1]
+    midpoints = np.cumsum(weight[order]) - weight[order] / 2
+    codes = np.empty(len(x), np.intp)
+    codes[order] = np.unique(midpoints * bins // weight.sum(), return_inverse=True)[1]
+    return codes
+
+
+def _binned_means(x: Array, y: Array, weight: Array, bins: int) -> tuple[Array, Array]:
+    """The weighted means of x and of y, in `equal_bins` of x."""
+    codes = equal_bins(x, weight, bins)
     bin_weight = np.bincount(codes, weight)
     return np.bincount(codes, weight * x) / bin_weight, np.bincount(codes, weight * y) / bin_weight
 
@@ -284,21 +290,22 @@ def move_slope(
 
 
 def sensitivity(
-    values: pd.DataFrame, is_bound: pd.DataFrame, ends: tuple[pd.DataFrame, ...], axes: Any
+    values: pd.DataFrame, is_bound: pd.DataFrame, ends: tuple[pd.DataFrame, ...], ax: Any
 ) -> Any:
     """A panel for each column of `values`, a component, with a dot for each row, an assumption.
 
     A figure that `is_bound` marks is drawn as an arrowhead. `ends` is empty, or has the lower and
-    the upper ends of intervals. `axes` is None, or an Axes for each component.
+    the upper ends of intervals. The panels take the place of `ax`.
     """
-    if axes is None:
-        figure = axes_of(None).figure
-        figure.clear()
-        figure.set_size_inches(2 + _PANEL_WIDTH * values.shape[1], _PANEL_HEIGHT)
-        axes = figure.subplots(1, values.shape[1], sharey=True)
+    whole = axes_of(ax)
+    if ax is None:
+        whole.figure.set_size_inches(2 + _PANEL_WIDTH * values.shape[1], _PANEL_HEIGHT)
+    grid = whole.get_subplotspec().subgridspec(1, values.shape[1])
+    whole.remove()
+    panels = np.ravel(grid.subplots(sharey=True))
     rows = np.arange(len(values))
     colors = np.array([COLORS["PI"], COLORS["HO"], *[COLORS["KSS"]] * (len(values) - 2)])
-    for ax, name in zip(np.ravel(axes), values, strict=True):
+    for ax, name in zip(panels, values, strict=True):
         bounds = is_bound[name].to_numpy()
         ax.scatter(values[name][~bounds], rows[~bounds], c=colors[~bounds], zorder=3)
         if bounds.any():
@@ -309,7 +316,7 @@ def sensitivity(
             ax.hlines(rows, ends[0][name], ends[1][name], color="black", linewidth=0.8)
         ax.set_yticks(rows, values.index)
         ax.set(xlabel=literal(name), ylim=(len(values) - 0.5, -0.5))
-        ax.locator_params(axis="x", nbins=4)
+        ax.locator_params(axis="x", nbins=3)
         ax.grid(axis="y", color="0.92")
         ax.spines[["top", "right"]].set_visible(False)
     return ax.figure

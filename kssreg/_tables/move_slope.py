@@ -44,6 +44,7 @@ class MoveLine:
     """The line of changes on forecasts, and its tests."""
 
     moves: pd.DataFrame  # for each move: its "forecast", "change" and "weight"
+    rows: Array  # (moves, 2) in the sample: the last row at the old firm, the first at the new
     plain_slope: float  # by weighted least squares
     # For "slope" and for "gain", the mean surprise: "estimate", "se", "null", "pvalue" and "df".
     table: pd.DataFrame
@@ -67,7 +68,7 @@ def move_line(estimation: Estimation, time: pd.Series) -> MoveLine:
     row_weight = np.ones(sample.n) if sample.weights is None else sample.weights
     timeline = Timeline.of(worker, time)
     residuals = WorkerResiduals.of(estimation)
-    differences, weight, n_lost = _moves(timeline, firm, row_weight, residuals.is_predicted)
+    differences, weight, rows, n_lost = _moves(timeline, firm, row_weight, residuals.is_predicted)
     if len(weight) < _FEWEST_MOVES:
         raise KSSError(
             f"There are only {len(weight)} moves, too few for a line. Check that time= names the "
@@ -108,6 +109,7 @@ def move_line(estimation: Estimation, time: pd.Series) -> MoveLine:
     table, pvalue = _tests(gaps, residuals, np.column_stack(contrasts), bool(estimation.degeneracy))
     return MoveLine(
         moves=pd.DataFrame({"forecast": forecast, "change": change, "weight": weight}),
+        rows=rows,
         plain_slope=covariance(forecast, change) / (covariance(forecast, forecast) or np.nan),
         table=table,
         pvalue=pvalue,
@@ -117,9 +119,10 @@ def move_line(estimation: Estimation, time: pd.Series) -> MoveLine:
 
 def _moves(
     timeline: Timeline, firm: Array, row_weight: Array, is_predicted: Array
-) -> tuple[Sparse, Array, int]:
+) -> tuple[Sparse, Array, Array, int]:
     """The (moves, n) matrix that takes the rows' values to the new spell's mean less the old one's;
-    each move's weight; and the number of moves that are lost, as their rows are not predicted."""
+    each move's weight; its rows on either side; and the number of moves that are lost, as their
+    rows are not predicted."""
     order = timeline.order
     is_move = timeline.same_worker & (np.diff(firm[order]) != 0)
     spell = np.append(0, np.cumsum(is_move | ~timeline.same_worker))[: len(order)]
@@ -130,7 +133,8 @@ def _moves(
     old = spell[:-1][is_kept]
     # The precision of the change, so that a move counts here as it does in the fit.
     weight = 1 / (1 / spell_weight[old] + 1 / spell_weight[old + 1])
-    return csr(means[old + 1] - means[old]), weight, int(is_move.sum() - is_kept.sum())
+    rows = np.column_stack([order[:-1][is_kept], order[1:][is_kept]])
+    return csr(means[old + 1] - means[old]), weight, rows, int(is_move.sum() - is_kept.sum())
 
 
 def _stayers_pay(worker: Array, firm: Array, y: Array, row_weight: Array) -> Array:

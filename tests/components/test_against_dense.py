@@ -81,6 +81,8 @@ def test_decomposition(terms, effects, leave_out, seed, weighted, center):
     own = leave_out != "match" and np.trace(dense.q) < dense.n - 0.5
     if own:
         unknown = "worker|fitted" + "|controls" * ("C(worker):z" in terms)
+        if leave_out == "worker":  # only what has a worker's coefficient on both sides
+            unknown = rf"var\((?:{unknown})|\((?:{unknown}), (?:{unknown})"
         expected.loc[expected.index.str.contains(unknown), 2] = np.nan
     found = res.variance_components()
     assert_allclose(found.loc[expected.index], expected, rtol=1e-8, atol=1e-10)

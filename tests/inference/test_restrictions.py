@@ -129,9 +129,9 @@ def test_few_restrictions_use_the_kss_covariance(res):
 def test_a_negative_variance_gives_nan_and_another_test():
     x, y = dense_design(0, 33, 22)
     res = KSSModel(y + 5 * x[:, 2], x).fit()
-    with pytest.warns(KSSWarning, match="negative.*HC3"):
+    with pytest.warns(KSSWarning, match="negative.*jackknife"):
         label = res.bse.index[res.bse.isna()][0]
-    assert res.cov_params(column=label) < 0 and "HC3" in " ".join(res.notes)
+    assert res.cov_params(column=label) < 0 and "jackknife" in " ".join(res.notes)
     test = res.wald_test(label)
     assert (
         test.method == "leave_out" and 0 < test.pvalue <= 1 and "not positive definite" in str(test)

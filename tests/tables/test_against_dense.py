@@ -42,9 +42,13 @@ def both(seed, leave_out, weights, controls, firm=("firm",), **sizes):
 
 
 def check(found, expected, name, dense):
-    """If a whole worker is left out, his effect has no KSS estimate."""
-    is_held = np.trace(dense.q) < dense.n - 0.5 and not dense.by_rows.any()
-    expected = expected * [1, 1, np.nan if is_held and "worker" in name else 1]
+    """If a whole worker is left out, what squares the worker's effect has no KSS estimate. Nor has
+    any moment of it, if a cluster has several workers."""
+    is_lost = np.trace(dense.q) < dense.n - 0.5 and not dense.by_rows.any() and "worker" in name
+    if is_lost and name.startswith("cov(") and ("firm" in name or "other workers" in name):
+        same_worker = dense.side("worker") @ dense.side("worker").T > 0
+        is_lost = not same_worker[dense.same].all()
+    expected = expected * [1, 1, np.nan if is_lost else 1]
     assert_allclose(np.asarray(found, float), expected, 1e-7, 1e-10, err_msg=name)
 
 
@@ -94,8 +98,10 @@ def test_coworkers(by, seed, leave_out, weights, controls):
         roots = np.sqrt(found.pop("var(worker)")) * np.sqrt(found["var(coworkers)"])
     found["corr(worker, coworkers)"] = found["cov(worker, coworkers)"] / roots
     assert sorted(table.index) == sorted(found)
+    has_repeats = data.duplicated(["worker", *by]).any()
     for name, expected in found.items():
-        check(table.loc[name], expected, name, dense)
+        label = name if has_repeats else name.replace("coworkers", "other workers")
+        check(table.loc[name], expected, label, dense)
 
 
 @few
@@ -176,7 +182,9 @@ def test_outcomes(firm, seed, leave_out, weights, controls):
         dense_model(data, leave_out, weights, controls, own, firm) for own in ("y", "hours")
     )
     assert_allclose(found.results["hours"].resid, hours.residual / np.sqrt(hours.w), atol=1e-6)
-    sigma = np.outer(y.q @ y.centered, hours.left_out) + np.outer(y.left_out, y.q @ hours.centered)
+    along = y.q if y.by_rows.any() else 2 * np.eye(y.n) - y.q
+    sigma = np.outer(along @ y.centered, hours.left_out)
+    sigma += np.outer(y.left_out, along @ hours.centered)
     sigma = sigma * y.same / 2
     rows = np.diag(
         y.by_rows

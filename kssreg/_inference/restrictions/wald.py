@@ -20,7 +20,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from kssreg._base.options import CovType, TestMethod
 from kssreg._components.estimation import Estimation
-from kssreg._inference.covariance import Covariance
+from kssreg._inference.covariance import LEAVE_OUT_TYPES, Covariance
 from kssreg._inference.restrictions.hypothesis import Hypothesis
 from kssreg._inference.restrictions.leave_out_test import LeaveOutTest, TestOutcome
 from kssreg.errors import KSSError
@@ -163,14 +163,16 @@ def run_test(
         return wald_test(summary, classical_f * rank, cov_type, use_f)
 
     notes = []
-    leaves_out = cov_type == "KSS" or method == "leave_out"
+    leaves_out = cov_type in LEAVE_OUT_TYPES or method == "leave_out"
     involves_nested = leaves_out and _involves_nested_levels(hypothesis)
     if involves_nested:
-        if fit.rule.unestimable is not None:  # only stayers' levels have a rule for their errors
+        # Only stayers' levels have a rule for their errors, and the jackknife does without it.
+        if fit.rule.unestimable is not None or (cov_type == "jackknife" and method != "leave_out"):
             raise KSSError(
                 "The hypothesis involves the worker effects, the intercept or other levels that "
                 "lie inside clusters, which cannot be estimated with the whole worker left out, "
-                "or the whole cluster. Refit with leave_out='match'."
+                "or the whole cluster. leave_out='match' with cov_type='KSS' tests it, by assuming "
+                "more of the errors."
             )
         notes.append(_STAYERS)
 
