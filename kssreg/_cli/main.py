@@ -4,6 +4,7 @@ Nothing slow is imported until the options are read, so that `--help` and a mist
 """
 
 import errno
+import re
 import signal
 import sys
 import threading
@@ -21,6 +22,8 @@ BAD_INPUT = 3
 NO_ROOM = 4
 _SIGNAL_OFFSET = 128  # shells report a process that a signal ended as this plus its number
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# How the system's loader and Python say that no addresses are left for a library or a thread.
+_NO_ADDRESSES = "failed to map segment|can't start new thread"
 _SIGNAL_MESSAGES = {
     "SIGINT": "Interrupted.",
     "SIGTERM": "Terminated (SIGTERM), as by a scheduler.",
@@ -87,6 +90,8 @@ def _of_error(error: BaseException) -> tuple[str, int] | None:
         return _of_signal(signal.SIGINT)
     if errno.ENOMEM in numbers or any(isinstance(cause, MemoryError) for cause in causes):
         return "Memory ran out. Try --stream yes or --method jla, or ask for more.", NO_ROOM
+    if isinstance(error, ImportError | RuntimeError) and re.search(_NO_ADDRESSES, str(error)):
+        return f"Memory seems to have run out, as under ulimit -v: {error}.", NO_ROOM
     if isinstance(error, NotWritten):
         return str(error), NO_ROOM
     if isinstance(error, KSSError):

@@ -103,6 +103,9 @@ def _term_members(
         for values in (numerics, ones)
     )
     is_base = np.asarray(abs(dummies).sum(axis=1)) == 0
+    # A term with a coefficient for every cell has no base level. All rows stand in for it, as
+    # only a pass over the whole sample could show that a group is empty.
+    is_base |= any(all(piece.values()) for piece in Coding(spec).pieces[term])
     off_extremes = [numerics[f].values != end for f, ends in extremes.items() for end in ends]
     return sparse.hstack([regressors, csr(np.hstack([is_base, *off_extremes]))])
 

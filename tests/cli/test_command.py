@@ -142,7 +142,12 @@ def test_exports_merge_back_and_do_not_linger(rows, kind, path, run):
 
 @pytest.mark.parametrize(
     ("failure", "code"),
-    [(OSError(28, "No space left"), 4), (KeyboardInterrupt(), 130), (MemoryError(), 4)],
+    [
+        (OSError(28, "No space left"), 4),
+        (KeyboardInterrupt(), 130),
+        (MemoryError(), 4),
+        (ImportError("a.so: failed to map segment from shared object"), 4),
+    ],
 )
 def test_a_failed_run_leaves_earlier_output_whole(path, failure, code, run, monkeypatch):
     def fail(*_):

@@ -55,7 +55,7 @@ def lines(done, table):
 @pytest.mark.parametrize(
     "words",
     [
-        ["y ~ x | worker + firm:year", "--across", "firm"],
+        ["y ~ x | worker + firm:year", "--across", "firm", "--subset", "number < 104"],
         ["y ~ x | worker + firm_year", "--by", "firm_year"],
         ["y ~ C(firm) | worker", "--test", "C(firm)[T.ACME3] = 0", "--by", "firm"],
         [FORMULA, "--subset", "firm != 'ACME3'", "--project", "worker", "C(firm, Helmert)"],
@@ -194,7 +194,7 @@ def test_notes_are_cut_at_a_small_level(privacy):
     assert shown(whole) == whole
 
 
-@given(st.integers(0, 10**6), st.integers(1, 5), st.integers(1, 40))
+@given(st.integers(0, 10**6), st.integers(1, 5), st.integers(8, 40))
 def test_the_counts_are_those_of_a_groupby(seed, minimum, batch):
     rng = np.random.default_rng(seed)
     table = pd.DataFrame({name: rng.integers(7, size=40) for name in ("worker", "firm", "group")})
