@@ -190,8 +190,8 @@ class Coding(Frozen):
         self.require_affordable(term)
         columns = [csr((n, 0))]
         for piece in self.pieces[term]:
-            parts = (self._factor_columns(f, piece.get(f)) for f in self.widths(term, piece))
-            columns.append(reduce(_row_products, parts, csr(np.ones((n, 1)))))
+            parts = [self._factor_columns(f, piece.get(f)) for f in self.widths(term, piece)]
+            columns.append(reduce(_row_products, parts) if parts else csr(np.ones((n, 1))))
         return csr(sparse.hstack(columns, format="csr"))
 
     def _factor_columns(self, factor: str, is_full: bool | None) -> Sparse:
