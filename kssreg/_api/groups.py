@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 
 from kssreg._api.analysis import analyse
+from kssreg._api.gap import EffectGap
 from kssreg._api.inputs import Inputs, read_inputs
 from kssreg._api.model import choose_method, model_of
 from kssreg._api.results import KSSResults, analysis_of
@@ -30,6 +31,7 @@ from kssreg._base.running import running
 from kssreg._design.fit_options import FitOptions
 from kssreg._design.presentation import Presentation
 from kssreg._design.problem import Problem, pose
+from kssreg._effects.gap import gap
 from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.formula import from_formula
 from kssreg._formula.specification import Specification
@@ -112,6 +114,34 @@ class EffectComparison(ShownAsSummary):
         if np.isinf(table.loc["slope"]).any():
             warn(_UNBOUNDED_NOTE)
         return table
+
+    def gap(self, zero: Any = None) -> EffectGap:
+        """Split the gap between the groups' mean effects into sorting and pay setting.
+
+        The gap is the first group's mean effect less the second's, over the levels that both have.
+        Sorting is valued at the first group's effects, as Card, Cardoso and Kline do for men's.
+
+        Parameters
+        ----------
+        zero : list, optional
+            The levels over whose rows the mean effect is 0 in each group, such as the firms that
+            have no rents to share. Without it, only sorting is identified.
+
+        Returns
+        -------
+        EffectGap
+            A DataFrame with the rows `gap`, `sorting` and `pay setting`, and the columns `estimate`
+            and `se`.
+        """
+        fits = list(self.results.values())
+        analyses = [analysis_of(results) for results in fits]
+        with analyses[0].running():
+            table, notes = gap(
+                self._effect, [a.estimation for a in analyses], zero, fits[0].cov_type
+            )
+        warn(*notes)
+        first, second, _ = self.effects.columns  # the two groups, and the weight
+        return EffectGap.of(table, f"Mean {self._effect} effect: {first} less {second}", notes)
 
     def summary(self) -> Summary:
         """Tabulate the slope, the correlation, their 95% intervals, and the test.

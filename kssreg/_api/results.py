@@ -47,7 +47,9 @@ from kssreg._api.mobility import EventStudy, LimitedMobility, event_study, limit
 from kssreg._api.move_slope import MoveSlope
 from kssreg._api.prediction import get_prediction
 from kssreg._api.projection import Projection
+from kssreg._api.second_stage import SecondStage
 from kssreg._api.sensitivity import Sensitivity, sensitivity
+from kssreg._api.shrinkage import ShrunkenEffects
 from kssreg._api.state import FitState
 from kssreg._api.tables import ComponentTable, table_of
 from kssreg._base.arrays import Array
@@ -56,6 +58,9 @@ from kssreg._base.checks import require_alpha, require_choice
 from kssreg._base.memory import require_dense
 from kssreg._base.options import CovType, Method, TestMethod
 from kssreg._components.estimation import Estimation
+from kssreg._effects.left_out import leave_out_effects
+from kssreg._effects.second_stage import second_stage
+from kssreg._effects.shrinkage import shrink
 from kssreg._formula.scope import Scope, caller_scope
 from kssreg._inference.coefficients.linear_functions import distribution, intervals, pvalues
 from kssreg._inference.coefficients.terms import ByTerm, TermCoefficients, TermTests
@@ -344,6 +349,93 @@ class KSSResults(LikelihoodModelResults):
             estimate = self._analysis.project(name, formula, caller_scope(formula), self.cov_type)
         warn(*estimate.notes)
         return Projection(estimate, self.use_t)
+
+    # Single effects
+
+    def shrink(self, name: str, prior: str = "1", alpha: float = 0.05) -> ShrunkenEffects:
+        """Shrink the effects of one term towards a prior, to rank the levels or to forecast.
+
+        The result is the joint linear posterior, which allows for the correlation of the effects'
+        errors. The prior's variance is the KSS variance of the effects about the prior's mean. If
+        that is not positive, the result is the prior, with a warning.
+
+        Parameters
+        ----------
+        name : str
+            An effect, such as "firm", or its slopes.
+        prior : str
+            A formula for the effect's mean, such as "np.log(nobs) + stayers_pay + C(industry)".
+            Its columns are averaged within each level, and it always has a constant. Beside the
+            data's columns it may use `nobs`, the level's number of rows, and for firms
+            `stayers_pay`, the mean pay of the workers who never move.
+        alpha : float
+            The significance level of the intervals.
+
+        Returns
+        -------
+        ShrunkenEffects
+            A DataFrame by level: the raw `effect`; the `prior` mean; `shrunk`, with its `se`,
+            `lower` and `upper`; and `nobs`. `effect` and `shrunk` have a row-weighted mean of zero.
+        """
+        require_alpha(alpha)
+        with self._analysis.running():
+            shrinkage = shrink(self._estimation, name, prior, caller_scope(prior))
+        warn(*shrinkage.warnings)
+        return ShrunkenEffects.of(shrinkage, alpha)
+
+    def leave_out_effects(self, name: str) -> pd.Series:
+        """Give each row its level's effect, from the fit without that row's unit of `leave_out`.
+
+        It takes no refit. Under random projections, the change from the full sample's effect is
+        approximated, and `attrs["notes"]` says so.
+
+        Parameters
+        ----------
+        name : str
+            An effect, such as "firm", or its slopes.
+
+        Returns
+        -------
+        Series
+            On the caller's index. Levels are centred with the full sample's weights. It is NaN,
+            with a warning, where a unit has all the rows of some level.
+        """
+        with self._analysis.running():
+            name, values, notes = leave_out_effects(self._estimation, name)
+        warn(*notes)
+        if self.draws is not None:
+            notes.append(
+                f"The changes from the full sample's effects are approximated by {self.draws} "
+                "random projections. More draws lower their error."
+            )
+        series = self._analysis.by_row(values, f"{name}_effect")
+        series.attrs["notes"] = notes
+        return series
+
+    def second_stage(self, formula: str, cluster: Any = None) -> SecondStage:
+        """Regress a new outcome on the true effects, and on controls.
+
+        Least squares on the estimated effects is biased by their noise. This corrects for it, also
+        if the new outcome's error is correlated with that of y in the same unit of `leave_out`.
+        The regression is over the sample's rows that have every column, under the model's weights.
+
+        Parameters
+        ----------
+        formula : str
+            Such as "quit ~ firm_effect + C(year)". Effects are named as in `to_parquet`, and each
+            must be a term of its own.
+        cluster : str or array_like, optional
+            The groups within which the new outcome's own errors may be correlated. By default
+            they are the units of `leave_out`.
+
+        Returns
+        -------
+        SecondStage
+        """
+        with self._analysis.running():
+            estimate = second_stage(self._estimation, formula, cluster, caller_scope(formula))
+        warn(*estimate.warnings)
+        return SecondStage(estimate)
 
     # Further tables
 

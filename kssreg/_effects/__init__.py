@@ -1,0 +1,1 @@
+"""Single effects in use: shrunken, left out, on the right of a regression, and across groups."""
