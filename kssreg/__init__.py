@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from kssreg._api.component import VarianceComponent
     from kssreg._api.convert import from_statsmodels
     from kssreg._api.difference import Difference
+    from kssreg._api.gap import EffectGap
     from kssreg._api.groups import EffectComparison, compare_effects
     from kssreg._api.jive_model import JIVEModel
     from kssreg._api.jive_results import JIVEResults
@@ -29,7 +30,9 @@ if TYPE_CHECKING:
     from kssreg._api.outcomes import OutcomeComparison, compare_outcomes
     from kssreg._api.projection import Projection
     from kssreg._api.results import KSSResults
+    from kssreg._api.second_stage import SecondStage
     from kssreg._api.sensitivity import Sensitivity
+    from kssreg._api.shrinkage import ShrunkenEffects
     from kssreg._api.tables import ComponentTable
     from kssreg._data.reader.data_files import DataFiles, read
     from kssreg._inference.components.estimate import Diagnostics
@@ -47,6 +50,7 @@ __all__ = [
     "Diagnostics",
     "Difference",
     "EffectComparison",
+    "EffectGap",
     "EventStudy",
     "JIVEModel",
     "JIVEResults",
@@ -59,7 +63,9 @@ __all__ = [
     "OutcomeComparison",
     "Projection",
     "RestrictionTest",
+    "SecondStage",
     "Sensitivity",
+    "ShrunkenEffects",
     "VarianceComponent",
     "compare",
     "compare_effects",
@@ -92,6 +98,9 @@ _MODULE_OF = {
     "KSSModel": "._api.model",
     "OutcomeComparison": "._api.outcomes",
     "compare_outcomes": "._api.outcomes",
+    "EffectGap": "._api.gap",
+    "SecondStage": "._api.second_stage",
+    "ShrunkenEffects": "._api.shrinkage",
     "Projection": "._api.projection",
     "KSSResults": "._api.results",
     "ComponentTable": "._api.tables",
