@@ -28,6 +28,7 @@ from kssreg._components.estimation import Estimation
 from kssreg._components.estimator import estimate, simulation_error
 from kssreg._components.quadratic import PatternQuadratic, QuadraticForm
 from kssreg._data.levels import encode
+from kssreg._inference.components import controls_noise
 from kssreg._inference.intervals.weak_identification import curvature
 from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix
 from kssreg._inference.variance.sampling_variance import (
@@ -236,7 +237,20 @@ class ComponentEstimate:
 
     @memoized
     def _variance(self, method: VarianceMethod, q: int) -> VarianceEstimate:
-        return self.sampling_variance.estimate(self.estimation.main, method, q)
+        known = self.sampling_variance.estimate(self.estimation.main, method, q)
+        if not controls_noise.are_partialled(self.estimation):
+            return known
+        scores = controls_noise.scores(self.estimation, self.sampling_variance, q)
+        added = controls_noise.added_covariance(known.covariance, *scores)
+        covariance = known.covariance + added
+        is_notable = added[-1, -1] > controls_noise.NOTABLE_SHARE * covariance[-1, -1]
+        notes = (controls_noise.NOISY_CONTROLS.format("it"),) if is_notable and not q else ()
+        return replace(known, covariance=covariance, notes=known.notes + notes)
+
+    @property
+    def has_noisy_controls(self) -> bool:
+        """Whether partialled controls make up a notable share of the variance."""
+        return controls_noise.NOISY_CONTROLS.format("it") in self.variance("auto", 0).notes
 
     def variance_notes(self, method: SEMethod, q: int) -> list[str]:
         """A note for each fallback that the variance took."""
