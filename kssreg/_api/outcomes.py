@@ -46,6 +46,10 @@ from kssreg.errors import KSSError
 # The names of an effect and of an outcome, such as ("firm", "hours").
 _EffectOnOutcome = tuple[str, str]
 _INPUT_OPTIONS = ("subset", "freq_weights", "eval_env", "spill")  # of `read_inputs`
+_KNOWN_CONTROLS = (
+    "Across outcomes, standard errors take the partialled controls as known, and may be far too "
+    "small. Use controls='joint'."
+)
 
 
 class OutcomeComparison(ShownAsSummary):
@@ -89,6 +93,12 @@ class OutcomeComparison(ShownAsSummary):
         return Outcomes(
             {str(name): analysis_of(fit).component_set for name, fit in self.results.items()}
         )
+
+    @property
+    def _partialled_notes(self) -> list[str]:
+        """A note if standard errors across outcomes leave out the noise of the controls."""
+        estimation = analysis_of(next(iter(self.results.values()))).estimation
+        return [] if estimation.predictors.partialled_controls is None else [_KNOWN_CONTROLS]
 
     def _matrix(
         self,
@@ -170,7 +180,9 @@ class OutcomeComparison(ShownAsSummary):
         VarianceComponent
         """
         with self._running():
-            return VarianceComponent(self._outcomes.named(name), self._progress)
+            estimate = self._outcomes.named(name)
+        estimate = replace(estimate, reasons=(*estimate.reasons, *self._partialled_notes))
+        return VarianceComponent(estimate, self._progress)
 
     def table(self, se: bool = False, alpha: float = 0.05) -> ComponentTable:
         """List the effects' variances, and their covariances and correlations across outcomes.
@@ -210,7 +222,7 @@ class OutcomeComparison(ShownAsSummary):
             return table_of(
                 {row.name: row for row in rows},
                 title=f"Effects on {', '.join(outcome_names)}",
-                notes=weak_identification_notes[:1],
+                notes=weak_identification_notes[:1] + (self._partialled_notes if se else []),
                 alpha=alpha if se else None,
                 progress=self._progress,
             )

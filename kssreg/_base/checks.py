@@ -51,11 +51,3 @@ def first_few(items: Any, most: int = 5) -> str:
     """The first items of a sequence as text, such as "a, b, c and 12 more"."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(str(item) for item in items[:most]) + more
-
-
-def needs_rows(what: str) -> KSSError:
-    """The error to raise when `what` is asked of a fit that streamed its rows and kept none."""
-    return KSSError(
-        f"{what} needs all rows in memory, and this fit read them a block at a time. Write them "
-        "out with to_parquet, or fit a DataFrame."
-    )

@@ -17,7 +17,6 @@ import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import cached
-from kssreg._base.checks import needs_rows
 from kssreg._base.parallel import together
 from kssreg._components.decomposition import Decomposition, NamedPredictors
 from kssreg._components.estimator import KSS_COLUMN
@@ -29,7 +28,6 @@ from kssreg._design.design import Design
 from kssreg._design.fit_options import FitOptions, most_directions
 from kssreg._design.problem import FactoredDesign, cannot_leave_out
 from kssreg._leaveout.clusters import LeaveOutClusters
-from kssreg._leaveout.collapsed_rows import CollapsedRule
 from kssreg._leaveout.hat import Hat
 from kssreg._leaveout.jla.leverages import JLASettings
 from kssreg._linalg.cholesky.factor import Cholesky
@@ -91,11 +89,6 @@ class Estimation:
     def system(self) -> System:
         """The normal equations of the whole design, controls included."""
         return self.factored.system
-
-    def require_rows(self, what: str) -> None:
-        """Refuse `what` if the data were collapsed to matches, and their rows are not at hand."""
-        if isinstance(self.main.rule, CollapsedRule):
-            raise needs_rows(what)
 
     def has_design_of(self, other: "Estimation") -> bool:
         """Whether the two estimations differ in their outcome alone."""
@@ -176,19 +169,14 @@ class Estimation:
         options = replace(self.options, seed=int(self.options.seed) + _RESTRICTED_SEED)
         return Hat.of(system, left_out, None if system.factored else options.jla_settings(system))
 
-    def decompose(
-        self, weights: Array | None, groups: Array | None = None, total: Array | None = None
-    ) -> Decomposition:
-        """The components of the same fit under other `weights`, or within `groups`, each (n,).
-
-        `total` is var(y) in each group, if it is not to be computed from the fit's rows.
-        """
+    def decompose(self, weights: Array | None, groups: Array | None = None) -> Decomposition:
+        """The components of the same fit under other `weights`, or within `groups`, each (n,)."""
         averager = Averager(self.system.n, weights, groups)
-        return Decomposition(self.main, self.predictors, self.design.y, averager, total)
+        return Decomposition(self.main, self.predictors, self.design.y, averager)
 
 
 def run_estimation(factored: FactoredDesign, options: FitOptions) -> Estimation:
-    """Fit a design whose rows are in memory, and decompose the variance of its outcome."""
+    """Fit a design, and decompose the variance of its outcome."""
     return to_tolerance(factored.system, options, partial(_estimate_once, factored))
 
 

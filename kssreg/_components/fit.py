@@ -42,8 +42,7 @@ class Fit(Frozen):
     residual : (n,) array
         The least-squares residuals.
     df_resid, ssr : int, float
-        The residual degrees of freedom and sum of squares. If the system's rows each stand for
-        several rows of the data, these are the data's.
+        The residual degrees of freedom and sum of squares.
     scale : float
         ssr / df_resid, the error variance under homoscedasticity (KSS, equation 4).
     """
@@ -58,8 +57,8 @@ class Fit(Frozen):
         self.mean = float(np.average(y, weights=self.weights))
         self.coefficients, residual = self.system.fit(self.system.regressors.weigh(y))
         self.residual = spilled(residual)
-        self.df_resid = self.system.n + rule.collapsed_rows - self.system.rank
-        self.ssr = dot(self.residual, self.residual) + rule.collapsed_ssr
+        self.df_resid = self.system.n - self.system.rank
+        self.ssr = dot(self.residual, self.residual)
         self.scale = self.ssr / self.df_resid
 
     @cached

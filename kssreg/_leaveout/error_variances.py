@@ -9,7 +9,7 @@ all that is needed by a target that does not involve nested levels.
 
 A component β'Aβ has the bias correction tr(B Σ̂), with B = X S⁻¹ A S⁻¹ X'. `blocks` always means
 the units' diagonal blocks of such an n x n matrix, in one flat array. Subclasses of the rule add
-the variance along stayers' effects, or serve rows that stand for several.
+the variance along stayers' effects.
 """
 
 from collections.abc import Iterator
@@ -92,21 +92,6 @@ class ErrorVarianceRule(Frozen):
     def imputes(self) -> bool:
         """Whether the variance of a stayer's mean error is taken from movers."""
         return False
-
-    @property
-    def collapsed_rows(self) -> int:
-        """How many more rows the data have than the system, if its rows stand for several."""
-        return 0
-
-    @property
-    def collapsed_ssr(self) -> float:
-        """The residual sum of squares within the system's rows, if they stand for several."""
-        return 0.0
-
-    @property
-    def is_collapsed(self) -> bool:
-        """Whether any row of the system stands for several rows of the data."""
-        return self.collapsed_rows > 0
 
     def leave_out(self, residual: Array) -> Array:
         """The leave-out residuals, (n,), which multiply y in Σ̂."""

@@ -28,7 +28,6 @@ from kssreg._components.pooled import PooledMoment, PooledPredictor, cost_of_sol
 from kssreg._components.statistic import Pair
 from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.estimate import (
-    ZERO,
     ComponentEstimate,
     Linearization,
     QuadraticPart,
@@ -129,4 +128,4 @@ def _probe_to_tolerance(
 
 def _linearization(part: QuadraticPart) -> Linearization:
     """The moment as inference needs it. One that is zero by design has no standard error."""
-    return Linearization([(1.0, part)], obstacle=ZERO if part.quadratic.vanishes() else "")
+    return Linearization([] if part.quadratic.vanishes() else [(1.0, part)])

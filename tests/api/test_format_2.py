@@ -75,5 +75,10 @@ def test_a_result_of_format_version_2_opens_whole(name, monkeypatch):
                 assert found == expected, question
             else:
                 expected = np.array(expected, float)
+                if name == "format_2_partial.npz" and question in SMOOTHED:
+                    # That release took the controls as known. Their noise widens these a little.
+                    widths = [np.ptp(np.append(ends, 0)[:2]) for ends in (found, expected)]
+                    assert 1 < widths[0] / widths[1] < 1.1, question
+                    continue
                 slack = 0.02 * np.abs(expected).max() if question in SMOOTHED else 1e-10
                 assert_allclose(found, expected, 1e-7, slack, err_msg=question)

@@ -29,9 +29,9 @@ from kssreg._data.frame import read_weights
 from kssreg._data.levels import encode_groups
 from kssreg._inference.components.derived import INFERENCE, inference
 from kssreg._inference.components.estimate import (
-    ZERO,
     ComponentEstimate,
     Linearization,
+    NoStandardError,
     QuadraticPart,
 )
 from kssreg._inference.variance.sampling_variance import SharedInference
@@ -163,19 +163,24 @@ class ComponentSet:
         )
 
     def _linearize(self, statistic: Statistic) -> Linearization:
-        """A statistic to first order, with the reason if it can have no standard error."""
+        """A statistic to first order, if it can have a standard error."""
         gradient, of_total = statistic.derivatives(self.group)  # in the moments, and in var(y)
         parts = [(factor, self.part(pair)) for pair, factor in gradient.items()]
-        obstacle = ""
         if self.decomposition.involves_known(statistic):
-            obstacle = "controls='partial' takes the controls as known. Use controls='joint'."
-        elif of_total and self.decomposition is not self.estimation.decomposition:
-            obstacle = "under by= or weights=, only those that do not involve var(y) have one."
-        elif of_total and self.estimation.predictors.partialled_controls is not None:
-            obstacle = "it involves var(y), and controls='partial' changed y. Use controls='joint'."
-        elif not of_total and all(part.quadratic.vanishes() for _, part in parts):
-            obstacle = ZERO
-        return Linearization(parts, of_total, statistic.is_ratio, obstacle)
+            raise NoStandardError(
+                "controls='partial' takes the controls as known. Use controls='joint'."
+            )
+        if of_total and self.decomposition is not self.estimation.decomposition:
+            raise NoStandardError(
+                "under by= or weights=, only those that do not involve var(y) have one."
+            )
+        if of_total and self.estimation.predictors.partialled_controls is not None:
+            raise NoStandardError(
+                "it involves var(y), and controls='partial' changed y. Use controls='joint'."
+            )
+        if not of_total and all(part.quadratic.vanishes() for _, part in parts):
+            parts = []
+        return Linearization(parts, of_total, statistic.is_ratio)
 
     @memoized
     def part(self, pair: Pair) -> QuadraticPart:

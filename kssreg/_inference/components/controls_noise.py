@@ -9,8 +9,8 @@ g = 2Cy. The gradient in y itself is g - G'g. To first order the variance theref
     (g - G'g)' Σ (g - G'g) - g'Σg,
 
 which has both the controls' own noise and its covariance with the rest. Σ is the errors'
-covariance, as the smooth `ErrorModel` has it. In G'g, g is taken as 2By, the gradient of the plug-in
-estimate y'By: the remainder is of second order. The same holds for the estimate w'y along a weakly
+covariance, by the smooth `ErrorModel`. In G'g, g is taken as 2By, the gradient of the plug-in
+estimate y'By: the rest is of second order. The same holds for the estimate w'y along a weakly
 identified direction w of B, whose gradient is w. All vectors are times the root of any weights.
 """
 
@@ -23,6 +23,7 @@ from kssreg._inference.variance.sampling_variance import SamplingVariance
 from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 from kssreg._linalg.regressors import LinearPredictor
 
+_ROUNDING = 1e-12  # of an eigenvalue of a correlation matrix, as where one estimate repeats another
 # If the controls add more than this share of a variance, the bias from their noise may matter too.
 NOTABLE_SHARE = 0.25
 NOISY_CONTROLS = (
@@ -64,5 +65,16 @@ def added_covariance(known: Array, direct: Array, through_controls: Array) -> Ar
     added = squares - cross - cross.T
     # `known` is not made of these scores, so in a tiny sample the sum could fail to be positive.
     sizes = np.sqrt(np.diag(known + squares))
-    is_positive = np.linalg.eigvalsh((known + added) / np.outer(sizes, sizes))[0] > 0
-    return added if is_positive else squares
+    least = np.linalg.eigvalsh((known + added) / np.outer(sizes, sizes))[0]
+    return added if least > -_ROUNDING else squares
+
+
+def correlations(estimation: Estimation, variances: list[SamplingVariance], known: Array) -> Array:
+    """The correlation matrix of components, from the one that takes the controls as known."""
+    squares = [each.estimate(estimation.main, "smooth", 0).covariance[0, 0] for each in variances]
+    covariance = known * np.sqrt(np.outer(squares, squares))
+    direct, through_controls = zip(
+        *(scores(estimation, each, 0) for each in variances), strict=True
+    )
+    covariance += added_covariance(covariance, np.hstack(direct), np.hstack(through_controls))
+    return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))

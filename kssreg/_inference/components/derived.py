@@ -17,11 +17,12 @@ import numpy as np
 from kssreg._base.arrays import Array
 from kssreg._base.checks import first_few
 from kssreg._components.statistic import correlation_of
+from kssreg._inference.components import controls_noise
 from kssreg._inference.components.estimate import (
     SMOOTH_NOTE,
-    ZERO,
     ComponentEstimate,
     Linearization,
+    NoStandardError,
 )
 from kssreg._inference.variance import smooth
 
@@ -72,7 +73,7 @@ def share(component: ComponentEstimate, total: ComponentEstimate) -> ComponentEs
 
 def zero(name: str, like: ComponentEstimate) -> ComponentEstimate:
     """A component that is zero by design, with the fit and the notes of `like`."""
-    linearize = partial(Linearization, [], obstacle=ZERO)
+    linearize = partial(Linearization, [])
     return replace(like, name=name, values=np.zeros(3), batches={}, linearize=linearize)
 
 
@@ -97,24 +98,21 @@ def _derived(name: str, values: Array, gradient: Terms, is_ratio: bool) -> Compo
 
 
 def _linearize(gradient: Terms, is_ratio: bool) -> Linearization:
-    """The chain rule. Terms that are zero by design drop out; any other's obstacle carries over."""
-    terms = [
-        (factor, component.linearization)
-        for factor, component in gradient
-        if component.linearization.obstacle != ZERO
-    ]
-    obstacle = next((term.obstacle for _, term in terms if term.obstacle), "")
+    """The chain rule. If any term has no standard error, its `NoStandardError` passes on."""
+    terms = [(factor, component.linearization) for factor, component in gradient]
     return Linearization(
         parts=[(outer * inner, part) for outer, term in terms for inner, part in term.parts],
         of_total=sum(factor * term.of_total for factor, term in terms),
-        is_ratio=is_ratio or any(term.is_ratio for _, term in terms),
-        obstacle=obstacle if terms else ZERO,
+        is_ratio=is_ratio or any(term.is_ratio and not term.is_zero for _, term in terms),
     )
 
 
 def has_inference(component: ComponentEstimate) -> bool:
     """Whether a component has a standard error."""
-    return not (np.isnan(component.kss) or component.linearization.obstacle)
+    try:
+        return not (np.isnan(component.kss) or component.linearization.is_zero)
+    except NoStandardError:
+        return False
 
 
 def joint_covariance(components: Sequence[ComponentEstimate]) -> Array:
@@ -127,14 +125,17 @@ def joint_covariance(components: Sequence[ComponentEstimate]) -> Array:
     if not positions:
         return covariance
     usable = [components[j] for j in positions]
-    errors = np.array([component.se("auto") for component in usable])
+    estimation = usable[0].estimation
+    squares = np.array([component.se("auto") ** 2 for component in usable])
     variances = [component.sampling_variance for component in usable]
     correlations = smooth.correlations(
-        usable[0].estimation.main,
+        estimation.main,
         [(variance.c_matrix, variance.grid) for variance in variances],
         usable[0].shared_inference.seed,
     )
-    covariance[np.ix_(positions, positions)] = correlations * np.outer(errors, errors)
+    if controls_noise.are_partialled(estimation):
+        correlations = controls_noise.correlations(estimation, variances, correlations)
+    covariance[np.ix_(positions, positions)] = correlations * np.sqrt(np.outer(squares, squares))
     return covariance
 
 
@@ -153,10 +154,15 @@ def inference(components: Iterable[ComponentEstimate], alpha: float) -> tuple[Ar
                 templates.append(_WEAK)
             if large_lindeberg:
                 templates.append(_FEW_ROWS)
+            if component.has_noisy_controls:
+                templates.append(controls_noise.NOISY_CONTROLS)
         else:
             rows.append([np.nan] * len(INFERENCE))
-            if not np.isnan(component.kss):
-                templates.append("No standard error for {}: " + component.linearization.obstacle)
+            try:
+                if not np.isnan(component.kss):
+                    component.require_inference()
+            except NoStandardError as error:
+                templates.append("No standard error for {}: " + error.reason)
         for template in templates:
             names_by_note.setdefault(template, []).append(subject.name)
     notes = [

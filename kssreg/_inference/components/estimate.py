@@ -48,11 +48,21 @@ _USUAL_ALPHA = 0.05
 _NOTABLE_SHIFT = 0.1  # of the normal interval's length
 _LINDEBERG = 0.1  # a larger squared weight of one row is an effective sample of under ten rows
 
-ZERO = "it is zero by design, whatever the outcome."  # a `Linearization.obstacle`
 SMOOTH_NOTE = (
     "Standard errors of components rest on a model of the error variances ('smooth'). "
     "plots.error_variances shows how well it fits."
 )
+
+
+class NoStandardError(KSSError):
+    """A component has an estimate but no inference. `reason` ends a sentence about it."""
+
+    def __init__(self, reason: str, name: str = "The component") -> None:
+        super().__init__(reason, name)
+        self.reason, self.name = reason, name
+
+    def __str__(self) -> str:
+        return f"{self.name} has no standard error: {self.reason}"
 
 
 @dataclass(frozen=True)
@@ -123,7 +133,11 @@ class Linearization:
     parts: list[tuple[float, QuadraticPart]]  # each form with the component's derivative in it
     of_total: float = 0.0  # the derivative in var(y)
     is_ratio: bool = False  # whether it is only an approximation, which allows q = 0 alone
-    obstacle: str = ""  # why there can be no inference, for the user; empty if there can
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the component is zero by design, whatever the outcome."""
+        return not (self.parts or self.of_total)
 
     @property
     def is_quadratic(self) -> bool:
@@ -156,7 +170,8 @@ class ComponentEstimate:
     shared_inference
         The work that the variances of that fit's components share.
     define
-        Builds the linearisation, which holds arrays as long as the data.
+        Builds the linearisation, which holds arrays as long as the data. It raises
+        `NoStandardError` if there can be none.
     is_bound
         Whether KSS is an upper bound if stayers' errors persist.
     numerator
@@ -205,17 +220,24 @@ class ComponentEstimate:
 
     @cached
     def linearization(self) -> Linearization:
-        """The component to first order."""
-        return self.linearize()
+        """The component to first order. Raises `NoStandardError` if it has no such form."""
+        try:
+            return self.linearize()
+        except NoStandardError as error:
+            raise NoStandardError(error.reason, self.name) from None
+
+    def require_inference(self) -> Linearization:
+        """`linearization`, if the component has a standard error; or else `NoStandardError`."""
+        if self.linearization.is_zero:
+            raise NoStandardError("it is zero by design, whatever the outcome.", self.name)
+        return self.linearization
 
     @cached
     def sampling_variance(self) -> SamplingVariance:
         """The inference that does not depend on y. It raises if the component has none."""
         if np.isnan(self.kss):
             raise KSSError(f"{self.name} is NaN, so it has no inference. {' '.join(self.reasons)}")
-        linearization = self.linearization
-        if linearization.obstacle:
-            raise KSSError(f"{self.name} has no standard error: {linearization.obstacle}")
+        linearization = self.require_inference()
         blocks = np.asarray(sum(factor * part.blocks for factor, part in linearization.parts))
         c_matrix = LeaveOutMatrix(
             self.shared_inference.rule, linearization.quadratics, blocks, linearization.of_total
@@ -348,8 +370,8 @@ class ComponentEstimate:
         require_choice("kind", kind, ("observation", "panel", "split_panel"))
         if np.isnan(self.values[0]):
             raise KSSError(f"{self.name} is NaN, so it has no jackknife. {' '.join(self.reasons)}")
-        linearization, fit = self.linearization, self.estimation.main
-        if not linearization.is_quadratic or linearization.obstacle:
+        linearization, fit = self.require_inference(), self.estimation.main
+        if not linearization.is_quadratic:
             raise KSSError(f"{self.name} is not a quadratic form. Jackknife its parts instead.")
         if kind == "observation":
             hat = fit.hat

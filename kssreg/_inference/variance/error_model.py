@@ -25,7 +25,6 @@ from kssreg._base.arrays import Array, scale_rows
 from kssreg._base.caching import Frozen, remembered
 from kssreg._components.fit import Fit
 from kssreg._inference.variance.leave_out_matrix import LeaveOutMatrix
-from kssreg._leaveout.collapsed_rows import CollapsedRule
 from kssreg._leaveout.error_variances import OutcomeVectors
 from kssreg._leaveout.stayers import StayerRule
 from kssreg._leaveout.units import ClusterUnits
@@ -101,20 +100,14 @@ class Grid:
         return cls(2 * cells + mover, mover)
 
 
-def _row_counts(fit: Fit) -> Array:
-    """How many rows of the data each row of the fit stands for: one, unless they are collapsed."""
-    return fit.rule.length if isinstance(fit.rule, CollapsedRule) else np.ones(fit.system.n)
-
-
 def pay_of(fit: Fit) -> Array:
     """For each row, its worker's mean fitted value; its own fitted value if there is no worker."""
     regressors = fit.system.regressors
-    counts = _row_counts(fit)
     fitted = fit.y - regressors.unweigh(fit.residual)
     if not regressors.blocks:
         return fitted
     worker = regressors.blocks[0].codes
-    means = np.bincount(worker, counts * fitted) / np.maximum(np.bincount(worker, counts), 1)
+    means = np.bincount(worker, fitted) / np.maximum(np.bincount(worker), 1)
     return means[worker]
 
 
@@ -142,15 +135,14 @@ def _shrunken_pay(fit: Fit, mover: Array, variance: Array) -> Array:
     (units,), is from a model without pay.
     """
     regressors, units = fit.system.regressors, fit.hat.solved_units
-    counts = _row_counts(fit)
     pay = pay_of(fit) - fit.mean
     if not (mover.any() and pay.any()):
         return pay
     worker = regressors.blocks[0].codes
-    squared_loadings = regressors.unweigh(counts) ** 2  # of each error in the worker's total pay
-    periods = np.maximum(np.bincount(worker, counts), 1)
+    squared_loadings = regressors.unweigh(np.ones(len(pay))) ** 2  # of each error in a total
+    periods = np.maximum(np.bincount(worker), 1)
     noise = np.bincount(worker, squared_loadings * units.spread(variance * mover)) / periods**2
-    return pay / (1 + noise / np.average(pay**2, weights=counts))[worker]
+    return pay / (1 + noise / np.mean(pay**2))[worker]
 
 
 def _margins(fit: Fit, mover: Array, squares: Array, size: Array) -> list[Array]:
@@ -159,9 +151,7 @@ def _margins(fit: Fit, mover: Array, squares: Array, size: Array) -> list[Array]
     `squares` and `size`, as in `_rake`, serve a first fit without pay, which gives pay's noise.
     """
     units, blocks = fit.hat.solved_units, fit.system.regressors.blocks
-    counts = _row_counts(fit)
-    fit_rows = units.sums(np.ones(fit.system.n))
-    length = units.sums(counts) * 1.0  # in rows of the data
+    length = units.sums(np.ones(fit.system.n))
     movers, stayers = np.flatnonzero(mover), np.flatnonzero(~mover)
 
     def margin(
@@ -186,16 +176,16 @@ def _margins(fit: Fit, mover: Array, squares: Array, size: Array) -> list[Array]
     if mover.any() and len(blocks) > 1:
         firm_squares = _firm_squares(fit)
         worker = blocks[0].codes
-        worker_sums = np.bincount(worker, counts * firm_squares)[worker]
+        worker_sums = np.bincount(worker, firm_squares)[worker]
         # The movers of a few extreme firms can carry much of the noise, so they get a tail.
         by_firm += margin(
-            units.sums(firm_squares) / fit_rows, _BINS, _PER_OUTCOME_BIN, mover_tails="top"
+            units.sums(firm_squares) / length, _BINS, _PER_OUTCOME_BIN, mover_tails="top"
         )
-        by_firm += margin(units.sums(worker_sums) / fit_rows, _BINS, _PER_OUTCOME_BIN)
+        by_firm += margin(units.sums(worker_sums) / length, _BINS, _PER_OUTCOME_BIN)
     by_mobility = [mover.astype(np.int8)]  # stands in if no feature has bins
     pay = _shrunken_pay(fit, mover, _rake(squares, size, (by_design + by_firm) or by_mobility))
     by_pay = margin(
-        units.sums(pay) / fit_rows,
+        units.sums(pay) / length,
         _FINE_BINS,
         _PER_OUTCOME_BIN,
         mover_tails="both",

@@ -7,10 +7,14 @@ the saved file.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from kssreg._base.arrays import Array
+from kssreg._base.caching import memoized, without_caches
+from kssreg._base.options import JackknifeKind
 from kssreg._components.decomposition import CONTROLS, Decomposition, NamedPredictors
 from kssreg._components.estimation import Estimation
 from kssreg._components.fit import Fit
@@ -26,12 +30,17 @@ from kssreg._formula.scope import Scope
 from kssreg._formula.specification import Specification, Term
 from kssreg._formula.variables import Categorical, Numeric, Variable
 from kssreg._inference.components.component_set import ComponentSet
-from kssreg._leaveout.collapsed_rows import CollapsedRule
+from kssreg._inference.components.estimate import ComponentEstimate, Linearization, NoStandardError
+from kssreg._inference.variance.sampling_variance import VarianceMethod
+from kssreg._inference.variance.smooth import VarianceEstimate
 from kssreg._linalg.regressors import LinearPredictor
 from kssreg._report.record import SummaryRecord
 from kssreg._sample.model_data import ModelOptions
+from kssreg._storage.matches.rule import CollapsedRule
 from kssreg._storage.saved import State
 from kssreg.errors import KSSError
+
+_NEEDS_ROWS = "{} needs the rows, and release 0.2 saved this fit without them. Fit the model again."
 
 
 def effect_variables(state: State) -> dict[str, Categorical]:
@@ -72,14 +81,41 @@ def refit(state: State, options: FitOptions, record: SummaryRecord) -> Estimatio
         factored.hat(options.jla_settings(factored.system)),
         length,
         partialled["within"],
-        partialled["squares"],
         is_mover if state["options"]["leave_out"] == "match" else None,
         imputation,
     )
-    fit = Fit(rule, net_y, state["center"])
+    fit = _MatchFit(rule, net_y, state["center"], partialled["squares"])
     var_y = np.array([record.facts.var_y])
     decomposition = Decomposition(fit, predictors, y, Averager(len(y), weight), var_y)
     return Estimation(factored, options, predictors, fit, decomposition)
+
+
+class _MatchFit(Fit):
+    """A fit on matches, with the residual sum of squares and degrees of freedom of their rows."""
+
+    def __init__(self, rule: CollapsedRule, y: Array, center: bool, squares_within: float) -> None:
+        super().__init__(rule, y, center)
+        df_resid, ssr = int(rule.length.sum()) - self.system.rank, self.ssr + squares_within
+        vars(self).update(df_resid=df_resid, ssr=ssr, scale=ssr / df_resid)
+
+
+@dataclass(frozen=True, eq=False)
+class _MatchEstimate(ComponentEstimate):
+    """A component of the fit on matches."""
+
+    @memoized
+    def _variance(self, method: VarianceMethod, q: int) -> VarianceEstimate:
+        if method != "smooth":
+            raise KSSError(_NEEDS_ROWS.format(f"method={method!r}"))
+        fit, variance = self.estimation.main, self.sampling_variance
+        assert isinstance(fit.rule, CollapsedRule)
+        estimate = variance.estimate(fit, method, q)
+        added = fit.rule.added_variance(variance.remainder(q).blocks, variance.grid.cells)
+        estimate.covariance[-1, -1] += added
+        return estimate
+
+    def jackknife(self, kind: JackknifeKind, time: Any) -> float:
+        raise KSSError(_NEEDS_ROWS.format("A jackknife"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +126,15 @@ class SavedComponents(ComponentSet):
     within_variance: float = 0.0  # of the fitted controls within matches, which these rows lack
     unidentified: frozenset[str] = frozenset()  # the effects that the controls overlap
 
+    def estimate_of(self, name: str, statistic: Statistic) -> ComponentEstimate:
+        return _MatchEstimate(**without_caches(super().estimate_of(name, statistic)))
+
+    def _linearize(self, statistic: Statistic) -> Linearization:
+        linearization = super()._linearize(statistic)
+        if linearization.of_total:
+            raise NoStandardError(_NEEDS_ROWS.format("it involves var(y), which"))
+        return linearization
+
     def _statistic(self, name: str, shares: bool) -> Statistic:
         statistic = super()._statistic(name, shares=False)
         if name in self.table.index:
@@ -97,7 +142,7 @@ class SavedComponents(ComponentSet):
         else:  # a moment of sums, such as var(worker + controls)
             names = {predictor for pair in statistic.gradient for predictor in pair}
             if names & self.unidentified or (statistic.is_ratio and CONTROLS in names):
-                raise KSSError(f"The saved matches do not give {name}. Fit the model again.")
+                raise KSSError(_NEEDS_ROWS.format(name))
             within = statistic.gradient.get((CONTROLS, CONTROLS), 0.0) * self.within_variance
             statistic = replace(statistic, values=statistic.values + within)
         return statistic.share(self.decomposition.total) if shares else statistic

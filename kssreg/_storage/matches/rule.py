@@ -1,7 +1,7 @@
 """Leave-out error variances where each row of the system stands for several rows of the data.
 
-Data that do not fit in memory are *collapsed*: the T rows of a *match*, one worker at one firm,
-become one row with their total weight and mean outcome. Only the variance of their mean error
+Release 0.2 *collapsed* the data of a source: the T rows of a *match*, one worker at one firm,
+became one row with their total weight and mean outcome. Only the variance of their mean error
 reaches the effects. With y, e and P the collapsed row's weighted outcome, residual and leverage,
 these estimates give what the data's own rows would (they are not in KSS):
 
@@ -24,18 +24,20 @@ from kssreg._leaveout.hat import Hat
 from kssreg._leaveout.jla.traces import BatchShifts
 from kssreg._leaveout.stayers import Imputation
 
+_LEAST_SHARE = 1e-12  # guards a division by zero
+
 
 class CollapsedRule(ErrorVarianceRule):
     """The rule that makes the error variances σ̂_i² of collapsed rows.
 
     `within` is each row's sum of squares or, with matches left out, the stayers' estimates from
-    their rows. `squares` is the total of the sums of squares in either case.
+    their rows.
 
     Attributes
     ----------
     length : (n,) array
         T, the number of the data's rows in each row.
-    moving : (n,) bool array or None
+    is_mover : (n,) bool array or None
         With matches left out, which are movers'. None if the data's rows go one at a time.
     imputation : Imputation or None
         The cells of similar matches, if stayers' variances are imputed.
@@ -46,7 +48,6 @@ class CollapsedRule(ErrorVarianceRule):
         hat: Hat,
         length: Array,
         within: Array,
-        squares: float,
         is_mover: Array | None,
         imputation: Imputation | None,
     ) -> None:
@@ -55,15 +56,6 @@ class CollapsedRule(ErrorVarianceRule):
         self.is_mover = is_mover
         self.imputation = imputation
         self._within = within
-        self._squares = squares
-
-    @property
-    def collapsed_rows(self) -> int:
-        return int(self.length.sum()) - len(self.length)
-
-    @property
-    def collapsed_ssr(self) -> float:
-        return self._squares
 
     @property
     def imputes(self) -> bool:
@@ -85,13 +77,13 @@ class CollapsedRule(ErrorVarianceRule):
         return 1 / (self.length - leverage - fraction * (adjusted - leverage))
 
     @property
-    def given(self) -> Array:
+    def from_within(self) -> Array:
         """The part of each σ̂_i² that comes from the variation within the row, and not from y e."""
         return self._within if self.is_mover is not None else self._within * self._inflation
 
     @property
     def share(self) -> Array:
-        """The expectation of `given`, over the variance of one error."""
+        """The expectation of `from_within`, over the variance of one error."""
         return (
             1.0 - self.is_mover
             if self.is_mover is not None
@@ -108,14 +100,25 @@ class CollapsedRule(ErrorVarianceRule):
         return blocks * (1 - self.imputation.replaced) + self.imputation.lent(blocks)
 
     def correction_weights(self, blocks: Array) -> CorrectionWeights:
-        """The weights of the products y e in a bias correction. The part from `given` is apart."""
+        """The weights of the products y e in a bias correction. `from_within` is apart."""
         return CorrectionWeights(self.hat.units, self.weights(blocks) * self._inflation)
 
     def row_variances(self, outcome: OutcomeVectors) -> Array:
-        unimputed = outcome.y * outcome.leave_out + self.given
+        unimputed = outcome.y * outcome.leave_out + self.from_within
         if self.imputation is None:
             return unimputed
         return unimputed * (1 - self.imputation.replaced) + self.imputation.borrowed(unimputed)
+
+    def added_variance(self, blocks: Array, cells: Array) -> float:
+        """What the sums of squares within rows add to the sampling variance of a component.
+
+        They enter its bias correction, and are taken as those of normal errors whose variance is
+        the same throughout each of the `cells`, which are codes.
+        """
+        shares = np.maximum(np.bincount(cells, self.share), _LEAST_SHARE)
+        variance = np.maximum(np.bincount(cells, self.from_within) / shares, 0)
+        terms = self.weights(blocks) * self.share * variance[cells]
+        return float(2 * np.sum(terms**2 / np.maximum(self.length - 1, 1)))
 
     def shifts(self, outcome: OutcomeVectors) -> BatchShifts:
         jla = self.hat.jla
