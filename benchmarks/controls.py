@@ -30,7 +30,7 @@ DESIGNS = {
 }
 
 
-def sized_panel(workers=1500, firms=75, periods=6, seed=11):
+def sized_panel(workers=800, firms=40, periods=6, seed=11):
     """A panel with `lsize` in its `mean`, and the errors' `variance`."""
     data = simulate.panel(workers, firms, periods, seed=seed)
     drift = np.random.default_rng(seed).standard_normal((firms, periods))

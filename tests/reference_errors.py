@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .reference import Dense, dummies
+from .reference import Dense
 
 
 def bins(values, count, low=False, high=False):
@@ -260,50 +260,3 @@ def se_across(first, second, b):
     s = linalg.block_diag(*own) + np.kron([[0, 1], [1, 0]], shared)
     gradient = 2 * c @ np.append(first.centered, second.centered)
     return np.sqrt(floored(gradient @ s @ gradient, 2 * squared(c, s)))
-
-
-class Collapsed(Dense):
-    """Worker and firm effects on one row for each match, as from a file without weights."""
-
-    def __init__(self, data, by_match):
-        own = data.groupby(["worker", "firm"]).y.agg(["mean", "size", "var"]).reset_index()
-        groups = {name: dummies(own, name) for name in ("worker", "firm")}
-        super().__init__(groups, own["mean"], own["size"])
-        self.mover, p = is_mover(own), np.diag(self.hat)
-        within = own["var"].fillna(0).to_numpy()
-        # A match's variance is `inflation` y e, plus a `share` of the variance within it.
-        self.inflation = (
-            self.mover / np.where(self.mover, 1 - p, 1) if by_match else 1 / (self.w - p)
-        )
-        self.share = 1.0 - self.mover if by_match else (self.w - 1) / (self.w - p)
-        self.given = self.share * within
-        scale = (self.residual @ self.residual + within @ (self.w - 1)) / (len(data) - p.sum())
-        self.rows = own[["worker"]].assign(
-            unit=own.index,
-            mover=self.mover,
-            w=self.w,
-            length=self.w,
-            leverage=p,
-            fitted=self.raw @ self.beta,
-            effect=shrunken_squares(own, self.w, self.side("firm") @ self.beta, scale),
-        )
-
-    def _gaps(self, labels, among=slice(None)):
-        """A stayer's one row cannot be left out, so these are not used."""
-        return np.zeros(self.n)
-
-    def variances(self, b):
-        ones, left_out = np.ones(self.n), self.inflation * self.residual
-        squares = self.residual * left_out + self.given
-        shape = product_of_factors(squares, ones, margins_of(self.rows, squares, ones), self.mover)
-        cells = grid(np.diag(self.hat), np.diag(b), self.mover)
-        return scaled(shape, ones, self.centered * left_out + self.given, cells), cells
-
-    def se(self, b):
-        (s, cells), m = self.variances(b), np.eye(self.n) - self.hat
-        ratio = np.diag(np.diag(b) * self.inflation)
-        c = b - (ratio @ m + m @ ratio) / 2
-        # The variances within matches are independent of the means, and taken as chi-squared.
-        level = scaled(np.ones(self.n), self.share, self.given, cells)
-        within = 2 * (np.diag(b) * self.share * level) ** 2 / np.maximum(self.w - 1, 1)
-        return np.sqrt(floored(4 * (c @ self.centered) ** 2 @ s, 2 * s @ c**2 @ s) + within.sum())

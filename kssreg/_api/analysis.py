@@ -86,6 +86,12 @@ class Analysis(Frozen):
         """Where the data's long columns wait on disk; None if they are in memory."""
         return self.problem.pruned.frame.spill
 
+    @property
+    def input_paths(self) -> list[str]:
+        """The files that the rows were read from, which no output may replace."""
+        source = self.problem.pruned.frame.source
+        return [] if source is None else source.paths
+
     def running(self) -> AbstractContextManager[None]:
         """The context of any later work on this fit: its progress bars, and its place on disk."""
         return running(self.progress, spill=self.spill)
@@ -219,13 +225,15 @@ class Analysis(Frozen):
                 "leverage": estimation.main.hat.leverage,
             }
         # A source's other columns take a pass each, so they are read once and not for each chunk.
-        fetched = {name: frame.column(name) for name in data_columns if name not in frame.in_memory}
+        fetched = {
+            name: frame.verbatim(name) for name in data_columns if name not in frame.in_memory
+        }
         shown = np.arange(len(frame), dtype=np.int32)[first_copies(frame)]
         for start in range(0, len(shown), _EXPORT_CHUNK_ROWS):
             rows = shown[start : start + _EXPORT_CHUNK_ROWS]
             chunk = frame.take(rows)
             columns: dict[str, Any] = {
-                name: fetched[name].array.take(rows) if name in fetched else chunk.column(name)
+                name: fetched[name].array.take(rows) if name in fetched else chunk.verbatim(name)
                 for name in data_columns
             }
             computed = {name: values[codes[rows]] for name, (values, codes) in effects.items()}

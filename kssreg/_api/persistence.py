@@ -17,7 +17,7 @@ No factorisation is saved. A loaded fit computes it again when it first needs it
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import IO, Any
 
@@ -53,8 +53,8 @@ class SavedFit:
     use_t: bool | None
 
 
-def write(fit: SavedFit, target: PathOrFile) -> None:
-    """Write a fit's tree to a file."""
+def write(fit: SavedFit, target: PathOrFile, inputs: Sequence[str] = ()) -> None:
+    """Write a fit's tree to a file, which must be none of the `inputs` that the fit read."""
     state, source = fit.state, fit.state.source
     tree: dict[str, Any] = {
         "settings": asdict(source.options),
@@ -75,7 +75,7 @@ def write(fit: SavedFit, target: PathOrFile) -> None:
         attrition = source.presentation.attrition(source.problem)
         tree["problem"] = saved.problem_state(source.problem.sample, attrition)
         tree["from_source"] = source.presentation.from_source
-    archive.write(tree, target)
+    archive.write(tree, target, inputs)
 
 
 def read(origin: PathOrFile, pickled_scope: Mapping[str, Any] | None = None) -> SavedFit:

@@ -1103,7 +1103,7 @@ class KSSResults(LikelihoodModelResults):
             self._analysis.running(),
             closing(self._analysis.rows(self.model.formula, extra_columns)) as rows,
         ):
-            write_rows(rows, path)
+            write_rows(rows, path, self._analysis.input_paths)
 
     def predict(self, exog: Any = None, transform: bool = True) -> Any:
         """Predict y.
@@ -1375,7 +1375,10 @@ class KSSResults(LikelihoodModelResults):
             Leave the rows out of the file, as `remove_data` would. This object keeps them.
         """
         state = self._state.stripped() if remove_data else self._state
-        persistence.write(persistence.SavedFit(state, self.model.formula, self._use_t), fname)
+        source = self._state.source
+        inputs = source.input_paths if isinstance(source, Analysis) else []
+        fit = persistence.SavedFit(state, self.model.formula, self._use_t)
+        persistence.write(fit, fname, inputs)
 
     @classmethod
     def load(cls, fname: persistence.PathOrFile) -> "KSSResults":

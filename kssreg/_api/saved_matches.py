@@ -69,6 +69,10 @@ class SavedMatches(Analysis):
     def spill(self) -> None:
         return None
 
+    @property
+    def input_paths(self) -> list[str]:
+        return [] if self.state["path"] is None else [self.state["path"]]
+
     @cached
     def problem(self) -> Problem:
         """The pruned rows, checked to be those of the saved fit. This evaluates the formula."""

@@ -166,23 +166,6 @@ def test_two_outcomes(effect):
     assert_allclose(error, reference.se_across(first, second, b), 1e-7)
 
 
-def from_file(data, folder, leave_out):
-    pytest.importorskip("duckdb")
-    pytest.importorskip("pyarrow")
-    data.to_parquet(folder / "rows.parquet")
-    res = fit(EFFECTS, str(folder / "rows.parquet"), leave_out=leave_out)
-    data = kept(fit(EFFECTS, data, leave_out=leave_out), data)
-    return res, reference.Collapsed(data, leave_out == "match")
-
-
-@pytest.mark.parametrize("leave_out", ["observation", "match"])
-def test_from_a_file(leave_out, tmp_path):
-    res, dense = from_file(panel(7, 150, rows=(2, 7), move=0.35), tmp_path, leave_out)
-    for sides in (["worker"], ["firm"], ["worker", "firm"], ["fitted"]):
-        name = f"{'var' if len(sides) == 1 else 'cov'}({', '.join(sides)})"
-        assert_allclose(res.component(name).se(), dense.se(moment(dense, *sides)), 1e-7)
-
-
 def check_figure(res, name, variances, by=None, pay=None):
     """It has the mean fitted variance in a hundred bins of `by`, or else of pay."""
     ax = plots.error_variances(res, by, name, 100, Figure().subplots()).axes[0]
@@ -200,14 +183,6 @@ def test_bins_of_pay_and_of_the_firm_effect(leave_out, workers):
     assert min(dense.mover.sum(), (~dense.mover).sum()) >= 300
     variances = np.diag(dense.errors(moment(dense, "worker")))
     check_figure(res, "var(worker)", variances, kept(res, data).z)
-
-
-def test_bins_of_pay_from_a_file(tmp_path):
-    res, dense = from_file(panel(9, 260, 30, (2, 7), 0.5), tmp_path, "observation")
-    rows = dense.rows.assign(total=dense.rows.fitted * dense.w).groupby("worker")
-    pay = rows.total.transform("sum") / rows.w.transform("sum")
-    assert dense.mover.sum() >= 450
-    check_figure(res, "var(worker)", dense.variances(moment(dense, "worker"))[0], pay=pay)
 
 
 def test_finer_bins_in_the_tails():

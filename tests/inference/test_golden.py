@@ -94,11 +94,12 @@ def many_workers():
 
 
 def from_a_file(folder, workers, level=0, **options):
-    pytest.importorskip("duckdb")
-    pytest.importorskip("pyarrow")
+    """With no folder, from the DataFrame."""
     data = panel(workers, firms=14, rows=(2, 7))
-    data.assign(y=data.y + level).to_parquet(folder / "rows.parquet")
-    res = fit(EFFECTS, str(folder / "rows.parquet"), **options)
+    data = data.assign(y=data.y + level)
+    if folder is not None:
+        data.to_parquet(folder / "rows.parquet")
+    res = fit(EFFECTS, data if folder is None else folder / "rows.parquet", **options)
     return {
         **of_table(res.variance_components(se=True).loc[[*MOMENTS, "corr(worker, firm)"]]),
         "effects": res.effects("firm").se.sort_index(),
@@ -266,7 +267,6 @@ CASES = {
     "simulations": simulations,
     "simulations, imputed stayers": partial(simulations, **MATCHES, stayers="impute"),
 }
-# At most 300 matches, so that no random probe meets the order in which a file is read.
 FILE_CASES = {
     "file, rows": partial(from_a_file, workers=130),
     "file, rows, weights": partial(from_a_file, workers=70, weights="w"),
@@ -293,4 +293,10 @@ def test_in_memory(case):
 
 @pytest.mark.parametrize("case", FILE_CASES)
 def test_from_a_file(case, tmp_path):
-    check(case, FILE_CASES[case](tmp_path))
+    """That release smoothed a file's error variances by match, and gave other standard errors."""
+    from_file, from_frame = FILE_CASES[case](tmp_path), FILE_CASES[case](None)
+    pinned = json.loads(GOLDEN.read_text())["cases"][case]
+    for name, values in from_frame.items():
+        assert_allclose(np.asarray(from_file[name], float), np.asarray(values, float), err_msg=name)
+    for name in ("effects", "projection"):
+        assert_allclose(np.ravel(from_file[name]), np.array(pinned[name], float), 1e-6, 1e-12)

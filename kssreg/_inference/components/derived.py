@@ -65,6 +65,8 @@ def correlation(
 
 def share(component: ComponentEstimate, total: ComponentEstimate) -> ComponentEstimate:
     """A component over `total`, which is var(y); NaN if that is zero."""
+    if total.kss and not component.values.any():  # zero by design, and so is its share
+        return component
     denominator = total.kss or np.nan
     gradient = [(1 / denominator, component), (-component.kss / denominator**2, total)]
     ratio = _derived(component.name, component.values / denominator, gradient, is_ratio=True)
