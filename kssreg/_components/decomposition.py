@@ -24,13 +24,13 @@ import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import Frozen, cached, memoized
+from kssreg._base.groups import pair_codes
 from kssreg._base.memory import release_memory
 from kssreg._components.estimator import PI_COLUMN, estimate, simulation_error
 from kssreg._components.fit import Fit
 from kssreg._components.moments import Averager, Moments
 from kssreg._components.quadratic import Moment
 from kssreg._components.statistic import ZERO_VARIANCE, Gradient, Pair, Statistic, correlation_of
-from kssreg._data.levels import pair_codes
 from kssreg._design.design import Design
 from kssreg._leaveout.error_variances import ErrorVarianceRule
 from kssreg._leaveout.whole_workers import WholeWorkerRule

@@ -7,7 +7,7 @@ Selecting rows only records their positions; a column is converted and cut when 
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -57,7 +57,6 @@ class Frame:
     whole_index: pd.Index
     names: list[Any]
     rows: Array | None = None
-    fetch: Callable[[str], pd.Series] | None = None
     reading: Reading | None = None
 
     @classmethod
@@ -119,7 +118,7 @@ class Frame:
         """The names of the columns that are at hand: of a source, the columns in use."""
         if self.reading is not None and self.native is None:
             return self.reading.in_use
-        return self.names if self.fetch is self.reading is None else list(self.native.columns)
+        return self.names if self.reading is None else list(self.native.columns)
 
     def __len__(self) -> int:
         return len(self.whole_index if self.rows is None else self.rows)
@@ -165,8 +164,6 @@ class Frame:
             values = self.native[name]
             if isinstance(values, pd.DataFrame):
                 raise KSSError(f"The data has several columns named {name!r}. Rename all but one.")
-        elif self.fetch is not None:
-            values = self.fetch(name)
         else:
             values = self.whole_index.get_level_values(name).to_series()
         array = values.array if self.rows is None else values.array.take(self.rows)

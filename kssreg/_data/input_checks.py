@@ -31,11 +31,6 @@ _INVISIBLE = re.compile("[\x00-\x1f\u200b\ufeff]")
 _NUMBER_TEXT = re.compile(
     r"[(+\-−]?[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)(e[+-]?\d+)?\s*[%$€£)\-]?|\.[a-z]"
 )
-# A call of a function that combines rows.
-_ACROSS_ROWS = re.compile(
-    r"\b(lag|shift|diff|cum\w+|rank|qcut|groupby|rolling|unique|len|"
-    r"(nan)?(mean|median|std|var|sum|min|max|quantile|percentile))\("
-)
 # What pandas infers for levels of which some or all are text.
 _TEXT_KINDS = ("string", "mixed", "mixed-integer")
 
@@ -44,11 +39,6 @@ _SAMPLED_ROWS = 10_000  # about this many are tested for whole numbers, to bound
 _FEW_LEVELS = 20  # so few are likely real categories, among which -1 or "NA" may be meant
 _NUMBER_SHARE = 0.25  # of many levels: if this share looks like numbers, the column is refused
 _NUMBER_SHARE_OF_FEW = 0.8  # higher, as real categories may be mostly digits: 1, 2 and "other"
-
-
-def spans_rows(expression: str) -> bool:
-    """Whether an expression's value in a row seems to depend on other rows, as a lag's does."""
-    return _ACROSS_ROWS.search(expression) is not None
 
 
 def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:

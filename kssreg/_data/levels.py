@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from scipy import sparse
 
 from kssreg._base.arrays import Array
 from kssreg._base.jit import compiled
-from kssreg._linalg.pattern import search
+from kssreg._data import ranking
 from kssreg.errors import KSSError
 
 # Integer ids are coded by subtraction, without hashing, if their range is short enough.
@@ -26,22 +25,36 @@ _LARGEST_INT64 = 2**63 - 1  # the end of the range, one past the largest id, mus
 def encode(values: pd.Series) -> tuple[Array, pd.Index]:
     """The codes (-1 if missing or blank) and the levels that occur, sorted or as categories are."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, levels = values.cat.codes.to_numpy(np.int32), values.cat.categories
+        codes, levels = np.array(values.cat.codes, np.int32), values.cat.categories
     elif span := _compact_range(values):
         codes = np.empty(len(values), np.int32)
         np.subtract(values.to_numpy(), span.start, codes, dtype=np.int64, casting="unsafe")
         return drop_unused(codes, pd.Index(np.arange(span.start, span.stop)))
     else:
-        try:
-            codes, levels = pd.factorize(values, sort=True)
-        except TypeError:  # mixed types that have no order
-            codes, levels = pd.factorize(values)
+        codes, levels = _factorized(values)
     levels = _on_numpy_dtype(levels)
     blank = np.asarray(levels.isna())
     if types.infer_dtype(levels) == "string":
         blank = np.asarray(levels.str.strip() == "")
-    # The appended entry is what a code of -1 looks up.
-    return drop_unused(np.where(np.append(blank, True)[codes], -1, codes).astype(np.int32), levels)
+    if blank.any():  # the appended entry is what a code of -1 looks up
+        codes = np.where(np.append(blank, True)[codes], np.int32(-1), codes)
+    return drop_unused(codes, levels)
+
+
+def _factorized(values: pd.Series) -> tuple[Array, Any]:
+    """Codes, and sorted levels. The usual kinds of ids have ways that are faster than pandas'."""
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values):
+        return ranking.rank_integers(values.to_numpy(np.int64))
+    if isinstance(values.array, pd.arrays.ArrowExtensionArray) and types.is_string_dtype(values):
+        ranked = ranking.rank_text(values.array.__arrow_array__())
+        if ranked is not None:
+            codes, levels = ranked
+            return codes, pd.Series(levels.to_pandas())
+    try:
+        codes, levels = pd.factorize(values, sort=True)
+    except TypeError:  # mixed types that have no order
+        codes, levels = pd.factorize(values)
+    return codes.astype(np.int32), levels
 
 
 def encode_groups(values: pd.Series) -> tuple[Array, pd.Index]:
@@ -130,23 +143,3 @@ def cross(parts: list[tuple[Array, int]]) -> tuple[Array, list[Array]]:
         codes, keys = pd.factorize(codes.astype(np.int64) * part_size + part_codes, sort=True)
         members = [member[keys // part_size] for member in members] + [keys % part_size]
     return codes.astype(np.int32, copy=False), members
-
-
-def pair_codes(first: Array, second: Array) -> Array:
-    """Each row's cell as `cross` gives it for two columns, by counting rather than hashing."""
-    shape = (int(first.max()) + 1, int(second.max()) + 1)
-    pairs = sparse.csr_matrix((np.ones(len(first), bool), (first, second)), shape)
-    pairs.sort_indices()
-    codes = np.empty(len(first), np.int32)
-    _find_pairs(pairs.indptr, pairs.indices, first, second, codes)
-    return codes
-
-
-@compiled
-def _find_pairs(start: Array, column: Array, first: Array, second: Array, codes: Array) -> None:
-    """Fill `codes` with the position of each (first, second) among a CSR matrix's entries.
-
-    `start` and `column` are that matrix's `indptr` and sorted `indices`.
-    """
-    for i in range(len(codes)):
-        codes[i] = search(column, second[i], np.int64(start[first[i]]), start[first[i] + 1] - 1)

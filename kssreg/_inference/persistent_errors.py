@@ -21,9 +21,9 @@ import numpy as np
 
 from kssreg._base.arrays import Array, is_constant_within, rademacher
 from kssreg._base.caching import remembered
+from kssreg._base.groups import pair_codes
 from kssreg._components.estimation import Estimation
 from kssreg._components.fit import Fit
-from kssreg._data.levels import pair_codes
 from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 
 _CRITICAL = 2.33  # for a level of 1%, as a warning that is often false would be ignored

@@ -9,7 +9,8 @@ from operator import itemgetter
 
 import pandas as pd
 
-from kssreg._data.levels import cross, pair_codes
+from kssreg._base.groups import pair_codes
+from kssreg._data.levels import cross
 from kssreg._sample.drop_reasons import movers
 from kssreg._sample.sample import stayers_apart
 from kssreg._storage.matches import controls

@@ -16,12 +16,12 @@ import numpy as np
 from scipy import sparse
 
 from kssreg._base.arrays import regular_rows
+from kssreg._base.groups import pair_codes
 from kssreg._base.options import Method
 from kssreg._components.decomposition import varies
 from kssreg._components.moments import Averager
 from kssreg._components.pooled import PooledPredictor
 from kssreg._components.statistic import Statistic
-from kssreg._data.levels import pair_codes
 from kssreg._inference.components.component_set import ComponentSet
 from kssreg._inference.components.derived import correlation
 from kssreg._inference.components.estimate import ComponentEstimate

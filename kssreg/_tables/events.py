@@ -21,8 +21,8 @@ from scipy import stats
 
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr, row_dots
 from kssreg._base.checks import require_count
+from kssreg._base.groups import pair_codes
 from kssreg._components.estimation import Estimation
-from kssreg._data.levels import pair_codes
 from kssreg._tables.timeline import Timeline
 from kssreg._tables.worker_residuals import WorkerResiduals
 from kssreg.errors import KSSError

@@ -14,7 +14,8 @@ from pandas.api import types
 
 from kssreg._base.arrays import Array
 from kssreg._base.checks import first_few
-from kssreg._data.levels import encode_periods, pair_codes
+from kssreg._base.groups import pair_codes
+from kssreg._data.levels import encode_periods
 
 _YEARS = (1800, 2200)  # a whole number that starts with one of these may be a packed date
 # Such as 20013 and 200112: the multiple of the year, and the number of parts in a year.

@@ -18,8 +18,8 @@ import numpy as np
 
 from kssreg._base.arrays import Array, dot, scale_rows
 from kssreg._base.caching import remembered
+from kssreg._base.groups import pair_codes
 from kssreg._components.fit import Fit
-from kssreg._data.levels import pair_codes
 from kssreg._inference.variance.error_model import ErrorModel, Grid, quantile_bins
 from kssreg._leaveout.units import ClusterUnits
 from kssreg._leaveout.whole_workers import WholeWorkerRule

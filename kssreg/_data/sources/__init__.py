@@ -1,1 +1,0 @@
-"""Tables that are not in memory, and passes over them in blocks of whole workers."""
