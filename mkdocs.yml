@@ -48,6 +48,7 @@ nav:
       - tests.md
       - instruments.md
       - output.md
+      - files.md
       - large-data.md
   - Background:
       - methods.md

@@ -59,7 +59,7 @@ def _named_columns(options: argparse.Namespace) -> list[str]:
     names += [column for _, column in (*options.difference, *options.compare_effects)]
     if options.leave_out not in ("observation", "match", "worker"):
         names.append(options.leave_out)
-    return [*names, *filter(None, [options.weights, getattr(options, "freq_weights", None)])]
+    return [*names, *filter(None, [options.weights, options.freq_weights])]
 
 
 def _required(options: argparse.Namespace, columns: list[str]) -> Iterator[tuple[str, str]]:

@@ -118,7 +118,7 @@ def test_integers_in_one_file_and_floats_in_another_stay_exact(d, tmp_path):
         (
             lambda f: pd.to_datetime(f, utc=True),
             lambda f: pd.to_datetime(f, utc=True).dt.tz_convert("Asia/Tokyo"),
-            "zone UTC in .*2000.*zone Asia/Tokyo",
+            "times in the zone UTC in .*2000.*zone Asia/Tokyo",
         ),
     ],
 )
@@ -263,7 +263,7 @@ def test_ids_are_coded_as_pandas_codes_them(monkeypatch):
         assert codes.dtype == np.int32 and np.array_equal(codes, due_codes)
         assert list(names) == list(due_names)
 
-    for values in (integers, text, text[5:], integers[:1] * 0 + 2**63 - 1):
+    for values in (integers, text, text[5:], pd.Series([2**63 - 1])):
         assert_coded(values)
     monkeypatch.setattr(ranking, "hash_values", lambda part: np.zeros(len(part), np.uint64))
     assert_coded(text)
