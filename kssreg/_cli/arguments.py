@@ -176,6 +176,8 @@ def _add_tables(add: _Add) -> None:
     table("--event-study", "TIME", "mean outcomes around moves")
     add("--window", type=int, default=2, metavar="N", help="periods on each side of a move")
     add("--groups", type=int, default=4, metavar="N", help="quantiles of firms in the event study")
+    table("--move-slope", "TIME", "movers' changes against firm effects estimated without them")
+    add("--sensitivity", action="store_true", help="the components under each assumption on errors")
     add("--limited-mobility", action="store_true", help="refit with fewer and fewer movers")
 
 

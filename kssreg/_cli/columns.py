@@ -55,7 +55,7 @@ def _further_formulas(options: argparse.Namespace) -> list[str]:
 def _named_columns(options: argparse.Namespace) -> list[str]:
     """The columns that options name outright."""
     lists = [*options.between, *options.coworkers, options.by, options.keys, options.event_study]
-    names = [name for names in lists for name in names]
+    names = [name for names in (*lists, options.move_slope) for name in names]
     names += [column for _, column in (*options.difference, *options.compare_effects)]
     if options.leave_out not in ("observation", "match", "worker"):
         names.append(options.leave_out)

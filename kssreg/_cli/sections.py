@@ -97,6 +97,10 @@ def further_sections(
         )
     for time in options.event_study:
         yield f"event study {time}", partial(_event_study, res, time, options)
+    for time in options.move_slope:
+        yield f"move slope {time}", partial(_move_slope, res, time)
+    if options.sensitivity:
+        yield "sensitivity", partial(_sensitivity, res, inference)
     if options.limited_mobility:
         yield "limited mobility", partial(_limited_mobility, res, options.seed, inference)
 
@@ -251,6 +255,26 @@ def _of_study(study: EventStudy) -> Section:
     means = pd.DataFrame(study).assign(moves=study.moves)
     numbers = pd.concat({"means": means, "symmetry": study.symmetry})
     return Section(study.summary(), numbers, {"": study.plot, "symmetry": study.plot_symmetry})
+
+
+def _move_slope(res: KSSResults, time: str) -> Section:
+    check = res.move_slope(time)
+    others = pd.DataFrame(
+        {"estimate": [check.plain_slope, np.nan], "pvalue": [np.nan, check.pvalue]},
+        ["plain slope", "both"],
+    )
+    numbers = pd.concat([check.table, others])
+    return Section(check.summary(), numbers, {"": check.plot}, partial(table_support.moves, check))
+
+
+def _sensitivity(res: KSSResults, inference: dict[str, Any]) -> Section:
+    table = res.sensitivity(**inference)
+    columns = {"estimate": table, "se": table.se, "lower": table.lower, "upper": table.upper}
+    numbers = pd.DataFrame(
+        {name: np.ravel(values) for name, values in columns.items() if values is not None},
+        pd.MultiIndex.from_product([table.index, table.columns]),
+    )
+    return Section(table.summary(), numbers, {"": table.plot})
 
 
 def _limited_mobility(res: KSSResults, seed: int, inference: dict[str, Any]) -> Section:

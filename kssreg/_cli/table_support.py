@@ -15,6 +15,7 @@ import pandas as pd
 
 from kssreg._api.groups import EffectComparison
 from kssreg._api.mobility import EventStudy, moves_behind
+from kssreg._api.move_slope import MoveSlope, moves_by_bin
 from kssreg._api.results import KSSResults, analysis_of
 from kssreg._base.arrays import Array, Sparse, csr
 from kssreg._cli.support import Counted, RestsOn, UnitCounter
@@ -158,6 +159,13 @@ def comparison(effects: EffectComparison) -> Counted:
     """Two groups that are fitted apart, and the levels that they have in common."""
     sizes = [UnitCounter.of(_sample(res), 1).whole_size() for res in effects.results.values()]
     return Counted(None, [min(len(effects.effects), *sizes)])
+
+
+def moves(check: MoveSlope) -> Iterator[RestsOn]:
+    """The table rests on all the moves, and the figure on each of its bins, on either side."""
+    rows, bins = moves_by_bin(check)
+    yield RestsOn.every_group(None, np.zeros(rows.size, int), rows.ravel())
+    yield RestsOn.every_group([""], (2 * bins[:, None] + [0, 1]).ravel(), rows.ravel())
 
 
 def events(study: EventStudy) -> Iterator[RestsOn]:
