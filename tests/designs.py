@@ -11,6 +11,7 @@ AKM = "y ~ C(worker) + C(firm)"
 def fit(formula, data, **options):
     """`options` go to the model or to `fit`, whichever takes them."""
     names = ("subset", "effects", "weights", "leave_out", "prune", "missing", "stayers")
+    names += ("freq_weights", "spill")
     given = {name: options.pop(name) for name in names if name in options}
     return KSSModel.from_formula(formula, data, eval_env=1, **given).fit(**options)
 

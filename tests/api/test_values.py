@@ -1,6 +1,7 @@
 """Models and results are values: nothing changes them, and no answer depends on an earlier one."""
 
 import copy
+import io
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import kssreg
-from kssreg import KSSModel, KSSWarning, simulate
+from kssreg import KSSModel, KSSResults, KSSWarning, simulate
 from kssreg._formula.variables import Categorical
 from kssreg._linalg import solver
 
@@ -158,3 +159,26 @@ def test_threads_find_levels_that_were_never_looked_up():
     with ThreadPoolExecutor(4) as pool:
         for found in pool.map(factor.find, [pd.Index(codes[-2:])] * 4):
             assert found.tolist() == [299_998, 299_999]
+
+
+def test_what_statsmodels_looks_up_can_be_pickled(res):
+    copied = pickle.loads(pickle.dumps(res.model.data))
+    assert copied.xnames == list(res.params.index)
+    assert copied.design_info.slice("x") == res.model.data.design_info.slice("x")
+
+
+def test_a_constant_of_no_dimensions_is_saved(data):
+    knot = np.array(0.3)  # the formula names it
+    res, file = fit("y ~ I(x > knot) | worker + firm", data), io.BytesIO()
+    res.save(file)
+    del knot
+    assert_allclose(KSSResults.load(io.BytesIO(file.getvalue())).predict(data), res.fittedvalues)
+
+
+def test_monte_carlo_tells_apart_components_of_one_name(data):
+    res = fit("y ~ x + I(x**2) | worker + firm", data)
+    forms = [res.quadratic_form(scale * np.eye(2)) for scale in (1, 3)]
+    table = simulate.monte_carlo(res, forms, draws=3, q=[0])
+    assert list(table.columns) == [forms[0].name, f"{forms[0].name} (2)"]
+    assert_allclose(table.iloc[:4, 1], 3 * table.iloc[:4, 0])
+    assert list(table.index[:4]) == ["truth", "mean PI", "mean HO", "mean KSS"]

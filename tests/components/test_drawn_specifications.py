@@ -1,7 +1,9 @@
-"""A specification is drawn at random, and must be right by both methods."""
+"""A specification is drawn at random, and must be right by both methods, from any container."""
 
 import io
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from numpy.testing import assert_allclose
 import kssreg
 from kssreg import KSSResults
 
+from ..containers import KINDS, held_in
 from ..designs import fit, kept, small_panel
 from ..reference import Dense, dummies, left_out
 
@@ -59,21 +62,48 @@ def panel(seed):
     )
 
 
-def run(data, controls, effects, seed, **options):
+def run(data, controls, effects, seed, how="joint", **options):
     formula = f"y ~ {' + '.join(controls) or 1} | {' + '.join(effects)}"
-    return fit(formula, data, effects=effects, **options)
+    return fit(formula, data, effects=effects, controls=how, **options)
+
+
+def counted_panel(seed, is_counted):
+    """The shuffled panel with a column of counts; and its rows, repeated that often."""
+    data = panel(seed).reset_index(drop=True)
+    counts = np.random.default_rng(seed).choice(3, len(data), p=[0.1, 0.7, 0.2])
+    data["count"] = counts if is_counted else 1
+    return data, data.loc[data.index.repeat(data["count"])]
+
+
+def run_from(container, data, is_counted, **drawn):
+    """A fit of the rows in that container, made while its files exist."""
+    with tempfile.TemporaryDirectory() as folder, held_in(container, data, Path(folder)) as source:
+        return run(source, freq_weights="count" if is_counted else None, **drawn)
+
+
+def assert_same_inference(res, expected, effect):
+    """The summary with its notes, standard errors, and a test of many restrictions."""
+
+    def answers(fit):
+        component = fit.component(f"var({effect})")
+        try:
+            test = fit.wald_test(terms=effect).statistic
+        except kssreg.KSSError:  # as for a hypothesis on levels that lie inside a cluster
+            test = np.nan
+        return [*fit.bse, np.nan if np.isnan(component.kss) else component.se(), test]
+
+    assert str(res.summary()) == str(expected.summary())
+    assert_allclose(answers(res), answers(expected), 1e-7)
 
 
 @settings(max_examples=40)
-@given(specifications)
-def test_exact_equals_dense(drawn):
-    data, effects, slopes = (
-        panel(drawn["seed"]),
-        drawn["effects"],
-        ["s"] * ("C(worker):s" in drawn["controls"]),
-    )
-    res = run(data, **drawn)
-    data = kept(res, data)
+@given(specifications, st.sampled_from(KINDS), st.booleans())
+def test_exact_equals_dense(drawn, container, is_counted):
+    effects, slopes = drawn["effects"], ["s"] * ("C(worker):s" in drawn["controls"])
+    data, repeated = counted_panel(drawn["seed"], is_counted)
+    res = run_from(container, data, is_counted, **drawn)
+    assert_same_inference(res, run(repeated, **drawn), effects[1])
+    data = kept(res, repeated).reset_index(drop=True)
     groups = {name: dummies(data, *name.split(":")) for name in effects}
     groups |= {term: CONTROLS[term](data) for term in drawn["controls"]}
     clusters = left_out(data, drawn["leave_out"], slopes)
@@ -94,15 +124,11 @@ def test_exact_equals_dense(drawn):
 
 
 @settings(max_examples=40)
-@given(specifications, st.sampled_from(["joint", "partial"]))
-def test_projected_is_within_its_error(drawn, controls):
-    data = panel(drawn["seed"])
-    formula = f"y ~ {' + '.join(drawn['controls']) or 1} | {' + '.join(drawn['effects'])}"
-    options = {name: drawn[name] for name in ("effects", "leave_out", "weights")}
-    exact, res = (
-        fit(formula, data, controls=controls, method=m, draws=256, **options)
-        for m in ("exact", "jla")
-    )
+@given(specifications, st.sampled_from(["joint", "partial"]), st.sampled_from(KINDS), st.booleans())
+def test_projected_is_within_its_error(drawn, how, container, is_counted):
+    data, repeated = counted_panel(drawn["seed"], is_counted)
+    exact = run(repeated, how=how, method="exact", **drawn)
+    res = run_from(container, data, is_counted, how=how, method="jla", draws=256, **drawn)
     # A correlation is NaN by one method alone if a variance is within mc_error of zero.
     found, expected = (
         r.variance_components().filter(regex="^(?!corr)", axis=0) for r in (res, exact)

@@ -159,8 +159,10 @@ class TermCoefficients(Coefficients, ByTerm):
         # A smaller model, where one says the same, needs no matrix of restrictions.
         if restricted.owns_its_columns(design.spec, terms, design.roles.spanned):
             return self._run(restricted.without_terms(self.estimation, terms), text, method, use_f)
-        if any(term not in self.spans for term in terms):
+        if any(term.absorbed for term in terms):
             raise KSSError("Another term spans this one. Test them together, or use restricted=.")
+        if any(term not in self.spans for term in terms):  # an effect that `params` leaves out
+            return replace(self, labels=Parameters(design)).test_terms(terms, method, use_f)
         positions = np.concatenate([np.asarray(self.spans[term], int) for term in terms])
         return self.wald_test(selection(positions, self.labels.count), method, use_f, text=text)
 

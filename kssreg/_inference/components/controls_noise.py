@@ -18,7 +18,7 @@ import numpy as np
 
 from kssreg._base.arrays import Array
 from kssreg._components.estimation import Estimation
-from kssreg._inference.variance.error_model import ErrorModel
+from kssreg._inference.variance.career_errors import error_model
 from kssreg._inference.variance.sampling_variance import SamplingVariance
 from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 from kssreg._linalg.regressors import LinearPredictor
@@ -52,7 +52,7 @@ def scores(estimation: Estimation, variance: SamplingVariance, q: int) -> tuple[
     root_weights = system.regressors.weigh(np.ones(system.n))
     in_coefficients = z.transposed_times(root_weights[:, None] * plug_in)
     through_controls = system.x.times(system.solve(in_coefficients, ROUGH_TOLERANCE))
-    errors = ErrorModel(fit, variance.grid)
+    errors = error_model(fit, variance.grid)
     gradients = np.column_stack([weak_directions, c_matrix.gradient(fit)])
     return errors.root_times(gradients), errors.root_times(through_controls)
 
