@@ -46,6 +46,7 @@ nav:
       - tables.md
       - intervals.md
       - tests.md
+      - single-effects.md
       - instruments.md
       - output.md
       - files.md
