@@ -110,7 +110,7 @@ class SecondStage(ShownAsSummary):
             if covariance is None or covariance[1, 1] > _WEAK**2
         ]
         self.notes = [*estimate.warnings, *estimate.remarks]
-        if self.weak:
+        if self.weak and self.params.notna().all():
             self.notes.append(
                 f"The variance of {first_few(self.weak)} is weakly estimated, so the interval is "
                 "Fieller's. Trust it over the standard error and the p-value."

@@ -41,6 +41,14 @@ _FOR_INSTRUMENTS = {
 }
 
 _Add = Callable[..., Any]  # a group's `add_argument`
+# The options that only qualify another, each with that other.
+_NEEDED_BY = {
+    "gap": "compare_effects",
+    "zero": "gap",
+    "prior": "shrink",
+    "cluster": "second_stage",
+    "leave_out_effects": "export_rows",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,6 +69,9 @@ def read(words: list[str]) -> argparse.Namespace:
     has_exports = bool(options.export_effects or options.export_rows or options.save)
     if has_exports and options.out is None:
         command.error("--export-effects, --export-rows and --save need --out FOLDER")
+    for name, needed in _NEEDED_BY.items():
+        if getattr(options, name) != command.get_default(name) and not getattr(options, needed):
+            command.error(f"--{name} needs --{needed}".replace("_", "-"))
     options.small_groups = has_exports and options.min_cell is None
     options.min_cell = options.min_cell or _MIN_CELL
     return options
@@ -173,6 +184,12 @@ def _add_tables(add: _Add) -> None:
     table("--restricted", "FORMULA", "test that a smaller formula suffices")
     table("--project", ("EFFECT", "FORMULA"), "regress an effect on observables")
     table("--compare-effects", ("EFFECT", "COLUMN"), "fit two groups apart, and compare an effect")
+    add("--gap", action="store_true", help="also split their gap into sorting and pay setting")
+    add("--zero", metavar="COLUMN", help="1 at the levels whose mean effect is 0 in both groups")
+    table("--shrink", "EFFECT", "shrunken effects; --export-effects writes each level's")
+    add("--prior", metavar="FORMULA", default="1", help='such as "log(nobs) + stayers_pay"')
+    table("--second-stage", "FORMULA", 'effects on the right, as in "quit ~ firm_effect"')
+    add("--cluster", metavar="COLUMN", help="of that outcome's errors; by default as --leave-out")
     table("--event-study", "TIME", "mean outcomes around moves")
     add("--window", type=int, default=2, metavar="N", help="periods on each side of a move")
     add("--groups", type=int, default=4, metavar="N", help="quantiles of firms in the event study")
@@ -209,6 +226,13 @@ def _add_output(add: _Add) -> None:
     add("--export-effects", choices=_EXPORT_FORMATS, help="also each worker's and firm's effect")
     add(
         "--export-rows", choices=_EXPORT_FORMATS, help="also each row's effects, residual, leverage"
+    )
+    add(
+        "--leave-out-effects",
+        metavar="EFFECT",
+        action="append",
+        default=[],
+        help="in those rows, also this effect as estimated without the row's unit",
     )
     add("--keys", metavar="A,B", type=_names, default=[], help="further columns for those rows")
     add("--save", action="store_true", help="also fit.npz for KSSResults.load, with the data")

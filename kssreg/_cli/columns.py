@@ -2,7 +2,9 @@
 
 import argparse
 import builtins
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -11,10 +13,11 @@ from formulaic.transforms import TRANSFORMS
 
 from kssreg._base.checks import suggest
 from kssreg._data.reader.source import Source
+from kssreg._effects.prior import NOBS, STAYERS_PAY
 from kssreg._formula.expressions import Expression
 from kssreg._formula.hints import spelling_hint
 from kssreg._formula.instrument_syntax import has_instruments, parse_instruments
-from kssreg._formula.syntax import parse
+from kssreg._formula.syntax import Parsed, parse
 from kssreg._formula.tokens import split, tokens_of
 from kssreg._formula.words import Words
 from kssreg.errors import KSSError
@@ -34,6 +37,7 @@ def has_several_outcomes(formula: str) -> bool:
 def words_in(options: argparse.Namespace) -> Words:
     """All that could be the name of a column, in the formula and in the options."""
     expressions = [options.subset or "", *_further_formulas(options)]
+    expressions += [options.prior, *options.second_stage]
     names = [*_named_columns(options), options.leave_out]
     return Words.of(options.formula, expressions, names, SCOPE)
 
@@ -44,6 +48,17 @@ def require_columns(options: argparse.Namespace, source: Source) -> None:
         if name not in source.names:
             advice = spelling_hint(expression) or suggest(name, source.names)
             raise KSSError(f"{source.label} has no column {name!r}. {advice}")
+
+
+def without_computed(parsed: Parsed, columns: list[str]) -> Parsed:
+    """A formula of --prior or --second-stage, without the terms that use what the fit computes,
+    such as firm_effect, and not one of the data's `columns`."""
+
+    def is_computed(factor: str) -> bool:
+        words = set(re.findall(r"\w+", factor)) - set(columns)
+        return any(word in (NOBS, STAYERS_PAY) or word.endswith("_effect") for word in words)
+
+    return replace(parsed, terms=[t for t in parsed.terms if not any(map(is_computed, t.factors))])
 
 
 def _further_formulas(options: argparse.Namespace) -> list[str]:
@@ -59,7 +74,8 @@ def _named_columns(options: argparse.Namespace) -> list[str]:
     names += [column for _, column in (*options.difference, *options.compare_effects)]
     if options.leave_out not in ("observation", "match", "worker"):
         names.append(options.leave_out)
-    return [*names, *filter(None, [options.weights, options.freq_weights])]
+    single = [options.weights, options.freq_weights, options.cluster, options.zero]
+    return [*names, *filter(None, single)]
 
 
 def _required(options: argparse.Namespace, columns: list[str]) -> Iterator[tuple[str, str]]:
@@ -72,6 +88,8 @@ def _required(options: argparse.Namespace, columns: list[str]) -> Iterator[tuple
         n_outcomes: Literal[1, 2] = 2 if has_several_outcomes(options.formula) else 1
         formulas = [parse(options.formula, columns, n_outcomes)]
     formulas += [parse(text, columns, None) for text in _further_formulas(options)]
+    formulas.append(without_computed(parse(options.prior, columns, None), columns))
+    formulas += [without_computed(parse(text, columns), columns) for text in options.second_stage]
     expressions = [options.subset] if options.subset else []
     for formula in formulas:
         for factor in [*formula.outcomes, *(f for term in formula.terms for f in term.factors)]:

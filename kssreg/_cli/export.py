@@ -30,12 +30,11 @@ _EXACT_DOUBLE_LIMIT = 2**53  # from here on, a double skips some integers
 _SIGNED_NUMBER = r"\s*[+-][\d.]+\s*"  # starts like a formula, and is none
 
 
-def effects_with_keys(res: KSSResults, name: str) -> pd.DataFrame:
-    """The table of `res.effects(name)`, after columns of its levels as the data's file has them.
+def effects_with_keys(res: KSSResults, name: str, effects: pd.DataFrame) -> pd.DataFrame:
+    """A table by the levels of the effect `name`, after those levels as the data's file has them.
 
     A level that the file pads in several ways has a line for each, so that every row merges.
     """
-    effects = res.effects(name)
     estimation = analysis_of(res).estimation
     frame, design = estimation.sample.frame, estimation.design
     keys = effects.index.to_frame(index=False)

@@ -10,7 +10,7 @@ import importlib.util
 import itertools
 import platform
 import re
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import closing
 from functools import partial
 from importlib import metadata
@@ -24,6 +24,7 @@ from kssreg import __version__
 from kssreg._api.model import KSSModel
 from kssreg._api.outcomes import compare_outcomes
 from kssreg._api.results import KSSResults, analysis_of
+from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
 from kssreg._cli import table_support
 from kssreg._cli.columns import SCOPE, has_several_outcomes
@@ -35,6 +36,7 @@ from kssreg._cli.sections import Section, further_sections, main_section, outcom
 from kssreg._inference.coefficients.linear_functions import distribution
 from kssreg._report.summary import coefficient_table
 from kssreg._report.tables import label_of
+from kssreg._storage.rows import beside
 
 # The options that go to `from_formula` and to `fit` under their own names.
 _MODEL_OPTIONS = ("effects", "weights", "freq_weights", "leave_out", "stayers")
@@ -99,7 +101,7 @@ def report(
     with writing_to(options.out):
         write_tables(screened, draft)
         _write_figures(screened, options.figures, draft)
-        _write_exports(res, options, draft)
+        _write_exports(res, sections, options, draft)
         _write_index(res, screened, options, detected, privacy, draft)
 
 
@@ -143,23 +145,41 @@ def _write_figures(sections: dict[str, Section], ending: str, draft: Path) -> No
             figure.savefig(_new_path(draft, title, ending), dpi=_FIGURE_DPI)
 
 
-def _write_exports(res: KSSResults, options: argparse.Namespace, draft: Path) -> None:
+def _write_exports(
+    res: KSSResults, sections: dict[str, Section], options: argparse.Namespace, draft: Path
+) -> None:
     """Write the files about single workers, firms and rows that the options ask for."""
     analysis = analysis_of(res)
     if options.export_effects:
         design = analysis.estimation.design
-        for name in itertools.chain(design.effects, *design.slopes.values()):
-            table = effects_with_keys(res, name)
-            export([table], _new_path(draft, f"effects {name}", options.export_effects), len(table))
+        names = itertools.chain(design.effects, *design.slopes.values())
+        raw = ((f"effects {name}", (name, res.effects(name))) for name in names)
+        further = (section.exports.items() for section in sections.values())
+        for title, (name, by_level) in itertools.chain(raw, *further):
+            table = effects_with_keys(res, name, by_level)
+            export([table], _new_path(draft, title, options.export_effects), len(table))
     if options.export_rows:
         frame = analysis.estimation.sample.frame
         columns = [name for name in frame.names if table_support.has_word(options.formula, name)]
         if frame.spill is None:  # the order of release 0.2.0, which scripts may count on
             columns.sort()
+        left_out = {
+            str(series.name).removesuffix("effect") + "leave_out_effect": series.to_numpy()
+            for series in map(res.leave_out_effects, options.leave_out_effects)
+        }
         with closing(analysis.rows(None, [*columns, *options.keys])) as parts:
-            export(parts, draft / f"rows.{options.export_rows}", res.nobs)
+            export(_widened(parts, left_out), draft / f"rows.{options.export_rows}", res.nobs)
     if options.save:
         res.save(draft / "fit.npz")
+
+
+def _widened(parts: Iterable[pd.DataFrame], columns: dict[str, Array]) -> Iterator[pd.DataFrame]:
+    """The `parts` of a table, each with its rows of further `columns`."""
+    start = 0
+    for part in parts:
+        rows = slice(start, start + len(part))
+        yield beside(part, {name: values[rows] for name, values in columns.items()})
+        start = rows.stop
 
 
 def _write_index(

@@ -11,7 +11,7 @@ import copy
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,15 +19,18 @@ import pandas as pd
 
 from kssreg import plots
 from kssreg._api.component import VarianceComponent
-from kssreg._api.groups import compare_effects
+from kssreg._api.groups import EffectComparison, compare_effects
 from kssreg._api.mobility import EventStudy
 from kssreg._api.outcomes import OutcomeComparison
-from kssreg._api.results import KSSResults
+from kssreg._api.results import KSSResults, analysis_of
 from kssreg._cli import table_support
 from kssreg._cli.support import Counted, RestsOn
+from kssreg._data.frame import as_numbers
+from kssreg._effects.effect import Effect
 from kssreg._inference.restrictions.wald import RestrictionTest
 from kssreg._report.summary import format_components
 from kssreg._report.tables import Summary, TextTable, label_of
+from kssreg.errors import KSSError
 
 _TEST_NUMBERS = ("statistic", "pvalue", "rank", "method", "classical_f", "classical_pvalue")
 
@@ -51,6 +54,8 @@ class Section:
         Takes the labels of withheld lines to the section with NaN in them. Without it they go.
     is_exempt : bool
         Whether nothing is withheld, because the user asked for single workers or firms.
+    exports : dict
+        By the file's title, the name of an effect and a table by its levels, for --export-effects.
     """
 
     summary: Summary
@@ -59,6 +64,7 @@ class Section:
     support: Callable[[], Iterable[RestsOn | Counted]] = list
     blanked: Callable[[set[str]], "Section"] | None = None
     is_exempt: bool = False
+    exports: dict[str, tuple[str, pd.DataFrame]] = field(default_factory=dict)
 
 
 def further_sections(
@@ -91,10 +97,15 @@ def further_sections(
     for effect, text in options.project:
         yield f"project {effect} {text}", partial(_projection, res, effect, text, options.alpha)
     for effect, column in options.compare_effects:
-        yield (
-            f"compare {effect} {column}",
-            partial(_comparison, res, data, effect, column, arguments),
-        )
+        formula = str(res.model.formula)
+        compare = cache(partial(compare_effects, formula, data, effect, column, **arguments))
+        yield f"compare {effect} {column}", partial(_comparison, compare)
+        if options.gap:
+            yield f"gap {effect} {column}", partial(_gap, res, compare, effect, options)
+    for effect in options.shrink:
+        yield f"shrink {effect}", partial(_shrink, res, effect, options)
+    for text in options.second_stage:
+        yield f"second stage {text}", partial(_second_stage, res, text, options)
     for time in options.event_study:
         yield f"event study {time}", partial(_event_study, res, time, options)
     for time in options.move_slope:
@@ -218,11 +229,9 @@ def _projection(res: KSSResults, effect: str, formula: str, alpha: float) -> Sec
     return Section(projection.summary(alpha), pd.DataFrame(columns), support=support)
 
 
-def _comparison(
-    res: KSSResults, data: Any, effect: str, column: str, arguments: dict[str, Any]
-) -> Section:
+def _comparison(compare: Callable[[], EffectComparison]) -> Section:
     """The section of `compare_effects`, without its figure: a bin of that can be a single firm."""
-    comparison = compare_effects(str(res.model.formula), data, effect, column, **arguments)
+    comparison = compare()
     table = pd.DataFrame([comparison.slope, comparison.corr])
     table = table.join([comparison.se, comparison.conf_int()])
     test = pd.DataFrame(_test_numbers(comparison.test), ["test"])
@@ -231,6 +240,73 @@ def _comparison(
         pd.concat([table, test]),
         support=lambda: [table_support.comparison(comparison)],
     )
+
+
+def _shrink(res: KSSResults, effect: str, options: argparse.Namespace) -> Section:
+    table = res.shrink(effect, options.prior, options.alpha)
+    return Section(
+        table.summary(),
+        pd.concat([table.spreads().to_frame(), table.prior_params]),
+        {"": table.plot} if options.export_effects else {},  # it shows single levels
+        partial(table_support.regression, res, options.prior),
+        exports={f"shrunk {effect}": (effect, table)},
+    )
+
+
+def _second_stage(res: KSSResults, formula: str, options: argparse.Namespace) -> Section:
+    stage = res.second_stage(formula, options.cluster)
+    numbers = pd.DataFrame(
+        {
+            "naive": stage.params_naive,
+            "coef": stage.params,
+            "se": stage.bse,
+            "pvalue": stage.pvalues,
+        }
+    )
+    numbers[["lower", "upper"]] = stage.conf_int(options.alpha).to_numpy()
+    return Section(
+        stage.summary(options.alpha),
+        numbers,
+        {"": partial(stage.plot, alpha=options.alpha)},
+        partial(table_support.regression, res, formula, has_outcome=True),
+    )
+
+
+def _gap(
+    res: KSSResults,
+    compare: Callable[[], EffectComparison],
+    name: str,
+    options: argparse.Namespace,
+) -> Section:
+    """The split of the gap in the effect `name`, between the groups that `compare` fits."""
+    comparison = compare()
+    zero = None if options.zero is None else _marked_levels(res, name, options.zero)
+    table = comparison.gap(zero)
+    support = [table_support.comparison(comparison)]
+    if zero is not None:  # the gap and pay setting are relative to these levels
+        count = int(comparison.effects.index.isin(zero).sum())
+        support.append(Counted(["gap", "pay setting"], [count, count]))
+    return Section(
+        table.summary(options.alpha),
+        table.join(table.conf_int(options.alpha)),
+        {"": partial(table.plot, alpha=options.alpha)},
+        lambda: support,
+    )
+
+
+def _marked_levels(res: KSSResults, name: str, column: str) -> pd.Index:
+    """The levels of the effect `name` in whose rows `column` is 1."""
+    estimation = analysis_of(res).estimation
+    effect = Effect.of(estimation, name)
+    marks = as_numbers(estimation.sample.frame.column(column))
+    marks = np.full(len(effect.codes), np.nan) if marks is None else marks
+    means = np.bincount(effect.codes, marks) / np.bincount(effect.codes)
+    if not (np.isin(marks, (0, 1)).all() and np.isin(means, (0, 1)).all()):
+        raise KSSError(
+            f"--zero {column} must be 1 in all the rows of some levels of {effect.name}, and 0 in "
+            "all other rows. Make such a column."
+        )
+    return effect.estimates.index[means == 1]
 
 
 def _event_study(res: KSSResults, time: str, options: argparse.Namespace) -> Section:

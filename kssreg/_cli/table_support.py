@@ -18,10 +18,10 @@ from kssreg._api.mobility import EventStudy, moves_behind
 from kssreg._api.move_slope import MoveSlope, moves_by_bin
 from kssreg._api.results import KSSResults, analysis_of
 from kssreg._base.arrays import Array, Sparse, csr
+from kssreg._cli.columns import without_computed
 from kssreg._cli.support import Counted, RestsOn, UnitCounter
 from kssreg._data.levels import encode_groups
-from kssreg._formula.evaluator import Evaluator
-from kssreg._formula.formula import specify
+from kssreg._effects.observables import complete_rows
 from kssreg._formula.specification import Term
 from kssreg._formula.syntax import parse
 from kssreg._inference.variance.error_model import pay_of, quantile_bins
@@ -81,17 +81,16 @@ def has_word(text: str, word: str) -> bool:
     return re.search(rf"(?<!\w){re.escape(word)}(?!\w)", text) is not None
 
 
-def regression(res: KSSResults, formula: str) -> Iterator[RestsOn]:
-    """The coefficients of a further regression, on the sample's rows that have all its values."""
+def regression(res: KSSResults, formula: str, has_outcome: bool = False) -> Iterator[RestsOn]:
+    """The coefficients of a further regression, on the sample's rows that have all its values.
+
+    What is left of the ~ counts only if the regression `has_outcome`.
+    """
     sample = _sample(res)
-    parsed = parse(formula.rpartition("~")[2], sample.frame.names, None)
-    evaluator = Evaluator(sample.frame, sample.data.scope, check_input=False)
-    spec = specify(parsed, sample.spec.outcome, evaluator)
-    is_missing = np.zeros(sample.n, bool)
-    for variable in spec.variables.values():
-        is_missing |= variable.missing
-    rows = np.flatnonzero(~is_missing)
-    spec = spec.take(rows)
+    text = formula if has_outcome else formula.rpartition("~")[2]
+    parsed = parse(text, sample.frame.names, 1 if has_outcome else None)
+    rows, spec = complete_rows(sample, without_computed(parsed, sample.frame.names), {}, {})
+    yield RestsOn.every_group(None, np.zeros(len(rows), np.intp), rows)
     for term in spec.terms:
         if not term.absorbed:
             yield RestsOn.coefficients(spec, term, rows)

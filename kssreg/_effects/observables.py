@@ -9,6 +9,7 @@ import numpy as np
 from kssreg._base.arrays import Array, Sparse
 from kssreg._formula.coding import Coding
 from kssreg._formula.formula import as_outcome, specify
+from kssreg._formula.specification import Specification
 from kssreg._formula.syntax import Parsed
 from kssreg._formula.variables import Numeric, Variable
 from kssreg._sample.sample import Sample
@@ -37,29 +38,33 @@ class Observables:
         factors that are not the data's."""
         if any(term.absorbed for term in parsed.terms):
             raise KSSError("This formula takes no bar. Write its categories as C(name).")
-        evaluator = sample.evaluator(scope, computed)
-        outcome = Numeric(np.zeros((sample.n, 1)), [""])
-        # A lag, such as later earnings, stays within the model's first effect: the worker.
-        ids = [v.name for term in sample.roles.effects for v in sample.spec.factors(term)]
-        with_ids = replace(
-            evaluator, id_columns=tuple(name for name in ids if name in sample.frame)
-        )
-        for text in parsed.outcomes:
-            outcome = as_outcome(text, with_ids.factor(text, text in parsed.names))
-        spec = specify(parsed, outcome, evaluator)
-        is_complete = np.ones(sample.n, bool)
-        for name, variable in [(outcome.labels[0], outcome), *spec.variables.items()]:
-            is_missing = variable.missing
-            if is_missing.all():
-                raise KSSError(f"{name} is missing in every row of the sample. Check that column.")
-            if isinstance(variable, Numeric) and variable.infinite.any():
-                raise KSSError(
-                    f"{name} is infinite in some rows. Correct them, or set them to NaN."
-                )
-            is_complete &= ~is_missing
-        rows = np.flatnonzero(is_complete)
-        if not len(rows):
-            raise KSSError("No row of the sample has all the formula's columns. Use fewer of them.")
-        coding = Coding(spec if len(rows) == sample.n else spec.take(rows))
+        rows, spec = complete_rows(sample, parsed, scope, computed)
+        coding = Coding(spec)
         columns = coding.matrix(len(rows))
-        return cls(rows, coding.all_labels(), columns, outcome.values[rows, 0], spec.notes)
+        return cls(rows, coding.all_labels(), columns, spec.outcome.values[:, 0], spec.notes)
+
+
+def complete_rows(
+    sample: Sample, parsed: Parsed, scope: Mapping[str, Any], computed: Mapping[str, Variable]
+) -> tuple[Array, Specification]:
+    """The positions of the sample's rows that have all a formula's values, and those values."""
+    evaluator = sample.evaluator(scope, computed)
+    outcome = Numeric(np.zeros((sample.n, 1)), [""])
+    # A lag, such as later earnings, stays within the model's first effect: the worker.
+    ids = [v.name for term in sample.roles.effects for v in sample.spec.factors(term)]
+    with_ids = replace(evaluator, id_columns=tuple(name for name in ids if name in sample.frame))
+    for text in parsed.outcomes:
+        outcome = as_outcome(text, with_ids.factor(text, text in parsed.names))
+    spec = specify(parsed, outcome, evaluator)
+    is_complete = np.ones(sample.n, bool)
+    for name, variable in [(outcome.labels[0], outcome), *spec.variables.items()]:
+        is_missing = variable.missing
+        if is_missing.all():
+            raise KSSError(f"{name} is missing in every row of the sample. Check that column.")
+        if isinstance(variable, Numeric) and variable.infinite.any():
+            raise KSSError(f"{name} is infinite in some rows. Correct them, or set them to NaN.")
+        is_complete &= ~is_missing
+    rows = np.flatnonzero(is_complete)
+    if not len(rows):
+        raise KSSError("No row of the sample has all the formula's columns. Use fewer of them.")
+    return rows, spec if len(rows) == sample.n else spec.take(rows)

@@ -31,7 +31,7 @@ from kssreg._linalg.products import times
 
 _STREAM = 22  # joins the seed, so that these probes are independent of other draws
 _PROBE_ROWS = 2**22  # probes times rows. In a large sample each probe averages over many levels
-_PROBE_RANGE = (4, 128)  # term 4 needs some pairs of probes; more would not move a standard error
+_PROBE_RANGE = (4, 64)  # term 4 needs some pairs of probes; more would not move a standard error
 _CLUSTER_PROBE_SHARE = 4  # one probe in so many is also summed by cluster, which costs the most
 _CANCELLED = (
     "The estimated covariance of the new outcome's errors with the effects' noise cancels all "
