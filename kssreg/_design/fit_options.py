@@ -77,13 +77,17 @@ class FitOptions:
         directions = min(directions, most_directions(system))
         links = system.elimination.links  # workers x firms, with an entry for each match
         moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
-        draws = self.draws or _first_draws(moves)
+        draws = self.draws or _first_draws(moves, system.elimination.cluster_size)
         fewest_batches = _FEWEST_ROUGH_BATCHES if moves >= _VERY_MANY_MOVES else _FEWEST_BATCHES
         return JLASettings(int(draws), directions, int(self.seed), fewest_batches)
 
 
-def _first_draws(moves: int) -> int:
-    return next((draws for least, draws in _FIRST_DRAWS if moves >= least), _DEFAULT_DRAWS)
+def _first_draws(moves: int, cluster_size: int) -> int:
+    """The draws to start with. A cluster of over half as many rows would need solves instead."""
+    suitable = (
+        draws for least, draws in _FIRST_DRAWS if moves >= least and draws >= 2 * cluster_size + 2
+    )
+    return next(suitable, _DEFAULT_DRAWS)
 
 
 def most_directions(system: System) -> int:

@@ -35,6 +35,7 @@ _LARGE = 2**24  # nonzeros; beyond it, a second copy of the solved columns is no
 # The links that the search for an order may read, which takes some seconds. A graph that needs
 # more has a dense block too large to factor.
 _PATIENCE = 5e8
+_FEW_CLUSTERS = 200  # so few can be given solves of their own, however large they are
 _BYTES_PER_PAIR = 40  # room for a pair of linked columns in a sparse product and its copies
 
 # Pivots under these floors count as zero. The columns have unit length, so no pivot exceeds 1.
@@ -68,11 +69,14 @@ class Elimination(Reduction):
     laplacians
         The columns of each diagonal block of R that is a graph Laplacian once the columns' scaling
         is undone. They are counted from the first remaining column.
+    cluster_size
+        The number of rows that all but a few clusters stay within; 1 without clusters.
     """
 
     def __init__(
         self, regressors: Regressors, clusters: Array | None = None, to_factor: bool = True
     ) -> None:
+        self.cluster_size = 1 if clusters is None else _usual_size(clusters)
         blocks = regressors.blocks[: regressors.solved]
         eliminated = blocks[0] if blocks and regressors.eliminate else None
         self._build_columns = partial(
@@ -208,6 +212,13 @@ def orthonormal_columns(
         bases.append(block_diagonal(scale[:, None, None]))
         x = csr(sparse.hstack([x, extra @ bases[-1]], format="csr"))
     return x, stack_diagonal(bases)
+
+
+def _usual_size(clusters: Array) -> int:
+    """The size that at most `_FEW_CLUSTERS` of the clusters exceed."""
+    clusters_of_size = np.bincount(np.bincount(clusters))
+    at_least = np.cumsum(clusters_of_size[::-1])[::-1]
+    return int(np.flatnonzero(at_least > _FEW_CLUSTERS).max(initial=1))
 
 
 def _links(x: Sparse, n_eliminated: int, codes: Array, n_groups: int) -> Sparse:
