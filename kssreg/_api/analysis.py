@@ -45,6 +45,7 @@ from kssreg._report.notes import fit_notes
 from kssreg._report.record import FitStatistics, SummaryRecord, shown_coefficients, statistics_of
 from kssreg._storage.rows import beside
 from kssreg._tables.grouping import GroupedRows, cut
+from kssreg.errors import KSSError
 
 # Rows are exported in frames of this length, so that the data is never copied whole.
 _EXPORT_CHUNK_ROWS = 1_000_000
@@ -90,7 +91,10 @@ class Analysis(Frozen):
     def input_paths(self) -> list[str]:
         """The files that the rows were read from, which no output may replace."""
         source = self.problem.pruned.frame.source
-        return [] if source is None else source.paths
+        try:
+            return [] if source is None else source.paths
+        except KSSError:  # a loaded fit lists them anew, and they may be gone
+            return []
 
     def running(self) -> AbstractContextManager[None]:
         """The context of any later work on this fit: its progress bars, and its place on disk."""

@@ -133,6 +133,9 @@ def test_a_saved_fit_has_its_rows_and_reads_other_columns_from_its_path(rows, tm
     with pytest.raises(KSSError, match="has changed"):
         loaded.variance_components(by="educ")
     path.unlink()
+    loaded = reopened(reopened(res))
+    loaded.to_parquet(tmp_path / "effects.parquet")
+    assert_allclose(pd.read_parquet(tmp_path / "effects.parquet").resid, res.resid)
     pd.testing.assert_series_equal(loaded.resid, res.resid)
     assert_allclose(*(r.variance_components(by="year") for r in (loaded, res)))
 
