@@ -12,6 +12,9 @@ Only R is left to factor. In the two-way model (KSS, equation 6) it is a graph L
 firms, up to a scaling of its rows and columns. Small blocks and dense columns are *bordered* on
 later, by `System`. Symmetric matrices are stored as flat *entries* on the *pattern*, which is where
 this X'X can be nonzero.
+
+R is nonzero at every *pair* of remaining columns that share an eliminated level, and a worker with
+k firms makes k² pairs. They are visited only if R is to be factored.
 """
 
 from functools import partial
@@ -23,10 +26,11 @@ from scipy.sparse.csgraph import connected_components
 from kssreg._base.arrays import EPS, Array, Sparse, csr, dot, is_constant_within, regular_rows
 from kssreg._base.caching import cached
 from kssreg._base.jit import compiled
-from kssreg._base.memory import require_memory
 from kssreg._base.parallel import together
 from kssreg._linalg.cholesky.symbolic import Symbolic
+from kssreg._linalg.linked_matrix import LinkedMatrix
 from kssreg._linalg.orthogonal import within_levels
+from kssreg._linalg.pairs import Pairs
 from kssreg._linalg.pattern import Pattern
 from kssreg._linalg.reduction import Reduction
 from kssreg._linalg.regressors import Regressors
@@ -36,7 +40,11 @@ _LARGE = 2**24  # nonzeros; beyond it, a second copy of the solved columns is no
 # more has a dense block too large to factor.
 _PATIENCE = 5e8
 _FEW_CLUSTERS = 200  # so few can be given solves of their own, however large they are
-_BYTES_PER_PAIR = 40  # room for a pair of linked columns in a sparse product and its copies
+_FEW_PAIRS_PER_LINK = 16  # as for 30 firms to a worker; so few cost little beside the rows
+# In a well-connected graph, the factor's dense block has about as many columns as there are firms
+# with this many movers, and seldom fewer.
+_BUSY_MOVERS = 16
+_MOST_BUSY = 14_000  # such a block costs four times what `method="auto"` will spend
 
 # Pivots under these floors count as zero. The columns have unit length, so no pivot exceeds 1.
 _PIVOT_FLOOR = 1e-10  # well above rounding, as the pivots alone must reveal collinear columns
@@ -51,9 +59,12 @@ class Elimination(Reduction):
     """The solved columns in the internal basis, with their coupling E and Schur complement R.
 
     `clusters`, (n,), widens the pattern to every pair of columns that one cluster touches. If
-    `to_factor`, the order of R's factor is sought while R is computed. `Reduction` has the
-    attributes `pattern`, `links`, `coupling`, `m` and `n_eliminated`. If no block is eliminated,
-    `n_eliminated` is zero and R is the whole X'X.
+    `to_factor`, the order of R's factor is sought while E is computed. `Reduction` has the
+    attributes `pattern`, `pairs`, `links`, `coupling`, `m` and `n_eliminated`. If no block is
+    eliminated, `n_eliminated` is zero and R is the whole X'X.
+
+    Where R is likely to be factored and its pairs are few, the pattern holds them too. The inverse
+    can then be read there, as for one firm's effects in two years.
 
     Attributes
     ----------
@@ -62,8 +73,13 @@ class Elimination(Reduction):
     is_laplacian
         Whether the solved columns are just two blocks of intercepts, so that R is a scaled graph
         Laplacian.
-    schur
-        (pattern.upper.nnz,). The entries of R's upper triangle.
+    has_few_pairs
+        Whether the pairs are within a small multiple of the links.
+    has_many_busy
+        Whether so many remaining columns have many movers that, if they are well connected, R is
+        far too costly to factor.
+    remaining_gram
+        (pattern.upper.nnz,). The entries of F'F.
     floor
         (remaining columns,). A column whose pivot does not exceed this is collinear.
     laplacians
@@ -86,40 +102,46 @@ class Elimination(Reduction):
         # Beside bordered blocks, `System` has these columns too, in a matrix of its own.
         self._x = None if regressors.bordered and x.nnz > _LARGE else x
 
-        # Each row of `groups` lists remaining columns, of which every two are on the pattern.
         if eliminated is None:
-            m = 1
-            groups = x if clusters is None else _links(x, 0, clusters, clusters.max() + 1)
-            coupling = links = csr((0, x.shape[1]))
+            m, links = 1, csr((0, x.shape[1]))
         else:
             m = len(eliminated.slots)
-            groups = links = _links(x, eliminated.size, eliminated.codes, eliminated.levels)
-            if clusters is not None and not is_constant_within(eliminated.codes, clusters):
-                groups = _links(x, eliminated.size, clusters, clusters.max() + 1)
-            coupling = links if m == 1 else links[np.repeat(np.arange(eliminated.levels), m)]
-        pattern = Pattern(m, cross=coupling, upper=_cliques(groups))
-        super().__init__(pattern, links, coupling)  # so far, `coupling` has only E's structure
+            links = _links(x, eliminated.size, eliminated.codes, eliminated.levels)
+        # So far, `coupling` has only E's structure.
+        coupling = links if m == 1 else links[np.repeat(np.arange(links.shape[0]), m)]
+        pairs = Pairs(coupling)
+        self.has_few_pairs = pairs.count <= _FEW_PAIRS_PER_LINK * coupling.nnz
+        movers = links[np.diff(links.indptr) > 1]
+        self.has_many_busy = (np.bincount(movers.indices) >= _BUSY_MOVERS).sum() > _MOST_BUSY
+        holds_levels = eliminated is None or (
+            clusters is not None and not is_constant_within(eliminated.codes, clusters)
+        )
+        holds_pairs = holds_levels or (self.has_few_pairs and not self.has_many_busy)
+        if holds_pairs and not holds_levels:
+            upper = pairs.upper
+        else:
+            upper = _joined_columns(x, coupling.shape[0], clusters)
+            pairs = Pairs(coupling, upper) if holds_levels else pairs
+        pattern = Pattern(m, cross=coupling, upper=upper)
+        super().__init__(pattern, links, coupling, pairs, holds_pairs)
         self.is_laplacian = (
             eliminated is not None
             and regressors.extra is None
             and len(blocks) == 2
             and all(len(block.slots) == 1 and block.spans_constant for block in blocks)
         )
-        # Connected sets come from the eliminated levels' links, never from the clusters'.
-        graph = pattern.upper if groups is links or eliminated is None else _cliques(links)
 
         def compute_entries() -> tuple[Array, Array]:
-            """Fill in the values of E. Returns the entries of R and the pivots' floor."""
+            """Fill in the values of E. Returns the entries of F'F and the pivots' floor."""
             _, cross, remaining = pattern.split(pattern.outer(x, x))
             coupling.data = cross.copy()
-            schur = remaining - self.pairs.outer(cross, cross)
-            return schur, self._pivot_floor(regressors, graph)
+            return remaining.copy(), self._pivot_floor(regressors, movers)
 
-        if to_factor:
-            schur_and_floor, _ = together(compute_entries, lambda: self.symbolic, x.shape[0])
+        if to_factor and holds_pairs:
+            gram_and_floor, _ = together(compute_entries, lambda: self.symbolic, x.shape[0])
         else:
-            schur_and_floor = compute_entries()
-        self.schur, self.floor = schur_and_floor
+            gram_and_floor = compute_entries()
+        self.remaining_gram, self.floor = gram_and_floor
 
         self.laplacians: list[Array] = []
         if eliminated is not None and eliminated.spans_constant and m == 1:
@@ -130,27 +152,39 @@ class Elimination(Reduction):
     @cached
     def symbolic(self) -> Symbolic:
         """The shape and cost of the Cholesky factor of R."""
-        return Symbolic(self.pattern.upper, _PATIENCE)
+        return Symbolic(self.pairs.upper, _PATIENCE)
+
+    @cached
+    def schur(self) -> Array:
+        """The entries of R on `pairs.upper`, for its factor."""
+        return self.reduced_entries(self.identity, None, self.remaining_gram)
 
     @property
+    def schur_matrix(self) -> LinkedMatrix:
+        """R, for products with it."""
+        return self.reduced_matrix(self.identity, None, self.remaining_gram)
+
+    @cached
     def schur_diagonal(self) -> Array:
         """The diagonal of R, (remaining columns,)."""
-        return self.schur[self.pattern.upper.indptr[:-1]]
+        coupling = self.coupling
+        removed = np.bincount(coupling.indices, coupling.data**2, coupling.shape[1])
+        return self.remaining_gram[self.pattern.upper.indptr[:-1]] - removed
 
     @property
     def product_size(self) -> int:
         """About how many entries a product with R reads."""
-        return self.pattern.upper.nnz
+        return self.pattern.upper.nnz + (0 if self.holds_pairs else self.coupling.nnz)
 
     @property
     def x(self) -> Sparse:
         """The weighted solved columns in the internal basis, with n rows; rebuilt if not kept."""
         return self._build_columns()[0] if self._x is None else self._x
 
-    def _pivot_floor(self, regressors: Regressors, graph: Sparse) -> Array:
+    def _pivot_floor(self, regressors: Regressors, movers: Sparse) -> Array:
         """The floor of each remaining column's pivot.
 
-        `graph` joins the remaining columns that share a level of the eliminated block. In each
+        `movers` has the rows of `links` that connect several remaining columns. In each
         connected set of a block's intercepts, one is known to be collinear. An infinite floor
         drops it whatever the rounding.
         """
@@ -170,8 +204,8 @@ class Elimination(Reduction):
                     _PIVOT_ROUNDING * total_weight * inverse_weight, _MOST_PIVOT_ROUNDING
                 )
             if self.n_eliminated and regressors.blocks[0].spans_constant:
-                block_graph = graph if self.is_laplacian else graph[remaining][:, remaining]
-                _, connected_set = connected_components(block_graph, directed=False)
+                links = movers if self.is_laplacian else movers[:, remaining]
+                connected_set = _connected_sets(links)
                 # Each set drops its heaviest level. A level that is pinned to zero has an inverse
                 # weight of zero, and so is dropped in its place.
                 heaviest_first = np.argsort(inverse_weight, kind="stable")
@@ -301,17 +335,20 @@ def stack_diagonal(parts: list[Sparse]) -> Sparse:
     return csr(sparse.vstack(shifted, format="csr")) if parts else csr((0, 0))
 
 
-def _cliques(links: Sparse) -> Sparse:
-    """The upper triangle, with its diagonal, that joins every two columns in a row of `links`."""
+def _joined_columns(x: Sparse, n_eliminated: int, clusters: Array | None) -> Sparse:
+    """The upper triangle that joins every two remaining columns of `x` in a cluster, or a row."""
+    if clusters is None:
+        groups = x[:, n_eliminated:] if n_eliminated else x
+        groups.sort_indices()
+    else:
+        groups = _links(x, n_eliminated, clusters, clusters.max() + 1)
+    return Pairs(groups).upper
+
+
+def _connected_sets(links: Sparse) -> Array:
+    """The connected set of each column of `links`, where a row connects all its columns."""
     size = links.shape[1]
-    counts = np.diff(links.indptr)
-    require_memory(
-        min(dot(counts.astype(float), counts), float(size) ** 2) * _BYTES_PER_PAIR,
-        f"Linking the {counts.max(initial=0):,} coefficients that one level or cluster touches",
-        "Use smaller clusters, or fewer interacted effects.",
-    )
-    joining = links[counts > 1]
-    joining.data[:] = 1
-    upper = csr(sparse.triu(csr(joining.T) @ joining, format="csr") + sparse.identity(size))
-    upper.sort_indices()
-    return upper
+    # In this graph the columns are the first nodes, and the rows follow.
+    start = np.append(np.zeros(size, np.int32), links.indptr)
+    graph = csr((links.data, links.indices, start), (len(start) - 1,) * 2)
+    return connected_components(graph, directed=False)[1][:size]

@@ -25,11 +25,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr, row_dots
-from kssreg._base.caching import Frozen, remembered
+from kssreg._base.caching import Frozen, cached, remembered
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE
 from kssreg._linalg.elimination import block_diagonal
+from kssreg._linalg.linked_matrix import LinkedMatrix
+from kssreg._linalg.low_rank import LowRank
 from kssreg._linalg.products import dense_times
+from kssreg._linalg.reduction import RemainingMatrix
 from kssreg._linalg.regressors import RowMatrix
 from kssreg._linalg.system import System
 
@@ -101,21 +104,20 @@ class ImplicitMatrix:
     cross
         (pattern.cross.nnz,). D's entries of eliminated by remaining columns, after
         `Elimination.reduce`. None marks S⁻¹ itself, for which they are zero.
-    meat
-        (pattern.upper.nnz,). The entries of dR.
+    remaining
+        (pattern.upper.nnz,). D's entries on the remaining columns.
     partner
         (k, p). Y. For S⁻¹ itself, Y is K / 2, and this field holds K to spare a copy.
-    jla_entries
-        JLA's estimates of the entries of Z and of Z dR Z, each shaped like `meat`. If None, the
-        exact ones come from the Cholesky factor.
+    estimates
+        JLA's estimates of Z and of Z dR Z. If None, exact entries come from the Cholesky factor.
     """
 
     system: System
     eliminated: Array
     cross: Array | None
-    meat: Array
+    remaining: Array
     partner: Array
-    jla_entries: tuple[Array, Array] | None = None
+    estimates: tuple[LowRank, LowRank] | None = None
 
     @property
     def _is_inverse(self) -> bool:
@@ -131,33 +133,44 @@ class ImplicitMatrix:
     def entries(self) -> Array:
         """The entries of S₀⁻¹ D S₀⁻¹ on the pattern.
 
-        JLA's estimates are not cached: they are large, and one pass makes them again.
+        JLA's estimates are cached only if they are smaller than their factors. Otherwise they are
+        large, and a few passes make them again.
         """
-        if self.jla_entries is None:
-            return remembered(self, "exact", self._compute_entries)
+        if self.estimates is None or self.system.pattern.size < self.estimates[1].size:
+            return remembered(self, "on_pattern", self._compute_entries)
         return self._compute_entries()
+
+    @property
+    def meat_matrix(self) -> LinkedMatrix:
+        """dR, for products with it."""
+        return self.system.elimination.reduced_matrix(self.eliminated, self.cross, self.remaining)
+
+    @cached
+    def _meat(self) -> Array:
+        """The entries of dR where the factor has R's."""
+        return self.system.elimination.reduced_entries(self.eliminated, self.cross, self.remaining)
 
     def _compute_entries(self) -> Array:
         z, z_meat_z = self._remaining_entries()
         return self.system.elimination.expand(self.eliminated, self.cross, z, z_meat_z)
 
-    def _remaining_entries(self) -> tuple[Array, Array]:
-        """The entries of Z and of Z dR Z."""
+    def _remaining_entries(self) -> tuple[RemainingMatrix, RemainingMatrix]:
+        """Z and Z dR Z."""
         solver = self.system.solver
-        if self.jla_entries is not None:
-            return self.jla_entries
+        if self.estimates is not None:
+            return self.estimates
         assert isinstance(solver, Cholesky), "selected entries need the factor"
         z = solver.inverse()
         if self._is_inverse:  # dR is R, and Z R Z is Z
             return z, z
         if self.shares_derivative:
             schur = self.system.elimination.schur
-            trace = self.system.pattern.remaining.trace
-            a, b = self._mix(trace(schur, self.meat), trace(self._identity, self.meat))
-            misfit = self.meat - a * schur - b * self._identity
-            if np.abs(misfit).max() <= _MIX_TOLERANCE * np.abs(self.meat).max():
+            trace = self.system.elimination.pairs.pattern.trace
+            a, b = self._mix(trace(schur, self._meat), trace(self._identity, self._meat))
+            misfit = self._meat - a * schur - b * self._identity
+            if np.abs(misfit).max() <= _MIX_TOLERANCE * np.abs(self._meat).max():
                 return z, a * z + b * solver.square
-        return z, solver.sandwich(self.meat)
+        return z, solver.sandwich(self._meat)
 
     @property
     def shares_derivative(self) -> bool:
@@ -168,19 +181,20 @@ class ImplicitMatrix:
         """
         solver = self.system.solver
         is_costly = isinstance(solver, Cholesky) and solver.symbolic.cost > _COSTLY
-        return is_costly and self.system.elimination.is_laplacian and self.jla_entries is None
+        return is_costly and self.system.elimination.is_laplacian and self.estimates is None
 
     @property
     def _identity(self) -> Array:
         """The entries of the identity on the remaining columns."""
-        entries = np.zeros(len(self.meat))
-        entries[self.system.pattern.upper.indptr[:-1]] = 1
+        upper = self.system.elimination.pairs.upper
+        entries = np.zeros(upper.nnz)
+        entries[upper.indptr[:-1]] = 1
         return entries
 
     def _mix(self, trace_with_schur: float, trace_with_identity: float) -> Array:
         """The (a, b) for which a R + b I, times R and times I, has these two traces."""
         basis = (self.system.elimination.schur, self._identity)
-        trace = self.system.pattern.remaining.trace
+        trace = self.system.elimination.pairs.pattern.trace
         gram = [[trace(first, second) for first in basis] for second in basis]
         return np.linalg.solve(gram, [trace_with_schur, trace_with_identity])
 
@@ -198,8 +212,8 @@ class ImplicitMatrix:
             return self.entries
         assert isinstance(solver, Cholesky)
         z = solver.inverse()
-        trace = self.system.pattern.remaining.trace
-        a, b = self._mix(trace(z, self.meat), trace(solver.square, self.meat))
+        trace = self.system.elimination.pairs.pattern.trace
+        a, b = self._mix(trace(z, self._meat), trace(solver.square, self._meat))
         stand_in = a * elimination.schur + b * self._identity
         return elimination.expand(self.eliminated, self.cross, z, stand_in)
 
@@ -216,10 +230,10 @@ class ImplicitMatrix:
         return diagonal
 
     @property
-    def _sparse_parts(self) -> tuple[Sparse, Sparse | None, Sparse]:
-        """The fields `eliminated`, `cross` and `meat` as sparse matrices."""
+    def _sparse_parts(self) -> tuple[Sparse, Sparse | None, LinkedMatrix]:
+        """The fields `eliminated` and `cross` as sparse matrices, and dR."""
         cross = None if self.cross is None else self.system.elimination.on_cross(self.cross)
-        return block_diagonal(self.eliminated), cross, self.system.pattern.symmetric(self.meat)
+        return block_diagonal(self.eliminated), cross, self.meat_matrix
 
     def images(self, contrasts: list[SolvedContrasts]) -> list[Image]:
         """The factors of H for each set of solved contrasts, to be combined by `between`."""
@@ -227,7 +241,11 @@ class ImplicitMatrix:
         return [self._image(one_set, eliminated, cross, meat) for one_set in contrasts]
 
     def _image(
-        self, contrasts: SolvedContrasts, eliminated: Sparse, cross: Sparse | None, meat: Sparse
+        self,
+        contrasts: SolvedContrasts,
+        eliminated: Sparse,
+        cross: Sparse | None,
+        meat: LinkedMatrix,
     ) -> Image:
         """The factors of H for one set of contrasts, given the `_sparse_parts`."""
         solved = contrasts.solved.T
@@ -358,7 +376,7 @@ def inverse(system: System) -> ImplicitMatrix:
         system,
         eliminated=elimination.identity,
         cross=None,
-        meat=elimination.schur,
+        remaining=elimination.remaining_gram,
         partner=system.border,
     )
 
@@ -374,8 +392,8 @@ def sandwich(system: System, entries: Array, times_border: Array) -> ImplicitMat
         partner[: system.n_solved] = system.solve_without_border(partner[: system.n_solved])
         partner[system.n_solved :] = 0
         partner += dense_times(system.border, half_kdk)
-    eliminated, cross, meat = system.elimination.reduce(entries)
-    return ImplicitMatrix(system, eliminated=eliminated, cross=cross, meat=meat, partner=partner)
+    eliminated, cross, remaining = system.elimination.reduce(entries)
+    return ImplicitMatrix(system, eliminated, cross, remaining, partner)
 
 
 def weighted_sandwich(system: System, a: RowMatrix, b: RowMatrix, scale: Array) -> ImplicitMatrix:

@@ -15,8 +15,6 @@ one flat array of three parts:
 Columns beyond the remaining ones, which belong to the design's small and dense terms, are ignored.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 
@@ -28,8 +26,6 @@ from kssreg._base.jit import compiled, compiled_inline
 Spec = tuple[int, int, Array, Array, Array, Array]
 CsrArrays = tuple[Array, Array, Array]  # indptr, indices and data
 
-_MOST_PAIRS_PER_ENTRY = 12  # bounds the memory of `Pairs.places` by a multiple of the matrix's own
-_INT32_END = 2**31  # `Pairs.places` holds positions in 32 bits
 _NO_SCALE = np.empty(0)  # an array in place of None, so that a kernel compiles only once
 _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
 
@@ -66,11 +62,6 @@ class Pattern(Frozen):
         self.size = self.cuts[1] + upper.nnz
         self.spec = (self.n_eliminated, m, cross.indptr, cross.indices, upper.indptr, upper.indices)
 
-    @cached
-    def remaining(self) -> "Pattern":
-        """The pattern of the remaining columns alone."""
-        return Pattern(m=1, cross=csr((0, self.upper.shape[0])), upper=self.upper)
-
     def split(self, entries: Array) -> tuple[Array, Array, Array]:
         """The three parts of `entries`: symmetric blocks, (levels, m, m), and two flat views."""
         eliminated, cross, remaining = np.split(entries, self.cuts)
@@ -88,12 +79,12 @@ class Pattern(Frozen):
     def add_outer(self, a: Sparse, b: Sparse, scale: Array | None, entries: Array) -> None:
         """Add `outer(a, b, scale)` to `entries`, in place."""
         scale = _NO_SCALE if scale is None else np.ascontiguousarray(scale)
-        _add_outer(self.spec, _csr_arrays(a), _csr_arrays(b), scale, a is b, entries)
+        _add_outer(self.spec, csr_arrays(a), csr_arrays(b), scale, a is b, entries)
 
     def row_products(self, entries: Array, a: Sparse, b: Sparse) -> Array:
         """The number a_i' H b_i for each row i of `a` and `b`, where H has these `entries`."""
         products = np.zeros(a.shape[0])
-        _add_row_forms(self.spec, _csr_arrays(a), _csr_arrays(b), entries, products)
+        _add_row_forms(self.spec, csr_arrays(a), csr_arrays(b), entries, products)
         return products
 
     def add_group_products(
@@ -110,18 +101,7 @@ class Pattern(Frozen):
         `shares` and `groups` have a value for each row; an empty `groups` means a single group.
         The sums are added to `out`, (2, number of groups).
         """
-        _add_mean_forms(self.spec, _csr_arrays(a), _csr_arrays(b), entries, (shares, groups), out)
-
-    def pairs(self, rows: Sparse) -> "Pairs":
-        """The products of matrices that have the structure of `rows`, whose indices are sorted."""
-        counts = np.diff(rows.indptr).astype(np.int64)
-        n_pairs = int((counts * (counts + 1) // 2).sum())
-        if n_pairs <= _MOST_PAIRS_PER_ENTRY * rows.nnz and self.size < _INT32_END:
-            places = np.empty(n_pairs, np.int32)
-            _list_pairs(self.spec, rows.indptr, rows.indices, places)
-        else:
-            places = np.empty(0, np.int32)
-        return Pairs(pattern=self, start=rows.indptr, column=rows.indices, places=places)
+        _add_mean_forms(self.spec, csr_arrays(a), csr_arrays(b), entries, (shares, groups), out)
 
     def trace(self, first: Array, second: Array) -> float:
         """The trace of the product of two symmetric matrices, from their entries.
@@ -161,44 +141,8 @@ class Pattern(Frozen):
         return structure, structure.data
 
 
-@dataclass(frozen=True, eq=False)
-class Pairs:
-    """Products of sparse matrices that share one CSR structure, each given by its data alone.
-
-    Every pair of columns within a row of that structure must lie on the pattern.
-
-    Attributes
-    ----------
-    pattern
-        The pattern on which symmetric matrices go in and come out.
-    start
-        (rows + 1,). The structure's indptr.
-    column
-        (nonzeros,). The structure's indices, sorted within each row.
-    places
-        (pairs,). The position on the pattern of each pair of a row's columns, found once. Empty if
-        long rows would make it too large; each product then searches for the positions.
-    """
-
-    pattern: Pattern
-    start: Array
-    column: Array
-    places: Array
-
-    def outer(self, a: Array, b: Array) -> Array:
-        """The entries of the symmetric part of a' b."""
-        entries = np.zeros(self.pattern.size)
-        _pair_outer(self.pattern.spec, self.start, self.column, self.places, a, b, entries)
-        return entries
-
-    def masked_product(self, a: Array, entries: Array) -> Array:
-        """The product a H on the structure of `a` alone, where H has these `entries`."""
-        product = np.zeros(len(a))
-        _pair_product(self.pattern.spec, self.start, self.column, self.places, a, entries, product)
-        return product
-
-
-def _csr_arrays(matrix: Sparse) -> CsrArrays:
+def csr_arrays(matrix: Sparse) -> CsrArrays:
+    """A CSR matrix as kernels take it."""
     return matrix.indptr, matrix.indices, matrix.data
 
 
@@ -304,54 +248,6 @@ def _add_mean_forms(
         group = groups[row] if len(groups) else 0
         out[0, group] += shares[row] * total_1
         out[1, group] += shares[row] * total_2
-
-
-@compiled
-def _list_pairs(spec: Spec, start: Array, column: Array, places: Array) -> None:
-    """Fill `Pairs.places`, in the order in which the two kernels below visit the pairs."""
-    pair = 0
-    for row in range(len(start) - 1):
-        for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
-            for q in range(p, _unsigned(start[row + 1])):
-                places[pair] = find(spec, np.int64(column[p]), np.int64(column[q]))
-                pair += 1
-
-
-@compiled
-def _pair_outer(
-    spec: Spec, start: Array, column: Array, places: Array, a: Array, b: Array, entries: Array
-) -> None:
-    """The kernel of `Pairs.outer`."""
-    pair = 0
-    for row in range(len(start) - 1):
-        for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
-            for q in range(p, _unsigned(start[row + 1])):
-                place = (
-                    places[pair]
-                    if len(places)
-                    else find(spec, np.int64(column[p]), np.int64(column[q]))
-                )
-                entries[place] += (a[p] * b[q] + a[q] * b[p]) / 2
-                pair += 1
-
-
-@compiled
-def _pair_product(
-    spec: Spec, start: Array, column: Array, places: Array, a: Array, entries: Array, out: Array
-) -> None:
-    """The kernel of `Pairs.masked_product`."""
-    pair = 0
-    for row in range(len(start) - 1):
-        for p in range(_unsigned(start[row]), _unsigned(start[row + 1])):
-            for q in range(p, _unsigned(start[row + 1])):
-                place = (
-                    places[pair]
-                    if len(places)
-                    else find(spec, np.int64(column[p]), np.int64(column[q]))
-                )
-                out[q] += a[p] * entries[place]
-                out[p] += a[q] * entries[place] * (q > p)  # the diagonal counts once
-                pair += 1
 
 
 @compiled

@@ -12,13 +12,22 @@ finds Z and Z dR Z; and `expand` multiplies by T again.
 A matrix is held as *entries*: its values on the *pattern*, where S₀ can be nonzero, in a flat array
 of three parts. They are eliminated by eliminated (an m x m block for each level), cross (eliminated
 by remaining), and remaining by remaining.
+
+R and dR are nonzero at every *pair* of remaining columns that share a level, and a level with k of
+them has k² pairs. Only the Cholesky factor needs those. Random projections apply R and dR as
+`LinkedMatrix`es and give Z and Z dR Z as `LowRank`s, in time that is linear in the pattern.
 """
 
 import numpy as np
 
 from kssreg._base.arrays import Array, Sparse, csr
 from kssreg._base.caching import Frozen, cached
-from kssreg._linalg.pattern import Pairs, Pattern
+from kssreg._linalg.linked_matrix import LinkedMatrix
+from kssreg._linalg.low_rank import LowRank
+from kssreg._linalg.pairs import Pairs
+from kssreg._linalg.pattern import Pattern
+
+RemainingMatrix = Array | LowRank  # on the remaining columns: entries on `pairs.upper`, or factors
 
 
 class Reduction(Frozen):
@@ -28,6 +37,10 @@ class Reduction(Frozen):
     ----------
     pattern
         Where S₀ can be nonzero.
+    pairs
+        The products of matrices that have the structure of E, for the factor.
+    holds_pairs
+        Whether the pattern has all the pairs too, so that `pairs.upper` is `pattern.upper`.
     links
         (levels, remaining columns). Has an entry for each *link*: a level of the eliminated block
         and a remaining column that share a row of the data. Only its structure has a meaning.
@@ -39,17 +52,24 @@ class Reduction(Frozen):
         The number of eliminated columns, levels times m.
     """
 
-    def __init__(self, pattern: Pattern, links: Sparse, coupling: Sparse) -> None:
+    def __init__(
+        self, pattern: Pattern, links: Sparse, coupling: Sparse, pairs: Pairs, holds_pairs: bool
+    ) -> None:
         self.pattern = pattern
+        self.pairs = pairs
+        self.holds_pairs = holds_pairs
         self.links = links
         self.coupling = coupling
         self.m = pattern.m
         self.n_eliminated = pattern.n_eliminated
 
     @cached
-    def pairs(self) -> Pairs:
-        """The products of matrices that have the structure of E."""
-        return self.pattern.remaining.pairs(self.coupling)
+    def _among_pairs(self) -> Array | slice:
+        """The positions of the pattern's remaining part among the entries on `pairs.upper`."""
+        if self.holds_pairs:
+            return slice(None)
+        upper = self.pattern.upper.tocoo()
+        return self.pairs.pattern.locate(upper.row, upper.col)
 
     def on_cross(self, values: Array) -> Sparse:
         """The sparse matrix, eliminated by remaining, whose cross entries are `values`."""
@@ -62,36 +82,70 @@ class Reduction(Frozen):
         return np.broadcast_to(np.eye(self.m), (self.n_eliminated // self.m, self.m, self.m))
 
     def reduce(self, entries: Array) -> tuple[Array, Array, Array]:
-        """The three parts of T'DT, from the entries of D.
+        """The three parts that give T'DT, from the entries of D.
 
-        They are the eliminated blocks, (levels, m, m), the cross entries, and the entries of dR.
+        They are its eliminated blocks, (levels, m, m), and its cross entries; and D's own
+        remaining entries, of which `reduced_matrix` and `reduced_entries` make dR.
         """
         eliminated, cross, remaining = self.pattern.split(entries)
         # The cross part becomes cross - eliminated E.
         carried = self._blocks_times(eliminated, self.coupling.data)
-        reduced_cross = np.subtract(cross, carried, out=carried)
-        # The remaining part loses the symmetric part of E'(2 cross - eliminated E).
-        removed = self.pairs.outer(self.coupling.data, cross + reduced_cross)
-        return eliminated.copy(), reduced_cross, np.subtract(remaining, removed, out=removed)
+        return eliminated.copy(), np.subtract(cross, carried, out=carried), remaining.copy()
+
+    def _beside_coupling(self, eliminated: Array, cross: Array | None) -> Array:
+        """The cross entries of the B for which dR is D's remaining part less (E'B + B'E) / 2."""
+        if cross is None:
+            return self.coupling.data
+        values = self._blocks_times(eliminated, self.coupling.data)
+        values += 2 * cross
+        return values
+
+    def reduced_matrix(
+        self, eliminated: Array, cross: Array | None, remaining: Array
+    ) -> LinkedMatrix:
+        """dR, for products with it, from what `reduce` gives. A `cross` of None means S₀ itself."""
+        base = self.pattern.symmetric(remaining)
+        return LinkedMatrix.of(base, self.coupling, self._beside_coupling(eliminated, cross))
+
+    def reduced_entries(self, eliminated: Array, cross: Array | None, remaining: Array) -> Array:
+        """The entries of `reduced_matrix` on `pairs.upper`."""
+        entries = self.pairs.outer(self.coupling.data, -self._beside_coupling(eliminated, cross))
+        entries[self._among_pairs] += remaining
+        return entries
+
+    def _on_pattern(self, matrix: RemainingMatrix) -> Array:
+        """The entries of `matrix` on the pattern's remaining part."""
+        if isinstance(matrix, LowRank):
+            return matrix.entries(self.pattern.upper)
+        return matrix[self._among_pairs]
+
+    def _masked_product(self, cross: Array, matrix: RemainingMatrix) -> Array:
+        """The cross entries of the product of `cross`, given by such entries, and `matrix`."""
+        if isinstance(matrix, LowRank):
+            return matrix.masked_product(self.on_cross(cross))
+        return self.pairs.masked_product(cross, matrix)
 
     def expand(
-        self, eliminated: Array, cross: Array | None, inverse: Array, sandwich: Array
+        self,
+        eliminated: Array,
+        cross: Array | None,
+        inverse: RemainingMatrix,
+        sandwich: RemainingMatrix,
     ) -> Array:
         """The entries of S₀⁻¹ D S₀⁻¹.
 
         `eliminated` and `cross` are those parts of T'DT, as `reduce` gives them; a `cross` of None
-        is zero. `inverse` and `sandwich` are the entries of Z and of Z dR Z on the remaining part.
+        is zero. `inverse` is Z, and `sandwich` is Z dR Z.
         """
         coupling = self.coupling.data
-        pairs = self.pairs
         entries = np.empty(self.pattern.size)
         out_eliminated, out_cross, out_remaining = np.split(entries, self.pattern.cuts)
-        out_remaining[:] = sandwich
+        out_remaining[:] = self._on_pattern(sandwich)
         # The cross part is cross Z - E sandwich. The eliminated part loses the symmetric part of
         # multiplier E', where the multiplier is 2 cross Z - E sandwich.
-        multiplier = np.negative(pairs.masked_product(coupling, sandwich), out=out_cross)
+        multiplier = np.negative(self._masked_product(coupling, sandwich), out=out_cross)
         if cross is not None:
-            multiplier = pairs.masked_product(cross, inverse)
+            multiplier = self._masked_product(cross, inverse)
             out_cross += multiplier
             multiplier += out_cross
         removed = self._blocks_of_product(multiplier, coupling)

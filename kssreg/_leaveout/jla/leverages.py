@@ -25,7 +25,6 @@ from kssreg._base.arrays import (
     Sparse,
     column_blocks,
     csr,
-    renumber,
     selection,
     without_rounding,
 )
@@ -34,16 +33,18 @@ from kssreg._base.memory import release_memory, require_memory
 from kssreg._base.parallel import TaskPool, cores
 from kssreg._base.running import bar, executor
 from kssreg._leaveout.jla.bias_correction import JLABlocks, from_normals, from_signs
-from kssreg._leaveout.jla.sketch import MOST_AT_ONCE, Batch, Sketch, leading_directions
+from kssreg._leaveout.jla.sketch import Batch, Sketch, leading_directions, mean_direction
 from kssreg._leaveout.units import ClusterUnits, RowUnits
 from kssreg._linalg.block_diagonal import BlockLayout
-from kssreg._linalg.conjugate_gradients import LANES
+from kssreg._linalg.conjugate_gradients import ConjugateGradients
+from kssreg._linalg.simd import lanes_of
 from kssreg._linalg.system import System
 
 FEW_DIRECTIONS = 16  # columns of W while the mobility graph shows no sign of a bottleneck
 _EXACT_PER_DIRECTION = 4  # units: the few that cross a bottleneck carry nearly all the noise
 _BATCH_DRAWS = 8  # the usual size of a batch, which fills the lanes of one solve
 _MOST_BATCHES = 32  # each keeps an array as long as the blocks
+_MOST_AT_ONCE = 32  # right-hand sides of one solve, which bounds its memory
 _FEW_SINGULAR = 64  # so many units that seem singular are solved for, in case they are nearly so
 _BORDER_SHARE = 0.1  # of M_cc; the draws do not see the border, so beyond it a unit is solved for
 _UNIT_ROUNDING = 1e-10  # two unit vectors with a product this near to 1 are the same
@@ -75,11 +76,10 @@ class JLASettings:
         count = int(np.clip(self.draws // _BATCH_DRAWS, fewest, _MOST_BATCHES))
         return [len(part) for part in np.array_split(np.arange(self.draws), count)]
 
-    @property
-    def tasks(self) -> list[list[Batch]]:
-        """The batches as (number, draws), in groups that fill the lanes of one solve."""
+    def tasks(self, lanes: int) -> list[list[Batch]]:
+        """The batches as (number, draws), in groups that fill the `lanes` of one solve."""
         batches = list(enumerate(self.batches))
-        step = max(LANES // self.batches[0], 1)
+        step = max(lanes // self.batches[0], 1)
         return [batches[lo : lo + step] for lo in range(0, len(batches), step)]
 
 
@@ -103,6 +103,8 @@ class JLALeverages(Frozen):
         The size and place of each of those units' blocks.
     sketch : Sketch
         F, W and the solver: what a task needs to run a batch.
+    tasks : list of lists of (number, draws)
+        The batches, in the groups that run together.
     blocks : array
         The blocks of all units, adjusted so that the inverse of M_cc has no bias of order 1/draws.
     uncorrected_blocks : array
@@ -133,34 +135,16 @@ class JLALeverages(Frozen):
             x = self.solved_columns()
             self.layout = BlockLayout(np.ones(len(self.estimated_units), np.int32))
 
-        eliminated, remaining = x[:, : elimination.n_eliminated], x[:, elimination.n_eliminated :]
+        self.sketch = _sketch(system, x, self.layout, jla_settings)
+        self.tasks = jla_settings.tasks(lanes_of(self.sketch.precision))
         del x
-        # The copy frees the room that a sparse difference keeps for both its terms.
-        remaining = csr(remaining - eliminated @ elimination.coupling).copy()
-        columns, used = renumber(eliminated.indices, elimination.n_eliminated)
-        eliminated = csr(
-            (eliminated.data, columns, eliminated.indptr), (eliminated.shape[0], len(used))
-        )
-        schur = system.pattern.symmetric(elimination.schur)
-        directions = leading_directions(system.solver, schur, jla_settings.top, jla_settings.seed)
-        self.sketch = Sketch(
-            solver=system.solver,
-            eliminated=eliminated,
-            remaining=remaining,
-            layout=self.layout,
-            upper=system.pattern.upper,
-            seed=jla_settings.seed,
-            directions=directions,
-            mirror=system.pattern.mirror,
-        )
 
-        # With zero in place of Z, what is left of P is the eliminated block's part.
-        zero = np.zeros(system.pattern.upper.nnz)
-        blocks = solved_units.solved_blocks(
-            elimination.expand(elimination.identity, None, zero, zero)
-        )
+        # The eliminated block's part of P, whose columns are orthonormal.
+        entries = np.zeros(system.pattern.size)
+        entries[: system.pattern.cuts[0]] = elimination.identity.ravel()
+        blocks = solved_units.solved_blocks(entries)
         estimated = slice(None) if isinstance(solved_units, ClusterUnits) else self.estimated_units
-        del schur, zero
+        del entries
         release_memory(system.n)
         with self.pool() as pool:
             estimates = self._estimate(
@@ -190,7 +174,8 @@ class JLALeverages(Frozen):
 
     def pool(self) -> TaskPool:
         """The threads, or the caller's executor, that run methods of `sketch`."""
-        return TaskPool(self.sketch, executor(), 1 if self.system.factored else cores())
+        threads = 1 if self.system.factored else min(cores(), len(self.tasks))
+        return TaskPool(self.sketch, executor(), threads)
 
     def _estimate(
         self, pool: TaskPool, eliminated_blocks: Array, border_traces: Array
@@ -207,9 +192,9 @@ class JLALeverages(Frozen):
         )
         moments = np.zeros(())
         batch_moments = []
-        with bar(len(settings.tasks), "Projecting leverages") as advance:
-            results = pool.map(Sketch.leverage_batches, [(task,) for task in settings.tasks])
-            for task, (total, by_batch) in zip(settings.tasks, results, strict=True):
+        with bar(len(self.tasks), "Projecting leverages") as advance:
+            results = pool.map(Sketch.leverage_batches, [(task,) for task in self.tasks])
+            for task, (total, by_batch) in zip(self.tasks, results, strict=True):
                 total /= settings.draws
                 moments = np.add(moments, total, out=total)
                 batch_moments += [
@@ -235,8 +220,8 @@ class JLALeverages(Frozen):
             needs_solve |= singular
         needs_solve[_largest(influence, settings.exact_units)] = True
         rows = np.flatnonzero(needs_solve[layout.owner])
-        n_remaining = self.sketch.remaining.shape[1]
-        tasks = [(rows[some],) for some in column_blocks(len(rows), n_remaining, MOST_AT_ONCE)]
+        n_remaining = len(self.sketch.directions)
+        tasks = [(rows[some],) for some in column_blocks(len(rows), n_remaining, _MOST_AT_ONCE)]
         with bar(len(tasks), "Solving for leverages") as advance:
             for places, values in pool.map(Sketch.exact_rows, tasks):
                 blocks[places] = uncorrected[places] = values
@@ -256,6 +241,26 @@ class JLALeverages(Frozen):
         """
         left, right = self.basis @ left, self.basis @ right
         return np.array([left @ self.leave_out_change(b, right) for b in range(len(self.shifts))])
+
+
+def _sketch(system: System, x: Sparse, layout: BlockLayout, settings: JLASettings) -> Sketch:
+    """The sketch of the units whose solved columns are `x`. It has no place for stayers."""
+    elimination, solver = system.elimination, system.solver
+    is_used = np.ones(system.n_solved, bool)
+    is_used[: elimination.n_eliminated] = False
+    is_used[x.indices] = True
+    columns = (np.cumsum(is_used, dtype=np.int32) - np.int32(1)).take(x.indices)
+    x = csr((x.data, columns, x.indptr), (x.shape[0], int(is_used.sum())))
+    minus_coupling = -elimination.coupling[is_used[: elimination.n_eliminated]]
+    has_no_bottleneck = isinstance(solver, ConjugateGradients) and solver.is_well_connected
+    if has_no_bottleneck and settings.top <= FEW_DIRECTIONS:
+        assert isinstance(solver, ConjugateGradients)
+        directions = mean_direction(solver)
+    else:
+        directions = leading_directions(
+            solver, elimination.schur_matrix, settings.top, settings.seed
+        )
+    return Sketch(solver, x, minus_coupling, layout, settings.seed, directions)
 
 
 def _moving_rows(system: System) -> Array:

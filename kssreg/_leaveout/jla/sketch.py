@@ -9,34 +9,43 @@ Z = WW' + Z*. The first part is exact; Z*, and with it P* = F Z* F', is estimate
 This is the Johnson-Lindenstrauss approximation of KSS, section 1.2 and Algorithm 3, but the paper
 projects all of P. A *draw* is one random vector r, and a *batch* a seeded group of draws. A *unit*
 is the row or cluster that is left out at a time, and `blocks` are the units' diagonal blocks of a
-matrix, in one flat array. *Entries* are the values of a matrix like R at the places of `upper`.
+matrix, in one flat array.
+
+F is never formed, as a worker with k firms would give it k² entries. With X the sparse columns and
+E the *coupling* of the eliminated ones to the remaining ones, F = X T for T = [-E; I]. Draws are
+worked on a *line* at a time: as many as fill a line of the cache, one in each *lane*.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from kssreg._base.arrays import Array, Sparse, column_blocks, csr, random_signs, row_dots
-from kssreg._base.jit import compiled_vector
+from kssreg._base.arrays import Array, Sparse, column_blocks, random_signs, row_dots
+from kssreg._base.jit import compiled
 from kssreg._linalg.block_diagonal import BlockLayout
-from kssreg._linalg.conjugate_gradients import LANES, ROUGH_TOLERANCE
-from kssreg._linalg.products import add_transposed, times
-from kssreg._linalg.regressors import RowMatrix
-from kssreg._linalg.solver import Solver
+from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE, ConjugateGradients
+from kssreg._linalg.linked_matrix import LinkedMatrix, multiply_lines
+from kssreg._linalg.low_rank import LowRank
+from kssreg._linalg.pattern import CsrArrays, csr_arrays
+from kssreg._linalg.products import times
+from kssreg._linalg.simd import lane_sum, lanes_of, load, multiply_add, store, zero_lines, zeros
+from kssreg._linalg.solver import Solver, is_well_connected
 
 Batch = tuple[int, int]  # the batch's number, which seeds it; and how many draws it has
-_CSRArrays = tuple[Array, Array, Array]  # row pointer, column indices, values
 
 # Each use of the seed has a random stream of its own, so that they are independent.
 _DIRECTION_STREAM = 0
 _LEVERAGE_STREAM = 1
 _TRACE_STREAM = 2
 
-_DRAW_ENTRIES = 2**24  # rows times draws in memory at a time: about 130 MB as floats
-MOST_AT_ONCE = 32  # right-hand sides of one solve, which bounds its memory
-_NARROWING = 8  # so many times fewer columns than usual, where the draws are in memory too
+_PIECE = 8  # a batch is drawn so many at a time, which fit in a line of either precision
+# The residual of the traces' solves on a well-connected graph. The leverages' stay tighter, as
+# they must show which units cannot be left out.
+_LOOSE_TOLERANCE = 1e-3
+_unsigned = np.uint64  # spares an inner loop numba's test for negative indices
 _POWER_STEPS = 2  # few will do, as any W leaves the estimates unbiased
 _POWER_TOLERANCE = 1e-3  # of the solves in those steps, loose for the same reason
 _DEPENDENT = 1e-9  # of the largest eigenvalue of W'RW: a direction under this repeats the others
@@ -46,37 +55,39 @@ _DEPENDENT = 1e-9  # of the largest eigenvalue of W'RW: a direction under this r
 class Sketch:
     """The part of a design that the draws need.
 
-    The rows of `eliminated` and `remaining` are the basis vectors of the units that need draws.
-    Any rows beyond `layout` belong to levels that lie within one cluster, and only complete R.
-
     Attributes
     ----------
     solver : Solver
         Multiplies by Z.
-    eliminated : (rows, eliminated columns in use) sparse matrix
-        The eliminated block's columns, which are orthonormal.
-    remaining : (rows, remaining columns) sparse matrix
-        F.
+    x : (rows, eliminated columns in use + remaining columns) sparse matrix
+        X. Its rows are the basis vectors of the units that need draws. Any rows beyond `layout`
+        belong to levels that lie within one cluster, and only complete R.
+    minus_coupling : (eliminated columns in use, remaining columns) sparse matrix
+        -E.
     layout : BlockLayout
         The size and place of each unit's block.
-    upper : sparse matrix
-        The places in the upper triangle where R can be nonzero.
     seed : int
         The seed of all draws.
     directions : (remaining columns, directions) array
         W. Its columns are orthogonal.
-    mirror : (sparse matrix, array)
-        The places of R in both triangles, and the position of each among the entries.
     """
 
     solver: Solver
-    eliminated: Sparse
-    remaining: Sparse
+    x: Sparse
+    minus_coupling: Sparse
     layout: BlockLayout
-    upper: Sparse
     seed: int
     directions: Array
-    mirror: tuple[Sparse, Array]
+
+    @property
+    def precision(self) -> Any:
+        """The type of float of the draws: single, unless bottlenecks could magnify its rounding."""
+        return np.float32 if is_well_connected(self.solver) else np.float64
+
+    def _image(self, columns: Array) -> Array:
+        """F times `columns`, (remaining columns, any), on the units' rows."""
+        coefficients = np.vstack([times(self.minus_coupling, columns), columns])
+        return times(self.x, coefficients)[: self.layout.first[-1]]
 
     def along_directions(self) -> tuple[Array, Array]:
         """The blocks of F W W' F'; and each unit's influence, (units,).
@@ -85,64 +96,91 @@ class Sketch:
         the bias of the remaining coefficients' sum of squares, as far as W shows it.
         """
         layout = self.layout
-        n_rows = layout.first[-1]
         squared_lengths = row_dots(self.directions.T, self.directions.T)
-        blocks, influence = np.zeros(layout.size), np.zeros(n_rows)
-        if layout.is_diagonal:
-            remaining = RowMatrix(self.remaining, None, self.remaining.shape[1])
-            for rows, part in remaining.span(0, n_rows).chunks(len(squared_lengths)):
-                squares = np.square(part.times(self.directions))
-                blocks[rows] = squares.sum(axis=1)
-                influence[rows] = np.einsum("ij,j", squares, squared_lengths)
-        else:
-            for columns in column_blocks(len(squared_lengths), n_rows):
-                image = times(self.remaining, self.directions[:, columns])[:n_rows]
-                blocks += layout.outer(image, image)
-                influence += np.square(image, out=image) @ squared_lengths[columns]
+        blocks, influence = np.zeros(layout.size), np.zeros(layout.first[-1])
+        for columns in column_blocks(len(squared_lengths), self.x.shape[0], _PIECE):
+            image = self._image(self.directions[:, columns])
+            blocks += layout.outer(image, image)
+            influence += np.einsum("ij,ij,j->i", image, image, squared_lengths[columns])
         return blocks, np.bincount(layout.owner, influence, len(layout.rank))
 
     def exact_rows(self, rows: Array) -> tuple[Array, Array]:
         """Some rows of the blocks of F Z F', at one solve each: places in `blocks`, and values."""
         layout = self.layout
         units = layout.owner[rows]
-        solved = self.solver.solve(self.remaining[rows].toarray().T)
+        solved = self.solver.solve(self._rows_of_f(rows).toarray().T)
         rank = layout.rank[units]
         # For each value: which of `rows` it is in, and its column among the rows of that unit.
         which = np.repeat(np.arange(len(rows)), rank)
         columns = np.arange(len(which)) + (layout.first[units] - np.cumsum(rank) + rank)[which]
         used, place = np.unique(columns, return_inverse=True)
-        return layout.position(rows[which], columns), (self.remaining[used] @ solved)[place, which]
+        return layout.position(rows[which], columns), (self._rows_of_f(used) @ solved)[place, which]
+
+    def _rows_of_f(self, rows: Array) -> Sparse:
+        x, n_eliminated = self.x[rows], self.minus_coupling.shape[0]
+        return x[:, n_eliminated:] + x[:, :n_eliminated] @ self.minus_coupling
+
+    def _lines(self, rows: int) -> Array:
+        """Zeros, (rows, lanes)."""
+        return zero_lines(rows, lanes_of(self.precision), self.precision)
 
     def _draws(
         self, stream: int, batches: Sequence[Batch], signs: bool
     ) -> Iterator[tuple[Array, Array]]:
-        """Yield draws, (rows, some), of signs or normals; and each one's index in `batches`.
+        """Yield lines of draws, (rows, lanes), of signs or normals; and the lanes of each batch.
 
-        Small batches come together, so that they share a solve.
+        The latter is (batches, lanes), with ones in the lanes that hold the batch's draws. Small
+        batches come together, so that they share a solve. Spare lanes come last, and are zero.
         """
-        n_rows = self.remaining.shape[0]
-        # Signs take a byte each, so there is always room to fill the solver's lanes with them.
-        step = int(np.clip(_DRAW_ENTRIES // max(n_rows, 1), LANES if signs else 1, MOST_AT_ONCE))
-        parts: list[Array] = []
-        batch_of_draw: list[int] = []
+        n_rows, lanes = self.x.shape[0], lanes_of(self.precision)
+
+        def empty() -> tuple[Array, Array]:
+            draws = np.zeros((n_rows, lanes), np.int8) if signs else self._lines(n_rows)
+            return draws, self._lines(len(batches))
+
+        (draws, in_batch), used = empty(), 0
         for index, (number, count) in enumerate(batches):
             rng = np.random.default_rng([self.seed, stream, number])
-            for width in np.diff([*range(0, count, step), count]):
-                if len(batch_of_draw) + width > step:
-                    yield np.hstack(parts), np.array(batch_of_draw)
-                    parts, batch_of_draw = [], []
-                if signs:
-                    parts.append(random_signs(rng, n_rows, width))
-                else:
-                    parts.append(rng.standard_normal((n_rows, width)))
-                batch_of_draw += [index] * width
-        yield np.hstack(parts), np.array(batch_of_draw)
+            for width in np.diff([*range(0, count, _PIECE), count]):
+                if used + width > lanes:
+                    yield draws, in_batch
+                    (draws, in_batch), used = empty(), 0
+                draws[:, used : used + width] = (
+                    random_signs(rng, n_rows, width)
+                    if signs
+                    else rng.standard_normal((n_rows, width))
+                )
+                in_batch[index, used : used + width] = 1
+                used += width
+        yield draws, in_batch
 
-    def _solve(self, draws: Array) -> tuple[Array, Array]:
-        """Z F' draws and Z* F' draws, each (remaining columns, draws)."""
-        right = _transposed_times(self.remaining, draws)
-        solved = self.solver.solve(right, ROUGH_TOLERANCE)
-        return solved, solved - self.directions @ (self.directions.T @ right)
+    def _reduced_sums(self, draws: Array) -> tuple[Array, Array]:
+        """X' draws, whose eliminated part is the draws' fit on that block; and F' draws."""
+        sums = self._lines(self.x.shape[1])
+        _add_transposed(csr_arrays(self.x), draws, sums)
+        return sums, self._reduce(sums)
+
+    def _reduce(self, sums: Array) -> Array:
+        """T' times the lines `sums`."""
+        n_eliminated, n_remaining = self.minus_coupling.shape
+        reduced = self._lines(n_remaining)
+        reduced[:] = sums[n_eliminated:]
+        _add_transposed(csr_arrays(self.minus_coupling), sums, reduced)
+        return reduced
+
+    def _lift(self, solved: Array) -> Array:
+        """T times `solved`, (remaining columns, lanes), as lines."""
+        n_eliminated = self.minus_coupling.shape[0]
+        lifted = self._lines(self.x.shape[1])
+        lifted[n_eliminated:] = solved
+        multiply_lines(
+            csr_arrays(self.minus_coupling), lifted[n_eliminated:], lifted[:n_eliminated]
+        )
+        return lifted
+
+    def _along_directions(self, right: Array) -> Array:
+        """WW' times `right`."""
+        return self.directions @ (self.directions.T @ right)
 
     def leverage_batches(self, batches: Sequence[Batch]) -> tuple[Array, Array]:
         """Sums over draws of the moments of u = P* r and v = M r.
@@ -151,91 +189,71 @@ class Sketch:
         Otherwise r is normal, and they are the blocks of uu' and vv'. Returns the sums over all
         `batches`, (moments, layout.size); and the first two by batch, (batches, 2, layout.size).
         """
-        layout = self.layout
-        unit_rows = slice(layout.first[-1])
+        layout, x = self.layout, csr_arrays(self.x)
+        n_eliminated = self.minus_coupling.shape[0]
         total = np.zeros((5 if layout.is_diagonal else 2, layout.size))
         by_batch = np.zeros((len(batches), 2, layout.size), np.float32)
-        for draws, batch_of_draw in self._draws(_LEVERAGE_STREAM, batches, layout.is_diagonal):
-            solved, solved_star = self._solve(draws)
-            eliminated_fit = _transposed_times(self.eliminated, draws)
+        for draws, in_batch in self._draws(_LEVERAGE_STREAM, batches, layout.is_diagonal):
+            # X `star` becomes u, and X `fit` becomes P r.
+            fit, right = self._reduced_sums(draws)
+            solved = self.solver.solve(right, ROUGH_TOLERANCE)
+            fit[n_eliminated:] = 0
+            fit += self._lift(solved)
+            star = self._lift(solved - self._along_directions(right))
             if layout.is_diagonal:
-                _add_moments(
-                    _csr_arrays(self.eliminated),
-                    _csr_arrays(self.remaining),
-                    (draws, eliminated_fit, solved, solved_star),
-                    batch_of_draw,
-                    total,
-                    by_batch,
-                    np.empty((2, len(batch_of_draw))),
-                )
+                _add_moments(x, draws, fit, star, in_batch, total, by_batch)
                 continue
-            v = draws - times(self.eliminated, eliminated_fit) - times(self.remaining, solved)
-            v = v[unit_rows]
-            for moment, u_or_v in enumerate((times(self.remaining, solved_star)[unit_rows], v)):
-                for batch in np.unique(batch_of_draw):
-                    blocks = _blocks_of_square(layout, u_or_v[:, batch_of_draw == batch])
+            unit_rows = slice(layout.first[-1])
+            for moment, u_or_v in enumerate((times(self.x, star), draws - times(self.x, fit))):
+                for batch in np.flatnonzero(in_batch.any(axis=1)):
+                    blocks = _blocks_of_square(layout, u_or_v[unit_rows, in_batch[batch] > 0])
                     total[moment] += blocks
                     by_batch[batch, moment] += blocks
         return total, by_batch
 
     def trace_batches(
-        self, batches: Sequence[Batch], meat: Array, changes: Sequence[Array] | None
+        self, batches: Sequence[Batch], meat: LinkedMatrix, changes: Array | None
     ) -> tuple[Array, Array]:
-        """Columns u and v that estimate Z and Z D Z, for the symmetric D with the entries `meat`.
+        """Columns u and v that estimate Z and Z D Z, where D is the symmetric `meat`.
 
-        Both are (remaining columns, draws), batch after batch. The expectation of uu' is Z*, and
-        that of the symmetric part of uv' is Z D Z - WW' D WW'. `changes` has blocks for each
-        batch, which then works with D + F' blocks F.
+        Both are (remaining columns, draws), batch after batch, in single precision. The expectation
+        of uu' is Z*, and that of the symmetric part of uv' is Z D Z - WW' D WW'. `changes`,
+        (batches, layout.size), has blocks for each batch, which then works with D + F' blocks F.
         """
-        both_triangles, places = self.mirror
-        meat_matrix = csr(
-            (meat[places], both_triangles.indices, both_triangles.indptr), both_triangles.shape
-        )
+        tolerance = _LOOSE_TOLERANCE if is_well_connected(self.solver) else ROUGH_TOLERANCE
         u_parts, v_parts = [], []
-        for draws, batch_of_draw in self._draws(_TRACE_STREAM, batches, signs=True):
-            u = self._solve(draws)[1]
-            meat_u = times(meat_matrix, u)
+        for draws, in_batch in self._draws(_TRACE_STREAM, batches, signs=True):
+            right = self._reduced_sums(draws)[1]
+            del draws
+            u = self.solver.solve(right, tolerance) - self._along_directions(right)
+            meat_u = meat @ u
             if changes is not None:
-                for batch, change in enumerate(changes):
-                    in_batch = batch_of_draw == batch
-                    meat_u[:, in_batch] += self._change_times(change, u[:, in_batch])
-            v = self.solver.solve(meat_u, ROUGH_TOLERANCE) + self.directions @ (
-                self.directions.T @ meat_u
-            )
-            u_parts.append(u)
-            v_parts.append(v)
+                meat_u += self._change_times(changes, in_batch, u)
+            v = self.solver.solve(meat_u, tolerance) + self._along_directions(meat_u)
+            used = slice(np.count_nonzero(in_batch))
+            u_parts.append(u[:, used].astype(np.float32))
+            v_parts.append(v[:, used].astype(np.float32))
         return np.hstack(u_parts), np.hstack(v_parts)
 
-    def _change_times(self, blocks: Array, columns: Array) -> Array:
-        """F' blocks F times `columns`, (remaining columns, any)."""
-        layout = self.layout
-        remaining = RowMatrix(self.remaining, None, len(columns)).span(0, layout.first[-1]).sparse
-        out = np.empty(columns.shape)
-        for some in column_blocks(columns.shape[1], _NARROWING * remaining.shape[0]):
-            out[:, some] = times(
-                remaining, layout.times(blocks, times(remaining, columns[:, some])), True
-            )
-        return out
+    def _change_times(self, changes: Array, in_batch: Array, u: Array) -> Array:
+        """F' blocks F times each lane of `u`, with the blocks that `changes` has for its batch."""
+        sums = self._lines(self.x.shape[1])
+        if self.layout.is_diagonal:
+            _add_scaled(csr_arrays(self.x), changes, in_batch, self._lift(u), sums)
+            return self._reduce(sums)
+        image, scaled = self._image(u), self._lines(self.x.shape[0])
+        for blocks, lanes in zip(changes, in_batch > 0, strict=True):
+            scaled[: len(image), lanes] = self.layout.times(blocks, image[:, lanes])
+        return self._reduced_sums(scaled)[1]
 
-    def outer(self, a: Array, b: Array) -> Array:
-        """The entries of the symmetric part of ab', for two (remaining columns, any) arrays."""
-        entries = np.zeros(self.upper.nnz)
-        a, b = np.ascontiguousarray(a, float), np.ascontiguousarray(b, float)
-        _outer(self.upper.indptr, self.upper.indices, a, b, entries)
-        return entries
+    def exact_inverse_part(self) -> LowRank:
+        """WW', the part of Z that needs no draws."""
+        return LowRank.of(self.directions, self.directions)
 
-    def exact_inverse_part(self) -> Array:
-        """The entries of WW', the part of Z that needs no draws."""
-        return self.outer(self.directions, self.directions)
-
-    def exact_sandwich_part(self, meat: Sparse) -> Array:
-        """The entries of WW' meat WW', the part of Z meat Z that needs no draws."""
+    def exact_sandwich_part(self, meat: LinkedMatrix) -> LowRank:
+        """WW' meat WW', the part of Z meat Z that needs no draws."""
         w = self.directions
-        return self.outer(w, w @ (w.T @ times(meat, w)))
-
-
-def _csr_arrays(matrix: Sparse) -> _CSRArrays:
-    return matrix.indptr, matrix.indices, matrix.data
+        return LowRank.of(w, w @ (w.T @ (meat @ w)))
 
 
 def _blocks_of_square(layout: BlockLayout, columns: Array) -> Array:
@@ -243,78 +261,88 @@ def _blocks_of_square(layout: BlockLayout, columns: Array) -> Array:
     return layout.outer(columns, columns)
 
 
-def _transposed_times(matrix: Sparse, columns: Array) -> Array:
-    out = np.zeros((matrix.shape[1], columns.shape[1]))
-    add_transposed(matrix, columns, out)
-    return out
-
-
-def leading_directions(solver: Solver, schur: Sparse, count: int, seed: int) -> Array:
+def leading_directions(solver: Solver, schur: LinkedMatrix, count: int, seed: int) -> Array:
     """W: up to `count` orthogonal columns near Z's leading eigenvectors, by power iteration.
 
     `schur` is R. These directions are the bottlenecks of the mobility graph. Any W with W'RW = I
     leaves the estimates unbiased, so the iteration need not converge.
     """
-    w = np.random.default_rng([seed, _DIRECTION_STREAM]).standard_normal((schur.shape[0], count))
-    if count:
-        for _ in range(_POWER_STEPS):
-            w = solver.solve(w, _POWER_TOLERANCE)
-            values, vectors = linalg.eigh(w.T @ times(schur, w))
-            keep = values > _DEPENDENT * values[-1]
-            w = w @ (vectors[:, keep] / np.sqrt(values[keep]))
+    w = np.random.default_rng([seed, _DIRECTION_STREAM]).standard_normal((len(schur.order), count))
+    for _ in range(_POWER_STEPS if count else 0):
+        w = _normalised(solver.solve(w, _POWER_TOLERANCE), schur)
     return np.ascontiguousarray(w @ np.linalg.eigh(w.T @ w)[1])
 
 
-@compiled_vector
+def mean_direction(solver: ConjugateGradients) -> Array:
+    """W for a graph without bottlenecks: the one direction along which the mean firm effect varies.
+
+    Z holds one firm at zero, so all the others share that firm's noise.
+    """
+    return _normalised(solver.solve(1 / solver.scale[:, None], _POWER_TOLERANCE), solver.schur)
+
+
+def _normalised(w: Array, schur: LinkedMatrix) -> Array:
+    """Columns W with the span of `w`, for which W'RW = I."""
+    values, vectors = linalg.eigh(w.T @ (schur @ w))
+    keep = values > _DEPENDENT * values[-1]
+    return w @ (vectors[:, keep] / np.sqrt(values[keep]))
+
+
+@compiled
+def _add_transposed(matrix: CsrArrays, x: Array, out: Array) -> None:
+    """Add the transpose of a CSR matrix times the leading rows of `x` to the lines `out`."""
+    start, column, value = matrix
+    zero = zeros(out)
+    for i in range(len(start) - 1):
+        line = load(x, i, zero)
+        for a in range(_unsigned(start[i]), _unsigned(start[i + 1])):
+            store(out, column[a], multiply_add(value[a], line, load(out, column[a], zero)))
+
+
+@compiled
+def _add_scaled(x: CsrArrays, scales: Array, in_batch: Array, lifted: Array, out: Array) -> None:
+    """Add X' diag(scale) X `lifted` to `out`, where each lane takes its batch's row of `scales`."""
+    start, column, value = x
+    zero = zeros(out)
+    for i in range(scales.shape[1]):
+        scale, line = zero, zero
+        for batch in range(len(in_batch)):
+            scale = multiply_add(scales[batch, i], load(in_batch, batch, zero), scale)
+        for a in range(_unsigned(start[i]), _unsigned(start[i + 1])):
+            line = multiply_add(value[a], load(lifted, column[a], zero), line)
+        line = multiply_add(scale, line, zero)
+        for a in range(_unsigned(start[i]), _unsigned(start[i + 1])):
+            store(out, column[a], multiply_add(value[a], line, load(out, column[a], zero)))
+
+
+@compiled
 def _add_moments(
-    eliminated: _CSRArrays,
-    remaining: _CSRArrays,
-    draws: tuple[Array, Array, Array, Array],
-    batch_of_draw: Array,
+    x: CsrArrays,
+    signs: Array,
+    fit: Array,
+    star: Array,
+    in_batch: Array,
     total: Array,
     by_batch: Array,
-    work: Array,
 ) -> None:
     """Add each row's u², v², u⁴, v⁴ and u²v² to `total`, and the first two to `by_batch`.
 
-    `draws` holds r, its coefficients on the eliminated block, Z F'r and Z* F'r, with a column for
-    each draw. `work` has room for one row of u and of v.
+    u is X `star`, and v is `signs` - X `fit`.
     """
-    signs, eliminated_fit, solved, solved_star = draws
-    u, v = work[0], work[1]
+    start, column, value = x
+    zero = zeros(fit)
     for i in range(total.shape[1]):
-        for d in range(len(batch_of_draw)):
-            u[d], v[d] = 0.0, signs[i, d]
-        for a in range(eliminated[0][i], eliminated[0][i + 1]):
-            value, coefficient = eliminated[2][a], eliminated_fit[eliminated[1][a]]
-            for d in range(len(batch_of_draw)):
-                v[d] -= value * coefficient[d]
-        for a in range(remaining[0][i], remaining[0][i + 1]):
-            value, by_z, by_z_star = (
-                remaining[2][a],
-                solved[remaining[1][a]],
-                solved_star[remaining[1][a]],
-            )
-            for d in range(len(batch_of_draw)):
-                v[d] -= value * by_z[d]
-                u[d] += value * by_z_star[d]
-        for d in range(len(batch_of_draw)):
-            uu, vv = u[d] * u[d], v[d] * v[d]
-            by_batch[batch_of_draw[d], 0, i] += uu
-            by_batch[batch_of_draw[d], 1, i] += vv
-            total[0, i] += uu
-            total[1, i] += vv
-            total[2, i] += uu * uu
-            total[3, i] += vv * vv
-            total[4, i] += uu * vv
-
-
-@compiled_vector
-def _outer(start: Array, column: Array, a: Array, b: Array, out: Array) -> None:
-    """Write the symmetric part of ab' to `out`, at the CSR places `start` and `column`."""
-    for i in range(len(start) - 1):
-        for at in range(start[i], start[i + 1]):
-            j, total = column[at], 0.0
-            for d in range(a.shape[1]):
-                total += a[i, d] * b[j, d] + a[j, d] * b[i, d]
-            out[at] = total / 2
+        u, v = zero, load(signs, i, zero)
+        for a in range(_unsigned(start[i]), _unsigned(start[i + 1])):
+            u = multiply_add(value[a], load(star, column[a], zero), u)
+            v = multiply_add(-value[a], load(fit, column[a], zero), v)
+        uu, vv = multiply_add(u, u, zero), multiply_add(v, v, zero)
+        for batch in range(len(in_batch)):
+            lanes = load(in_batch, batch, zero)
+            by_batch[batch, 0, i] += lane_sum(multiply_add(lanes, uu, zero))
+            by_batch[batch, 1, i] += lane_sum(multiply_add(lanes, vv, zero))
+        total[0, i] += lane_sum(uu)
+        total[1, i] += lane_sum(vv)
+        total[2, i] += lane_sum(multiply_add(uu, uu, zero))
+        total[3, i] += lane_sum(multiply_add(vv, vv, zero))
+        total[4, i] += lane_sum(multiply_add(uu, vv, zero))

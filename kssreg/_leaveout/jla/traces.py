@@ -6,7 +6,7 @@ matrices on the *pattern*, the places where the sparse columns' X'X can be nonze
 each A in turn (Algorithm 3); here the entries are estimated once, and serve every A.
 
 The largest block of columns, usually the workers, is *eliminated* in closed form. That *reduces*
-any symmetric matrix to three parts: `eliminated`, `cross`, and `meat` on the remaining columns.
+any symmetric matrix to three parts: `eliminated`, `cross`, and the *meat* on the remaining columns.
 Only Z, the inverse of the reduced S, and Z meat Z need *draws*, or random vectors; and only beyond
 Z's leading directions W. The *border* K, which brings in the dense columns, is exact.
 
@@ -26,7 +26,8 @@ from kssreg._base.running import bar
 from kssreg._leaveout.jla.leverages import JLALeverages
 from kssreg._leaveout.jla.sketch import Batch, Sketch
 from kssreg._linalg.implicit_matrix import ImplicitMatrix
-from kssreg._linalg.products import times
+from kssreg._linalg.linked_matrix import LinkedMatrix
+from kssreg._linalg.low_rank import LowRank
 from kssreg._linalg.system import System
 
 _ERROR_TOLERANCE = 1e-4  # of a solve that serves only the simulation error, and can be loose
@@ -95,13 +96,14 @@ class TraceBatches:
         V, with its estimated entries.
     shifts : BatchShifts
         The noise of the leverages.
-    columns : list of pairs of (remaining columns, draws) arrays
-        Each batch's u and v. The means of uu' and uv' estimate Z and Z meat Z beyond W.
+    u, v : (remaining columns, draws) arrays
+        The draws, batch after batch. The means of uu' and uv' estimate Z and Z meat Z beyond W.
     """
 
     covariance: ImplicitMatrix
     shifts: BatchShifts
-    columns: list[tuple[Array, Array]]
+    u: Array
+    v: Array
 
     @property
     def system(self) -> System:
@@ -109,26 +111,26 @@ class TraceBatches:
 
     def traces(self, entries: Array) -> Array:
         """The batches' traces for the A with these entries on the pattern."""
-        elimination, pattern = self.system.elimination, self.system.pattern
+        elimination = self.system.elimination
         covariance, shifts, jla = self.covariance, self.shifts, self.shifts.jla
-        assert covariance.cross is not None and covariance.jla_entries is not None
+        assert covariance.cross is not None and covariance.estimates is not None
         eliminated, cross, remaining = elimination.reduce(entries)
         del entries
-        # What multiplies Z in the trace, and what multiplies Z meat Z.
-        on_inverse = pattern.symmetric(2 * elimination.pairs.outer(cross, covariance.cross))
-        on_sandwich = pattern.symmetric(remaining)
-        traces = np.array(
-            [
-                dot(u, times(on_sandwich, v) + times(on_inverse, u)) / u.shape[1]
-                for u, v in self.columns
-            ]
-        )
+        # What multiplies Z meat Z in the trace, and what multiplies Z.
+        on_sandwich = elimination.reduced_matrix(eliminated, cross, remaining)
+        by_draw = on_sandwich.paired(self.u, self.v)
         exact_part = jla.sketch.exact_sandwich_part(on_sandwich)
-        del on_inverse, on_sandwich, remaining
+        del on_sandwich
+        zero = csr((len(self.u), len(self.u)))
+        on_inverse = LinkedMatrix.of(zero, elimination.on_cross(-2 * cross), covariance.cross)
+        by_draw += on_inverse.paired(self.u, self.u)
+        del on_inverse
+        draws = jla.jla_settings.batches
+        traces = np.bincount(np.repeat(np.arange(len(draws)), draws), by_draw) / draws
         # The part of the trace that needs no draws still has the leverages' noise.
-        inverse_entries, _ = covariance.jla_entries
+        inverse, _ = covariance.estimates
         traces += shifts.against(
-            jla.solved_blocks(elimination.expand(eliminated, cross, inverse_entries, exact_part))
+            jla.solved_blocks(elimination.expand(eliminated, cross, inverse, exact_part))
         )
         if shifts.imputed is not None:
             traces += [
@@ -142,7 +144,7 @@ class TraceBatches:
 
         That part is found by solves, so it has only the leverages' noise.
         """
-        traces = np.zeros(len(self.columns))
+        traces = np.zeros(len(self.shifts.jla.shifts))
         for rows in column_blocks(left.shape[0], self.system.n):
             first = self._image(left[rows])
             are_opposite = not (left[rows] + right[rows]).nnz  # as in centring a variance
@@ -163,7 +165,7 @@ class TraceBatches:
         That part is K Y' + Y K', and `partner` is Y.
         """
         system = self.system
-        traces = np.zeros(len(self.columns))
+        traces = np.zeros(len(self.shifts.jla.shifts))
         for columns in column_blocks(partner.shape[1], system.n):
             traces += 2 * self.of_columns(system.border[:, columns], partner[:, columns])
         return traces
@@ -184,26 +186,24 @@ class Sandwiches:
     batches: TraceBatches | None = None  # None if the entries are exact
 
 
-def _batch_columns(
-    matrix: ImplicitMatrix, jla: JLALeverages, shifts: BatchShifts | None
+def _task_columns(
+    meat: LinkedMatrix, jla: JLALeverages, shifts: BatchShifts | None
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield each batch's u and v, (remaining columns, draws), for the meat of `matrix`.
+    """Yield the u and v, (remaining columns, draws), of each of `jla.tasks`.
 
     The means of uu' and uv' estimate Z and Z meat Z beyond W. With `shifts`, each batch's meat
     has the leverages of that batch alone.
     """
-    groups = jla.jla_settings.tasks
 
-    def changes(group: list[Batch]) -> list[Array] | None:
+    def changes(task: list[Batch]) -> Array | None:
         if shifts is None:
             return None
-        return [shifts.blocks(number).astype(np.float32) for number, _ in group]
+        return np.array([shifts.blocks(number).astype(np.float32) for number, _ in task])
 
-    tasks = ((group, matrix.meat, changes(group)) for group in groups)
-    with bar(len(groups), "Projecting traces") as advance, jla.pool() as pool:
-        for group, (u, v) in zip(groups, pool.map(Sketch.trace_batches, tasks), strict=True):
-            cuts = np.cumsum([draws for _, draws in group])[:-1]
-            yield from zip(np.hsplit(u, cuts), np.hsplit(v, cuts), strict=True)
+    arguments = ((task, meat, changes(task)) for task in jla.tasks)
+    with bar(len(jla.tasks), "Projecting traces") as advance, jla.pool() as pool:
+        for columns in pool.map(Sketch.trace_batches, arguments):
+            yield columns
             advance(1)
 
 
@@ -212,19 +212,16 @@ def estimate_sandwiches(
 ) -> Sandwiches:
     """S⁻¹ and V, with entries that are estimated from all the draws."""
     jla, sketch = shifts.jla, shifts.jla.sketch
-    z = sketch.exact_inverse_part()
-    z_meat_z = sketch.exact_sandwich_part(covariance.system.pattern.symmetric(covariance.meat))
-    columns = []
-    for u, v in _batch_columns(covariance, jla, shifts):
-        z += sketch.outer(u, u / jla.jla_settings.draws)
-        z_meat_z += sketch.outer(u, v / jla.jla_settings.draws)
-        # Only the batches' spread is wanted of these, so single precision will do.
-        columns.append((u.astype(np.float32), v.astype(np.float32)))
-    covariance = replace(covariance, jla_entries=(z, z_meat_z))
+    meat = covariance.meat_matrix
+    u, v = map(np.hstack, zip(*_task_columns(meat, jla, shifts), strict=True))
+    share = 1 / jla.jla_settings.draws
+    z = sketch.exact_inverse_part() + LowRank.of(u, u, share)
+    z_meat_z = sketch.exact_sandwich_part(meat) + LowRank.of(u, v, share)
+    covariance = replace(covariance, estimates=(z, z_meat_z))
     return Sandwiches(
-        inverse=replace(inverse, jla_entries=(z, z)),
+        inverse=replace(inverse, estimates=(z, z)),
         covariance=covariance,
-        batches=TraceBatches(covariance, shifts, columns),
+        batches=TraceBatches(covariance, shifts, u, v),
     )
 
 
@@ -235,26 +232,30 @@ def batch_matrices(
 
     `matrix` is S⁻¹, whose `cross` is None, or a sandwich. Pass `shifts` if its meat is X'Σ̂X.
     """
-    system, sketch = matrix.system, jla.sketch
-    exact_part = sketch.exact_inverse_part()
-    for number, (u, v) in enumerate(_batch_columns(matrix, jla, shifts)):
-        draws = u.shape[1]
-        shifted = matrix
-        if shifts is not None and matrix.cross is not None:
-            eliminated, cross, meat = system.elimination.reduce(shifts.entries(number))
-            if shifts.imputed is not None:
-                eliminated[:, 0, 0] += shifts.imputed(shifts.leave_out(number))
-            shifted = replace(
-                matrix,
-                eliminated=matrix.eliminated + eliminated,
-                cross=matrix.cross + cross,
-                meat=matrix.meat + meat,
-            )
-            del meat
-        z = exact_part + sketch.outer(u, u / draws)
-        if matrix.cross is None:
-            z_meat_z = z  # the meat of S⁻¹ is the inverse of Z
-        else:
-            z_meat_z = sketch.exact_sandwich_part(system.pattern.symmetric(shifted.meat))
-            z_meat_z += sketch.outer(u, v / draws)
-        yield draws / jla.jla_settings.draws, replace(shifted, jla_entries=(z, z_meat_z))
+    columns = _task_columns(matrix.meat_matrix, jla, shifts)
+    for task, (task_u, task_v) in zip(jla.tasks, columns, strict=True):
+        cuts = np.cumsum([draws for _, draws in task])[:-1]
+        for (number, draws), u, v in zip(
+            task, np.hsplit(task_u, cuts), np.hsplit(task_v, cuts), strict=True
+        ):
+            z = jla.sketch.exact_inverse_part() + LowRank.of(u, u, 1 / draws)
+            if matrix.cross is None:
+                alone = replace(matrix, estimates=(z, z))  # the meat of S⁻¹ is the inverse of Z
+            else:
+                alone = matrix if shifts is None else _shifted(matrix, shifts, number)
+                exact_part = jla.sketch.exact_sandwich_part(alone.meat_matrix)
+                alone = replace(alone, estimates=(z, exact_part + LowRank.of(u, v, 1 / draws)))
+            yield draws / jla.jla_settings.draws, alone
+
+
+def _shifted(covariance: ImplicitMatrix, shifts: BatchShifts, batch: int) -> ImplicitMatrix:
+    """V with the leverages of one batch alone."""
+    eliminated, cross, remaining = covariance.system.elimination.reduce(shifts.entries(batch))
+    if shifts.imputed is not None:
+        eliminated[:, 0, 0] += shifts.imputed(shifts.leave_out(batch))
+    return replace(
+        covariance,
+        eliminated=covariance.eliminated + eliminated,
+        cross=cross + covariance.cross,
+        remaining=covariance.remaining + remaining,
+    )

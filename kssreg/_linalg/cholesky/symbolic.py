@@ -35,7 +35,7 @@ _FLOPS_MULTIPLE = 9  # of the factor's flops: 1 for itself, 2 for the inverse, 6
 _ENTRY_COST = 350.0  # of moving one entry of a panel's update to a later panel
 _PANEL_COST = 1e5  # the fixed overhead of one more panel
 _BYTES_PER_ENTRY = 32.0  # the factor, the inverse and a derivative, and as much as one to spare
-_BYTES_PER_ROW = 4.0  # an allowance for the panels' lists of rows
+_BYTES_PER_ROW = 8.0  # in the panels' lists of rows
 
 
 class Symbolic(Frozen):
