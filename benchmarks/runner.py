@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 
-def kssreg(data, extra="", se=False, **options):
+def kssreg(data, extra="", se=False, leave_out="observation", **options):
     from kssreg import KSSModel
 
-    res = KSSModel.from_formula("y ~ C(worker) + C(firm)" + extra, data).fit(**options)
+    model = KSSModel.from_formula("y ~ C(worker) + C(firm)" + extra, data, leave_out=leave_out)
+    res = model.fit(**options)
     table = res.variance_components()
     if se:
         for name in table.index[:3]:
@@ -32,16 +33,17 @@ def kssreg(data, extra="", se=False, **options):
     }
 
 
-def xhdfe(data):
+def xhdfe(data, leave_out="observation"):
     from xhdfe.akm import akm_kss
 
     columns = (data[name].to_numpy() for name in ("y", "worker", "firm"))
-    out = akm_kss(*columns, leave_out_level="obs", leverages="jla", jla_draws=200)
+    level = "obs" if leave_out == "observation" else leave_out
+    out = akm_kss(*columns, leave_out_level=level, leverages="jla", jla_draws=200)
     rows = out["sample"]["n_obs"]
     return lambda: {"var_firm": out["kss"]["var_psi"] * (rows - 1) / rows, "ran": "200 draws"}
 
 
-def hdfe_stream(data, extra="", se=False):
+def hdfe_stream(data, extra="", se=False, leave_out="observation"):
     import polars as pl
     from hdfe_stream import leave_out_kss
 
@@ -51,7 +53,7 @@ def hdfe_stream(data, extra="", se=False):
             f"y ~ 1{extra} | worker + firm".replace("1 + ", ""),
             frame,
             folder,
-            leave_out="observation",
+            leave_out=leave_out,
             n_draws=200,
             se=se,
             verbose=False,
@@ -77,28 +79,40 @@ def load(path):
         return pd.DataFrame(dict(columns), copy=False)
 
 
+def size_in_use(name):
+    """One of this process's sizes in bytes, by Linux's name for it."""
+    with open("/proc/self/status") as status:
+        return 1024 * next(int(line.split()[1]) for line in status if line.startswith(name))
+
+
 def peak_memory():
     """In bytes. ru_maxrss would count the parent's peak too, where /proc can tell them apart."""
     try:
-        with open("/proc/self/status") as status:
-            return 1024 * next(int(line.split()[1]) for line in status if "VmHWM" in line)
+        return size_in_use("VmHWM")
     except OSError:
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def main(program, path, warm_up, options, budget):
-    """Warm up on a small panel, then give the median of up to 25 runs within the budget."""
+    """Warm up on a small panel, then give the median of up to 25 runs within the budget.
+
+    The option `room` limits the bytes that the runs may allocate beyond the data, on Linux.
+    """
     warnings.simplefilter("ignore")
     run, options = globals()[program], json.loads(options)
+    room = options.pop("room", None)
     run(load(warm_up), **options)
     data, times = load(path), []
+    before = size_in_use("VmRSS") if sys.platform == "linux" else None
+    if room is not None:
+        resource.setrlimit(resource.RLIMIT_DATA, (size_in_use("VmData") + int(room), -1))
     while not times or (len(times) < 25 and sum(times) < float(budget)):
         describe = None  # so that the last run's result is freed
         start = time.perf_counter()
         describe = run(data, **options)
         times.append(time.perf_counter() - start)
     figures = {"seconds": np.median(times), "runs": len(times), "peak": peak_memory()}
-    print(json.dumps({**figures, **describe()}))
+    print(json.dumps({**figures, "before": before, **describe()}))
 
 
 if __name__ == "__main__":

@@ -42,15 +42,15 @@ def data_for(name):
 class Bench:
     """Runs programs on one panel at a time, each in a new process."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, warm_up=None):
         self.small, self.path = Path(folder) / "small.npz", Path(folder) / "panel.npz"
-        np.savez(self.small, **panel("town", scale=0.2))
+        np.savez(self.small, **(panel("town", scale=0.2) if warm_up is None else warm_up))
 
     def use(self, data):
         np.savez(self.path, **data)
 
-    def run(self, program, python=sys.executable, backend="numba", **options):
-        arguments = [program, self.path, self.small, json.dumps(options), "6"]
+    def run(self, program, python=sys.executable, backend="numba", budget=6, **options):
+        arguments = [program, self.path, self.small, json.dumps(options), str(budget)]
         environment = {**os.environ, "KSSREG_BACKEND": backend, "PYTHONPATH": str(HERE.parent)}
         done = subprocess.run(
             [python, HERE / "runner.py", *arguments],
