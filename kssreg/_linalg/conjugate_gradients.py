@@ -41,6 +41,7 @@ from kssreg.errors import KSSError
 MAX_ITERATIONS = 5000  # a solve that needs more steps is taken to be on nearly collinear effects
 EXACT_TOLERANCE = 1e-11  # the relative residual of a solve that stands in for a direct one
 ROUGH_TOLERANCE = 1e-5  # one that is enough for a random probe, or for a standard error
+LANES = lanes_of(np.float64)  # right-hand sides at a time, in double precision
 
 # The diagonal is preconditioner enough if a trial solve with it
 _TRIAL_TOLERANCE = 1e-7  # reaches this relative residual
@@ -173,7 +174,7 @@ class ConjugateGradients:
         solution = np.zeros(right.shape)
         nonzero = np.flatnonzero(right.any(axis=0))
         is_rough = self.is_well_connected and tolerance >= ROUGH_TOLERANCE
-        precision = np.float32 if is_rough and len(nonzero) > lanes_of(float) else np.float64
+        precision = np.float32 if is_rough and len(nonzero) > LANES else np.float64
 
         def solve_line(some: slice) -> None:
             # A slice is much quicker to copy than a list of columns.

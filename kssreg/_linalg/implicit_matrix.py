@@ -27,13 +27,14 @@ import numpy as np
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr, row_dots
 from kssreg._base.caching import Frozen, cached, remembered
 from kssreg._linalg.cholesky.factor import Cholesky
-from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE
+from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE, ROUGH_TOLERANCE
 from kssreg._linalg.elimination import block_diagonal
 from kssreg._linalg.linked_matrix import LinkedMatrix
 from kssreg._linalg.low_rank import LowRank
 from kssreg._linalg.products import dense_times
 from kssreg._linalg.reduction import RemainingMatrix
-from kssreg._linalg.regressors import RowMatrix
+from kssreg._linalg.regressors import RowMatrix, chunk_length
+from kssreg._linalg.solver import is_well_connected
 from kssreg._linalg.system import System
 
 _COSTLY = 1e10  # flops of the factor, beyond which one derivative of it is worth sharing
@@ -389,9 +390,14 @@ def sandwich(system: System, entries: Array, times_border: Array) -> ImplicitMat
     partner = times_border
     if partner.size:
         half_kdk = dense_times(system.border, partner, transposed=True) / 2
-        partner[: system.n_solved] = system.solve_without_border(partner[: system.n_solved])
+        # The controls' own covariance does not depend on this solve; the effects' only slightly.
+        tolerance = ROUGH_TOLERANCE if is_well_connected(system.solver) else EXACT_TOLERANCE
+        solved = slice(system.n_solved)
+        partner[solved] = system.solve_without_border(partner[solved], tolerance)
         partner[system.n_solved :] = 0
-        partner += dense_times(system.border, half_kdk)
+        step = chunk_length(len(half_kdk))
+        for lo in range(0, len(partner), step):  # so that no second k x p array is made
+            partner[lo : lo + step] += dense_times(system.border[lo : lo + step], half_kdk)
     eliminated, cross, remaining = system.elimination.reduce(entries)
     return ImplicitMatrix(system, eliminated, cross, remaining, partner)
 
