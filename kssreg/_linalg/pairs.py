@@ -15,7 +15,7 @@ from scipy import sparse
 from kssreg._base.arrays import Array, Sparse, csr, dot
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.jit import compiled
-from kssreg._base.memory import require_memory
+from kssreg._base.memory import has_room, require_memory
 from kssreg._linalg.pattern import Pattern
 
 # For each column, the nonzeros in it that have others after them in their row, as kernels take it:
@@ -65,12 +65,14 @@ class Pairs(Frozen):
         lengths = np.empty(size, np.int64)
         scratch = np.empty(size + 1, np.int32)
         _list_pairs(self._leaders, np.zeros(size, np.int64), np.full(size, -1), lengths, scratch)
-        require_memory(
-            BYTES_PER_ENTRY * float(lengths.sum()),
-            f"Linking the {lengths.sum():,} pairs of coefficients that share a level or a cluster",
-            "Use method='jla', smaller clusters, or fewer interacted effects.",
-            limit=BYTES_PER_ENTRY * _MOST_ENTRIES,
-        )
+        n_entries = int(lengths.sum())
+        if n_entries > _MOST_ENTRIES or not has_room(BYTES_PER_ENTRY * n_entries):
+            require_memory(
+                BYTES_PER_ENTRY * n_entries,
+                f"Linking the {n_entries:,} pairs of coefficients that share a level or a cluster",
+                "Use method='jla', smaller clusters, or fewer interacted effects.",
+                limit=BYTES_PER_ENTRY * _MOST_ENTRIES,
+            )
         start = np.append(0, np.cumsum(lengths))
         columns = np.empty(start[-1] + 1, np.int32)
         _list_pairs(self._leaders, start, np.full(size, -1), lengths, columns)

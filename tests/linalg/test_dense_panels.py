@@ -198,6 +198,7 @@ def test_auto_seeks_no_order_for_many_busy_firms_unless_there_are_bottlenecks(mo
 def test_pairs_beyond_the_memory_are_refused_with_their_size_and_auto_projects(monkeypatch):
     data = rated(1600, 1500, 130)
     monkeypatch.setattr(memory, "free_memory", lambda: 5e7)
+    monkeypatch.setattr(memory, "_ALWAYS_AFFORDABLE", 0)
     with pytest.raises(KSSError, match=r"pairs of coefficients.*needs 0\.\d+ GB.*method='jla'"):
         fit(EFFECTS, data, method="exact")
     assert fit(EFFECTS, data, draws=16).method == "jla"
