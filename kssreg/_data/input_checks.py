@@ -56,8 +56,8 @@ def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
     else:
         examples = f"{numbers[0]!r} and {unparsed[0]!r}"
     way_out = worded(
-        python="convert it: pd.read_csv takes decimal=',', thousands= and na_values=['.'], or use "
-        "pd.to_numeric",
+        python="convert it: pd.read_csv takes decimal=',', thousands= and na_values=['.'], or "
+        f"write pd.to_numeric({name}, errors='coerce'), which takes all other text as missing",
         command=f"correct it in the file, or write pd.to_numeric({name}, errors='coerce'), which "
         "takes all other text as missing",
     )

@@ -7,7 +7,7 @@ for ids above 2^53. And Python finds the text "11" unequal to the number 11 with
 - "text": it is compared with text, or text methods are called on it;
 - "number": it is compared with a number, or divided with % or //;
 - "exact": it is compared with something else, so its integers must not be rounded;
-- "id": it defines groups, as in lag(x, by=worker), and is not converted at all.
+- "id": it defines groups, as in lag(x, by=worker), or is made text; it is not converted at all.
 """
 
 import ast
@@ -86,7 +86,9 @@ def uses_of(expression: Expression, frame: Frame, scope: Mapping[str, Any]) -> d
         if name := column_of(operand):
             uses.setdefault(name, set()).add(use)
         elif isinstance(operand, ast.BinOp) and isinstance(operand.op, ast.Add | ast.Sub):
-            pending += [(operand.left, "exact"), (operand.right, "exact")]  # as in id - 1 > 0
+            pending += [(operand.left, use), (operand.right, use)]  # as in id - 1 > 0
+        elif use == "text" and isinstance(operand, ast.Call) and hasattr(operand.func, "value"):
+            pending.append((operand.func.value, "id"))  # as in id.astype(str) == "7", never "7.0"
     return uses
 
 

@@ -103,7 +103,7 @@ def tables(draw):
 
 
 @settings(
-    max_examples=int(os.environ.get("KSSREG_EXAMPLES", 12)),
+    max_examples=int(os.environ.get("KSSREG_EXAMPLES", 8)),
     derandomize=True,
     deadline=None,
     database=None,

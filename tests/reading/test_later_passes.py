@@ -58,7 +58,7 @@ def test_a_row_that_is_empty_in_the_columns_in_use_is_a_row(d, tmp_path):
     data = d.astype(float)
     data.loc[5, ["worker", "firm", "x", "y"]] = np.nan
     text = data.to_csv(index=False, lineterminator="\n")
-    (path := tmp_path / "panel.csv").write_text(text + ",,,,\n" + text.partition("\n")[0])
+    (path := tmp_path / "panel.csv").write_text(text + ",,,,\n-,,-,,\n" + text.partition("\n")[0])
     assert np.array_equal(frame_for(path, FORMULA).column("year"), d.year)
 
 

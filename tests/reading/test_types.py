@@ -1,10 +1,13 @@
 """A column's type is settled once, by its values alone, and loses nothing."""
 
+import re
+import uuid
 from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from numpy.testing import assert_allclose
 
@@ -48,7 +51,10 @@ def written(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["parquet", "csv"])
-@pytest.mark.parametrize("test", ["sector != '11'", "sector.isin([12, 13])", "sector % 11 > 0"])
+@pytest.mark.parametrize(
+    "test",
+    ["sector != '11'", "sector.isin([12, 13])", "sector % 11 > 0", "sector.astype(str) != '11'"],
+)
 def test_a_subset_on_text_of_digits(d, written, ending, test):
     data = d.assign(sector=(11 + d.worker % 3).astype(str))
     assert_like_frame(written(data, ending), data, subset=test, mask=data.sector != "11")
@@ -185,6 +191,33 @@ def test_padding_in_a_text_file_is_dropped_but_exported(d, written):
     path = written(data.assign(firm=padded), "csv")
     frame = assert_like_frame(path, data)[1].model._sample.frame
     assert list(frame.verbatim("firm")) == list(padded[frame.index])
+
+
+def test_the_commands_ways_out_work(d, written):
+    firm = np.where(d.year == 2001, " f", "F") + d.firm.astype(str)
+    path = written(d.assign(firm=firm, x=d.x.astype(str).mask(d.index == 3, "about 3")), "parquet")
+    number = re.search(r"write (pd.*?\))", by_command(path).refusal)[1]
+    warnings = " ".join(by_command(path, f"y ~ {number} | worker + firm").warnings)
+    cleaned = re.search(r"write C\((\S+)\),", warnings)[1]
+    seen = by_command(path, f"y ~ {number} | worker + C({cleaned})")
+    expected = by_python(d.assign(x=d.x.mask(d.index == 3)))
+    assert_allclose(seen.sample, expected.sample)
+
+
+def test_ids_of_rarer_types(d, tmp_path):
+    kinds = {
+        "uuid": pa.array([uuid.UUID(int=j).bytes for j in range(12)], pa.binary(16)),
+        "bytes": pa.array([bytes([j, 255]) for j in range(12)]),
+        "date": pa.array(range(12), pa.int32()).cast(pa.date32()),
+        "decimal": pa.array([Decimal(10**25 + j) for j in range(12)]),
+    }
+    if hasattr(pa, "uuid"):
+        kinds["uuid"] = kinds["uuid"].cast(pa.uuid())
+    for kind, ids in kinds.items():
+        table = pa.table(d).set_column(1, "firm", ids.take(d.firm.to_numpy()))
+        pq.write_table(table, path := tmp_path / f"{kind}.parquet")
+        frame = assert_like_frame(path, d)[1].model._sample.frame
+        assert np.array_equal(frame.column("year"), d.year[frame.index])
 
 
 def test_a_time_keeps_its_zone(d, written):

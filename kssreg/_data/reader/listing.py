@@ -80,7 +80,7 @@ def list_files(path: Path, label: str, stated_format: Format | None) -> Listing:
     is_folder = path.is_dir()
     folder = path if is_folder else next((p for p in path.parents if p.is_dir()), path.parent)
     candidates = _walk(folder) if is_folder else _matches(folder, str(path.relative_to(folder)))
-    files, left_out = [], []
+    files, ours, left_out = [], [], []
     outputs_in = cache(_our_outputs)
     for file in sorted(set(candidates), key=str):
         if _MARKER.fullmatch(file.name):
@@ -88,9 +88,12 @@ def list_files(path: Path, label: str, stated_format: Format | None) -> Listing:
         elif any(_is_hidden(part, path) for part in file.relative_to(folder).parts):
             left_out.append(LeftOut(str(file), "its name or its folder's starts with _ or ."))
         elif file.name in outputs_in(file.parent) or is_our_export(file):
-            left_out.append(LeftOut(str(file), "kssreg wrote it"))
+            ours.append(file)
         else:
             files.append(file)
+    if not (files or is_folder):  # a pattern that matches nothing else asks for them
+        files, ours = ours, []
+    left_out += [LeftOut(str(file), "kssreg wrote it") for file in ours]
     taken = _of_one_format(files, label, stated_format, is_folder)
     if not taken:
         raise _nothing_there(path, label, len(files) + len(left_out))

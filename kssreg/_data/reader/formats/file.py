@@ -79,9 +79,12 @@ def decimal_marks(
 
 
 def is_filler(columns: Sequence[pa.Array], names: Sequence[str]) -> pa.Array:
-    """A mask of the rows in which these columns of text are all empty, or repeat their names."""
+    """A mask of the rows in which these columns of text are all empty, or repeat their names.
+
+    A code for a missing number counts as empty, as in a row of dashes below the header.
+    """
     trimmed = [numerals.trimmed(column) for column in columns]
-    is_empty = reduce(pc.and_, map(pc.is_null, trimmed))
+    is_empty = reduce(pc.and_, (numerals.without_codes(column).is_null() for column in trimmed))
     is_name = (
         pc.equal(pc.fill_null(column, ""), name)
         for column, name in zip(trimmed, names, strict=True)
