@@ -1,9 +1,9 @@
-"""Time a register from its Parquet file to the decomposition, beside hdfe-stream.
+"""Time a register from its Parquet file to the printed summary, beside hdfe-stream.
 
     python -m benchmarks.scale FOLDER province state country --hdfe-stream PYTHON
 
-Each file is written to FOLDER once, sorted by year. Each fit runs in a process of its own, after
-one on a small register.
+Each file is written to FOLDER once, sorted by year, with the firms' ids scrambled so that they say
+nothing of markets. Each fit runs in a process of its own, after one on a small register.
 """
 
 import argparse
@@ -21,24 +21,28 @@ from .runner import peak_memory
 SIMPLE = "y ~ C(year) + I((age - 40)**2) + I((age - 40)**3) | worker + firm"
 CHK = "y ~ C(year):C(educ) + C(educ):(I((age - 40)**2) + I((age - 40)**3)) | worker + firm"
 COLUMNS = ["worker", "firm", "year", "age", "educ", "y"]
+FIRM_YEARS = "y ~ I((age - 40)**2) + I((age - 40)**3) | worker + firm:year"
+# Multiplying modulo a prime that exceeds every id keeps the ids distinct.
+SCRAMBLED_FIRM = "(firm::HUGEINT * 618033988749 % 999999999989)::BIGINT AS firm"
+TEXT_IDS = "* REPLACE ('w' || worker AS worker, 'f' || firm AS firm)"
 CASES = {
     "file": {},
     "file, exact": {"method": "exact"},
     "file, projected": {"method": "jla"},
-    "file, summary": {"summary": True},
     "file, CHK": {"formula": CHK},
+    "file, text ids": {"kind": "text"},
+    "file, workers": {"leave_out": "worker"},
+    "file, firm-years": {"formula": FIRM_YEARS, "leave_out": "observation"},
     "DataFrame": {"kind": "frame"},
-    "DataFrame, exact": {"kind": "frame", "method": "exact"},
-    "DataFrame, projected": {"kind": "frame", "method": "jla"},
-    "DataFrame, CHK": {"kind": "frame", "formula": CHK},
     "Dask": {"kind": "dask"},
     "file, intervals": {"later": ["intervals"]},
-    "DataFrame, tables": {"kind": "frame", "later": ["intervals", "between", "coworkers", "hours"]},
+    "file, test": {"later": ["test"]},
+    "file, tables": {"later": ["intervals", "between", "coworkers", "hours"]},
     "command, CSV": {"kind": "csv"},
 }
 DEFAULT = {
-    "province": ["file, exact", "file, projected", "DataFrame, exact", "DataFrame, projected"],
-    "state": ["file", "file, summary", "file, CHK", "DataFrame", "DataFrame, CHK", "Dask"],
+    "province": ["file, exact", "file, projected"],
+    "state": ["file", "DataFrame", "file, CHK", "file, text ids", "file, intervals"],
 }
 
 
@@ -51,9 +55,9 @@ def written(folder, name):
         with duckdb.connect(config={"temp_directory": str(folder / "sorting")}) as connection:
             connection.execute("SET enable_progress_bar = false")
             rows = connection.read_parquet(str(unsorted))
-            rows.project(", ".join([*COLUMNS, "hours", "psi"])).order("year").write_parquet(
-                str(path)
-            )
+            columns = [SCRAMBLED_FIRM if name == "firm" else name for name in COLUMNS]
+            rows = rows.project(", ".join([*columns, "hours", "psi"]))
+            rows.order("year").write_parquet(str(path))
         unsorted.unlink()
     return path
 
@@ -71,6 +75,7 @@ def later_work(res, data):
         "intervals": lambda: [
             res.component(n).conf_int() for n in res.variance_components().index[:3]
         ],
+        "test": lambda: res.wald_test(terms="firm"),
         "between": lambda: res.between("firm"),
         "coworkers": lambda: res.coworkers(["firm", "year"]),
         "hours": hours,
@@ -81,9 +86,7 @@ def command(path):
     from kssreg._cli.main import main
 
     with tempfile.TemporaryDirectory() as folder:
-        assert not main(
-            [path.replace(".parquet", ".csv"), SIMPLE, "--leave-out", "match", "--out", folder]
-        )
+        assert not main([path, SIMPLE, "--leave-out", "match", "--out", folder])
         found = json.loads(Path(folder, "results.json").read_text())
     return {
         "var_firm": found["components"]["var(firm)"]["KSS"],
@@ -92,14 +95,21 @@ def command(path):
     }, None
 
 
-def as_csv(path):
+def converted(path, kind):
+    """The register as CSV or with ids of text, written beside its file; or else that file."""
     import duckdb
 
-    if not path.with_suffix(".csv").exists():
-        duckdb.read_parquet(str(path)).write_csv(str(path.with_suffix(".csv")))
+    other = path.with_suffix({"csv": ".csv", "text": ".text.parquet"}.get(kind, ".parquet"))
+    if not other.exists():
+        rows = duckdb.read_parquet(str(path))
+        if kind == "csv":
+            rows.write_csv(str(other))
+        else:
+            rows.project(TEXT_IDS).write_parquet(str(other))
+    return other
 
 
-def kssreg(path, kind="file", formula=SIMPLE, summary=False, later=(), **options):
+def kssreg(path, kind="file", formula=SIMPLE, leave_out="match", later=(), **options):
     import pandas as pd
     import pyarrow
 
@@ -115,10 +125,9 @@ def kssreg(path, kind="file", formula=SIMPLE, summary=False, later=(), **options
         import dask.dataframe
 
         data = dask.dataframe.read_parquet(path, split_row_groups=8)
-    res = KSSModel.from_formula(formula, data, leave_out="match").fit(**options)
-    firm = res.component("var(firm)")
-    if summary:
-        res.summary()
+    res = KSSModel.from_formula(formula, data, leave_out=leave_out).fit(**options)
+    str(res.summary())
+    firm = res.component(res.variance_components().index[1])
     fitting, costs = time.perf_counter() - start, ""
     for name in later:
         start = time.perf_counter()
@@ -186,6 +195,7 @@ def main():
     parser.add_argument("registers", nargs="+")
     parser.add_argument("--case", action="append", choices=CASES)
     parser.add_argument("--hdfe-stream", metavar="PYTHON")
+    parser.add_argument("--runs", type=int, default=3, help="the median of so many is shown")
     parser.add_argument("--no-truth", dest="truth", action="store_false", help="skip that pass")
     given = parser.parse_args()
     given.folder.mkdir(exist_ok=True)
@@ -196,11 +206,16 @@ def main():
         runs = [("hdfe-stream", given.hdfe_stream, "hdfe_stream")] if given.hdfe_stream else []
         runs += [(c, sys.executable, "kssreg") for c in given.case or DEFAULT.get(name, ["file"])]
         for label, python, program in runs:
-            for file in files if "CSV" in label else ():
-                as_csv(file)
-            options = CASES[label] | {"truth": not truth and given.truth} if label in CASES else {}
-            found = timed(python, program, *files, json.dumps(options))
-            peer, truth = peer if label in CASES else found, truth or found["truth"]
+            options = CASES.get(label, {})
+            paths = [converted(file, options.get("kind")) for file in files]
+            results = []
+            for _ in range(given.runs):
+                if label in CASES:
+                    options = options | {"truth": given.truth and not truth}
+                results.append(timed(python, program, *paths, json.dumps(options)))
+                truth = truth or results[-1]["truth"]
+            found = sorted(results, key=lambda result: result["seconds"])[len(results) // 2]
+            peer = peer if label in CASES else found
             ratio = f"{peer['seconds'] / found['seconds']:6.1f} x" if peer else ""
             miss = f"{found['var_firm'] / truth - 1:+.2%} from the truth" if truth else ""
             print(
