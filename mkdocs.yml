@@ -38,6 +38,7 @@ nav:
   - Start:
       - index.md
       - getting-started.md
+      - choosing.md
       - guide.md
       - stata-and-r.md
   - Models and tables:

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from kssreg._inference.restrictions.wald import RestrictionTest
     from kssreg._sample.drop_reasons import leave_out_set
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Autocovariances",

@@ -16,8 +16,8 @@ import pandas as pd
 
 from kssreg._base.arrays import Array
 from kssreg._base.checks import require_choice
-from kssreg._data.frame import Frame
 from kssreg._data.levels import encode
+from kssreg._formula.inputs import frame_for
 from kssreg._sample.graph import MobilityGraph, find_movers
 from kssreg._sample.leave_two_out import leave_two_out
 from kssreg.errors import KSSError
@@ -182,8 +182,8 @@ def leave_out_set(data: Any, worker: str, firm: str, level: int = 1) -> pd.Serie
 
     Parameters
     ----------
-    data : DataFrame
-        A pandas or Polars DataFrame, or a PyArrow Table.
+    data : DataFrame, path or lazy frame
+        As in `KSSModel.from_formula`.
     worker, firm : str
         The columns of ids.
     level : {1, 2}
@@ -202,7 +202,7 @@ def leave_out_set(data: Any, worker: str, firm: str, level: int = 1) -> pd.Serie
     [True, True, True, True, False, False]
     """
     require_choice("level", level, (1, 2))
-    frame = Frame.of(data)
+    frame = frame_for(data, "", [worker, firm])
     if worker == firm:
         raise KSSError(f"worker and firm are both {worker!r}. Name two different columns.")
     worker_codes, workers = encode(frame.column(worker))
