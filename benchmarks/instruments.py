@@ -1,6 +1,6 @@
 """UJIVE's bias and coverage in simulated courts; and its time and memory.
 
-python -m benchmarks.instruments coverage [draws]
+python -m benchmarks.instruments coverage [draws] [part of a name]
 python -m benchmarks.instruments patents path/to/fhl.parquet
 python -m benchmarks.instruments large [cases a judge]
 """
@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -94,6 +95,17 @@ def run(courts, draws=1000, seed=0):
     return summarise(fits, truth)
 
 
+def redrawn(draws=1000, **options):
+    """Draw whole data sets by `simulate.cases`, in which effects are independent of selection."""
+    leave_out = "session" if "session_size" in options else "observation"
+    fits = []
+    for seed in range(draws):
+        data = simulate.cases(200, 15, seed=seed, **options)
+        model = JIVEModel.from_formula("y ~ x | cell | treated ~ judge", data, leave_out=leave_out)
+        fits.append(model.fit()._record.estimates)
+    return summarise(fits, 1.0)
+
+
 def summarise(fits, truth):
     """Median biases are in standard deviations, from the quartiles, as UJIVE has no moments."""
     row = {"strength": np.median([fit.strength for fit in fits])}
@@ -115,16 +127,20 @@ def summarise(fits, truth):
     }
 
 
-def coverage(draws=1000):
+def coverage(draws=1000, part=""):
+    """Print the scenarios that have `part` in their names."""
     draws = int(draws)
     print(
-        f"Errors: {1.2533 / draws**0.5:.3f} for a bias, {(0.0475 / draws) ** 0.5:.3f} for coverage"
+        f"Errors: {1.2533 / draws**0.5:.3f} of a bias, {(0.0475 / draws) ** 0.5:.3f} of a coverage"
     )
-    for name, courts in SCENARIOS.items():
-        row = run(courts, draws)
-        print(
-            f"{name}: " + ", ".join(f"{key} {value:.3f}" for key, value in row.items()), flush=True
-        )
+    runs = {name: partial(run, courts) for name, courts in SCENARIOS.items()}
+    runs |= {
+        "simulate.cases": redrawn,
+        "simulate.cases, sessions": partial(redrawn, session_size=3),
+    }
+    for name in (name for name in runs if part in name):
+        figures = (f"{key} {value:.3f}" for key, value in runs[name](draws).items())
+        print(f"{name}: {', '.join(figures)}", flush=True)
 
 
 def cpu_seconds(work, runs=5):

@@ -102,7 +102,7 @@ class InstrumentProblem:
             is_confined = _in_one_cluster(cells(spec, factors)[0], clusters)
             if term in self.terms.controls and (set(factors) in first_effect or is_confined.all()):
                 continue
-            if is_confined.all():
+            if is_confined.all() and sample is self.complete:
                 raise KSSError(
                     f"Each level of {spec.name(term)} lies within one {sample.data.leave_out}, so "
                     "no other cluster can predict it. For leave_out=, use the groups of cases that "

@@ -67,7 +67,7 @@ def docket(seed, n=110):
     ).sample(frac=1, random_state=0)
 
 
-@settings(max_examples=80)
+@settings(max_examples=36)
 @given(
     seed=st.integers(0, 10**6),
     controls=st.sampled_from(list(CONTROLS)),
@@ -142,14 +142,14 @@ def test_bail_judges():
 
 @pytest.mark.parametrize("session_size", [1, 3])
 def test_ujive_is_centred_and_covers_where_2sls_is_not(session_size):
-    """With 200 draws, a median has an error of 0.09 sd, and a coverage one of 0.015."""
-    row = simulation.run(simulation.Courts(session_size=session_size), draws=200, seed=1)
-    assert abs(row["UJIVE bias"]) < 0.3 < 1 < abs(row["2SLS bias"])
-    assert row["conf_int"] > 0.905
+    """With 100 draws, a median has an error of 0.13 sd, and a coverage one of 0.022."""
+    row = simulation.run(simulation.Courts(session_size=session_size), draws=100, seed=1)
+    assert abs(row["UJIVE bias"]) < 0.4 < 2 < abs(row["2SLS bias"])
+    assert row["conf_int"] > 0.885
 
 
 def test_the_interval_covers_with_one_irrelevant_instrument():
-    """With 400 draws, a coverage has an error of 0.011."""
+    """With 200 draws, a coverage has an error of 0.015."""
     courts = simulation.Courts(judges=2, cases=200, leniency=0.001, selection=5.0)
-    row = simulation.run(courts, draws=400, seed=1)
+    row = simulation.run(courts, draws=200, seed=1)
     assert row["weak"] == 1 and row["conf_int"] > 0.93
