@@ -26,6 +26,7 @@ import numpy as np
 
 from kssreg._base.arrays import Array, Sparse, column_blocks, csr, row_dots
 from kssreg._base.caching import Frozen, cached, remembered
+from kssreg._base.spill import spilled
 from kssreg._linalg.cholesky.factor import Cholesky
 from kssreg._linalg.conjugate_gradients import EXACT_TOLERANCE, ROUGH_TOLERANCE
 from kssreg._linalg.elimination import block_diagonal
@@ -399,7 +400,7 @@ def sandwich(system: System, entries: Array, times_border: Array) -> ImplicitMat
         for lo in range(0, len(partner), step):  # so that no second k x p array is made
             partner[lo : lo + step] += dense_times(system.border[lo : lo + step], half_kdk)
     eliminated, cross, remaining = system.elimination.reduce(entries)
-    return ImplicitMatrix(system, eliminated, cross, remaining, partner)
+    return ImplicitMatrix(system, eliminated, cross, remaining, spilled(partner))
 
 
 def weighted_sandwich(system: System, a: RowMatrix, b: RowMatrix, scale: Array) -> ImplicitMatrix:

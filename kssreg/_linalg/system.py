@@ -138,7 +138,9 @@ class System(Frozen):
         floor = np.full(self.width, ABSORBED)
         floor[regressors.dense_start :] += noise
         candidates = self.n_solved + np.flatnonzero(live[self.n_solved :])
-        is_kept, self.border = self._find_border(candidates, floor[candidates])
+        is_kept, border = self._find_border(candidates, floor[candidates])
+        self.border = spilled(border)
+        del border
         release_memory(self.n)
         live[candidates] = is_kept
         self.live = live
