@@ -63,6 +63,12 @@ def _from_ordered_dictionary(column: Any) -> pd.Series:
     return column.unify_dictionaries().to_pandas()
 
 
+def to_arrow(values: pd.Series | pd.Index, arrow_type: pa.DataType | None = None) -> pa.Array:
+    """A pandas column as a single Arrow array, in which NaN is missing."""
+    array = pa.array(values, arrow_type, from_pandas=True)
+    return array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+
+
 def from_arrow(values: pa.Array | pa.ChunkedArray) -> pd.Series:
     """An Arrow column as pandas holds it, but with integers exact beside missing values."""
     if pa.types.is_integer(values.type) and values.null_count:

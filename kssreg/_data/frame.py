@@ -23,7 +23,7 @@ from kssreg._base.arrays import Array
 from kssreg._base.caching import cached
 from kssreg._base.checks import first_few, suggest
 from kssreg._base.spill import Spill
-from kssreg._data.containers import from_arrow, from_native, plain
+from kssreg._data.containers import from_arrow, from_native, plain, to_arrow
 from kssreg._data.reader.numerals import to_numbers
 from kssreg._data.reader.reading import Reading
 from kssreg._data.reader.settling import Traits
@@ -83,7 +83,7 @@ class Frame:
         except TypeError as error:
             raise KSSError(
                 f"data is a {type(data).__name__}, but must be a pandas or Polars DataFrame "
-                "or a PyArrow Table. Call .collect() or .compute() on a lazy frame."
+                "or a PyArrow Table. A model also takes a path or a lazy frame."
             ) from error
         # A Polars frame can be changed in place; a clone shares its columns until then.
         native = data.clone() if hasattr(data, "clone") else data
@@ -185,8 +185,8 @@ class Frame:
         column, traits = self.column(name), self.traits(name)
         if not traits.is_numerals:
             return column
-        text = pa.chunked_array(pa.array(column, pa.large_string(), from_pandas=True))
-        return from_arrow(to_numbers(name, text.combine_chunks(), traits.mark)).rename(name)
+        text = to_arrow(column, pa.large_string())
+        return from_arrow(to_numbers(name, text, traits.mark)).rename(name)
 
     def advice(self, name: Any) -> str:
         """A sentence to end the error about a column `name` that the data lacks."""

@@ -16,6 +16,7 @@ from pandas.api import types
 from kssreg._base.arrays import Array
 from kssreg._base.caller import warn
 from kssreg._data.column_names import is_named_as_id
+from kssreg._data.containers import to_arrow
 from kssreg._data.wording import worded
 from kssreg.errors import KSSError
 
@@ -86,7 +87,7 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index, source_warning: str | None =
         largest = np.abs(levels.to_numpy()).max()
         rounding = inexact_ids_warning(name, levels.dtype, largest) or rounding
     elif types.infer_dtype(levels) in _TEXT_KINDS:
-        text = pa.chunked_array(pa.array(levels.astype(str), pa.large_string())).combine_chunks()
+        text = to_arrow(levels.astype(str), pa.large_string())
         with_plus = text.filter(pc.match_substring(text, "+"))
         if rounded := with_plus.filter(pc.match_substring_regex(with_plus, ROUNDED_ID)):
             rounding = rounded_ids_warning(name, rounded[0].as_py())

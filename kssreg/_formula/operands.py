@@ -20,7 +20,7 @@ import pandas as pd
 import pyarrow as pa
 from pandas.api import types
 
-from kssreg._data.containers import from_arrow
+from kssreg._data.containers import from_arrow, to_arrow
 from kssreg._data.frame import Frame, as_numbers
 from kssreg._data.reader import numerals
 from kssreg._formula.expressions import Expression
@@ -158,7 +158,7 @@ def _as_text(name: str, column: pd.Series) -> pd.Series:
 
 def _text_as_numbers(name: str, column: pd.Series) -> pd.Series:
     """Text of digits as numbers. Any other text would differ from every number, in silence."""
-    text = numerals.trimmed(pa.array(column.astype(object), pa.large_string(), from_pandas=True))
+    text = numerals.trimmed(to_arrow(column.astype(object), pa.large_string()))
     values = numerals.plain_numbers(text)
     if values is None:
         raise KSSError(

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from kssreg._data.containers import plain
+from kssreg._data.containers import plain, to_arrow
 from kssreg._data.reader import numerals
 from kssreg._data.reader.source import BATCH_ROWS, Log, Piece, Source, Spelling
 from kssreg.errors import KSSError
@@ -24,7 +24,7 @@ _PARTITIONS_AT_A_TIME = 8  # of a Dask frame: enough to keep its threads busy
 
 def _piece(values: Any, origin: str, stored: str, as_text: bool) -> Piece:
     """A piece of a column whose type is called `stored` in its own library."""
-    if isinstance(values, pa.ChunkedArray):
+    if isinstance(values, pa.ChunkedArray):  # as from old versions of Polars
         values = values.combine_chunks()
     if stored in _WIDE_INTEGERS:
         text = values.cast(pa.string())
@@ -155,12 +155,12 @@ class DaskFrame(Source):
             partitions = dask.compute(*tasks[start : start + _PARTITIONS_AT_A_TIME])
             for number, partition in enumerate(partitions, start):
                 origin = f"partition {number}"
-                yield [_piece(_to_arrow(partition[name]), origin, "", False) for name in columns]
+                yield [Piece(_of_one_type(partition[name]), origin) for name in columns]
 
 
-def _to_arrow(column: pd.Series) -> Any:
+def _of_one_type(column: pd.Series) -> pa.Array:
     try:
-        return pa.array(plain(column), from_pandas=True)
+        return to_arrow(plain(column))
     except (pa.ArrowException, OverflowError) as error:
         raise KSSError(
             f"Column {column.name!r} of the Dask frame has values of no one type ({error}). "

@@ -86,9 +86,8 @@ class Column:
         if rows is None:
             return from_arrow(pa.chunked_array(list(self.arrays()), self.type))
         ends = np.cumsum([len(values) for values in self.pieces])
-        first, last = np.searchsorted(
-            ends, [rows.min(), rows.max()] if len(rows) else [0, 0], "right"
-        )
+        extremes = [rows.min(), rows.max()] if len(rows) else [0, 0]
+        first, last = np.searchsorted(ends, extremes, "right")
         span = replace(self, pieces=self.pieces[first : last + 1]).series(None)
         start = ends[first - 1] if first else 0
         return pd.Series(span.array.take(rows - start if start else rows), copy=False)
@@ -100,28 +99,25 @@ def settle(name: str, pieces: Sequence[Piece]) -> Column:
     present = [piece for piece in pieces if not _is_all_missing(piece.values)]
     if not present:
         return Column(arrays, pa.float64())
-    by_kind = {_kind(piece.values.type): piece for piece in reversed(present)}
-    if len(by_kind) > 1:
-        first = present[0]
-        other = next(p for p in present if _kind(p.values.type) != _kind(first.values.type))
-        raise _refusal(name, *((_kind(p.values.type), p) for p in (first, other)))
+    kind = _kind(present[0].values.type)
+    for piece in present:
+        if _kind(piece.values.type) != kind:
+            raise _refusal(name, (kind, present[0]), (_kind(piece.values.type), piece))
     if all(types.is_dictionary(piece.values.type) for piece in present):
         is_ordered = any(piece.values.type.ordered for piece in present)
         categories = _common_categories(name, present, is_ordered)
         categorical = pa.dictionary(pa.int32(), categories.type, is_ordered)
         return Column(arrays, categorical, categories=categories)
-    if "numbers" in by_kind:
+    if kind == "numbers":
         number_type = _common_number_type(name, present)
-        return Column(
-            arrays, number_type, Traits(id_warning=_id_warning(name, present, number_type))
-        )
-    if "text" in by_kind:
+        traits = Traits(id_warning=_id_warning(name, present, number_type))
+        return Column(arrays, number_type, traits)
+    if kind == "text":
         is_padded = any(piece.spelling and piece.spelling.is_padded for piece in present)
         return Column(arrays, pa.large_string(), _traits_of_text(present), is_padded=is_padded)
-    stored_types = [_value_type(piece.values.type) for piece in present]
-    if types.is_timestamp(stored_types[0]) or types.is_date(stored_types[0]):
-        return Column(arrays, _common_time_type(name, present))
-    return Column(arrays, stored_types[0])
+    stored = _value_type(present[0].values.type)
+    is_time = types.is_timestamp(stored) or types.is_date(stored)
+    return Column(arrays, _common_time_type(name, present) if is_time else stored)
 
 
 def _is_all_missing(values: pa.Array) -> bool:
@@ -285,7 +281,7 @@ def _common_categories(name: str, pieces: Sequence[Piece], is_ordered: bool) -> 
 
 def _only_order(orders: list[list[object]]) -> list[object] | None:
     """The order of all items that agrees with each of `orders`; None unless there is just one."""
-    sorter = TopologicalSorter[object]({item: () for order in orders for item in order})
+    sorter = TopologicalSorter({item: list[object]() for order in orders for item in order})
     steps = {pair for order in orders for pair in pairwise(order)}
     for earlier, later in steps:
         sorter.add(later, earlier)

@@ -75,6 +75,8 @@ class _Layout:
 
 
 class Delimited(File):
+    """A text file, in the layout that the options state, or else the likeliest."""
+
     def __init__(
         self, path: Path, label: str, options: ReadOptions, words: Collection[str]
     ) -> None:

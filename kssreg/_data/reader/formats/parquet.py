@@ -26,6 +26,8 @@ def is_our_export(path: Path) -> bool:
 
 
 class Parquet(File):
+    """A file whose footer has been read. An unnamed index of pandas' is no column."""
+
     def __init__(self, path: Path, label: str) -> None:
         self.path, self.label, self.detected = path, label, ["Parquet"]
         with path.open("rb") as file:

@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import pandas as pd
-import pyarrow as pa
 
+from kssreg._data.containers import to_arrow
 from kssreg._data.reader.formats.file import File, Format
 from kssreg._data.reader.source import BATCH_ROWS, Log, Piece
 from kssreg.errors import KSSError
@@ -23,18 +23,12 @@ _ROWS_HEADER = re.compile(rb"HEADER RECORD\*{7}OBS(V8)? +HEADER RECORD!{7} *(\d{
 
 
 def _pieces(frame: pd.DataFrame, names: list[str], origin: str) -> list[Piece]:
-    arrays = (pa.array(frame[name], from_pandas=True) for name in names)
-    return [
-        Piece(
-            array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array,
-            origin,
-            floats_may_be_integers=True,
-        )
-        for array in arrays
-    ]
+    return [Piece(to_arrow(frame[name]), origin, floats_may_be_integers=True) for name in names]
 
 
 class Stata(File):
+    """A .dta file of any version, read in chunks."""
+
     def __init__(self, path: Path, label: str) -> None:
         self.path, self.label, self.detected = path, label, ["Stata"]
         with pd.read_stata(path, iterator=True) as reader:
