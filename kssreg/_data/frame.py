@@ -7,7 +7,7 @@ Selecting rows only records their positions; a column is converted and cut when 
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -21,10 +21,11 @@ from pandas.api import types
 
 from kssreg._base.arrays import Array
 from kssreg._base.caching import cached
+from kssreg._base.caller import warn
 from kssreg._base.checks import first_few, suggest
 from kssreg._base.spill import Spill
 from kssreg._data.containers import from_arrow, from_native, plain, to_arrow
-from kssreg._data.reader.numerals import to_numbers
+from kssreg._data.reader.numerals import plain_numbers, to_numbers, trimmed
 from kssreg._data.reader.reading import Reading
 from kssreg._data.reader.settling import Traits
 from kssreg._data.reader.source import Log, Source
@@ -51,6 +52,8 @@ class Frame:
     reading : Reading or None
         A source's columns, and the means to fetch others. In a loaded result it has only those
         means, and `native` has the rows that were saved.
+    parsed : frozenset of str
+        The columns of text that `numbers` gives as numbers; see `parsing`.
     """
 
     native: Any
@@ -58,6 +61,7 @@ class Frame:
     names: list[Any]
     rows: Array | None = None
     reading: Reading | None = None
+    parsed: frozenset[str] = frozenset()
 
     @classmethod
     def of_source(
@@ -183,10 +187,24 @@ class Frame:
     def numbers(self, name: Any) -> pd.Series:
         """`column` for calculating with: text such as 007 in a file without types is a number."""
         column, traits = self.column(name), self.traits(name)
+        if name in self.parsed:
+            return from_arrow(_plain_numbers(column)).rename(name)
         if not traits.is_numerals:
             return column
         text = to_arrow(column, pa.large_string())
         return from_arrow(to_numbers(name, text, traits.mark)).rename(name)
+
+    def parsing(self, names: Iterable[str]) -> "Frame | None":
+        """The frame in which those of `names` that are text of plain numbers count as numbers, with
+        a warning; None if there is no such column."""
+        columns = {name: self.numbers(name) for name in sorted(names) if name in self}
+        found = [name for name, column in columns.items() if _plain_numbers(column) is not None]
+        for name in found:
+            warn(
+                f"Column {name!r} is text, and was read as numbers. If it is a category, write "
+                f"C({name}). If not, store it as numbers, or write pd.to_numeric({name})."
+            )
+        return replace(self, parsed=self.parsed | set(found)) if found else None
 
     def advice(self, name: Any) -> str:
         """A sentence to end the error about a column `name` that the data lacks."""
@@ -262,9 +280,17 @@ def as_numbers(values: pd.Series) -> Array | None:
     return None
 
 
+def _plain_numbers(column: pd.Series) -> pa.Array | None:
+    """Text such as 7 or -0.5 as numbers, with blanks missing; None for any other column."""
+    if types.infer_dtype(column) != "string":
+        return None
+    return plain_numbers(trimmed(to_arrow(column.astype(object), pa.large_string())))
+
+
 def read_weights(frame: Frame, argument: Any) -> Array:
     """The argument weights= as floats, (len(frame),), with NaN for missing ones."""
     is_name = isinstance(argument, str)
+    frame = (frame.parsing([argument]) if is_name else None) or frame
     column = frame.numbers(argument) if is_name else frame.aligned(argument, "weights")
     weights = as_numbers(column)
     if weights is None:

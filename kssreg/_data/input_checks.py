@@ -42,6 +42,10 @@ _NUMBER_SHARE = 0.25  # of many levels: if this share looks like numbers, the co
 _NUMBER_SHARE_OF_FEW = 0.8  # higher, as real categories may be mostly digits: 1, 2 and "other"
 
 
+class NumbersAsTextError(KSSError):
+    """A column is text that looks like numbers."""
+
+
 def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
     """Refuse a text column that is largely numbers: it would become a dummy for each value."""
     sample = [str(level).strip() for level in levels[:: max(len(levels) // _SAMPLED_LEVELS, 1)]]
@@ -62,7 +66,7 @@ def refuse_numbers_as_text(name: str, levels: pd.Index) -> None:
         command=f"correct it in the file, or write pd.to_numeric({name}, errors='coerce'), which "
         "takes all other text as missing",
     )
-    raise KSSError(
+    raise NumbersAsTextError(
         f"Column {name!r} is text that looks like numbers, such as {examples}. If it is a number, "
         f"{way_out}. If it is a category, write C({name})."
     )

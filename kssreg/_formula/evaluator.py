@@ -21,6 +21,7 @@ from pandas.api import types
 
 from kssreg._data.frame import Frame, as_numbers
 from kssreg._data.input_checks import (
+    NumbersAsTextError,
     refuse_numbers_as_text,
     warn_of_id_as_number,
     warn_of_unsafe_ids,
@@ -106,6 +107,15 @@ class Evaluator:
         """
         if text in self.evaluated:
             return self.evaluated[text]
+        try:
+            return self._factor(text, is_name, state)
+        except NumbersAsTextError:
+            frame = self.frame.parsing([text] if is_name else Expression.of(text, self.frame).names)
+            if frame is None:
+                raise
+        return replace(self, frame=frame)._factor(text, is_name, state)  # noqa: SLF001  # this class
+
+    def _factor(self, text: str, is_name: bool, state: Mapping[str, Any] | None) -> Variable:
         working_state = copy.deepcopy(dict(state or {}))
         if is_name:
             return self._variable(text, self._lookup(text), working_state, is_name=True)

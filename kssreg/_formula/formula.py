@@ -38,6 +38,8 @@ def for_each_outcome(parsed: Parsed, frame: Frame, scope: Mapping[str, Any]) -> 
     evaluator = Evaluator(
         frame, scope, check_input=False, id_columns=_id_columns(spec.variables, frame)
     )
+    frame = evaluator.frame
+    evaluator = replace(evaluator, frame=frame.parsing(parsed.outcomes) or frame)
     return [
         replace(
             spec, outcome=on_disk(as_outcome(text, evaluator.factor(text, text in parsed.names)))

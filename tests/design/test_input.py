@@ -130,6 +130,17 @@ def test_numbers_read_as_text_are_an_error(data, spell):
             fit(formula, data)
 
 
+@pytest.mark.parametrize(
+    "formula", [AKM + " + pay", AKM + " + np.log(pay)", AKM + " + I(pay * 2)", "pay ~ C(firm)"]
+)
+def test_text_of_plain_numbers_is_read_as_numbers_with_a_warning(data, formula):
+    data = data.assign(pay=(10 * data.x.abs()).astype(int) + 1)
+    expected = fit(formula, data, weights="pay")
+    with pytest.warns(KSSWarning, match="'pay' is text, and was read as numbers"):
+        found = fit(formula, data.assign(pay=data.pay.astype(str)), weights="pay")
+    assert_allclose(found.params, expected.params)
+
+
 @pytest.mark.parametrize("separator", [";", "\t"])
 def test_a_file_read_with_the_wrong_separator_says_so(data, separator):
     with pytest.raises(KSSError, match="no column 'y'.*read it with sep="):

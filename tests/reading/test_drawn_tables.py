@@ -50,7 +50,10 @@ CONTROLS = {
     "x": ({}, ALL),
     "Y": ({"Y": lambda d: d.x * 3}, ALL - {"sav"}),
     "cost": ({"cost": lambda d: d.x.map(lambda x: Decimal(f"{x:.2f}"))}, {"parquet", "csv"}),
-    "code": ({"code": lambda d: d.x.astype(str)}, TYPED),  # which is refused
+    "code": (
+        {"code": lambda d: d.x.astype(str)},
+        TYPED,
+    ),  # which is read as numbers, with a warning
     "C(t.dt.year)": (
         {"t": lambda d: pd.to_datetime(d.year.astype(str)).dt.tz_localize("Asia/Tokyo")},
         {"parquet"},
