@@ -26,6 +26,7 @@ from scipy.sparse.csgraph import connected_components
 from kssreg._base.arrays import EPS, Array, Sparse, csr, dot, is_constant_within, regular_rows
 from kssreg._base.caching import cached
 from kssreg._base.jit import compiled
+from kssreg._base.memory import require_memory
 from kssreg._base.parallel import together
 from kssreg._linalg.cholesky.symbolic import Symbolic
 from kssreg._linalg.linked_matrix import LinkedMatrix
@@ -40,6 +41,7 @@ _LARGE = 2**24  # nonzeros; beyond it, a second copy of the solved columns is no
 # more has a dense block too large to factor.
 _PATIENCE = 5e8
 _FEW_CLUSTERS = 200  # so few can be given solves of their own, however large they are
+_BYTES_PER_ROW = 180  # of the solved columns: the least that the rest of a fit takes at its peak
 _FEW_PAIRS_PER_LINK = 16  # as for 30 firms to a worker; so few cost little beside the rows
 # In a well-connected graph, the factor's dense block has about as many columns as there are firms
 # with this many movers, and seldom fewer.
@@ -92,6 +94,13 @@ class Elimination(Reduction):
     def __init__(
         self, regressors: Regressors, clusters: Array | None = None, to_factor: bool = True
     ) -> None:
+        require_memory(
+            _BYTES_PER_ROW * regressors.n,
+            f"A fit of {regressors.n:,} distinct combinations of the effects",
+            "Fit a part of the data, or use a machine with more memory.",
+        )
+        if clusters is not None and clusters.max() + 1 == len(clusters):
+            clusters = None  # single rows join no further columns
         self.cluster_size = 1 if clusters is None else _usual_size(clusters)
         blocks = regressors.blocks[: regressors.solved]
         eliminated = blocks[0] if blocks and regressors.eliminate else None
@@ -102,6 +111,12 @@ class Elimination(Reduction):
         # Beside bordered blocks, `System` has these columns too, in a matrix of its own.
         self._x = None if regressors.bordered and x.nnz > _LARGE else x
 
+        self.is_laplacian = (
+            eliminated is not None
+            and regressors.extra is None
+            and len(blocks) == 2
+            and all(len(block.slots) == 1 and block.spans_constant for block in blocks)
+        )
         if eliminated is None:
             m, links = 1, csr((0, x.shape[1]))
         else:
@@ -111,7 +126,8 @@ class Elimination(Reduction):
         coupling = links if m == 1 else links[np.repeat(np.arange(links.shape[0]), m)]
         pairs = Pairs(coupling)
         self.has_few_pairs = pairs.count <= _FEW_PAIRS_PER_LINK * coupling.nnz
-        movers = links[np.diff(links.indptr) > 1]
+        is_mover = np.diff(links.indptr) > 1
+        movers = links if is_mover.all() else links[is_mover]
         self.has_many_busy = (np.bincount(movers.indices) >= _BUSY_MOVERS).sum() > _MOST_BUSY
         holds_levels = eliminated is None or (
             clusters is not None and not is_constant_within(eliminated.codes, clusters)
@@ -119,17 +135,13 @@ class Elimination(Reduction):
         holds_pairs = holds_levels or (self.has_few_pairs and not self.has_many_busy)
         if holds_pairs and not holds_levels:
             upper = pairs.upper
+        elif self.is_laplacian and clusters is None:
+            upper = csr(sparse.identity(links.shape[1]))
         else:
             upper = _joined_columns(x, coupling.shape[0], clusters)
             pairs = Pairs(coupling, upper) if holds_levels else pairs
         pattern = Pattern(m, cross=coupling, upper=upper)
         super().__init__(pattern, links, coupling, pairs, holds_pairs)
-        self.is_laplacian = (
-            eliminated is not None
-            and regressors.extra is None
-            and len(blocks) == 2
-            and all(len(block.slots) == 1 and block.spans_constant for block in blocks)
-        )
 
         def compute_entries() -> tuple[Array, Array]:
             """Fill in the values of E. Returns the entries of F'F and the pivots' floor."""

@@ -66,7 +66,9 @@ class LinkedMatrix:
         firms with many movers between them. Ids need say nothing of markets.
         """
         is_short = np.diff(self.first.indptr) <= _MOST_FORMED_LINKS
-        short, long = self.first[is_short], self.first[~is_short]
+        short, long = (
+            _rows(self.first, self.first.data, kept)[0] for kept in (is_short, ~is_short)
+        )
         base, order = csr(self.base - csr(short.T) @ short), self.order
         if len(order) > _CACHED_COLUMNS:
             market = np.arange(len(order), dtype=np.int32)

@@ -84,7 +84,7 @@ class Pattern(Frozen):
     def row_products(self, entries: Array, a: Sparse, b: Sparse) -> Array:
         """The number a_i' H b_i for each row i of `a` and `b`, where H has these `entries`."""
         products = np.zeros(a.shape[0])
-        _add_row_forms(self.spec, csr_arrays(a), csr_arrays(b), entries, products)
+        _add_row_forms(self.spec, csr_arrays(a), csr_arrays(b), a is b, entries, products)
         return products
 
     def add_group_products(
@@ -149,12 +149,11 @@ def csr_arrays(matrix: Sparse) -> CsrArrays:
 @compiled_inline
 def search(values: Array, wanted: int, lo: int, hi: int) -> int:
     """The first index from lo on at which the sorted `values` reach `wanted`; hi at the most."""
-    while lo < hi:
-        midpoint = (lo + hi) >> 1
-        if values[_unsigned(midpoint)] < wanted:
-            lo = midpoint + 1
-        else:
-            hi = midpoint
+    count = hi - lo
+    while count > 0:  # with no branch on the values, which the processor could not predict
+        half = (count + 1) >> 1
+        lo += half * (values[_unsigned(lo + half - 1)] < wanted)
+        count -= half
     return lo
 
 
@@ -205,7 +204,9 @@ def _add_outer(
 
 
 @compiled
-def _add_row_forms(spec: Spec, a: CsrArrays, b: CsrArrays, entries: Array, out: Array) -> None:
+def _add_row_forms(
+    spec: Spec, a: CsrArrays, b: CsrArrays, a_is_b: bool, entries: Array, out: Array
+) -> None:
     """The kernel of `Pattern.row_products`."""
     a_start, a_column, a_value = a
     b_start, b_column, b_value = b
@@ -216,9 +217,11 @@ def _add_row_forms(spec: Spec, a: CsrArrays, b: CsrArrays, entries: Array, out: 
             j, total = np.int64(b_column[q]), 0.0
             if j >= n_columns:
                 continue
-            for p in range(_unsigned(a_start[row]), _unsigned(a_start[row + 1])):
+            # If a is b, each pair of columns is visited once, and counts twice.
+            for p in range(q if a_is_b else _unsigned(a_start[row]), _unsigned(a_start[row + 1])):
                 if a_column[p] < n_columns:
-                    total += a_value[p] * entries[_unsigned(find(spec, np.int64(a_column[p]), j))]
+                    entry = entries[_unsigned(find(spec, np.int64(a_column[p]), j))]
+                    total += a_value[p] * entry * (2.0 if a_is_b and p != q else 1.0)
             out[row] += total * b_value[q]
 
 

@@ -19,6 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kssreg._base.arrays import Array
+from kssreg._base.parallel import in_threads
 from kssreg._linalg.block_diagonal import BlockLayout
 
 _SINGULAR = 1e-6  # M_cc over the room: under this it is zero, but for the tolerance of the solves
@@ -28,7 +29,9 @@ _SURE_DRAWS = 40  # with fewer, signs can cancel in every draw by chance, and fe
 _MOST_LOG_CORRECTION = 5  # keeps the correction finite where its expansion in 1/draws fails
 _LEAST_INVERSE = 0.5  # M_cc⁻¹ has no eigenvalue under 1, so an estimate under this is unsound
 _TINY = 1e-300  # guards a division by zero
-_CHUNK = 2**16  # units at a time, so that the temporaries stay small
+_CHUNK = 2**15  # units at a time, so that the temporaries stay small
+
+BatchMoments = tuple[Array, Array]  # one batch's means of uu' and vv', each (layout.size,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,18 +61,19 @@ class JLABlocks:
 
 
 def from_signs(
-    layout: BlockLayout, room: Array, moments: Array, batches: list[Array], draws: int
+    layout: BlockLayout, room: Array, moments: Array, batches: list[BatchMoments], draws: int
 ) -> JLABlocks:
     """The blocks of P* where each is a single number, and r is random signs.
 
     `moments`, (5, layout.size), are the means of u², v², u⁴, v⁴ and u²v² over all draws. Each of
-    `batches`, (2, layout.size), has the first two over one batch, and is overwritten.
+    `batches` has the first two over one batch. They and `room` are overwritten.
     """
-    blocks, uncorrected, settled_m = np.empty((3, layout.size))
-    variances = np.empty(layout.size, np.float32)
-    for lo in range(0, layout.size, _CHUNK):
+    blocks, uncorrected = room, np.empty(layout.size)
+    settled_m, variances = (np.empty(layout.size, np.float32) for _ in range(2))
+
+    def fill(lo: int) -> None:
         chunk = slice(lo, lo + _CHUNK)
-        u2, v2, u4, v4, u2v2 = moments[:, chunk]
+        u2, v2, u4, v4, u2v2 = moments[:, chunk].astype(float)
         total = np.maximum(u2 + v2, _TINY)
         singular = (v2 < _SINGULAR * total) | (room[chunk] < _NO_ROOM)
         # Singular units get harmless values here, and their results are overwritten below.
@@ -84,23 +88,24 @@ def from_signs(
         correction = np.exp(np.clip(exponent, -_MOST_LOG_CORRECTION, _MOST_LOG_CORRECTION))
         corrected_m = np.where(singular, 0, room[chunk] * m / correction)
         scale = np.divide(1, total * corrected_m, out=np.zeros(len(corrected_m)), where=~singular)
-        for batch in batches:  # its first row becomes its shift
-            batch[0, chunk] = (batch[0, chunk] - u2 * batch[1, chunk] / v2) * scale
-        blocks[chunk] = room[chunk] - corrected_m
+        for batch_u2, batch_v2 in batches:  # the first becomes the batch's shift
+            batch_u2[chunk] = (batch_u2[chunk] - u2 * batch_v2[chunk] / v2) * scale
         uncorrected[chunk] = room[chunk] * np.where(singular, 1, p)
         variances[chunk] = np.where(singular, 0, room[chunk] ** 2 * variance / draws)
         settled_m[chunk] = np.where(
             singular, np.nan if draws >= _SURE_DRAWS else 0, corrected_m * (m > _DOUBTFUL)
         )
-    least_eigenvalue = np.full(len(layout.rank), np.inf)
-    least_eigenvalue[layout.owner] = settled_m
-    return JLABlocks(
-        blocks, uncorrected, [batch[0].copy() for batch in batches], least_eigenvalue, variances
-    )
+        blocks[chunk] -= corrected_m
+
+    in_threads(fill, range(0, layout.size, _CHUNK))
+    least_eigenvalue = np.full(len(layout.rank), np.inf, np.float32)
+    least_eigenvalue[layout.rank > 0] = settled_m
+    shifts = [shift for shift, _ in batches]
+    return JLABlocks(blocks, uncorrected, shifts, least_eigenvalue, variances)
 
 
 def from_normals(
-    layout: BlockLayout, room: Array, moments: Array, batches: list[Array], draws: int
+    layout: BlockLayout, room: Array, moments: Array, batches: list[BatchMoments], draws: int
 ) -> JLABlocks:
     """The blocks of P* where they have any size, and r is standard normal.
 
@@ -108,7 +113,7 @@ def from_normals(
     `batches` has them over one batch. The two are independent Wishart matrices, so
     room⁻¹ + room⁻¹ ⟨uu'⟩ ⟨vv'⟩⁻¹ (draws - size - 1) / draws is exactly unbiased for M_cc⁻¹.
     """
-    uu, vv = moments
+    uu, vv = moments.astype(float, copy=False)
     blocks = room.copy()  # M_cc is taken off below, and stays 0 where it cannot be estimated
     least_eigenvalue = np.full(len(layout.rank), np.inf)
     shifts = [np.zeros(layout.size, np.float32) for _ in batches]
@@ -136,7 +141,8 @@ def from_normals(
             shift[stack] = _symmetric(
                 factor @ (batch_uu[stack] - odds @ batch_vv[stack]) @ vv_inverse
             )
-    return JLABlocks(blocks, blocks, shifts, least_eigenvalue, np.zeros(layout.size, np.float32))
+    variances = np.zeros(layout.size, np.float32)
+    return JLABlocks(blocks, blocks.copy(), shifts, least_eigenvalue, variances)
 
 
 def _symmetric(stack: Array) -> Array:

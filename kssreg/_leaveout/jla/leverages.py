@@ -32,12 +32,14 @@ from kssreg._base.caching import Frozen
 from kssreg._base.memory import release_memory, require_memory
 from kssreg._base.parallel import TaskPool, cores
 from kssreg._base.running import bar, executor
-from kssreg._leaveout.jla.bias_correction import JLABlocks, from_normals, from_signs
+from kssreg._base.spill import spilled
+from kssreg._leaveout.jla.bias_correction import BatchMoments, JLABlocks, from_normals, from_signs
 from kssreg._leaveout.jla.sketch import Batch, Sketch, leading_directions, mean_direction
 from kssreg._leaveout.units import ClusterUnits, RowUnits
 from kssreg._linalg.block_diagonal import BlockLayout
 from kssreg._linalg.conjugate_gradients import ConjugateGradients
 from kssreg._linalg.simd import lanes_of
+from kssreg._linalg.solver import is_well_connected
 from kssreg._linalg.system import System
 
 FEW_DIRECTIONS = 16  # columns of W while the mobility graph shows no sign of a bottleneck
@@ -51,8 +53,8 @@ _UNIT_ROUNDING = 1e-10  # two unit vectors with a product this near to 1 are the
 _TIE = 1e-6  # values within this ratio count as tied, so that rounding never picks among them
 
 # The peak memory, in float32 arrays as long as the blocks.
-_ARRAYS_PER_BATCH = 3  # two moments and a shift
-_OTHER_ARRAYS = 24  # an allowance for the totals and temporaries
+_ARRAYS_PER_BATCH = 2  # two moments, of which one becomes the shift
+_OTHER_ARRAYS = 18  # an allowance for the totals and temporaries
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,8 @@ class JLALeverages(Frozen):
         The blocks of all units, adjusted so that the inverse of M_cc has no bias of order 1/draws.
     uncorrected_blocks : array
         The blocks of all units without that adjustment, for the leverages themselves.
+    block_variances : array
+        The variance of each of `uncorrected_blocks` over seeds, if each block is one number.
     shifts : list of (layout.size,) arrays
         For each batch, how that batch alone would change the inverse of M_cc, to first order.
     """
@@ -117,7 +121,6 @@ class JLALeverages(Frozen):
         self, solved_units: RowUnits, jla_settings: JLASettings, border_leverage: Array
     ) -> None:
         system = solved_units.system
-        elimination = system.elimination
         self.system = system
         self.jla_settings = jla_settings
         self._solved_units = solved_units
@@ -139,24 +142,20 @@ class JLALeverages(Frozen):
         self.tasks = jla_settings.tasks(lanes_of(self.sketch.precision))
         del x
 
-        # The eliminated block's part of P, whose columns are orthonormal.
-        entries = np.zeros(system.pattern.size)
-        entries[: system.pattern.cuts[0]] = elimination.identity.ravel()
-        blocks = solved_units.solved_blocks(entries)
-        estimated = slice(None) if isinstance(solved_units, ClusterUnits) else self.estimated_units
-        del entries
         release_memory(system.n)
         with self.pool() as pool:
-            estimates = self._estimate(
-                pool, blocks[estimated], solved_units.sums(border_leverage)[self.estimated_units]
-            )
-        self.blocks = blocks
-        self.uncorrected_blocks = blocks.copy()
+            estimates = self._estimate(pool, border_leverage)
+        # The eliminated block's part is known for all units, with draws or without.
+        blocks = self._eliminated_blocks()
+        estimated = slice(None) if isinstance(solved_units, ClusterUnits) else self.estimated_units
+        uncorrected, variances = blocks.copy(), np.zeros(len(blocks), np.float32)
+        blocks[estimated] += estimates.blocks
+        uncorrected[estimated] += estimates.uncorrected
+        variances[estimated] = estimates.variances
+        self.blocks = spilled(blocks)
+        self.uncorrected_blocks = spilled(uncorrected)
+        self.block_variances = spilled(variances)
         self.shifts = estimates.shifts
-        self.block_variances = np.zeros(len(blocks), np.float32)  # over seeds, where drawn
-        self.block_variances[estimated] = estimates.variances
-        self.blocks[estimated] += estimates.blocks
-        self.uncorrected_blocks[estimated] += estimates.uncorrected
 
     def solved_columns(self) -> Sparse:
         """The solved columns of the regressors in `basis`, (basis vectors, solved columns)."""
@@ -167,59 +166,62 @@ class JLALeverages(Frozen):
     def solved_blocks(self, entries: Array) -> Array:
         """The estimated units' blocks of X T X', where X is the solved columns, and the symmetric
         T has these `entries` at the places where X'X can be nonzero."""
-        blocks = self._solved_units.solved_blocks(entries)
-        if isinstance(self._solved_units, ClusterUnits):
-            return blocks
-        return blocks[self.estimated_units]
+        if not self.layout.is_diagonal:
+            return self._solved_units.solved_blocks(entries)
+        x = self.solved_columns()
+        return self.system.pattern.row_products(entries, x, x)
+
+    def _eliminated_blocks(self) -> Array:
+        """The eliminated block's part of the blocks of P, for all units."""
+        units, pattern = self._solved_units, self.system.pattern
+        x = units.x if isinstance(units, ClusterUnits) else self.system.elimination.x
+        if self.layout.is_diagonal:  # those columns are orthonormal, so these are sums of squares
+            squares = csr((x.data**2, x.indices, x.indptr), x.shape)
+            return squares @ (np.arange(x.shape[1]) < pattern.n_eliminated)
+        entries = np.zeros(pattern.size)
+        entries[: pattern.cuts[0]] = self.system.elimination.identity.ravel()
+        return units.solved_blocks(entries)
 
     def pool(self) -> TaskPool:
         """The threads, or the caller's executor, that run methods of `sketch`."""
         threads = 1 if self.system.factored else min(cores(), len(self.tasks))
         return TaskPool(self.sketch, executor(), threads)
 
-    def _estimate(
-        self, pool: TaskPool, eliminated_blocks: Array, border_traces: Array
-    ) -> JLABlocks:
-        """The estimated units' blocks of F Z F'.
-
-        `eliminated_blocks` is the eliminated block's part of their P_cc, and `border_traces` is
-        the trace of the border's part, for each of them.
-        """
+    def _estimate(self, pool: TaskPool, border_leverage: Array) -> JLABlocks:
+        """The estimated units' blocks of F Z F'."""
         layout, settings = self.layout, self.jla_settings
         n_bytes = 4.0 * layout.size * (_ARRAYS_PER_BATCH * len(settings.batches) + _OTHER_ARRAYS)
         require_memory(
             n_bytes, "Projecting the clusters' blocks", "Use fewer draws, or smaller clusters."
         )
-        moments = np.zeros(())
-        batch_moments = []
-        with bar(len(self.tasks), "Projecting leverages") as advance:
-            results = pool.map(Sketch.leverage_batches, [(task,) for task in self.tasks])
-            for task, (total, by_batch) in zip(self.tasks, results, strict=True):
-                total /= settings.draws
-                moments = np.add(moments, total, out=total)
-                batch_moments += [
-                    np.divide(sums, draws, out=sums)
-                    for sums, (_, draws) in zip(by_batch, task, strict=True)
-                ]
-                advance(1)
-        direction_blocks, influence = self.sketch.along_directions()
+        moments, batch_moments = self._moments(pool)
+        direction_blocks = self.sketch.along_directions()
         # The identity less the exact parts: M_cc and the estimated part add up to it.
-        room = -eliminated_blocks - direction_blocks
-        room[layout.diagonal] += 1
+        room = self._eliminated_blocks()
+        if not isinstance(self._solved_units, ClusterUnits):
+            room = room[self.estimated_units]
+        np.subtract(-direction_blocks, room, out=room)
+        room[slice(None) if layout.is_diagonal else layout.diagonal] += 1
         from_moments = from_signs if layout.is_diagonal else from_normals
         estimates = from_moments(layout, room, moments, batch_moments, settings.draws)
-        del moments, batch_moments, total, by_batch
-        blocks = direction_blocks + estimates.blocks
-        uncorrected = direction_blocks + estimates.uncorrected
+        del moments, batch_moments
+        blocks, uncorrected = estimates.blocks, estimates.uncorrected
+        blocks += direction_blocks
+        uncorrected += direction_blocks
 
         # A least eigenvalue of 0, which the draws could not settle, always passes this first test.
         least = estimates.least_eigenvalue
+        border_traces = self._solved_units.sums(border_leverage)[self.estimated_units]
         needs_solve = (layout.rank > 0) & (border_traces >= _BORDER_SHARE * least)
         singular = np.isnan(least)
         if singular.sum() <= _FEW_SINGULAR:
             needs_solve |= singular
-        needs_solve[_largest(influence, settings.exact_units)] = True
-        rows = np.flatnonzero(needs_solve[layout.owner])
+        if settings.exact_units:
+            # A unit's weight B_ii in the bias of the remaining coefficients' sum of squares, as far
+            # as W shows it.
+            influence = layout.traces(self.sketch.along_directions(power=2))
+            needs_solve[_largest(influence, settings.exact_units)] = True
+        rows = np.flatnonzero(np.repeat(needs_solve, layout.rank))
         n_remaining = len(self.sketch.directions)
         tasks = [(rows[some],) for some in column_blocks(len(rows), n_remaining, _MOST_AT_ONCE)]
         with bar(len(tasks), "Solving for leverages") as advance:
@@ -228,7 +230,22 @@ class JLALeverages(Frozen):
                 for shift in (*estimates.shifts, estimates.variances):
                     shift[places] = 0
                 advance(1)
-        return JLABlocks(blocks, uncorrected, estimates.shifts, least, estimates.variances)
+        return estimates
+
+    def _moments(self, pool: TaskPool) -> tuple[Array, list[BatchMoments]]:
+        """The means of `Sketch.leverage_batches`: over all draws, and over each batch."""
+        moments = np.zeros((), np.float32)
+        batch_moments: list[BatchMoments] = []
+        with bar(len(self.tasks), "Projecting leverages") as advance:
+            results = pool.map(Sketch.leverage_batches, [(task,) for task in self.tasks])
+            for task, (total, uu, vv) in zip(self.tasks, results, strict=True):
+                total /= self.jla_settings.draws
+                moments = np.add(moments, total, out=total)
+                for sums in (uu, vv):
+                    sums /= np.array([[draws] for _, draws in task], np.float32)
+                batch_moments += zip(uu, vv, strict=True)
+                advance(1)
+        return moments, batch_moments
 
     def leave_out_change(self, batch: int, residual: Array) -> Array:
         """How one batch alone would change the leave-out residuals. In and out are in `basis`."""
@@ -249,18 +266,19 @@ def _sketch(system: System, x: Sparse, layout: BlockLayout, settings: JLASetting
     is_used = np.ones(system.n_solved, bool)
     is_used[: elimination.n_eliminated] = False
     is_used[x.indices] = True
-    columns = (np.cumsum(is_used, dtype=np.int32) - np.int32(1)).take(x.indices)
-    x = csr((x.data, columns, x.indptr), (x.shape[0], int(is_used.sum())))
-    minus_coupling = -elimination.coupling[is_used[: elimination.n_eliminated]]
-    has_no_bottleneck = isinstance(solver, ConjugateGradients) and solver.is_well_connected
-    if has_no_bottleneck and settings.top <= FEW_DIRECTIONS:
+    if not is_used.all():
+        columns = (np.cumsum(is_used, dtype=np.int32) - np.int32(1))[x.indices]
+        x = csr((x.data, columns, x.indptr), (x.shape[0], int(is_used.sum())))
+    coupling, is_mover = elimination.coupling, is_used[: elimination.n_eliminated]
+    coupling = coupling if is_mover.all() else coupling[is_mover]
+    if is_well_connected(solver) and settings.top <= FEW_DIRECTIONS:
         assert isinstance(solver, ConjugateGradients)
         directions = mean_direction(solver)
     else:
         directions = leading_directions(
             solver, elimination.schur_matrix, settings.top, settings.seed
         )
-    return Sketch(solver, x, minus_coupling, layout, settings.seed, directions)
+    return Sketch(solver, x, coupling, layout, settings.seed, directions)
 
 
 def _moving_rows(system: System) -> Array:

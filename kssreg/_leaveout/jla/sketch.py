@@ -18,6 +18,7 @@ worked on a *line* at a time: as many as fill a line of the cache, one in each *
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from scipy import linalg
 
 from kssreg._base.arrays import Array, Sparse, column_blocks, random_signs, row_dots
 from kssreg._base.jit import compiled
+from kssreg._base.parallel import in_threads
 from kssreg._linalg.block_diagonal import BlockLayout
 from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE, ConjugateGradients
 from kssreg._linalg.linked_matrix import LinkedMatrix, multiply_lines
@@ -41,6 +43,7 @@ _DIRECTION_STREAM = 0
 _LEVERAGE_STREAM = 1
 _TRACE_STREAM = 2
 
+_ROWS_PER_TASK = 2**18  # enough to be worth handing to a thread
 _PIECE = 8  # a batch is drawn so many at a time, which fit in a line of either precision
 # The residual of the traces' solves on a well-connected graph. The leverages' stay tighter, as
 # they must show which units cannot be left out.
@@ -62,8 +65,8 @@ class Sketch:
     x : (rows, eliminated columns in use + remaining columns) sparse matrix
         X. Its rows are the basis vectors of the units that need draws. Any rows beyond `layout`
         belong to levels that lie within one cluster, and only complete R.
-    minus_coupling : (eliminated columns in use, remaining columns) sparse matrix
-        -E.
+    coupling : (eliminated columns in use, remaining columns) sparse matrix
+        E.
     layout : BlockLayout
         The size and place of each unit's block.
     seed : int
@@ -74,7 +77,7 @@ class Sketch:
 
     solver: Solver
     x: Sparse
-    minus_coupling: Sparse
+    coupling: Sparse
     layout: BlockLayout
     seed: int
     directions: Array
@@ -86,23 +89,17 @@ class Sketch:
 
     def _image(self, columns: Array) -> Array:
         """F times `columns`, (remaining columns, any), on the units' rows."""
-        coefficients = np.vstack([times(self.minus_coupling, columns), columns])
+        coefficients = np.vstack([times(self.coupling, -columns), columns])
         return times(self.x, coefficients)[: self.layout.first[-1]]
 
-    def along_directions(self) -> tuple[Array, Array]:
-        """The blocks of F W W' F'; and each unit's influence, (units,).
-
-        The influence is the trace of the unit's block of F (WW')² F'. That is its weight B_ii in
-        the bias of the remaining coefficients' sum of squares, as far as W shows it.
-        """
-        layout = self.layout
-        squared_lengths = row_dots(self.directions.T, self.directions.T)
-        blocks, influence = np.zeros(layout.size), np.zeros(layout.first[-1])
-        for columns in column_blocks(len(squared_lengths), self.x.shape[0], _PIECE):
-            image = self._image(self.directions[:, columns])
-            blocks += layout.outer(image, image)
-            influence += np.einsum("ij,ij,j->i", image, image, squared_lengths[columns])
-        return blocks, np.bincount(layout.owner, influence, len(layout.rank))
+    def along_directions(self, power: int = 1) -> Array:
+        """The blocks of F (WW')^power F'."""
+        lengths = np.sqrt(row_dots(self.directions.T, self.directions.T))
+        blocks = np.zeros(self.layout.size)
+        for columns in column_blocks(len(lengths), self.x.shape[0], _PIECE):
+            image = self._image(self.directions[:, columns] * lengths[columns] ** (power - 1))
+            blocks += self.layout.outer(image, image)
+        return blocks
 
     def exact_rows(self, rows: Array) -> tuple[Array, Array]:
         """Some rows of the blocks of F Z F', at one solve each: places in `blocks`, and values."""
@@ -117,8 +114,8 @@ class Sketch:
         return layout.position(rows[which], columns), (self._rows_of_f(used) @ solved)[place, which]
 
     def _rows_of_f(self, rows: Array) -> Sparse:
-        x, n_eliminated = self.x[rows], self.minus_coupling.shape[0]
-        return x[:, n_eliminated:] + x[:, :n_eliminated] @ self.minus_coupling
+        x, n_eliminated = self.x[rows], self.coupling.shape[0]
+        return x[:, n_eliminated:] - x[:, :n_eliminated] @ self.coupling
 
     def _lines(self, rows: int) -> Array:
         """Zeros, (rows, lanes)."""
@@ -145,11 +142,11 @@ class Sketch:
                 if used + width > lanes:
                     yield draws, in_batch
                     (draws, in_batch), used = empty(), 0
-                draws[:, used : used + width] = (
-                    random_signs(rng, n_rows, width)
-                    if signs
-                    else rng.standard_normal((n_rows, width))
-                )
+                piece = draws[:, used : used + width]
+                if signs:  # copied a row at a time, as one item, which is several times as fast
+                    piece.view(f"V{width}")[:] = random_signs(rng, n_rows, width).view(f"V{width}")
+                else:
+                    piece[:] = rng.standard_normal((n_rows, width))
                 in_batch[index, used : used + width] = 1
                 used += width
         yield draws, in_batch
@@ -162,54 +159,56 @@ class Sketch:
 
     def _reduce(self, sums: Array) -> Array:
         """T' times the lines `sums`."""
-        n_eliminated, n_remaining = self.minus_coupling.shape
+        n_eliminated, n_remaining = self.coupling.shape
         reduced = self._lines(n_remaining)
-        reduced[:] = sums[n_eliminated:]
-        _add_transposed(csr_arrays(self.minus_coupling), sums, reduced)
-        return reduced
+        _add_transposed(csr_arrays(self.coupling), sums, reduced)
+        return np.subtract(sums[n_eliminated:], reduced, out=reduced)
 
     def _lift(self, solved: Array) -> Array:
         """T times `solved`, (remaining columns, lanes), as lines."""
-        n_eliminated = self.minus_coupling.shape[0]
+        n_eliminated = self.coupling.shape[0]
         lifted = self._lines(self.x.shape[1])
-        lifted[n_eliminated:] = solved
-        multiply_lines(
-            csr_arrays(self.minus_coupling), lifted[n_eliminated:], lifted[:n_eliminated]
-        )
+        eliminated, remaining = lifted[:n_eliminated], lifted[n_eliminated:]
+        np.negative(solved, out=remaining)
+        multiply_lines(csr_arrays(self.coupling), remaining, eliminated)
+        np.negative(remaining, out=remaining)
         return lifted
 
-    def _along_directions(self, right: Array) -> Array:
+    def _exact_times(self, right: Array) -> Array:
         """WW' times `right`."""
         return self.directions @ (self.directions.T @ right)
 
-    def leverage_batches(self, batches: Sequence[Batch]) -> tuple[Array, Array]:
+    def leverage_batches(self, batches: Sequence[Batch]) -> tuple[Array, Array, Array]:
         """Sums over draws of the moments of u = P* r and v = M r.
 
         If every block is one number, r is signs, and the moments are u², v², u⁴, v⁴ and u²v².
         Otherwise r is normal, and they are the blocks of uu' and vv'. Returns the sums over all
-        `batches`, (moments, layout.size); and the first two by batch, (batches, 2, layout.size).
+        `batches`, (moments, layout.size); and the first two by batch, each (batches, layout.size).
         """
         layout, x = self.layout, csr_arrays(self.x)
-        n_eliminated = self.minus_coupling.shape[0]
-        total = np.zeros((5 if layout.is_diagonal else 2, layout.size))
-        by_batch = np.zeros((len(batches), 2, layout.size), np.float32)
+        n_eliminated = self.coupling.shape[0]
+        total = np.zeros((5 if layout.is_diagonal else 2, layout.size), self.precision)
+        by_batch = tuple(np.zeros((len(batches), layout.size), np.float32) for _ in "uv")
         for draws, in_batch in self._draws(_LEVERAGE_STREAM, batches, layout.is_diagonal):
             # X `star` becomes u, and X `fit` becomes P r.
             fit, right = self._reduced_sums(draws)
             solved = self.solver.solve(right, ROUGH_TOLERANCE)
             fit[n_eliminated:] = 0
             fit += self._lift(solved)
-            star = self._lift(solved - self._along_directions(right))
+            solved -= self._exact_times(right)
+            star = self._lift(solved)
+            del solved, right
             if layout.is_diagonal:
-                _add_moments(x, draws, fit, star, in_batch, total, by_batch)
+                add_moments = partial(_add_moments, x, draws, fit, star, in_batch, total, by_batch)
+                in_threads(add_moments, range(0, layout.size, _ROWS_PER_TASK))
                 continue
             unit_rows = slice(layout.first[-1])
             for moment, u_or_v in enumerate((times(self.x, star), draws - times(self.x, fit))):
                 for batch in np.flatnonzero(in_batch.any(axis=1)):
                     blocks = _blocks_of_square(layout, u_or_v[unit_rows, in_batch[batch] > 0])
                     total[moment] += blocks
-                    by_batch[batch, moment] += blocks
-        return total, by_batch
+                    by_batch[moment][batch] += blocks
+        return total, by_batch[0], by_batch[1]
 
     def trace_batches(
         self, batches: Sequence[Batch], meat: LinkedMatrix, changes: Array | None
@@ -225,11 +224,11 @@ class Sketch:
         for draws, in_batch in self._draws(_TRACE_STREAM, batches, signs=True):
             right = self._reduced_sums(draws)[1]
             del draws
-            u = self.solver.solve(right, tolerance) - self._along_directions(right)
+            u = self.solver.solve(right, tolerance) - self._exact_times(right)
             meat_u = meat @ u
             if changes is not None:
                 meat_u += self._change_times(changes, in_batch, u)
-            v = self.solver.solve(meat_u, tolerance) + self._along_directions(meat_u)
+            v = self.solver.solve(meat_u, tolerance) + self._exact_times(meat_u)
             used = slice(np.count_nonzero(in_batch))
             u_parts.append(u[:, used].astype(np.float32))
             v_parts.append(v[:, used].astype(np.float32))
@@ -323,15 +322,16 @@ def _add_moments(
     star: Array,
     in_batch: Array,
     total: Array,
-    by_batch: Array,
+    by_batch: tuple[Array, Array],
+    first_row: int,
 ) -> None:
     """Add each row's u², v², u⁴, v⁴ and u²v² to `total`, and the first two to `by_batch`.
 
-    u is X `star`, and v is `signs` - X `fit`.
+    u is X `star`, and v is `signs` - X `fit`. It does one task's rows, from `first_row` on.
     """
     start, column, value = x
     zero = zeros(fit)
-    for i in range(total.shape[1]):
+    for i in range(first_row, min(first_row + _ROWS_PER_TASK, total.shape[1])):
         u, v = zero, load(signs, i, zero)
         for a in range(_unsigned(start[i]), _unsigned(start[i + 1])):
             u = multiply_add(value[a], load(star, column[a], zero), u)
@@ -339,8 +339,8 @@ def _add_moments(
         uu, vv = multiply_add(u, u, zero), multiply_add(v, v, zero)
         for batch in range(len(in_batch)):
             lanes = load(in_batch, batch, zero)
-            by_batch[batch, 0, i] += lane_sum(multiply_add(lanes, uu, zero))
-            by_batch[batch, 1, i] += lane_sum(multiply_add(lanes, vv, zero))
+            by_batch[0][batch, i] += lane_sum(multiply_add(lanes, uu, zero))
+            by_batch[1][batch, i] += lane_sum(multiply_add(lanes, vv, zero))
         total[0, i] += lane_sum(uu)
         total[1, i] += lane_sum(vv)
         total[2, i] += lane_sum(multiply_add(uu, uu, zero))

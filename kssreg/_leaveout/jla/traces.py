@@ -76,6 +76,9 @@ class BatchShifts:
     def against(self, blocks: Array) -> Array:
         """The change of tr(blocks Σ̂) in each batch, (batches,)."""
         blocks_y = self.jla.layout.times(blocks, self.y)
+        if self.jla.layout.is_diagonal:  # then the product's order is free, and saves passes
+            blocks_y *= self.residual
+            return np.array([np.einsum("i,i", blocks_y, shift) for shift in self.jla.shifts])
         return np.array([dot(blocks_y, self.leave_out(b)) for b in range(len(self.jla.shifts))])
 
     def paired(self, first: Array, second: Array) -> Array:
@@ -129,9 +132,11 @@ class TraceBatches:
         traces = np.bincount(np.repeat(np.arange(len(draws)), draws), by_draw) / draws
         # The part of the trace that needs no draws still has the leverages' noise.
         inverse, _ = covariance.estimates
-        traces += shifts.against(
-            jla.solved_blocks(elimination.expand(eliminated, cross, inverse, exact_part))
-        )
+        entries = elimination.expand(eliminated, cross, inverse, exact_part)
+        del cross
+        blocks = jla.solved_blocks(entries)
+        del entries
+        traces += shifts.against(blocks)
         if shifts.imputed is not None:
             traces += [
                 dot(eliminated[:, 0, 0], shifts.imputed(shifts.leave_out(b)))
@@ -198,7 +203,10 @@ def _task_columns(
     def changes(task: list[Batch]) -> Array | None:
         if shifts is None:
             return None
-        return np.array([shifts.blocks(number).astype(np.float32) for number, _ in task])
+        blocks = np.empty((len(task), jla.layout.size), np.float32)
+        for row, (number, _) in zip(blocks, task, strict=True):
+            row[:] = shifts.blocks(number)
+        return blocks
 
     arguments = ((task, meat, changes(task)) for task in jla.tasks)
     with bar(len(jla.tasks), "Projecting traces") as advance, jla.pool() as pool:

@@ -30,6 +30,7 @@ _WIDE_PANEL = 256  # columns: enough for dgemm's full speed
 # A pivot block is inverted without BLAS, which in a small factor would be most of the work.
 _NARROW_PANEL = 64
 _SMALL_DENSE_BLOCK = 2 * _WIDE_PANEL  # columns, up to which the panels are narrow
+_FULL_SHARE = 0.6  # of the triangle; a fuller pattern fills in all but entirely, in any order
 
 _FLOPS_MULTIPLE = 9  # of the factor's flops: 1 for itself, 2 for the inverse, 6 for the derivative
 _ENTRY_COST = 350.0  # of moving one entry of a panel's update to a later panel
@@ -80,16 +81,13 @@ class Symbolic(Frozen):
         self.upper = upper
         self.backend = backend()
         n = upper.shape[0]
-        graph = (upper + upper.T).tocsr()
-        order, self.is_finished = fill_reducing_order(graph, self.backend, patience)
-        place = np.empty(n, np.int64)
-        place[order] = np.arange(n)
-        work = np.full((8, n + 1), -1, np.int64)  # two rows of results, and six of scratch
-        _count_columns(graph.indptr, graph.indices, order, place, work)
-        parent = work[0, :n]
-        n_below = work[1, :n] - 1
-        last_column = np.arange(n)
-        _merge_columns(parent, n_below, last_column, np.ones(n), np.zeros(n, np.int64))
+        if n > _SMALL_DENSE_BLOCK and upper.nnz > _FULL_SHARE * n * n / 2:
+            order, self.is_finished = np.arange(n), True
+            n_below, last_column = order[::-1], np.full(n, n - 1)
+        else:
+            graph = (upper + upper.T).tocsr()
+            order, self.is_finished = fill_reducing_order(graph, self.backend, patience)
+            n_below, last_column = _supernodes(graph, order)
 
         # Make the columns of each supernode adjacent.
         regroup = np.argsort(last_column, kind="stable")
@@ -133,17 +131,19 @@ class Symbolic(Frozen):
         """The panels' structure, and the position in the panels of each entry of `upper`."""
         n = len(self.order)
         n_panels = len(self.width)
-        place = np.empty(n, np.int64)
+        place = np.empty(n, np.int32)
         place[self.order] = np.arange(n)
         panel_of = np.repeat(np.arange(n_panels), self.width)
         # The lower triangle in the order of elimination. Its values number the entries of `upper`.
         i = np.repeat(place, np.diff(self.upper.indptr))
         j = place[self.upper.indices]
-        column, row = np.minimum(i, j), np.maximum(i, j)
-        lower = self.upper.__class__((np.arange(len(row)), (row, column)), shape=(n, n))
+        column, row = np.minimum(i, j), np.maximum(i, j, out=i)
+        numbers = np.arange(len(row), dtype=np.int32)
+        lower = self.upper.__class__((numbers, (row, column)), shape=(n, n))
+        del i, j, column, row, numbers
         row_start = np.append(0, np.cumsum(self.height))
         rows = np.empty(row_start[-1], np.int64)
-        positions = np.empty(len(row), np.int64)
+        positions = np.empty(lower.nnz, np.int64)
         structure = (self.first, row_start, rows, self.offset, panel_of)
         work = np.full((3, n_panels), -1, np.int64)
         next_free, _, parent = work
@@ -155,6 +155,21 @@ class Symbolic(Frozen):
         first_panel = np.searchsorted(last_panel, last_panel)
         _fill_rows(lower.indptr, lower.indices, lower.data, structure, first_panel, work, positions)
         return structure, positions
+
+
+def _supernodes(graph: Sparse, order: Array) -> tuple[Array, Array]:
+    """For each column in `order`: its nonzeros under the diagonal, and its supernode's last column.
+
+    `graph` is the pattern with both triangles.
+    """
+    n = len(order)
+    place = np.empty(n, np.int64)
+    place[order] = np.arange(n)
+    work = np.full((8, n + 1), -1, np.int64)  # two rows of results, and six of scratch
+    _count_columns(graph.indptr, graph.indices, order, place, work)
+    parent, n_below, last_column = work[0, :n], work[1, :n] - 1, np.arange(n)
+    _merge_columns(parent, n_below, last_column, np.ones(n), np.zeros(n, np.int64))
+    return n_below, last_column
 
 
 @compiled
