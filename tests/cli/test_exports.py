@@ -79,6 +79,8 @@ def signed(data):
     ("kind", "exported", "change"),
     [
         ("dta", "dta", padded),
+        ("csv", "csv", padded),
+        ("csv", "parquet", padded_in_two_ways),
         ("parquet", "parquet", padded),
         ("csv", "dta", one_in_scientific_notation),
         ("csv", "csv", one_in_scientific_notation),

@@ -21,6 +21,7 @@ import kssreg
 from kssreg import KSSError, KSSResults, KSSWarning
 from kssreg._base import drafts, jit, memory
 from kssreg._formula import size
+from kssreg._formula.evaluator import Evaluator
 from kssreg._formula.syntax import parse
 from kssreg._formula.tokens import tokens_of
 from kssreg._storage.rows import beside, write_rows
@@ -251,3 +252,30 @@ def test_without_locks_only_an_old_draft_is_removed(tmp_path, monkeypatch):
         os.utime(path, (0, 0))
     write_rows([], tmp_path / "a")
     assert set(os.listdir(tmp_path)) == {recent.name, "a"}
+
+
+@pytest.mark.parametrize("write", ["to_parquet", "save"])
+def test_the_file_that_was_fitted_is_not_replaced(data, write, tmp_path):
+    data.to_parquet(path := tmp_path / "panel.parquet")
+    before = path.read_bytes()
+    with pytest.raises(KSSError, match="holds the data of this fit"):
+        getattr(fit(FORMULA, path), write)(path)
+    assert path.read_bytes() == before
+
+
+def test_which_calls_evaluate_a_saved_formula(data, tmp_path, monkeypatch):
+    """The manual promises that loading runs none of the file's code, and warns of the others."""
+    data.to_parquet(path := tmp_path / "panel.parquet")
+    fit("y ~ center(x) | worker + firm", path).save(tmp_path / "fit.npz")
+    evaluated, real = [], Evaluator.factor
+    monkeypatch.setattr(
+        Evaluator, "factor", lambda *a, **k: evaluated.append(a[1]) or real(*a, **k)
+    )
+    loaded = KSSResults.load(tmp_path / "fit.npz")
+    loaded.summary(se=True)
+    loaded.variance_components(by="older")
+    loaded.project("firm", "size")
+    loaded.to_parquet(tmp_path / "rows.parquet")
+    assert "center(x)" not in evaluated
+    loaded.predict(data.loc[loaded.resid.index])
+    assert "center(x)" in evaluated
