@@ -2,7 +2,7 @@
 
 python -m benchmarks.instruments coverage [draws] [part of a name]
 python -m benchmarks.instruments patents path/to/fhl.parquet
-python -m benchmarks.instruments large [cases a judge]
+python -m benchmarks.instruments large [courts|sessions|nationwide]
 """
 
 import sys
@@ -162,12 +162,16 @@ def patents(path):
     print(f"UJIVE {ujive:.2f} s; its first stage alone {plain:.2f} s; ratio {ujive / plain:.2f}")
 
 
-def large(cases=250):
-    """20,000 judges. The peak includes the DataFrame."""
-    data = simulate.cases(20_000, int(cases))
+def large(design="courts"):
+    """Five million cases and 20,000 judges. The peak includes the DataFrame."""
+    options = {"courts": {}, "sessions": {"leave_out": "session"}, "nationwide": {}}[design]
+    data = simulate.cases(20_000, 250, session_size=5 if design == "sessions" else 1)
+    if design == "nationwide":  # any judge can sit in any cell, so no factor is affordable
+        data["cell"] = np.random.default_rng(0).integers(100_000, size=len(data))
     start = time.process_time()
-    print(JIVEModel.from_formula("y ~ x | cell | treated ~ judge", data).fit().summary())
-    print(f"{time.process_time() - start:.1f} CPU-seconds, peak {peak_memory() / 1e9:.2f} GB")
+    res = JIVEModel.from_formula("y ~ x | cell | treated ~ judge", data, **options).fit()
+    seconds, peak = time.process_time() - start, peak_memory() / 1e9
+    print(f"{res.params.item():.4f} ({res.method}): {seconds:.1f} CPU-seconds, peak {peak:.2f} GB")
 
 
 if __name__ == "__main__":
