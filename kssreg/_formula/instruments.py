@@ -45,9 +45,7 @@ def first_stage_of(
 ) -> tuple[Specification, InstrumentTerms]:
     """The outcome on the terms of the first stage, on all rows; and the part of each term."""
     parsed = parse_instruments(formula, frame.names)
-    remarks: list[str] = []
-    if parsed.follows_bar:
-        parsed, remarks = _with_ids_as_categories(parsed, frame)
+    parsed, remarks = _settle_whole_numbers(parsed, frame)
     for text in parsed.joined.outcomes:
         if any(text in term.factors for term in parsed.joined.terms):
             raise KSSError(f"{text} is on both sides of the formula. Take it out of the right.")
@@ -65,12 +63,13 @@ def first_stage_of(
     return spec, InstrumentTerms(treatment, controls, instruments, tuple(remarks))
 
 
-def _with_ids_as_categories(
+def _settle_whole_numbers(
     parsed: ParsedInstruments, frame: Frame
 ) -> tuple[ParsedInstruments, list[str]]:
-    """Take the instruments that are columns of whole numbers for categories, with a remark on each.
+    """Decide whether instruments that are whole numbers are categories, with a remark on each.
 
     Right of a bar, `judge` names judges as `cell` names cells, but `distance` is still a number.
+    In brackets, only C() makes a category of numbers.
     """
     instruments = parsed.instruments
     evaluator = Evaluator(frame, {}, check_input=False)
@@ -80,6 +79,11 @@ def _with_ids_as_categories(
         for name in dict.fromkeys(bare)
         if name in frame and _could_be_ids(evaluator.factor(name, is_name=True))
     }
+    if not parsed.follows_bar:
+        return parsed, [
+            f"{name} is one instrument, with a slope. For one for each value, write {category}."
+            for name, category in category_of.items()
+        ]
     terms = [Term(tuple(category_of.get(f, f) for f in term.factors)) for term in instruments.terms]
     remarks = [
         f"{name} holds whole numbers and stands right of a bar, so each of its values is an "

@@ -170,7 +170,7 @@ def instrument_summary(record: InstrumentRecord, alpha: float) -> Summary:
         ["Treatment:", record.treatment, "Instruments:", f"{record.n_instruments:,}"],
         ["Instrumented by:", record.instruments, "Controls:", f"{record.n_controls:,}"],
         ["Left out:", record.leave_out + clusters, "Strength:", f"{estimates.strength:.2f}"],
-        ["Method:", method, "Effective F:", f"{estimates.effective_f:.2f}"],
+        ["Method:", method, "Effective F:", number(estimates.effective_f, 2)],
         ["Centred:", "yes" if record.center else "no", "Partial R2:", number(estimates.partial_r2)],
     ]
     columns = coefficient_table(table["coef"], table["se"], stats.norm(), False, alpha)

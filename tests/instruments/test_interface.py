@@ -40,6 +40,11 @@ def test_spellings(cases, formula, same):
     pd.testing.assert_frame_equal(fit(cases, formula).estimates, fit(cases, same).estimates)
 
 
+def test_a_note_says_how_whole_numbers_were_read(cases):
+    assert "write I(judge)" in fit(cases, "y ~ 1 | treated ~ judge").notes[-1]
+    assert "write C(judge)" in " ".join(fit(cases, "y ~ [treated ~ judge]").notes)
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
