@@ -8,6 +8,7 @@ The paper has no such table, but each covariance is a quadratic form of the kind
 """
 
 import itertools
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,11 @@ class Autocovariances(ShownAsSummary):
         self.effect = periods.effect
         self.counts = pd.DataFrame(periods.counts, periods.labels, periods.labels)
 
+    def _running(self) -> AbstractContextManager[None]:
+        """The context of later work: its progress bars, and the data's place on disk."""
+        sample = self._periods.component_set.estimation.sample
+        return running(self._progress, spill=sample.frame.spill)
+
     def _entry(self, s: int, t: int, is_correlation: bool) -> ComponentEstimate:
         """The covariance or the correlation between the periods at positions s and t."""
         covariance, correlation = self._periods.entry(s, t)
@@ -54,7 +60,7 @@ class Autocovariances(ShownAsSummary):
     def _entries(self, is_correlation: bool) -> dict[tuple[int, int], ComponentEstimate]:
         """All covariances or all correlations, by the periods' positions (s, t) with s <= t."""
         pairs = itertools.combinations_with_replacement(range(len(self.counts)), 2)
-        with running(self._progress):
+        with self._running():
             return {(s, t): self._entry(s, t, is_correlation) for s, t in pairs}
 
     def _matrix(self, estimator: Estimator, is_correlation: bool) -> pd.DataFrame:
@@ -112,7 +118,7 @@ class Autocovariances(ShownAsSummary):
         for period in (s, t):
             if period not in labels:
                 raise KSSError(f"{labels.name} has no level {period!r}. {suggest(period, labels)}")
-        with running(self._progress):
+        with self._running():
             entry = self._entry(int(labels.get_loc(s)), int(labels.get_loc(t)), bool(correlation))
         return VarianceComponent(entry, self._progress)
 
@@ -132,7 +138,7 @@ class Autocovariances(ShownAsSummary):
         correlations = self._entries(is_correlation=True)
         rows = list(covariances.values())
         rows += [entry for (s, t), entry in correlations.items() if s < t]
-        with running(self._progress):
+        with self._running():
             return table_of(
                 {row.name: row for row in rows},
                 title=f"{self.effect} effects across {self.counts.index.name}",

@@ -31,7 +31,8 @@ _INFERENCE = ("se", "lower", "upper")  # the first columns that `inference` fill
 _HOW_TO_READ = (
     "no noise: the plug-in estimate. one variance: errors are uncorrelated and alike. rows: they "
     "are uncorrelated. matches: they may persist within a mover's match. stayers imputed: within a "
-    "stayer's too, as much as in like movers'. workers: they may depend in any way within a career."
+    "stayer's too, as much as in like movers'. workers: they may depend in any way within a "
+    "career. Every row takes different workers' errors to be uncorrelated."
 )
 
 

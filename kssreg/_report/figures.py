@@ -276,7 +276,7 @@ def move_slope(
     mean_x, mean_y = _binned_means(x, y, weight, bins)
     ax.scatter(mean_x, mean_y, s=16, color="black", zorder=3)
     ends = np.array([mean_x.min(), mean_x.max()])
-    ax.plot(ends, ends, "--", color="black", linewidth=0.8, label="the model")
+    ax.plot(ends, ends, "--", color="black", linewidth=0.8, label="the model", zorder=3)
     centre_x, centre_y = np.average([x, y], axis=1, weights=weight)
     for label, slope, color in (("plain", plain, "PI"), ("corrected", corrected, "KSS")):
         line = centre_y + slope * (ends - centre_x)
@@ -310,8 +310,9 @@ def sensitivity(
         ax.scatter(values[name][~bounds], rows[~bounds], c=colors[~bounds], zorder=3)
         if bounds.any():
             style = {"marker": "<", "facecolors": "white", "edgecolors": COLORS["KSS"]}
-            ax.scatter(values[name][bounds], rows[bounds], zorder=3, label="upper bound", **style)
-            ax.legend(frameon=False, fontsize=8, loc="lower right", handletextpad=0)
+            ax.scatter(values[name][bounds], rows[bounds], zorder=3, **style)
+        for place in zip(values[name][bounds], rows[bounds], strict=True):
+            ax.annotate("at most", place, (0, 6), textcoords="offset points", ha="center", size=8)
         if ends:
             ax.hlines(rows, ends[0][name], ends[1][name], color="black", linewidth=0.8)
         ax.set_yticks(rows, values.index)

@@ -24,7 +24,7 @@ from kssreg._base.checks import require_count
 from kssreg._base.groups import pair_codes
 from kssreg._components.estimation import Estimation
 from kssreg._tables.timeline import Timeline
-from kssreg._tables.worker_residuals import WorkerResiduals
+from kssreg._tables.worker_residuals import WorkerResiduals, clustering_notes
 from kssreg.errors import KSSError
 
 _MOST_GROUPS = 100  # the table has a row for each pair of groups
@@ -121,6 +121,7 @@ def events(
         + ("workers who do not move" if len(stay_starts) else "moves within a group")
         + ", and of the composition: what the model predicts of their sum, as moves up and down "
         "join different firms. With additive effects and exogenous moves, the sum is near zero.",
+        *clustering_notes(estimation),
         *timeline.notes,
         *timeline.warnings,
     ]

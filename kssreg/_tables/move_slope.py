@@ -27,7 +27,7 @@ from kssreg._components.estimation import Estimation
 from kssreg._inference.coefficients.effects import estimated_effects
 from kssreg._sample.drop_reasons import movers
 from kssreg._tables.timeline import Timeline
-from kssreg._tables.worker_residuals import WorkerResiduals
+from kssreg._tables.worker_residuals import WorkerResiduals, clustering_notes
 from kssreg.errors import KSSError
 
 _FEWEST_MOVES = 10  # for a line with two coefficients and their clustered covariance
@@ -92,6 +92,7 @@ def move_line(estimation: Estimation, time: pd.Series) -> MoveLine:
         "the mean change less forecast. Standard errors are clustered by worker.",
         "The effects are fitted to such moves, so the slope leaves 1 mainly where moves run one "
         "way and bring a gain that the model misses. A trend that it lacks shows as a gain too.",
+        *clustering_notes(estimation),
         *timeline.notes,
     ]
     if n_lost:

@@ -14,11 +14,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kssreg._base.arrays import Array, scale_rows
+from kssreg._base.arrays import Array, is_constant_within, scale_rows
 from kssreg._base.caching import cached
 from kssreg._components.estimation import Estimation
 from kssreg._design.other_units import design_leaving_out
 from kssreg._leaveout.hat import Hat
+
+
+def clustering_notes(estimation: Estimation) -> list[str]:
+    """A note if the fit allows errors to be shared between workers, as these checks do not."""
+    sample = estimation.sample
+    if sample.cluster_column is None or is_constant_within(
+        sample.role_codes()[0], sample.cluster_column.codes
+    ):
+        return []
+    return [
+        f"Errors that workers share within a {sample.data.leave_out} are not allowed for here, so "
+        "the tests may reject too often."
+    ]
 
 
 @dataclass(frozen=True, eq=False)
