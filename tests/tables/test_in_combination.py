@@ -79,17 +79,16 @@ def test_across_and_outcomes_under_projections(rows):
 
 def test_after_load_and_from_a_file(rows, tmp_path):
     rows.to_parquet(tmp_path / "rows.parquet")
-    held = fit(MODEL, rows, controls="partial", **OPTIONS)
-    streamed = fit(MODEL, tmp_path / "rows.parquet", **OPTIONS)
+    held = fit(MODEL, rows, **OPTIONS)
+    from_file = fit(MODEL, tmp_path / "rows.parquet", **OPTIONS)
     expected = [own.kss for own in components(held)]
-    for res in (reloaded(held), streamed, reloaded(streamed)):
+    for res in (reloaded(held), from_file, reloaded(from_file)):
         assert_allclose([own.kss for own in components(res)], expected, 1e-7)
         assert_allclose(res.event_study("year"), held.event_study("year"))
-    assert_allclose(reloaded(held).limited_mobility([0, 0.3]), held.limited_mobility([0, 0.3]))
-    assert reloaded(held).explained("firm").kss == pytest.approx(held.explained("firm").kss)
-    for ask in (lambda: streamed.explained("firm"), streamed.limited_mobility):
-        with pytest.raises(KSSError, match="needs all rows in memory"):
-            ask()
+    for res in (reloaded(held), from_file):
+        assert_allclose(res.limited_mobility([0, 0.3]), held.limited_mobility([0, 0.3]))
+        assert_allclose(res.move_slope("year").table, held.move_slope("year").table)
+        assert res.explained("firm").kss == pytest.approx(held.explained("firm").kss)
     formula = MODEL.replace("y ~", "y + hours ~")
     tables = [compare_outcomes(formula, d).table() for d in (rows, tmp_path / "rows.parquet")]
     assert_allclose(*tables)
