@@ -31,7 +31,9 @@ print(res.difference("var(firm)", by="female"))
 plots.error_variances(res).savefig(folder / "error-variances.png", dpi=110)
 drift = KSSModel.from_formula(f"y ~ {profile} | worker + firm:period", data, **options).fit()
 tables = {
+    "sensitivity": res.sensitivity(se=True),
     "events": res.event_study("year"),
+    "move-slope": res.move_slope("year"),
     "mobility": res.limited_mobility([0, 0.25, 0.5, 0.7], se=True),
     "between": res.between("firm", se=True),
     "coworkers": res.coworkers(["firm", "year"], se=True),
