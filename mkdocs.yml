@@ -54,6 +54,7 @@ nav:
       - large-data.md
   - Background:
       - methods.md
+      - validation.md
       - performance.md
       - migrating.md
       - upgrading.md
