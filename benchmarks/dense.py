@@ -64,7 +64,7 @@ def memory(bench, arguments):
     simple = ((name, panel(name)) for name in ("islands", "region", "long"))
     for name, data in (*dense_panels(arguments), *simple):
         bench.use(data)
-        for method in ("auto", "exact", "jla"):
+        for method in arguments.methods:
             free = median_run(bench, 1, method=method)
             room, start = (free["peak"] - free["before"]) / 2, time.perf_counter()
             try:
@@ -118,6 +118,7 @@ def main():
     parser.add_argument("--hdfe-stream", metavar="PYTHON")
     parser.add_argument("--runs", type=int, default=3, help="of which the median is reported")
     parser.add_argument("--raters", type=int, default=30_000, help="in the smaller of `scaling`")
+    parser.add_argument("--methods", nargs="+", default=["auto", "exact", "jla"], help="`memory`'s")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:

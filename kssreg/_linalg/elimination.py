@@ -41,7 +41,7 @@ _LARGE = 2**24  # nonzeros; beyond it, a second copy of the solved columns is no
 # more has a dense block too large to factor.
 _PATIENCE = 5e8
 _FEW_CLUSTERS = 200  # so few can be given solves of their own, however large they are
-_BYTES_PER_ROW = 180  # of the solved columns: the least that the rest of a fit takes at its peak
+_BYTES_PER_ROW = 240  # of the solved columns: the least that the rest of a fit takes at its peak
 _FEW_PAIRS_PER_LINK = 16  # as for 30 firms to a worker; so few cost little beside the rows
 # In a well-connected graph, the factor's dense block has about as many columns as there are firms
 # with this many movers, and seldom fewer.

@@ -21,8 +21,9 @@ Solver = Cholesky | ConjugateGradients
 EXACT_COST = 2e12  # "auto" factors R up to here, which is under a minute on two cores
 _FACTOR_COST = 2e5  # per entry that a product with R reads; beyond it, "jla" is quicker iterating
 _CHEAP_FACTOR = 2e9  # so small a factor costs next to nothing, whatever the size of R
-_PAIR_COST = 400.0  # of visiting a pair of one worker's firms, as often as an exact fit does
+_PAIR_COST = 1e3  # of visiting a pair of one worker's firms, as often as an exact fit does
 _ENTRY_COST = 1e4  # of an entry of R, for its place in the factor and the passes over it
+_BYTES_PER_LINK = 150  # of a worker and a firm, for the stages that follow the factor
 _TRIAL_FIRST_COLUMNS = 10_000  # of R; beyond it, a trial solve costs much less than an order
 
 
@@ -66,7 +67,8 @@ def _is_affordable(elimination: Elimination, method: Method, is_allocated: bool)
     limit = EXACT_COST
     if method == "jla":
         limit = max(_CHEAP_FACTOR, _FACTOR_COST * elimination.product_size)
-    limit -= _PAIR_COST * pairs.count
+    if not elimination.has_few_pairs:  # few are among the costs that every fit has for its rows
+        limit -= _PAIR_COST * pairs.count
     if limit < 0 or not (is_allocated or has_room(BYTES_PER_ENTRY * pairs.most_entries)):
         return False
     symbolic = elimination.symbolic
@@ -80,7 +82,7 @@ def _exact_plan(elimination: Elimination) -> Symbolic:
     if not symbolic.is_finished:
         symbolic = Symbolic(symbolic.upper)  # seek the order again, with no limit on the search
     require_memory(
-        _memory(symbolic),
+        _memory(symbolic) + _BYTES_PER_LINK * elimination.coupling.nnz,
         f"The exact method, with a dense block of {symbolic.dense_block:,} effects,",
         "Use method='jla' or 'auto', or a machine with more memory.",
     )

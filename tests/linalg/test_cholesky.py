@@ -101,3 +101,15 @@ print(len(supernodal.factor.stats.cache_hits), len(supernodal.factor.stats.cache
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert (done.stdout.split(), done.stderr) == (["1", "0"], "")
+
+
+@pytest.mark.parametrize("size", [40, 600])
+def test_a_full_pattern_is_one_dense_block(size):
+    """The larger one takes no search for an order."""
+    matrix = laplacian(np.random.default_rng(0), size, size * size, 0.1)
+    upper = sparse.triu(matrix, format="csr")
+    factor = Cholesky(Symbolic(upper), upper.data, np.zeros(size))
+    inverse, at = np.linalg.inv(matrix.toarray()), upper.nonzero()
+    assert factor.symbolic.dense_block == size and upper.nnz < size * (size + 1) / 2
+    assert_allclose(factor.inverse(), inverse[at], 1e-9)
+    assert_allclose(factor.square, (inverse @ inverse)[at], 1e-9)

@@ -191,9 +191,8 @@ class JLALeverages(Frozen):
         """The estimated units' blocks of F Z F'."""
         layout, settings = self.layout, self.jla_settings
         n_bytes = 4.0 * layout.size * (_ARRAYS_PER_BATCH * len(settings.batches) + _OTHER_ARRAYS)
-        require_memory(
-            n_bytes, "Projecting the clusters' blocks", "Use fewer draws, or smaller clusters."
-        )
+        way_out = "a machine with more memory" if layout.is_diagonal else "smaller clusters"
+        require_memory(n_bytes, "Projecting the leverages", f"Use fewer draws, or {way_out}.")
         moments, batch_moments = self._moments(pool)
         direction_blocks = self.sketch.along_directions()
         # The identity less the exact parts: M_cc and the estimated part add up to it.

@@ -47,7 +47,7 @@ _ROWS_PER_TASK = 2**18  # enough to be worth handing to a thread
 _PIECE = 8  # a batch is drawn so many at a time, which fit in a line of either precision
 # The residual of the traces' solves on a well-connected graph. The leverages' stay tighter, as
 # they must show which units cannot be left out.
-_LOOSE_TOLERANCE = 1e-3
+_LOOSE_TOLERANCE = 3e-4
 _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
 _POWER_STEPS = 2  # few will do, as any W leaves the estimates unbiased
 _POWER_TOLERANCE = 1e-3  # of the solves in those steps, loose for the same reason

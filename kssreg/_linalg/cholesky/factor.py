@@ -12,9 +12,11 @@ the largest run of columns that is stored as a full triangle, and the other colu
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dsyrk
 
 from kssreg._base.arrays import Array, csr
 from kssreg._base.caching import Frozen, cached
@@ -135,9 +137,26 @@ class Cholesky(Frozen):
     @cached
     def square(self) -> Array:
         """The entries of Z Z."""
+        if self.symbolic.dense_block == len(self.skipped):
+            return self._dense_square()
         identity = np.zeros(self.symbolic.upper.nnz)
         identity[self.symbolic.upper.indptr[:-1]] = 1
         return self.sandwich(identity)
+
+    def _dense_square(self) -> Array:
+        """`square` if the dense block is all of R: one product, at half a derivative's cost."""
+        symbolic = self.symbolic
+        size, upper = len(symbolic.order), symbolic.upper
+        z = np.empty((size, size))
+        for panel, (lo, hi) in enumerate(pairwise(symbolic.first)):
+            columns = self._inverse[symbolic.offset[panel] : symbolic.offset[panel + 1]]
+            z[lo:, lo:hi] = columns.reshape(-1, hi - lo)
+            z[lo:hi, hi:] = z[hi:, lo:hi].T
+        square = dsyrk(1.0, z.T, lower=True)  # only that triangle
+        del z
+        place = np.argsort(symbolic.order).astype(np.int32)
+        i, j = np.repeat(place, np.diff(upper.indptr)), place[upper.indices]
+        return square[np.maximum(i, j), np.minimum(i, j)]
 
     @cached
     def _inverse(self) -> Array:
