@@ -109,7 +109,7 @@ def redrawn(draws=1000, **options):
 def summarise(fits, truth):
     """Median biases are in standard deviations, from the quartiles, as UJIVE has no moments."""
     row = {"strength": np.median([fit.strength for fit in fits])}
-    is_weak = np.array([fit.is_weak for fit in fits])
+    is_robust = np.array([fit.needs_robust for fit in fits])
     for name, field in (("2SLS", "tsls"), ("UJIVE", "ujive")):
         errors = np.array([getattr(fit, field).coef for fit in fits]) - truth
         row[f"{name} bias"] = np.median(errors) / stats.iqr(errors, scale="normal")
@@ -119,8 +119,8 @@ def summarise(fits, truth):
     robust = [fit.robust.accepted(0.05) for fit in fits]
     in_hull = np.array([pieces[0][0] <= truth <= pieces[-1][1] for pieces in robust])
     return row | {
-        "weak": is_weak.mean(),
-        "conf_int": np.where(is_weak, in_hull, normal).mean(),
+        "robust": is_robust.mean(),
+        "conf_int": np.where(is_robust, in_hull, normal).mean(),
         "normal": normal.mean(),
         "homogeneous": homogeneous.mean(),
         "robust set": np.mean([fit.robust.pvalue(truth) >= 0.05 for fit in fits]),

@@ -48,6 +48,9 @@ class JIVEResults(ShownAsSummary):
         The number of random projections.
     mc_error : float
         The standard error that those give the estimate; 0 if the fit is exact.
+    is_robust : bool
+        Whether `conf_int` gives the robust interval: if the first stage is weak, or if there are so
+        many instruments that `bse` is too large.
     is_weak : bool
         Whether the first stage's strength is under 4.
     notes : list of str
@@ -63,6 +66,7 @@ class JIVEResults(ShownAsSummary):
         self.draws = record.draws
         self.mc_error = record.estimates.mc_error
         self.is_weak = record.estimates.is_weak
+        self.is_robust = record.estimates.needs_robust
         self.notes = [*record.warnings, *record.remarks]
 
     def _labelled(self, value: float) -> pd.Series:
@@ -126,7 +130,7 @@ class JIVEResults(ShownAsSummary):
             The significance level.
         method : {"auto", "normal", "robust"}
             "normal" is `params` plus or minus a multiple of `bse`. "robust" is the shortest
-            interval around `robust_set`, and may be the whole line. "auto" is robust if `is_weak`.
+            interval around `robust_set`, and may be the whole line. "auto" follows `is_robust`.
 
         Returns
         -------
@@ -134,7 +138,7 @@ class JIVEResults(ShownAsSummary):
             The ends, in the columns 0 and 1.
         """
         require_choice("method", method, ("auto", "normal", "robust"))
-        if method == "normal" or (method == "auto" and not self.is_weak):
+        if method == "normal" or (method == "auto" and not self.is_robust):
             return intervals(self.params, self.bse, stats.norm(), alpha)
         pieces = self.robust_set(alpha)
         return pd.DataFrame({0: self._labelled(pieces[0][0]), 1: self._labelled(pieces[-1][1])})
@@ -231,14 +235,14 @@ class JIVEResults(ShownAsSummary):
         Returns
         -------
         DataFrame
-            The columns are coef, se, pvalue, lower, upper and nobs. Where the first stage is weak,
+            The columns are coef, se, pvalue, lower, upper and nobs. Where `is_robust` holds,
             the p-value and the interval are the robust ones.
         """
         rows = {}
         for text in [covariates] if isinstance(covariates, str) else covariates:
             for label, column in self._columns(text, eval_env):
                 fit = self._refit(label, column)
-                pvalue = fit.robust_pvalue() if fit.is_weak else fit.pvalues.item()
+                pvalue = fit.robust_pvalue() if fit.is_robust else fit.pvalues.item()
                 ends = fit.conf_int(alpha).iloc[0]
                 rows[label] = (fit.params.item(), fit.bse.item(), pvalue, *ends, fit.nobs)
         names = ["coef", "se", "pvalue", "lower", "upper", "nobs"]

@@ -76,7 +76,8 @@ def report(
     index |= for_json(res.first_stage.to_frame("first_stage").T)
     if privacy.is_sample_small:
         index = {name: {} for name in index}
-    index["fit"] = {name: getattr(res, name) for name in ("nobs", "method", "draws", "is_weak")}
+    facts = ("nobs", "method", "draws", "is_weak", "is_robust")
+    index["fit"] = {name: getattr(res, name) for name in facts}
     with writing_to(options.out):
         write_tables(screened, draft)
         if options.save:
@@ -87,7 +88,7 @@ def report(
 def _coefficients(res: JIVEResults, alpha: float) -> pd.DataFrame:
     """UJIVE, with the p-value and the interval that suit the strength of the first stage."""
     table = pd.DataFrame({"coef": res.params, "se": res.bse})
-    table["pvalue"] = res.robust_pvalue() if res.is_weak else res.pvalues
+    table["pvalue"] = res.robust_pvalue() if res.is_robust else res.pvalues
     return table.join(res.conf_int(alpha).set_axis(["lower", "upper"], axis=1))
 
 

@@ -26,6 +26,7 @@ from kssreg._instruments.weak import WEAK_STRENGTH, RobustTest
 from kssreg.errors import KSSError
 
 NEGLIGIBLE_SIMULATION = 0.1  # of the standard error; it then adds under 1% to the variance
+_MUCH_NOISE = 0.15  # of UJIVE's variance; counted twice, it makes a 95% interval cover 96.6%
 _DRAW_GROWTH = 4  # halves the simulation error
 _MOST_DRAWS = 4096  # where the search stops, and leaves a note
 _NO_FIRST_STAGE = 1e-12  # z'D under this share of the treatment's residual variance is rounding
@@ -56,6 +57,8 @@ class Estimates:
         D'HD over the part of it that is noise. It is about 1 if they are.
     partial_r2 : float
         z'D / D'M_W D: the share of D's variance, net of the controls, that they truly explain.
+    counted_twice : float
+        The noise that UJIVE's squared scores count twice, in the units of its variance.
     mc_error : float
         The standard error that random projections give UJIVE; 0 if the fit is exact.
     """
@@ -67,12 +70,19 @@ class Estimates:
     strength: float
     effective_f: float
     partial_r2: float
+    counted_twice: float
     mc_error: float
 
     @property
     def is_weak(self) -> bool:
         """Whether the first stage is too weak for UJIVE to be about normal."""
         return not self.strength >= WEAK_STRENGTH
+
+    @property
+    def needs_robust(self) -> bool:
+        """Whether the normal interval is off: the first stage is weak, or its noise is so large a
+        part of the standard error that the interval is too wide."""
+        return self.is_weak or self.counted_twice > _MUCH_NOISE * self.ujive.se**2
 
 
 def fit_to_tolerance(
@@ -100,7 +110,9 @@ def estimate(stage: FirstStage, y: Residuals, center: bool) -> Estimates:
     ols, tsls = _ols(stage, y, d), _tsls(stage, y, d)
     ujive, u = _ujive(stage, y, d)
     noise = _noise_per_instrument(stage, u, d)
-    covariance = _robust_covariance(stage, u, d, noise)
+    squares, products = _squared_scores(stage, u, d), _product_covariance(noise)
+    covariance = _robust_covariance(squares, products, stage.rank)
+    of_first_stage = _robust_covariance(squares[1:, 1:], products[1:, 1:], stage.rank).item()
     explained = dot(stage.instrument, d.values)
     with np.errstate(divide="ignore"):  # the instruments may determine the treatment
         effective_f = dot(d.explained, d.on_controls) / (stage.rank * noise[1, 1])
@@ -109,9 +121,10 @@ def estimate(stage: FirstStage, y: Residuals, center: bool) -> Estimates:
         tsls=tsls,
         ujive=ujive,
         robust=RobustTest(ujive.coef, covariance / explained**2),
-        strength=float(explained / np.sqrt(covariance[1, 1])),
+        strength=float(explained / np.sqrt(of_first_stage)),
         effective_f=float(effective_f),
         partial_r2=explained / dot(d.on_controls, d.on_controls),
+        counted_twice=float(stage.rank * products[0, 0] / explained**2),
         mc_error=stage.simulation_error(u.values) / abs(explained),
     )
 
@@ -177,18 +190,37 @@ def _noise_per_instrument(stage: FirstStage, *variables: Residuals) -> Array:
     own_parts = map(stage.own_part, variables)
     products = np.array([[dot(v.on_all, part) for v in variables] for part in own_parts])
     # Under clusters or random projections, the products need not be a covariance exactly.
-    values, vectors = np.linalg.eigh((products + products.T) / (2 * stage.rank))
-    return (vectors * np.maximum(values, 0)) @ vectors.T
+    return _clipped((products + products.T) / (2 * stage.rank))
 
 
-def _robust_covariance(stage: FirstStage, u: Residuals, d: Residuals, noise: Array) -> Array:
-    """The covariance of UJIVE's z'u and z'D, (2, 2), for the test under a weak first stage.
-
-    It errs on the safe side in two ways. It undoes the shrinking of the residuals by the controls.
-    And it adds the variance of the product of one instrument's `noise` in the two variables: with
-    two or three instruments, the scores can all be near zero by chance.
-    """
+def _squared_scores(stage: FirstStage, u: Residuals, d: Residuals) -> Array:
+    """The sums of squares and products, (2, 2), of the scores of z'u and z'D. They undo the
+    shrinking of the residuals by the controls."""
     sums, z = stage.hat.solved_units.sums, stage.instrument
     scores = [sums(d.on_all * stage.transposed_times(v) + z * stage.restored(v)) for v in (u, d)]
-    covariance = np.array([[dot(a, b) for a in scores] for b in scores])
-    return covariance + noise[1, 1] * noise + np.outer(noise[1], noise[1])
+    return np.array([[dot(a, b) for a in scores] for b in scores])
+
+
+def _robust_covariance(squares: Array, products: Array, n_instruments: int) -> Array:
+    """The covariance of z'u and z'D, or of one of them, from the `squares` of their scores.
+
+    It has a part that is linear in the errors, and each instrument adds `products`. Squared scores
+    count those twice. So they are taken out, and put back once, with one more: with two or three
+    instruments, the scores can all be near zero by chance.
+    """
+    # At unit diagonal, so that the units of Y and D do not decide what is clipped.
+    root = np.sqrt(np.maximum(np.diag(squares), np.finfo(float).tiny))
+    scale = np.outer(root, root)
+    linear = scale * _clipped((squares - 2 * n_instruments * products) / scale)
+    return linear + (n_instruments + 1) * products
+
+
+def _product_covariance(noise: Array) -> Array:
+    """What one instrument adds to the covariance of z'u and z'D, from its `noise` in u and D."""
+    return noise[1, 1] * noise + np.outer(noise[1], noise[1])
+
+
+def _clipped(matrix: Array) -> Array:
+    """The nearest positive semi-definite matrix to a symmetric one."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T

@@ -138,6 +138,11 @@ def _remarks(stage: FirstStage, estimates: Estimates) -> list[str]:
     if design.absorbed:
         labels = ", ".join(dict.fromkeys(map(design.label, design.absorbed)))
         notes.append(f"Spanned by other terms, and so of no account in the first stage: {labels}.")
+    if estimates.needs_robust and not estimates.is_weak:
+        notes.append(
+            "With so many instruments, std err counts the first stage's noise twice, and pvalues "
+            "and t_test are conservative. conf_int gives the robust interval, which counts it once."
+        )
     if sample.weights is not None:
         notes.append("The fit is weighted.")
     if stage.draws:
@@ -179,7 +184,7 @@ def instrument_summary(record: InstrumentRecord, alpha: float) -> Summary:
         [name, *map("{:.3f}".format if name in ("z", "P>|z|") else number, column)]
         for name, column in columns.items()
     ]
-    if estimates.is_weak:  # UJIVE's normal test and interval give way to the robust ones
+    if estimates.needs_robust:  # UJIVE's normal test and interval give way to the robust ones
         for row in rows[3:]:
             row[-1] = ""
     pieces = [f"[{number(a)}, {number(b)}]" for a, b in estimates.robust.accepted(alpha)]
@@ -195,6 +200,6 @@ def instrument_summary(record: InstrumentRecord, alpha: float) -> Summary:
     tables = [
         TextTable(header, title="Leave-out instrumental variables", pairs=True),
         TextTable(rows, [f"Effect of {record.treatment}", *table.index]),
-        TextTable(robust, ["Robust to a weak first stage", "UJIVE"]),
+        TextTable(robust, ["Robust to many or weak instruments", "UJIVE"]),
     ]
     return Summary(tables, [legend, *record.warnings, *record.remarks])

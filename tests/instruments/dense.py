@@ -42,14 +42,29 @@ def ujive(y, d, z, w, weights=None, clusters=None, center=False):
         errors = [np.linalg.norm(members @ s) / abs((a @ d) @ d) for s in (plain + further, plain)]
         table[name] = [coef, *errors]
 
-    def statistic(u):
-        scores = members @ ((scaling @ m_w @ u) * (g @ d) + (g.T @ u) * (m @ d))
-        residuals = m @ np.column_stack([u, d])
-        noise = residuals.T @ (ratio + ratio.T) @ residuals / (2 * np.trace(h))
-        return (g @ d) @ u / np.sqrt(scores @ scores + noise[0, 0] * noise[1, 1] + noise[0, 1] ** 2)
+    estimate = table["UJIVE"][0]
+    both = np.column_stack([y - estimate * d, d])
+    scores = members @ ((scaling @ m_w @ both) * (g @ d)[:, None] + (g.T @ both) * (m @ d)[:, None])
+    count = np.trace(h)
+    (uu, ud), (_, dd) = positive((m @ both).T @ (ratio + ratio.T) @ (m @ both) / (2 * count))
+    products = np.array([[uu * dd + ud**2, 2 * ud * dd], [2 * ud * dd, 2 * dd**2]])
+    scale = np.outer(*2 * [np.linalg.norm(scores, axis=0)])
+    linear = scale * positive((scores.T @ scores - 2 * count * products) / scale)
+    covariance = linear + (count + 1) * products
 
-    frame = pd.DataFrame(table, ["coef", "se", "se_homogeneous"]).T
-    return frame, lambda value: statistic(d if value is None else y - value * d)
+    def statistic(value):
+        if value is None:
+            linear = max(scores[:, 1] @ scores[:, 1] - 2 * count * products[1, 1], 0)
+            return (g @ d) @ d / np.sqrt(linear + (count + 1) * products[1, 1])
+        mix = np.array([1, estimate - value])
+        return (g @ d) @ both @ mix / np.sqrt(mix @ covariance @ mix)
+
+    return pd.DataFrame(table, ["coef", "se", "se_homogeneous"]).T, statistic
+
+
+def positive(matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors @ np.diag(np.maximum(values, 0)) @ vectors.T
 
 
 def power(block, exponent):

@@ -152,4 +152,4 @@ def test_the_interval_covers_with_one_irrelevant_instrument():
     """With 200 draws, a coverage has an error of 0.015."""
     courts = simulation.Courts(judges=2, cases=200, leniency=0.001, selection=5.0)
     row = simulation.run(courts, draws=200, seed=1)
-    assert row["weak"] == 1 and row["conf_int"] > 0.93
+    assert row["robust"] == 1 and row["conf_int"] > 0.93

@@ -73,7 +73,8 @@ def test_a_strong_first_stage_is_silent_and_normal(cases):
         res = fit(cases)
         test = res.t_test("2 * treated = 2")
     assert test.statistic == pytest.approx((res.params.item() - 1) / res.bse.item())
-    assert res.conf_int(0.1).to_numpy() == pytest.approx(res.t_test("treated").conf_int(0.1))
+    normal = res.conf_int(0.1, method="normal").to_numpy()
+    assert normal == pytest.approx(res.t_test("treated").conf_int(0.1))
     text = " ".join(str(res.summary()).split())
     assert "OLS 2SLS UJIVE" in text
     assert "coef " + " ".join(f"{coef:.4f}" for coef in res.estimates["coef"]) in text
@@ -93,6 +94,15 @@ def test_centring_undoes_a_constant(cases):
     first, second = (JIVEModel.from_formula(FORMULA, t).fit(center=True) for t in (cases, shifted))
     pd.testing.assert_frame_equal(first.estimates, second.estimates)
     assert "center=True" in fit(shifted).notes[-1]
+
+
+def test_many_judges_of_few_cases_get_the_shorter_robust_interval():
+    few, many = (fit(simulate.cases(*size)) for size in [(200, 15), (10, 1000)])
+    assert few.is_robust and not few.is_weak and not many.is_robust
+    width, normal_width = (np.ptp(few.conf_int(method=m).to_numpy()) for m in ("auto", "normal"))
+    assert 0.75 * normal_width < width < normal_width
+    assert "counts the first stage's noise twice" in " ".join(few.notes)
+    pd.testing.assert_frame_equal(many.conf_int(), many.conf_int(method="normal"))
 
 
 def test_balance_shares_the_factorisations(cases, monkeypatch):
