@@ -240,13 +240,14 @@ def test_the_limit_of_a_nested_cgroup_counts(tmp_path, monkeypatch):
     assert memory.free_memory() < 0
 
 
-def test_a_cluster_that_loses_a_worker_gives_the_same_fit(rows, files, tmp_path):
+def test_a_cluster_that_loses_a_worker_gives_the_same_fit(rows, tmp_path):
     distributed, frames = pytest.importorskip("distributed"), pytest.importorskip("dask.dataframe")
-    marker, caller = tmp_path / "killed", os.getpid()
+    marker, caller, last_row = tmp_path / "killed", os.getpid(), len(rows) - 1
+    files = write_parts(rows.assign(row=rows.index), tmp_path / "data", files=20, row_group=500)
 
     def dies_once(part):
-        """Passes a partition on, but ends the first worker that gets one."""
-        if os.getpid() != caller and not marker.exists():
+        """Passes a partition on, but ends the first worker that gets the last row."""
+        if os.getpid() != caller and last_row in part["row"].to_numpy() and not marker.exists():
             marker.write_text(str(os.getpid()))
             os.kill(os.getpid(), getattr(signal, "SIGKILL", signal.SIGTERM))
         return part

@@ -143,19 +143,27 @@ class DaskFrame(Source):
     def batches(
         self, columns: list[str], as_text: Collection[str], log: Log
     ) -> Iterator[list[Piece]]:
-        import dask
+        for number, partition in enumerate(_partitions(self._frame[columns])):
+            origin = f"partition {number}"
+            yield [Piece(_of_one_type(partition[name]), origin) for name in columns]
 
-        frame = self._frame[columns]
-        if "distributed" in sys.modules:
-            with suppress(ValueError):  # there is no client
-                # A cluster keeps the partitions, so that work which they share is done once.
-                frame = sys.modules["distributed"].default_client().persist(frame)
-        tasks = frame.to_delayed()
-        for start in range(0, len(tasks), _PARTITIONS_AT_A_TIME):
-            partitions = dask.compute(*tasks[start : start + _PARTITIONS_AT_A_TIME])
-            for number, partition in enumerate(partitions, start):
-                origin = f"partition {number}"
-                yield [Piece(_of_one_type(partition[name]), origin) for name in columns]
+
+def _partitions(frame: Any) -> Iterator[pd.DataFrame]:
+    """The partitions of a Dask frame in their order, a few in memory at a time."""
+    import dask
+
+    client = None
+    if "distributed" in sys.modules:
+        with suppress(ValueError):  # there is no client
+            client = sys.modules["distributed"].default_client()
+    tasks = frame.to_delayed()
+    if client is not None:
+        # One graph, so that shared work is done once and a lost worker's is done again. A later
+        # graph on persisted partitions would be cancelled if some of those were lost.
+        yield from (future.result() for future in client.compute(tasks))
+        return
+    for start in range(0, len(tasks), _PARTITIONS_AT_A_TIME):
+        yield from dask.compute(*tasks[start : start + _PARTITIONS_AT_A_TIME])
 
 
 def _of_one_type(column: pd.Series) -> pa.Array:
