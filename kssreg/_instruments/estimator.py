@@ -195,9 +195,10 @@ def _noise_per_instrument(stage: FirstStage, *variables: Residuals) -> Array:
 
 def _squared_scores(stage: FirstStage, u: Residuals, d: Residuals) -> Array:
     """The sums of squares and products, (2, 2), of the scores of z'u and z'D. They undo the
-    shrinking of the residuals by the controls."""
+    shrinking of the residuals by the fit."""
     sums, z = stage.hat.solved_units.sums, stage.instrument
-    scores = [sums(d.on_all * stage.transposed_times(v) + z * stage.restored(v)) for v in (u, d)]
+    errors = stage.treatment_errors
+    scores = [sums(errors * stage.transposed_times(v) + z * stage.restored(v)) for v in (u, d)]
     return np.array([[dot(a, b) for a in scores] for b in scores])
 
 

@@ -165,6 +165,13 @@ class FirstStage:
         return self.controls_hat.units.inflate(self._restoring_blocks, variable.on_controls)
 
     @cached
+    def treatment_errors(self) -> Array:
+        """M D, restored likewise by the blocks of M."""
+        units = self.hat.units
+        blocks = units.inverse_of_complement(self.hat.blocks, 0.5)
+        return units.inflate(blocks, self.treatment.on_all)
+
+    @cached
     def _restoring_blocks(self) -> Array:
         return self.controls_hat.units.inverse_of_complement(self.controls_hat.blocks, 0.5)
 

@@ -24,11 +24,12 @@ def ujive(y, d, z, w, weights=None, clusters=None, center=False):
     y, d, z, w = root * y, root * d, root[:, None] * z, root[:, None] * w
     m, m_w = np.eye(n) - hat(np.hstack([z, w])), np.eye(n) - hat(w)
     h = m_w - m
-    ratio, scaling = np.zeros((2, n, n))
+    ratio, scaling, scaling_all = np.zeros((3, n, n))
     for cluster in np.unique(clusters):
         block = np.ix_(clusters == cluster, clusters == cluster)
         ratio[block] = h[block] @ power(m[block], -1)
         scaling[block] = power(m_w[block], -0.5)
+        scaling_all[block] = power(m[block], -0.5)
     g = h - ratio @ m
     assert np.abs(g[clusters[:, None] == clusters]).max() < 1e-7, "a cluster predicts itself"
     members = dummies(clusters).T
@@ -44,7 +45,8 @@ def ujive(y, d, z, w, weights=None, clusters=None, center=False):
 
     estimate = table["UJIVE"][0]
     both = np.column_stack([y - estimate * d, d])
-    scores = members @ ((scaling @ m_w @ both) * (g @ d)[:, None] + (g.T @ both) * (m @ d)[:, None])
+    z_d, errors = (g @ d)[:, None], (scaling_all @ m @ d)[:, None]
+    scores = members @ ((scaling @ m_w @ both) * z_d + (g.T @ both) * errors)
     count = np.trace(h)
     (uu, ud), (_, dd) = positive((m @ both).T @ (ratio + ratio.T) @ (m @ both) / (2 * count))
     products = np.array([[uu * dd + ud**2, 2 * ud * dd], [2 * ud * dd, 2 * dd**2]])
