@@ -71,6 +71,11 @@ def spilling(spill: Spill | None) -> Iterator[None]:
         _current.reset(token)
 
 
+def is_spilling() -> bool:
+    """Whether `spilled` moves large arrays to disk in this call."""
+    return _current.get() is not None
+
+
 def spilled(array: Array) -> Array:
     """The same values on disk, if the array is large and the call is `spilling`."""
     spill = _current.get()

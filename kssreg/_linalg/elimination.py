@@ -26,7 +26,6 @@ from scipy.sparse.csgraph import connected_components
 from kssreg._base.arrays import EPS, Array, Sparse, csr, dot, is_constant_within, regular_rows
 from kssreg._base.caching import cached
 from kssreg._base.jit import compiled
-from kssreg._base.memory import require_memory
 from kssreg._base.parallel import together
 from kssreg._linalg.cholesky.symbolic import Symbolic
 from kssreg._linalg.linked_matrix import LinkedMatrix
@@ -41,7 +40,6 @@ _LARGE = 2**24  # nonzeros; beyond it, a second copy of the solved columns is no
 # more has a dense block too large to factor.
 _PATIENCE = 5e8
 _FEW_CLUSTERS = 200  # so few can be given solves of their own, however large they are
-_BYTES_PER_ROW = 240  # of the solved columns: the least that the rest of a fit takes at its peak
 _FEW_PAIRS_PER_LINK = 16  # as for 30 firms to a worker; so few cost little beside the rows
 # In a well-connected graph, the factor's dense block has about as many columns as there are firms
 # with this many movers, and seldom fewer.
@@ -94,11 +92,6 @@ class Elimination(Reduction):
     def __init__(
         self, regressors: Regressors, clusters: Array | None = None, to_factor: bool = True
     ) -> None:
-        require_memory(
-            _BYTES_PER_ROW * regressors.n,
-            f"A fit of {regressors.n:,} distinct combinations of the effects",
-            "Fit a part of the data, or use a machine with more memory.",
-        )
         if clusters is not None and clusters.max() + 1 == len(clusters):
             clusters = None  # single rows join no further columns
         self.cluster_size = 1 if clusters is None else _usual_size(clusters)

@@ -27,10 +27,10 @@ from scipy import sparse
 from kssreg._base.arrays import Array, Sparse, csr, dot, is_constant_within, row_dots
 from kssreg._base.caching import Frozen, cached
 from kssreg._base.groups import look_up
-from kssreg._base.memory import release_memory
+from kssreg._base.memory import release_memory, require_memory
 from kssreg._base.options import Method
 from kssreg._base.parallel import each_in_threads
-from kssreg._base.spill import spilled
+from kssreg._base.spill import is_spilling, spilled
 from kssreg._linalg.cells import (
     Cells,
     GatheredRows,
@@ -57,6 +57,12 @@ Result = TypeVar("Result")
 ABSORBED = 1e-6  # a column of unit length with less than this outside a span lies in that span
 _LEAST_REMAINING = 1e-3  # of a sum of squares, so that the difference loses three digits at most
 _MOST_GROWTH = 100  # if making the border orthonormal magnifies a column more, much has cancelled
+
+# The least that a fit adds to the memory in use, from the peaks on the benchmarks' panels.
+_BYTES_PER_CELL = 200
+_BYTES_PER_ROW = 60
+_BYTES_PER_SPILLED_ROW = 20
+_BYTES_PER_BORDER_ENTRY = 16
 
 # What rounding and an iterative solve may leave of a zero:
 _CONSTANT_TOLERANCE = 1e-7  # in the residual of a constant, relative to that constant
@@ -236,6 +242,7 @@ class System(Frozen):
         if like is not None and _same_solved_columns(like.regressors, regressors):
             return like._with(regressors, like.solver, noise)  # noqa: SLF001  # of this class
         cells = cells_of_effects(regressors, clusters)
+        _require_room(regressors, cells)
         cell_regressors, elimination = _eliminate(regressors, cells, clusters, method != "jla")
         solver = choose_solver(elimination, method)
         return cls(regressors, elimination, solver, cells, cell_regressors, noise)
@@ -539,6 +546,18 @@ def can_be_eliminated(codes: Array, clusters: Array) -> bool:
     Only then can the block be eliminated when those clusters are left out. Both arrays are (n,).
     """
     return is_constant_within(codes, clusters) or is_constant_within(clusters, codes)
+
+
+def _require_room(regressors: Regressors, cells: Cells) -> None:
+    """Refuse, before the long work, a fit whose least peak of memory would not be free."""
+    n_border = regressors.width - regressors.without_border().width
+    require_memory(
+        _BYTES_PER_CELL * cells.count
+        + (_BYTES_PER_SPILLED_ROW if is_spilling() else _BYTES_PER_ROW) * regressors.n
+        + _BYTES_PER_BORDER_ENTRY * regressors.width * n_border,
+        f"A fit of {regressors.n:,} rows",
+        "Fit a part of the data, or use a machine with more memory.",
+    )
 
 
 def _eliminate(
