@@ -9,163 +9,173 @@ every draw. Each figure is a mean over draws, and is followed by its standard er
 """
 
 import argparse
+import itertools
 import time
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from kssreg import KSSModel, simulate
+from kssreg import KSSModel, SecondStage, simulate
 from kssreg._api.results import analysis_of
+from kssreg._components.fit import Fit
 from kssreg._effects.gap import gap
+from kssreg._effects.second_stage import second_stage
+from kssreg._effects.shrinkage import shrink
 
 TWO_WAY = "y ~ x | worker + firm"
+Z = stats.norm.isf(0.025)
 SLOPES = {"firm_effect": -0.8, "worker_effect": 0.5, "x": 0.1}
 
 
-def outcomes(panel, rng, skewed=False, persistent=0.0, shocks=0.0, noise=1.0):
-    """New effects and errors on a panel's careers. Small firms pay less and are noisier."""
-    firm, worker = (pd.factorize(panel[name])[0] for name in ("firm", "worker"))
-    size = np.log(np.bincount(firm))
-    size = (size - size.mean()) / size.std()
-    count, n = len(size), len(panel)
-    psi = 0.05 * size + 0.12 * (rng.exponential(size=count) if skewed else rng.normal(size=count))
-    alpha = 0.3 * rng.normal(size=worker.max() + 1)
-    alpha += 0.5 * np.bincount(worker, psi[firm]) / np.bincount(worker)
+class Economy:
+    """A panel's careers, on which effects and errors are drawn anew. Small firms pay less and are
+    noisier. `persistent` is the share of the errors' variance that is common to a match."""
 
-    def shared_by(*names):
-        codes = panel.groupby(list(names)).ngroup().to_numpy()
-        return rng.normal(size=codes.max() + 1)[codes]
+    def __init__(self, size, skewed=False, persistent=0.0, shocks=0.0, noise=1.0):
+        self.panel = simulate.panel(**size, periods=3, seed=101)
+        self.panel["firm_year"] = self.panel.groupby(["firm", "year"]).ngroup()
+        self.match = self.panel.groupby(["worker", "firm"]).ngroup().to_numpy()
+        self.firm, self.worker = (pd.factorize(self.panel[c])[0] for c in ("firm", "worker"))
+        self.skewed, self.persistent, self.shocks, self.noise = skewed, persistent, shocks, noise
 
-    error = (1 - persistent) ** 0.5 * rng.standard_t(8, n) / (8 / 6) ** 0.5
-    error += persistent**0.5 * shared_by("worker", "firm")
-    error = noise * 0.2 * np.exp(-0.2 * size[firm]) * error + shocks * shared_by("firm", "year")
-    psi, alpha = psi[firm], alpha[worker]
-    y = 3 + alpha + psi + 0.05 * panel["x"] + error
-    return panel.assign(psi=psi, alpha=alpha, error=error, y=y, firm_shock=shared_by("firm"))
-
-
-def careers(workers=1500, firms=150, periods=3, move_rate=0.3):
-    panel = simulate.panel(workers, firms, periods, move_rate=move_rate, seed=101)
-    panel["firm_year"] = panel.groupby(["firm", "year"]).ngroup()
-    return panel[["worker", "firm", "year", "x", "firm_year"]]
-
-
-def shrink_draw(
-    panel, rng, effect="firm", prior="1", formula=TWO_WAY, leave_out="observation", **errors
-):
-    data = outcomes(panel, rng, **errors)
-    if "worker" not in formula:
-        data["y"] -= data["alpha"]
-    res = KSSModel.from_formula(formula, data, leave_out=leave_out).fit()
-    table = res.shrink(effect, prior)
-    kept = data.loc[res.resid.index]
-    truth = kept["psi" if effect == "firm" else "alpha"]
-    truth = (truth - truth.mean()).groupby(kept[effect]).first()
-    covers = (table["lower"] <= truth) & (truth <= table["upper"])
-    is_small = table["nobs"] <= table["nobs"].median()
-    return {
-        "covers": covers.mean(),
-        "small levels": covers[is_small].mean(),
-        "squared error over raw": ((table["shrunk"] - truth) ** 2).sum()
-        / ((table["effect"] - truth) ** 2).sum(),
-    }
+    def draw(self, rng):
+        """Each row's y, true effects and error, and a shock of its firm that is not in y."""
+        firm, worker, n = self.firm, self.worker, len(self.firm)
+        size = stats.zscore(np.log(np.bincount(firm)))
+        spread = rng.exponential if self.skewed else rng.normal
+        psi = (0.05 * size + 0.12 * spread(size=len(size)))[firm]
+        alpha = 0.3 * rng.normal(size=n)[worker]
+        alpha += 0.5 * (np.bincount(worker, psi) / np.bincount(worker))[worker]
+        error = (1 - self.persistent) ** 0.5 * rng.standard_t(8, n) / (8 / 6) ** 0.5
+        error += self.persistent**0.5 * rng.normal(size=n)[self.match]
+        error *= self.noise * 0.2 * np.exp(-0.2 * size[firm])
+        error += self.shocks * rng.normal(size=n)[self.panel["firm_year"]]
+        y = 3 + alpha + psi + 0.05 * self.panel["x"].to_numpy() + error
+        shock = rng.normal(size=n)[firm]
+        return {"y": y, "firm": psi, "worker": alpha, "error": error, "shock": shock}
 
 
-def stage_draw(
-    panel, rng, both=False, cluster=None, leave_out="observation", missing=0.2, **errors
-):
-    data = outcomes(panel, rng, **errors)
-    z = SLOPES["firm_effect"] * data["psi"] + SLOPES["x"] * data["x"] + 0.5 * data["error"]
-    z += 0.2 * rng.normal(size=len(data)) + both * SLOPES["worker_effect"] * data["alpha"]
-    if cluster:
-        z += 0.05 * data["firm_shock"]
-    data["z"] = z.mask(rng.random(len(data)) < missing)
-    res = KSSModel.from_formula(TWO_WAY, data, leave_out=leave_out).fit()
-    stage = res.second_stage("z ~ firm_effect + x" + both * " + worker_effect", cluster)
-    ends, figures = stage.conf_int(), {"Fieller": float(bool(stage.weak))}
-    for label in stage.params.index[1:]:
-        figures[f"{label}: covers"] = float(ends[0][label] <= SLOPES[label] <= ends[1][label])
-        if label != "x":
-            figures[f"{label}: bias"] = stage.params[label] - SLOPES[label]
-            figures[f"{label}: naive bias"] = stage.params_naive[label] - SLOPES[label]
-    return figures
+class Refits:
+    """Fits of new outcomes on some rows of a panel, which share the design and its leverages."""
+
+    def __init__(self, rows, leave_out, formula=TWO_WAY):
+        res = KSSModel.from_formula(formula, rows, leave_out=leave_out).fit()
+        self.first = analysis_of(res).estimation
+        self.kept = rows.loc[res.resid.index]
+        self.rows = self.kept.index.to_numpy()
+
+    def of(self, y):
+        return replace(self.first, main=Fit(self.first.main.rule, y[self.rows], center=True))
 
 
-def gap_draw(panel, rng, leave_out="observation", **errors):
-    data = outcomes(panel, rng, **errors)
-    # The second group is likelier to start at a small firm, and gets 0.8 of each firm's effect.
-    size = data.groupby("firm")["y"].transform("size").groupby(data["worker"]).transform("first")
-    data["second"] = (data["worker"] % 5 < 2) | ((data["worker"] % 5 == 2) & (size < size.median()))
-    data["y"] -= 0.2 * data["psi"] * data["second"]
-    # These are the fits of compare_effects, without its costly test of equal effects.
-    fits = [
-        KSSModel.from_formula(TWO_WAY, rows, leave_out=leave_out).fit()
-        for _, rows in data.groupby("second")
-    ]
-    sizes = pd.concat([data.loc[res.resid.index, "firm"].value_counts() for res in fits], axis=1)
-    sizes = sizes.dropna()
+def shrink_draws(economy, rng, effect="firm", prior="1", formula=TWO_WAY, leave_out="observation"):
+    refits = Refits(economy.panel, leave_out, formula)
+    while True:
+        drawn = economy.draw(rng)
+        y = drawn["y"] - ("worker" not in formula) * drawn["worker"]
+        table = shrink(refits.of(y), effect, prior, {"np": np}).table
+        truth = pd.Series(drawn[effect][refits.rows], refits.kept[effect])
+        truth = (truth - truth.mean()).groupby(level=0).first()
+        shrunk, raw = table["shrunk"] - truth, table["effect"] - truth
+        covers = shrunk.abs() <= Z * table["se"]
+        yield {
+            "covers": covers.mean(),
+            "smaller half": covers[table["nobs"] <= table["nobs"].median()].mean(),
+            "squared error over raw": (shrunk @ shrunk) / (raw @ raw),
+        }
+
+
+def stage_draws(economy, rng, both=False, cluster=None, leave_out="observation"):
+    """The new outcome has half of each row's error in it, and is missing in a fifth of the rows."""
+    refits, n = Refits(economy.panel, leave_out), len(economy.panel)
+    formula = "z ~ firm_effect + x" + both * " + worker_effect"
+    while True:
+        drawn = economy.draw(rng)
+        z = SLOPES["firm_effect"] * drawn["firm"] + both * SLOPES["worker_effect"] * drawn["worker"]
+        z += SLOPES["x"] * economy.panel["x"] + 0.5 * drawn["error"] + 0.2 * rng.normal(size=n)
+        z = (z + 0.05 * bool(cluster) * drawn["shock"]).mask(rng.random(n) < 0.2)
+        stage = SecondStage(second_stage(refits.of(drawn["y"]), formula, cluster, {"z": z}))
+        ends, figures = stage.conf_int(), {"Fieller": float(bool(stage.weak))}
+        figures["unbounded"] = float(np.isinf(ends[0]).any())
+        for label in stage.params.index[1:]:
+            figures[f"{label}: covers"] = float(ends[0][label] <= SLOPES[label] <= ends[1][label])
+            if label != "x":
+                figures[f"{label}: bias"] = stage.params[label] - SLOPES[label]
+                figures[f"{label}: naive bias"] = stage.params_naive[label] - SLOPES[label]
+        yield figures
+
+
+def gap_draws(economy, rng, leave_out="observation"):
+    """The second group is likelier to start at a small firm, and gets 0.8 of each firm's effect."""
+    panel = economy.panel
+    size = panel.groupby("firm")["y"].transform("size").groupby(panel["worker"]).transform("first")
+    second = (
+        (panel["worker"] % 5 < 2) | ((panel["worker"] % 5 == 2) & (size < size.median()))
+    ).values
+    groups = [Refits(rows, leave_out) for _, rows in panel.groupby(second)]
+    sizes = pd.concat([group.kept["firm"].value_counts() for group in groups], axis=1).dropna()
     zero = sizes.sum(axis=1).nsmallest(len(sizes) // 2).index
-    psi = data.groupby("firm")["psi"].first()[sizes.index]
-    s1, s2 = sizes.iloc[:, 0], sizes.iloc[:, 1]
-    psi1, psi2 = (
-        k * (psi - np.average(psi[zero], weights=s[zero])) for k, s in ((1, s1), (0.8, s2))
-    )
-    s1, s2 = s1 / s1.sum(), s2 / s2.sum()
-    truth = [s1 @ psi1 - s2 @ psi2, (s1 - s2) @ psi1, s2 @ (psi1 - psi2)]
-    table, _ = gap("firm", [analysis_of(res).estimation for res in fits], zero, "KSS")
-    covers = (table["estimate"] - truth).abs() <= stats.norm.isf(0.025) * table["se"]
-    return {**covers.add_suffix(": covers").astype(float), "NaN": table["se"].isna().mean()}
+    s1, s2 = (sizes / sizes.sum()).to_numpy().T
+    while True:
+        drawn = economy.draw(rng)
+        y = drawn["y"] - 0.2 * drawn["firm"] * second
+        psi = pd.Series(drawn["firm"]).groupby(panel["firm"]).first()[sizes.index].to_numpy()
+        psi1, psi2 = (
+            share * (psi - np.average(psi, weights=s * sizes.index.isin(zero)))
+            for share, s in ((1, s1), (0.8, s2))
+        )
+        truth = [s1 @ psi1 - s2 @ psi2, (s1 - s2) @ psi1, s2 @ (psi1 - psi2)]
+        table, _ = gap("firm", [group.of(y) for group in groups], zero, "KSS")
+        covers = (table["estimate"] - truth).abs() <= Z * table["se"]
+        yield {**covers.add_suffix(": covers").astype(float), "NaN": table["se"].isna().mean()}
 
 
-MATCHES = {"leave_out": "match", "persistent": 0.5}
-FIRM_YEARS = {"leave_out": "firm_year", "shocks": 0.05}
-# For each simulation: its function of one draw, the size of its panel, and its cases.
+SPARSE = {"workers": 1500, "firms": 150, "move_rate": 0.3}
+DENSE = {"workers": 1500, "firms": 40, "move_rate": 0.5}  # so that both groups have most firms
+MATCHES = {"persistent": 0.5}, {"leave_out": "match"}
+FIRM_YEARS = {"shocks": 0.05}, {"leave_out": "firm_year"}
+PRIOR = {"prior": "np.log(nobs) + stayers_pay", "leave_out": "match"}
+# For each simulation: what yields its draws, and its panel's size. Each case has the options
+# of the economy and of the estimation.
 SIMULATIONS = {
-    "shrink": (
-        shrink_draw,
-        {},
-        {
-            "normal": {},
-            "skewed": {"skewed": True},
-            "matches": MATCHES,
-            "matches, skewed, prior": {
-                **MATCHES,
-                "skewed": True,
-                "prior": "np.log(nobs) + stayers_pay",
-            },
-            "workers left out": {"leave_out": "worker", "persistent": 0.5},
-            "firm-years": FIRM_YEARS,
-            "worker effects": {"effect": "worker"},
-            "one effect": {"formula": "y ~ x | firm", "noise": 2.0},
-        },
-    ),
-    "stage": (
-        stage_draw,
-        {},
-        {
-            "rows": {},
-            "matches": MATCHES,
-            "both effects": {"both": True},
-            "clustered by firm": {"cluster": "firm"},
-            "weak": {"noise": 2.0},
-        },
-    ),
-    "gap": (
-        gap_draw,
-        {"firms": 40, "move_rate": 0.5},
-        {"rows": {}, "matches": MATCHES, "firm-years": FIRM_YEARS},
-    ),
+    "shrink": (shrink_draws, SPARSE),
+    "stage": (stage_draws, SPARSE),
+    "gap": (gap_draws, DENSE),
+}
+CASES = {
+    "shrink": {
+        "normal": ({}, {}),
+        "skewed": ({"skewed": True}, {}),
+        "matches": MATCHES,
+        "matches, skewed, prior": ({"persistent": 0.5, "skewed": True}, PRIOR),
+        "workers left out": ({"persistent": 0.5}, {"leave_out": "worker"}),
+        "firm-years": FIRM_YEARS,
+        "worker effects": ({}, {"effect": "worker"}),
+        "one effect": ({"noise": 2.0}, {"formula": "y ~ x | firm"}),
+    },
+    "stage": {
+        "rows": ({}, {}),
+        "matches": MATCHES,
+        "both effects": ({}, {"both": True}),
+        "clustered by firm": ({}, {"cluster": "firm"}),
+        "weak": ({"noise": 2.0}, {}),
+    },
+    "gap": {"rows": ({}, {}), "matches": MATCHES, "firm-years": FIRM_YEARS},
 }
 
 
+def draws_of(name, case, seed=2024):
+    """The endless draws of one case, each as a dict of figures."""
+    (draws, size), (economy, options) = SIMULATIONS[name], CASES[name][case]
+    return draws(Economy(size, **economy), np.random.default_rng(seed), **options)
+
+
 def simulate_cases(name, draws, chosen):
-    draw, size, cases = SIMULATIONS[name]
-    panel = careers(**size)
-    for case in chosen or cases:
-        rng = np.random.default_rng(2024)
-        figures = pd.DataFrame([draw(panel, rng, **cases[case]) for _ in range(draws)])
+    for case in chosen or CASES[name]:
+        figures = pd.DataFrame(itertools.islice(draws_of(name, case), draws))
         print(f"{name}, {case}: {draws} draws")
         for label, values in figures.items():
             print(f"    {label:28} {values.mean():8.4f} ({values.sem():.4f})", flush=True)

@@ -42,7 +42,7 @@ class Ridge:
     system: System  # on the data's rows, merged where X₀ is the same, and the prior rows
     functions: Sparse  # (J, width) takes the system's internal coefficients to ψ
     effects: Array  # (J,) the posterior mean of ψ under a prior mean of zero
-    precision: Array  # (J,) H's diagonal at ψ, whose inverse bounds G's diagonal from below
+    precision: Array  # (J,) H's diagonal at ψ
 
     @classmethod
     def of(cls, effect: Effect, variance: float, errors: ErrorModel) -> "Ridge":
@@ -96,26 +96,32 @@ class Ridge:
             product[:, some] = self.functions @ self.system.solve(right, tolerance)
         return product
 
-    def diagonal(self, draws: int | None, seed: int) -> tuple[Array, Array | None]:
-        """G's diagonal, (J,); and its simulation error, which is None if H has a factor.
+    def variances(self, shares: Array, draws: int | None, seed: int) -> tuple[Array, Array | None]:
+        """Under G, the variance of each level less the levels' mean under `shares`, (J,); and its
+        simulation error, which is None if H has a factor.
 
-        Without one, each entry is the mean of r_j (Gr)_j over at least `draws` vectors r of random
-        signs. Only the levels' posterior correlations make that noisy, and the prior lowers them.
+        Without one, a diagonal entry of a matrix T is the mean of r_j (Tr)_j over at least `draws`
+        vectors r of random signs. Only the levels' correlations make that noisy, and they are low.
         """
         if self.system.factored:
-            return inverse(self.system).variances(self.functions), None
+            with_mean = self.times(shares[:, None])[:, 0]
+            diagonal = inverse(self.system).variances(self.functions)
+            return diagonal - 2 * with_mean + shares @ with_mean, None
         rng = np.random.default_rng([seed, _STREAM])
         count = max(draws or 0, _FEWEST_PROBES)
         scale = np.sqrt(self.precision)[:, None]  # lest a small level's noise swamp a large one
         total, squares = np.zeros((2, len(scale)))
         for some in column_blocks(count, len(scale)):
             signs = rademacher(rng, len(scale), some.stop - some.start)
-            products = signs / scale * self.times(signs * scale, ROUGH_TOLERANCE)
+            probes = signs * scale
+            images = self.times(probes - np.outer(shares, probes.sum(axis=0)), ROUGH_TOLERANCE)
+            products = signs / scale * (images - shares @ images)
             total += products.sum(axis=1)
             squares += (products**2).sum(axis=1)
         mean = total / count
         error = np.sqrt(np.maximum(squares / count - mean**2, 0) / (count - 1))
-        return np.maximum(mean, 1 / self.precision), error
+        least = (1 - shares) ** 2 / self.precision  # the variance if all else were known
+        return np.maximum(mean, least), error
 
 
 def _variances(errors: ErrorModel, cells: Array, weights: Array) -> tuple[Array, Array | None]:

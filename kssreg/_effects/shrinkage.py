@@ -30,7 +30,6 @@ from kssreg._effects.effect import Effect
 from kssreg._effects.left_out import holds_a_level
 from kssreg._effects.prior import PriorMean, prior_variance
 from kssreg._effects.ridge import Ridge
-from kssreg._inference.covariance import root
 from kssreg._inference.variance.error_model import ErrorModel, Grid, quantile_bins
 
 # If the data have less than this share of the precision on the effects' common constant, another
@@ -110,8 +109,7 @@ def _posterior(
     rank = basis.shape[1]
     border = effect.functions @ effect.fit.system.border
     u = np.hstack([basis, -border])
-    solved = ridge.times(np.column_stack([u, effect.shares]))
-    a, g_shares = solved[:, :-1] / variance, solved[:, -1]
+    a = ridge.times(u) / variance
     precision = u.T @ (u - a) / variance
     precision[rank:, rank:] += np.eye(border.shape[1]) / errors.variances[-1].mean()
     a[:, rank:] += border
@@ -130,14 +128,14 @@ def _posterior(
     reach = effect.centred(effect.estimates.to_numpy() - prior)  # no τ² moves a mean much further
     moves = np.minimum(np.abs(effect.centred(derivative)) * variance_se, np.abs(reach))
 
-    diagonal, diagonal_error = ridge.diagonal(effect.fit.hat.draws, estimation.options.seed)
+    draws, seed = effect.fit.hat.draws, estimation.options.seed
+    variances, simulation_error = ridge.variances(effect.shares, draws, seed)
     a = effect.centred(a)
-    variances = diagonal - 2 * g_shares + effect.shares @ g_shares + row_dots(a @ covariance, a)
-    se = root(variances + 2 * moves**2)
+    se = np.sqrt(variances + row_dots(a @ covariance, a) + 2 * moves**2)
     constant = effect.shares @ shrunk
     columns = {"prior": prior - constant, "shrunk": shrunk - constant, "se": se}
-    if diagonal_error is not None:
-        columns["mc_error"] = diagonal_error / (2 * se)  # by the delta method
+    if simulation_error is not None:
+        columns["mc_error"] = simulation_error / (2 * se)  # by the delta method
     return columns, theta[:rank], covariance[:rank, :rank]
 
 

@@ -22,7 +22,7 @@ from functools import partial, reduce
 import numpy as np
 
 from kssreg._base.arrays import Array, Sparse, rademacher, row_dots
-from kssreg._base.groups import look_up, totals
+from kssreg._base.groups import look_up
 from kssreg._base.parallel import together
 from kssreg._effects.row_groups import RowGroups
 from kssreg._effects.stage_equations import Equations, LeftOut
@@ -33,6 +33,8 @@ _STREAM = 22  # joins the seed, so that these probes are independent of other dr
 _PROBE_ROWS = 2**22  # probes times rows. In a large sample each probe averages over many levels
 _PROBE_RANGE = (4, 64)  # term 4 needs some pairs of probes; more would not move a standard error
 _CLUSTER_PROBE_SHARE = 4  # one probe in so many is also summed by cluster, which costs the most
+_MANY_CLUSTERS = 2**17  # beyond it their leverages are negligible, and not worth a pass
+_MOST_LEVERAGE = 0.75  # so that a cluster that alone decides a coefficient has a finite score
 _CANCELLED = (
     "The estimated covariance of the new outcome's errors with the effects' noise cancels all "
     "their variance. The standard errors leave it out."
@@ -61,17 +63,15 @@ def covariance_of(
     residual = equations.outcome - equations.estimates @ slopes
     restored = left_out.restored(left_out.fit.residual), left_out.restored(residual)
 
-    (noise, shared), (within, quadratic) = together(
+    (noise, shared), (within, quadratic, excess) = together(
         partial(_unit_terms, equations, left_out, restored, slopes, directions, seed),
-        partial(_probed_terms, equations, left_out, restored, slopes, clusters, seed),
+        partial(_probed_terms, equations, left_out, restored, slopes, directions, clusters, seed),
         len(residual),
     )
-
-    def squares(_: slice, sums: Sparse) -> Array:
-        scores = times(sums, equations.instruments)
-        return scores.T @ scores
-
-    own = np.sum(clusters.in_runs(squares, residual), axis=0) - within
+    own = _own_term(equations, residual, clusters) - within
+    # With Ĝ in place of G, a variance's own variance has its quadratic term twice.
+    divisors = np.arange(width, width + d)
+    noise[divisors, divisors] -= np.minimum(excess, noise[divisors, divisors] / 2)
     noise[:d, :d] += quadratic + np.diag(equations.simulation_error**2 @ slopes**2)
 
     # The equations' errors move γ̂, and δ̂ both directly and through γ̂. The last d rows and
@@ -96,6 +96,30 @@ def _positive(matrix: Array) -> Array:
     scale = np.outer(sizes, sizes)
     values, vectors = np.linalg.eigh(matrix / np.where(scale > 0, scale, 1))
     return scale * ((vectors * np.maximum(values, 0)) @ vectors.T)
+
+
+def _own_term(equations: Equations, residual: Array, clusters: RowGroups) -> Array:
+    """The sum of the clusters' squared *scores*, (d + p, d + p): their sums of Z times `residual`.
+
+    A large cluster pulls the fit towards itself. As in the jackknife, its score is divided by one
+    less its leverage, which is taken along that score. For single rows, that is HC3.
+    """
+    instruments, d = equations.instruments, len(equations.effects)
+    inverse_gram = np.eye(instruments.shape[1])
+    inverse_gram[:d, :d] = np.linalg.pinv(instruments[:, :d].T @ instruments[:, :d])
+
+    def squares(_: slice, sums: Sparse) -> Array:
+        scores = times(sums, instruments)
+        if clusters.count <= _MANY_CLUSTERS:
+            cluster = np.repeat(np.arange(len(scores)), np.diff(sums.indptr))
+            pulls = scores @ inverse_gram
+            moved = row_dots(instruments[sums.indices], pulls[cluster])
+            sizes = row_dots(scores, pulls)
+            leverage = np.bincount(cluster, moved**2, len(scores)) / np.where(sizes > 0, sizes, 1)
+            scores /= 1 - np.minimum(leverage, _MOST_LEVERAGE)[:, None]
+        return scores.T @ scores
+
+    return np.sum(clusters.in_runs(squares, residual), axis=0)
 
 
 def _unit_terms(
@@ -146,10 +170,12 @@ def _probed_terms(
     left_out: LeftOut,
     restored: tuple[Array, Array],
     slopes: Array,
+    directions: Array,
     clusters: RowGroups,
     seed: int,
-) -> tuple[Array, Array]:
-    """What term 1 has of the other terms, (d + p, d + p); and term 4, (d, d)."""
+) -> tuple[Array, Array, Array]:
+    """What term 1 has of the other terms, (d + p, d + p); term 4, (d, d); and the variance of each
+    squared norm of η times `directions`, (d,)."""
     system, units = left_out.fit.system, left_out.units
     effects, root, instruments = equations.effects, equations.root, equations.instruments
     d = len(effects)
@@ -183,12 +209,11 @@ def _probed_terms(
         )
         within[:d, :d] += (first @ second.T + second @ first.T) / (2 * half**2)
 
-    # Entry (a, i, j) is probe i's noise in effect a, times probe j's v - ηγ.
-    products = np.array(
-        [
-            eta.T @ totals(effect.codes, len(eta), errors, root)
-            for effect, eta in zip(effects, by_level, strict=True)
-        ]
-    )
-    products *= 1 - np.eye(count)  # only distinct probes are independent
-    return within, np.einsum("aij,bji->ab", products, products) / (count * (count - 1))
+    # Entry (a, i, j) is probe i's noise in effect a, times probe j's v - ηγ. Only distinct probes
+    # are independent.
+    is_pair, pairs = 1 - np.eye(count), count * (count - 1)
+    products = is_pair * np.array([eta.T @ errors for eta in by_row])
+    grams = is_pair * np.array([[first.T @ second for second in by_row] for first in by_row])
+    squares = np.einsum("ac,bc,abij->cij", directions, directions, grams) ** 2
+    quadratic = np.einsum("aij,bji->ab", products, products) / pairs
+    return within, quadratic, 2 * squares.sum(axis=(1, 2)) / pairs

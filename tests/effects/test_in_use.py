@@ -1,6 +1,7 @@
 """Single effects as a user meets them: on a register, from files, with bad input, and in draws."""
 
 import copy
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,7 @@ def test_without_noise_the_second_stage_is_least_squares(data):
     rows = rows.assign(firm_effect=rows.psi - rows.psi.mean())
     model = smf.ols("z ~ firm_effect + C(year)", rows)
     stage = res.second_stage("z ~ firm_effect + C(year)")
-    expected = model.fit(cov_type="HC0")
+    expected = model.fit(cov_type="HC3")
     assert list(stage.params.index) == list(expected.params.index) and not stage.weak
     assert_allclose(stage.params, expected.params, 1e-4)
     assert_allclose(stage.cov_params(), expected.cov_params(), 1e-4, 1e-8)
@@ -177,10 +178,13 @@ def test_summaries_and_figures(data):
             comparison.gap(zero)
 
 
-def test_a_small_simulation():
-    """The standard errors of these means are 0.007 for coverage, and 0.03 for the biases."""
-    panel, rng = simulations.careers(900, 90), np.random.default_rng(5)
-    shrunk = pd.DataFrame([simulations.shrink_draw(panel, rng, skewed=True) for _ in range(15)])
-    assert 0.92 < shrunk["covers"].mean() < 0.97 and shrunk["squared error over raw"].mean() < 0.7
-    stages = pd.DataFrame([simulations.stage_draw(panel, rng) for _ in range(15)]).mean()
-    assert abs(stages["firm_effect: bias"]) < 0.08 and stages["firm_effect: naive bias"] > 0.15
+def test_small_simulations():
+    """The means' standard errors are 0.007 for shrink, 0.02 for biases and 0.03 for the gap."""
+
+    def means(name, case, draws):
+        return pd.DataFrame(islice(simulations.draws_of(name, case, seed=5), draws)).mean()
+
+    shrunk, stage = means("shrink", "skewed", 15), means("stage", "rows", 15)
+    assert 0.92 < shrunk["covers"] < 0.97 and shrunk["squared error over raw"] < 0.7
+    assert abs(stage["firm_effect: bias"]) < 0.06 and stage["firm_effect: naive bias"] > 0.15
+    assert means("gap", "firm-years", 40)["gap: covers"] > 0.85
