@@ -104,6 +104,8 @@ def stage_draws(economy, rng, both=False, cluster=None, leave_out="observation")
             figures[f"{label}: covers"] = float(ends[0][label] <= SLOPES[label] <= ends[1][label])
             if label != "x":
                 figures[f"{label}: bias"] = stage.params[label] - SLOPES[label]
+                figures[f"{label}: squared error"] = figures[f"{label}: bias"] ** 2
+                figures[f"{label}: squared se"] = stage.bse[label] ** 2
                 figures[f"{label}: naive bias"] = stage.params_naive[label] - SLOPES[label]
         yield figures
 

@@ -6,7 +6,7 @@ effect's leave-out variance net of the other regressors. Where that is *weak*, o
 roughly, the coefficient is not normal, and its interval is Fieller's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class _Coefficients(Labelled):
 
     estimate: SecondStageEstimate  # the coefficients and their covariance
     labels: LabelledFunctions  # their names, with the identity
+    freedom: float = np.inf  # the degrees of freedom of the test at hand
 
     @property
     def cov_type(self) -> CovType:
@@ -46,11 +47,16 @@ class _Coefficients(Labelled):
 
     @property
     def df_resid(self) -> int:
-        return self.estimate.nobs - self.labels.count
+        return int(min(self.freedom, self.estimate.nobs - self.labels.count))
 
     @property
     def scale(self) -> float:
         return np.nan  # there is no common error variance
+
+    def testing(self, r_matrix: Any) -> "_Coefficients":
+        """These coefficients, with the fewest degrees of freedom of those in the restrictions."""
+        involved = self._read(r_matrix).weights.nonzero()[1]
+        return replace(self, freedom=self.estimate.freedom[involved].min(initial=np.inf))
 
     def functions(self, weights: Sparse) -> tuple[Sparse, Array]:
         return self.labels.combine(weights)
@@ -89,6 +95,9 @@ class SecondStage(ShownAsSummary):
         for comparison.
     nobs : int
         The rows used: those of the sample that have all the formula's columns.
+    freedom : Series
+        The degrees of freedom of each coefficient's t distribution. They are infinite, so that it
+        is normal, unless fewer than 50 clusters in effect decide the coefficient.
     weak : list of str
         The effects whose variance is so weakly estimated that their intervals are Fieller's.
     notes : list of str
@@ -103,6 +112,7 @@ class SecondStage(ShownAsSummary):
         self.params = estimate.params.copy()
         self.params_naive = estimate.naive.copy()
         self.bse = pd.Series(root(np.diag(estimate.covariance)), labels)
+        self.freedom = pd.Series(estimate.freedom, labels)
         self.nobs = estimate.nobs
         self.weak = [
             label
@@ -110,6 +120,12 @@ class SecondStage(ShownAsSummary):
             if covariance is None or covariance[1, 1] > _WEAK**2
         ]
         self.notes = [*estimate.warnings, *estimate.remarks]
+        if len(few := self.freedom[np.isfinite(self.freedom)]):
+            degrees = first_few([f"{label} {count:.0f}" for label, count in few.items()])
+            self.notes.append(
+                "Few clusters decide some coefficients, so their tests and intervals use Student's "
+                f"distribution. The degrees of freedom: {degrees}."
+            )
         if self.weak and self.params.notna().all():
             self.notes.append(
                 f"The variance of {first_few(self.weak)} is weakly estimated, so the interval is "
@@ -123,23 +139,23 @@ class SecondStage(ShownAsSummary):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values, from the normal distribution."""
-        return pvalues(self.tvalues, stats.norm())
+        """Two-sided p-values, from Student's distribution with `freedom` degrees of freedom."""
+        return pvalues(self.tvalues, stats.t(self.freedom))
 
     def _intervals(self, alpha: float) -> pd.DataFrame:
-        table = intervals(self.params, self.bse, stats.norm(), alpha)
+        table = intervals(self.params, self.bse, stats.t(self.freedom), alpha)
         for label in self.weak:
             covariance = self._estimate.ratios[label]
             if covariance is None:
                 table.loc[label] = -np.inf, np.inf
             else:  # the coefficient's error is a ratio whose two parts are estimated as 0 and 1
-                table.loc[label] = np.add(
-                    self.params[label], fieller(np.array([0.0, 1.0]), covariance, alpha)
-                )
+                level = 2 * stats.norm.sf(stats.t.isf(alpha / 2, self.freedom[label]))
+                ends = fieller(np.array([0.0, 1.0]), covariance, level)
+                table.loc[label] = np.add(self.params[label], ends)
         return table
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
-        """Compute confidence intervals: normal ones, and Fieller's for the effects in `weak`.
+        """Compute confidence intervals: symmetric ones, but Fieller's for the effects in `weak`.
 
         Parameters
         ----------
@@ -168,11 +184,15 @@ class SecondStage(ShownAsSummary):
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear restrictions one at a time, as `KSSResults.t_test` does."""
-        return self._coefficients.t_test(r_matrix, cov_p, bool(use_t))
+        tested = self._coefficients.testing(r_matrix)
+        return tested.t_test(r_matrix, cov_p, tested.freedom < np.inf if use_t is None else use_t)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None = None) -> RestrictionTest:
         """Test linear restrictions jointly, by the Wald test of `KSSResults.wald_test`."""
-        return self._coefficients.wald_test(r_matrix, "wald", bool(use_f))
+        tested = self._coefficients.testing(r_matrix)
+        return tested.wald_test(
+            r_matrix, "wald", tested.freedom < np.inf if use_f is None else use_f
+        )
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tabulate the corrected coefficients beside the naive ones.
@@ -188,7 +208,13 @@ class SecondStage(ShownAsSummary):
             With `as_text`, `as_html`, `as_latex` and `as_csv`.
         """
         ends = self._intervals(alpha)
-        table = coefficient_table(self.params, self.bse, stats.norm(), False, alpha)
+        table = coefficient_table(
+            self.params,
+            self.bse,
+            stats.t(self.freedom),
+            bool(np.isfinite(self.freedom).any()),
+            alpha,
+        )
         table[table.columns[-2:]] = ends.to_numpy()
         table.insert(0, "naive", self.params_naive)
         title = f"Second stage of {self._estimate.outcome}, {self.nobs:,} rows"

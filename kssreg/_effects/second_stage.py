@@ -51,6 +51,7 @@ class SecondStageEstimate:
     params: pd.Series  # the corrected coefficients
     naive: pd.Series  # those of least squares on the estimated effects
     covariance: Array  # (labels, labels) of `params`
+    freedom: Array  # (labels,) the degrees of freedom of their variances; infinite if many
     # For each effect's label, the 2 x 2 covariance of its coefficient and of the relative error in
     # the variance that the coefficient divides by; None if that variance is not positive.
     ratios: dict[str, Array | None]
@@ -85,6 +86,7 @@ def second_stage(
     count = len(data.labels)
     params, naive = np.full((2, count), np.nan)
     covariance = np.full((count, count), np.nan)
+    freedom = np.full(count, np.inf)
     ratios: dict[str, Array | None] = {}
     remarks = list(left_out.remarks)
     if not any(effect.why_no_estimates for effect in effects.values()):
@@ -99,9 +101,11 @@ def second_stage(
                 "positive. So the coefficients are NaN, and the effects' intervals are unbounded."
             )
         else:
-            errors = covariance_of(equations, left_out, clusters, estimation.options.seed)
+            errors = covariance_of(
+                equations, left_out, clusters, transform, estimation.options.seed
+            )
             params = transform @ equations.corrected()
-            covariance = transform @ errors.covariance @ transform.T
+            covariance, freedom = errors.covariance, errors.freedom
             ratios = dict(zip(effects, errors.ratios, strict=True))
             warnings += errors.notes
     if fit.hat.draws is not None:
@@ -112,6 +116,7 @@ def second_stage(
         params=pd.Series(params, data.labels),
         naive=pd.Series(naive, data.labels),
         covariance=covariance,
+        freedom=freedom,
         ratios=ratios,
         nobs=len(data.rows),
         clusters=cluster_name,

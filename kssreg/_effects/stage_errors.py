@@ -21,11 +21,12 @@ from functools import partial, reduce
 
 import numpy as np
 
-from kssreg._base.arrays import Array, Sparse, rademacher, row_dots
+from kssreg._base.arrays import EPS, Array, Sparse, rademacher, row_dots
 from kssreg._base.groups import look_up
 from kssreg._base.parallel import together
 from kssreg._effects.row_groups import RowGroups
 from kssreg._effects.stage_equations import Equations, LeftOut
+from kssreg._inference.variance.error_model import TINY
 from kssreg._linalg.conjugate_gradients import ROUGH_TOLERANCE
 from kssreg._linalg.products import times
 
@@ -34,6 +35,7 @@ _PROBE_ROWS = 2**22  # probes times rows. In a large sample each probe averages 
 _PROBE_RANGE = (4, 64)  # term 4 needs some pairs of probes; more would not move a standard error
 _CLUSTER_PROBE_SHARE = 4  # one probe in so many is also summed by cluster, which costs the most
 _MANY_CLUSTERS = 2**17  # beyond it their leverages are negligible, and not worth a pass
+_MANY_DEGREES = 50  # of freedom; from here on, a normal 95% interval covers 94.4% or more
 _MOST_LEVERAGE = 0.75  # so that a cluster that alone decides a coefficient has a finite score
 _CANCELLED = (
     "The estimated covariance of the new outcome's errors with the effects' noise cancels all "
@@ -45,7 +47,8 @@ _CANCELLED = (
 class StageErrors:
     """The sampling errors of a second stage."""
 
-    covariance: Array  # (d + p, d + p) of γ̂ and δ̂
+    covariance: Array  # (d + p, d + p) of the labelled coefficients
+    freedom: Array  # (d + p,) the degrees of freedom of their variances; infinite if many
     # For each effect, the 2 x 2 covariance of its coefficient and of the relative error in what the
     # coefficient divides by: the effect's variance net of all other regressors.
     ratios: list[Array]
@@ -53,9 +56,12 @@ class StageErrors:
 
 
 def covariance_of(
-    equations: Equations, left_out: LeftOut, clusters: RowGroups, seed: int
+    equations: Equations, left_out: LeftOut, clusters: RowGroups, labelled: Array, seed: int
 ) -> StageErrors:
-    """The errors of the corrected coefficients, if v is independent across `clusters`."""
+    """The errors of the corrected coefficients, if v is independent across `clusters`.
+
+    `labelled` takes γ and δ to the coefficients that the caller sees.
+    """
     d, width = len(equations.effects), equations.instruments.shape[1]
     slopes, inverse = equations.corrected()[:d], np.linalg.inv(equations.moments)
     # Column a has effect a net of the other effects, scaled to a variance of 1.
@@ -68,7 +74,7 @@ def covariance_of(
         partial(_probed_terms, equations, left_out, restored, slopes, directions, clusters, seed),
         len(residual),
     )
-    own = _own_term(equations, residual, clusters) - within
+    own = _own_term(equations, residual, clusters)
     # With Ĝ in place of G, a variance's own variance has its quadratic term twice.
     divisors = np.arange(width, width + d)
     noise[divisors, divisors] -= np.minimum(excess, noise[divisors, divisors] / 2)
@@ -80,14 +86,40 @@ def covariance_of(
     jacobian[:d, :d] = inverse
     jacobian[d:width, :d] = -equations.effects_on_controls @ inverse
     apart = _positive(noise)
-    apart[:width, :width] += _positive(own)
+    apart[:width, :width] += _positive(own - within)
     covariance = jacobian @ (apart + shared + shared.T) @ jacobian.T
     notes = []
     if (np.diag(covariance) < 0).any():
         covariance = jacobian @ apart @ jacobian.T
         notes.append(_CANCELLED)
     ratios = [covariance[np.ix_([a, width + a], [a, width + a])] for a in range(d)]
-    return StageErrors(covariance[:width, :width], ratios, notes)
+    covariance = labelled @ covariance[:width, :width] @ labelled.T
+    influence = labelled @ jacobian[:width, :width]
+    own_variances = row_dots(influence @ own, influence)
+    # Only the own term rests on few clusters, so its share of a variance scales their number.
+    share = np.clip(own_variances / np.maximum(np.diag(covariance), TINY), EPS, 1)
+    freedom = _effective_clusters(equations, clusters, influence) / share**2
+    return StageErrors(
+        covariance, np.where(freedom < _MANY_DEGREES, freedom.round(), np.inf), ratios, notes
+    )
+
+
+def _effective_clusters(equations: Equations, clusters: RowGroups, influence: Array) -> Array:
+    """For each coefficient, how many equal clusters would give its own variance as precisely.
+
+    This is Satterthwaite's number, for independent errors of one variance. Each row of `influence`
+    takes the errors of the equations to a coefficient's.
+    """
+    if clusters.count > _MANY_CLUSTERS:
+        return np.full(len(influence), np.inf)
+
+    def powers(_: slice, sums: Sparse) -> Array:
+        squares = (equations.instruments[sums.indices] @ influence.T) ** 2
+        by_cluster = np.add.reduceat(squares, sums.indptr[:-1])
+        return np.array([by_cluster.sum(axis=0), (by_cluster**2).sum(axis=0)])
+
+    total, of_squares = np.sum(clusters.in_runs(powers, equations.root), axis=0)
+    return total**2 / of_squares
 
 
 def _positive(matrix: Array) -> Array:

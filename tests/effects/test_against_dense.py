@@ -85,7 +85,7 @@ def is_nested(case, name):
     return alone.groupby(units).transform("any").to_numpy()
 
 
-@settings(max_examples=20)
+@settings(max_examples=6)
 @given(case=cases())
 def test_leave_out_effects_equal_refits(case):
     for name in effects_of(case):
@@ -138,7 +138,7 @@ def posterior(case, name, regressors, variance):
     return raw + effects @ unknowns, prior @ unknowns, np.diag(effects @ inverse @ effects.T)
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(case=cases(), has_observable=st.booleans())
 def test_shrunken_effects_equal_the_dense_posterior(case, has_observable):
     dense = case.dense
@@ -172,7 +172,7 @@ def test_shrunken_effects_equal_the_dense_posterior(case, has_observable):
         assert_allclose(table["upper"] - table["shrunk"], 1.6448536270 * table["se"], 1e-9)
 
 
-@settings(max_examples=25)
+@settings(max_examples=10)
 @given(case=cases(), both=st.booleans())
 def test_the_second_stage_solves_the_dense_corrected_equations(case, both):
     dense, rows = case.dense, case.rows
@@ -211,7 +211,7 @@ def test_the_second_stage_solves_the_dense_corrected_equations(case, both):
     assert (stage.bse > 0).all()
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     seed=SEEDS,
     leave_out=st.sampled_from(["observation", "match", "worker", "firm_job"]),

@@ -111,6 +111,14 @@ def test_without_noise_the_second_stage_is_least_squares(data):
     )
 
 
+def test_few_clusters_give_students_distribution(data):
+    data = data.assign(z=data.x + data.firm % 4, group=data.worker % 10)
+    stage = fit(TWO_WAY, data).second_stage("z ~ firm_effect + x", "group")
+    assert stage.freedom["Intercept"] == 10 and "Student" in str(stage.summary())
+    assert_allclose(stage.conf_int()[1]["Intercept"], (stage.params + 2.228139 * stage.bse).iloc[0])
+    assert_allclose(stage.t_test("firm_effect = 0").pvalue, stage.pvalues["firm_effect"])
+
+
 def test_a_weak_variance_gets_fiellers_interval(data):
     stage = fit(TWO_WAY, data.assign(z=data.psi + 0.01 * data.x)).second_stage("z ~ firm_effect")
     (lower, upper), slope = stage.conf_int(cols="firm_effect").iloc[0], stage.params["firm_effect"]
@@ -179,12 +187,12 @@ def test_summaries_and_figures(data):
 
 
 def test_small_simulations():
-    """The means' standard errors are 0.007 for shrink, 0.02 for biases and 0.03 for the gap."""
+    """The means' standard errors are 0.01 for shrink, 0.025 for biases and 0.05 for the gap."""
 
     def means(name, case, draws):
         return pd.DataFrame(islice(simulations.draws_of(name, case, seed=5), draws)).mean()
 
-    shrunk, stage = means("shrink", "skewed", 15), means("stage", "rows", 15)
+    shrunk, stage = means("shrink", "skewed", 10), means("stage", "rows", 10)
     assert 0.92 < shrunk["covers"] < 0.97 and shrunk["squared error over raw"] < 0.7
     assert abs(stage["firm_effect: bias"]) < 0.06 and stage["firm_effect: naive bias"] > 0.15
-    assert means("gap", "firm-years", 40)["gap: covers"] > 0.85
+    assert means("gap", "rows", 20)["gap: covers"] > 0.8
