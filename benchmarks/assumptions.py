@@ -98,10 +98,9 @@ def balanced(**options):
     return data.assign(sd=np.sqrt(data.variance), mean=data.alpha + data.psi)
 
 
-def village(firms=800):
-    """The design of village, or of its first `firms`, with errors of about its own size."""
+def village():
+    """The design of village, with errors of about its own size."""
     data = simulate.register("village")
-    data = data[data.firm.isin(data.firm.unique()[:firms])]
     rows = data.groupby("firm").y.transform("size")
     sd = 0.07 + 0.14 / np.sqrt(np.maximum(rows / rows.quantile(0.02), 1))
     return data.assign(sd=sd, mean=data.alpha + data.psi)
@@ -143,7 +142,7 @@ def _move_tests(res):
     symmetry, line = res.event_study("year").symmetry, res.move_slope("year")
     return {
         "symmetry, all pairs": (symmetry.pvalue.dropna() < 0.05).mean(),
-        "symmetry, 1 and 4": symmetry.pvalue[1, 4] < 0.05,
+        **{f"symmetry, {a} and {b}": p < 0.05 for (a, b), p in symmetry.pvalue.items()},
         "slope": line.table.pvalue["slope"] < 0.05,
         "gain": line.table.pvalue["gain"] < 0.05,
         "slope and gain": line.pvalue < 0.05,
@@ -235,17 +234,14 @@ EXPERIMENTS = {
     "warning: six periods": partial(warning_rate, SIX_PERIODS),
     "warning: sparse, weighted": partial(warning_rate, SPARSE, weights="w"),
     "warning: firm:year": partial(warning_rate, DENSE, formula="y ~ 1 | worker + firm:year"),
-    "warning: six periods, persistent": partial(warning_rate, SIX_PERIODS, passing=0.5),
     "warning: village, persistent": partial(warning_rate, village, passing=0.5),
     "workers: sparse": partial(whole_workers, SPARSE),
     "workers: dense": partial(whole_workers, DENSE),
     "workers: six periods": partial(whole_workers, SIX_PERIODS, passing=0),
-    "workers: part of village": partial(whole_workers, partial(village, 150)),
     "workers: dense, independent jobs": partial(whole_workers, DENSE, correlation=0),
     "workers: two periods": partial(whole_workers, partial(balanced, workers=2000, firms=100)),
     "moves: no ladder": exact_model,
-    "moves: ladder": partial(exact_model, ladder=1.0),
-    "moves: ladder, small firms": partial(exact_model, ladder=1.0, firms=240),
+    "moves: ladder": partial(exact_model, ladder=1.0, workers=2500),
     "moves: driven, no ladder": driven_moves,
     "moves: driven, ladder": partial(driven_moves, ladder=1.0),
     "shared: firm_year": partial(shared_clusters, "firm_year"),

@@ -45,8 +45,7 @@ class MoveSlope(ShownAsSummary):
     def __init__(self, line: MoveLine, outcome: str) -> None:
         self._outcome = outcome
         self._rows = line.rows
-        self._df = line.table["df"]
-        self.table = line.table.drop(columns="df")
+        self.table = line.table
         self.slope, self.gain = map(float, line.table["estimate"])
         self.plain_slope = line.plain_slope
         self.pvalue = line.pvalue
@@ -71,7 +70,7 @@ class MoveSlope(ShownAsSummary):
         """
         require_alpha(alpha)
         estimate = self.table["estimate"]
-        half_width = stats.t.isf(alpha / 2, self._df) * self.table["se"]
+        half_width = stats.norm.isf(alpha / 2) * self.table["se"]
         return pd.DataFrame({"lower": estimate - half_width, "upper": estimate + half_width})
 
     def summary(self) -> Summary:

@@ -256,19 +256,16 @@ def _symmetry(
     total = unexplained[up] + unexplained[down]
     composition = plain[up] + plain[down] - total
 
-    variances, df = np.full((2, len(up)), np.nan)
+    variances = np.full(len(up), np.nan)
     testable = np.flatnonzero((np.minimum(counts[up], counts[down]) > 1) & np.isfinite(total))
     if len(testable) and not estimation.degeneracy:
         residuals = WorkerResiduals.of(estimation)
         for some in column_blocks(len(testable), len(outcome)):
             pairs = testable[some]
             contrasts = (changes[up[pairs]] + changes[down[pairs]]).toarray() - 2 * baseline
-            first, second, df[pairs] = residuals.scores(unweigh(contrasts.T))
+            first, second = residuals.scores(unweigh(contrasts.T))
             variances[pairs] = row_dots(first.T, second.T)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))
-    has_test = np.isfinite(errors)
-    pvalue = np.full(len(up), np.nan)
-    pvalue[has_test] = 2 * stats.t.sf(np.abs(total / errors)[has_test], df[has_test])
     # A gain with no loss to set against it has no composition, and is shown as it is.
     half = np.nan_to_num(composition) / 2
     columns = {
@@ -276,7 +273,7 @@ def _symmetry(
         "loss": plain[down] - half,
         "sum": total,
         "se": errors,
-        "pvalue": pvalue,
+        "pvalue": 2 * stats.norm.sf(np.abs(total / errors)),
         "composition": composition,
     }
     index = pd.MultiIndex.from_arrays([low + 1, high + 1], names=["lower", "higher"])

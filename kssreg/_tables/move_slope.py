@@ -46,7 +46,7 @@ class MoveLine:
     moves: pd.DataFrame  # for each move: its "forecast", "change" and "weight"
     rows: Array  # (moves, 2) in the sample: the last row at the old firm, the first at the new
     plain_slope: float  # by weighted least squares
-    # For "slope" and for "gain", the mean surprise: "estimate", "se", "null", "pvalue" and "df".
+    # For "slope" and for "gain", the mean surprise: "estimate", "se", "null" and "pvalue".
     table: pd.DataFrame
     pvalue: float  # of both together
     notes: list[str]  # how to read it, and what was left out
@@ -158,19 +158,19 @@ def _tests(
 ) -> tuple[pd.DataFrame, float]:
     """`MoveLine.table` and the joint p-value. `gaps` are the estimates less their nulls, and equal
     `contrasts`, (n, estimates), times the residuals."""
-    first, second, df = residuals.scores(contrasts)
+    first, second = residuals.scores(contrasts)
     covariance = (first.T @ second + second.T @ first) / 2
     variances = np.diag(covariance)
     errors = np.sqrt(np.where((variances > 0) & (not is_exact_fit), variances, np.nan))
     statistics = gaps.to_numpy() / errors
     null = pd.Series({"slope": 1.0, "gain": 0.0})
-    table = pd.DataFrame({"estimate": gaps + null[gaps.index], "se": errors, "df": df})
-    table["pvalue"] = 2 * stats.t.sf(np.abs(statistics), df)
-    table = table.reindex(null.index).assign(null=null)[["estimate", "se", "null", "pvalue", "df"]]
+    table = pd.DataFrame({"estimate": gaps + null[gaps.index], "se": errors})
+    table["pvalue"] = 2 * stats.norm.sf(np.abs(statistics))
+    table = table.reindex(null.index).assign(null=null)[["estimate", "se", "null", "pvalue"]]
     if np.isnan(statistics).any():
         return table, np.nan
     # In a panel of two periods the two tests can be all but one, and then count once.
     eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
     is_kept = eigenvalues > _ROUNDING
     chi2 = np.sum((statistics @ vectors[:, is_kept]) ** 2 / eigenvalues[is_kept])
-    return table, float(stats.f.sf(chi2 / is_kept.sum(), is_kept.sum(), df.min()))
+    return table, float(stats.chi2.sf(chi2, is_kept.sum()))

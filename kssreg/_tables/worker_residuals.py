@@ -5,7 +5,8 @@ identity less the hat matrix and ε the errors, the residuals are e = Mε, so a 
 mean is zero under the model, whatever the rows that c picks, and its variance is the sum over
 workers w of the variance of (Mc)_w'ε_w. Each of those is estimated by the product of the same sum
 of the residuals and of the *leave-out residuals*: y less its prediction from a fit without the
-worker. That is the covariance of Bell and McCaffrey, but for its square roots.
+worker. The residuals are those of the model under test, so a large sum raises its own standard
+error. Its tails are then lighter than the normal's, to which it is referred, and not Student's.
 
 Vectors over the rows are times the root of any weights.
 """
@@ -64,15 +65,9 @@ class WorkerResiduals:
         """The leave-out residuals, (n,)."""
         return self.inflated(self.residual)
 
-    def scores(self, contrasts: Array) -> tuple[Array, Array, Array]:
+    def scores(self, contrasts: Array) -> tuple[Array, Array]:
         """For the sums `contrasts`' e, each worker's part in their error, in two versions whose
-        product estimates its variance; and each sum's degrees of freedom, by Satterthwaite's rule.
-
-        `contrasts` is (n, sums), and the parts are (workers, sums).
-        """
+        product estimates its variance. `contrasts` is (n, sums), and the parts (workers, sums)."""
         sums = self.hat.solved_units.sums
         loadings = self.hat.system.residual(contrasts)
-        shares = sums(loadings**2)  # of the variance, if all errors were alike
-        df = shares.sum(axis=0) ** 2 / np.maximum((shares**2).sum(axis=0), np.finfo(float).tiny)
-        plain, inflated = (sums(scale_rows(e, loadings)) for e in (self.residual, self.leave_out))
-        return plain, inflated, df
+        return sums(scale_rows(self.residual, loadings)), sums(scale_rows(self.leave_out, loadings))
