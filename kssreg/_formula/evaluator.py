@@ -28,6 +28,7 @@ from kssreg._data.input_checks import (
 )
 from kssreg._data.levels import drop_unused, encode
 from kssreg._formula import transforms
+from kssreg._formula.conditions import check_precedence, condition_hint
 from kssreg._formula.expressions import Expression
 from kssreg._formula.hints import spelling_hint
 from kssreg._formula.operands import operand, uses_of
@@ -120,6 +121,8 @@ class Evaluator:
         if is_name:
             return self._variable(text, self._lookup(text), working_state, is_name=True)
         expression = Expression.of(text, self.frame)
+        if state is None:
+            check_precedence(text, expression)
         try:
             return self._evaluate(text, expression, working_state, is_fitting=state is None)
         except KSSError:
@@ -223,6 +226,8 @@ class Evaluator:
         for name in sorted(name for name in expression.names if name in self.frame):
             if as_numbers(self.frame.numbers(name)) is None:
                 refuse_numbers_as_text(name, encode(self.frame.column(name))[1])
+        if "truth value" in str(error) and (hint := condition_hint(expression)):
+            return KSSError(f"{text} cannot be evaluated on columns. {hint}")
         return KSSError(
             f"{text} cannot be evaluated ({type(error).__name__}: {error}). "
             + (spelling_hint(text) or "Correct it, or compute it as a column first.")

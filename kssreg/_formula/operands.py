@@ -7,7 +7,10 @@ for ids above 2^53. And Python finds the text "11" unequal to the number 11 with
 - "text": it is compared with text, or text methods are called on it;
 - "number": it is compared with a number, or divided with % or //;
 - "exact": it is compared with something else, so its integers must not be rounded;
-- "id": it defines groups, as in lag(x, by=worker), or is made text; it is not converted at all.
+- "id": it defines groups, as in lag(x, by=worker), or is made text; it is not converted at all;
+- "blank": it is compared with "", which some formats store for missing text and others do not;
+- "negated": ~ is taken of it;
+- a `DateUse`: it is taken for dates, or put in order.
 """
 
 import ast
@@ -23,18 +26,21 @@ from pandas.api import types
 from kssreg._data.containers import from_arrow, to_arrow
 from kssreg._data.frame import Frame, as_numbers
 from kssreg._data.reader import numerals
+from kssreg._formula.dates import DateUse, as_dates, date_uses
 from kssreg._formula.expressions import Expression
 from kssreg.errors import KSSError
 
-Use = Literal["text", "number", "exact", "id"]
+Use = Literal["text", "number", "exact", "id", "blank", "negated"] | DateUse
 
 _ON_WHOLE_NUMBERS = (ast.Mod, ast.FloorDiv, ast.BitAnd, ast.RShift)
-_COMPARING_METHODS = ("isin", "between", "eq", "ne", "lt", "le", "gt", "ge", "map")
+_ORDERING_OPERATORS = (ast.Lt, ast.LtE, ast.Gt, ast.GtE)
+_ORDERING_METHODS = ("between", "lt", "le", "gt", "ge")
+_COMPARING_METHODS = ("isin", "eq", "ne", "map", *_ORDERING_METHODS)
 _COMPARING_FUNCTIONS = ("np.isin", "np.mod", "np.remainder", "np.equal", "np.not_equal")
 
 
 def uses_of(expression: Expression, frame: Frame, scope: Mapping[str, Any]) -> dict[str, set[Use]]:
-    """The uses of each column of `frame` that has one of the four."""
+    """The uses of each column of `frame` that has any."""
 
     def column_of(node: ast.AST) -> str | None:
         if isinstance(node, ast.Name) and node.id not in expression.functions:
@@ -45,14 +51,22 @@ def uses_of(expression: Expression, frame: Frame, scope: Mapping[str, Any]) -> d
             return None
         return name if name in frame else None
 
-    def use_beside(partner: ast.AST) -> Use:
-        """The use of a column that is compared with `partner`."""
-        if isinstance(partner, ast.Name):
-            return "exact" if column_of(partner) else _kind_of(scope.get(partner.id))
+    def constant_of(node: ast.AST) -> object:
+        """The value of a literal or of a variable of the caller's; None for anything else."""
+        if isinstance(node, ast.Name):
+            return None if column_of(node) else scope.get(node.id)
         try:
-            return _kind_of(ast.literal_eval(partner))
-        except (ValueError, TypeError):  # it is no constant
-            return "exact"
+            return ast.literal_eval(node)
+        except (ValueError, TypeError):
+            return None
+
+    def compared(node: ast.AST, partner: ast.AST) -> Iterator[tuple[ast.AST, Use]]:
+        """`node` with each use that it has from being compared with `partner`."""
+        constant = constant_of(partner)
+        yield node, _kind_of(constant)
+        yield from ((node, use) for use in date_uses(constant))
+        if isinstance(constant, str) and not constant:
+            yield node, "blank"
 
     def operands(node: ast.AST) -> Iterator[tuple[ast.AST, Use]]:
         """The parts of `node` that it puts to a use."""
@@ -64,18 +78,26 @@ def uses_of(expression: Expression, frame: Frame, scope: Mapping[str, Any]) -> d
                 if are_ids and any(_is_text(frame.column(name)) for name in names):
                     yield from ((left, "text"), (right, "text"))
                 else:
-                    yield from ((left, use_beside(right)), (right, use_beside(left)))
+                    yield from (*compared(left, right), *compared(right, left))
+                if isinstance(operator, _ORDERING_OPERATORS):
+                    yield from ((left, "order"), (right, "order"))
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+            yield node.operand, "negated"
+        elif isinstance(node, ast.Attribute) and node.attr == "dt":
+            yield node.value, "date parts"
         elif isinstance(node, ast.BinOp) and isinstance(node.op, _ON_WHOLE_NUMBERS):
-            yield from ((node.left, use_beside(node.right)), (node.right, "exact"))
+            yield from (*compared(node.left, node.right), (node.right, "exact"))
         elif isinstance(node, ast.Attribute) and node.attr in ("str", "astype"):
             yield node.value, "text" if node.attr == "str" else "exact"
         elif isinstance(node, ast.Call):
             yield from ((keyword.value, "id") for keyword in node.keywords if keyword.arg == "by")
             if ast.unparse(node.func) in _COMPARING_FUNCTIONS and len(node.args) > 1:
-                yield node.args[0], use_beside(node.args[1])
+                yield from compared(node.args[0], node.args[1])
             elif isinstance(node.func, ast.Attribute) and node.args:
+                if node.func.attr in _ORDERING_METHODS:
+                    yield node.func.value, "order"
                 if node.func.attr in _COMPARING_METHODS:
-                    yield node.func.value, use_beside(node.args[0])
+                    yield from compared(node.func.value, node.args[0])
                 elif node.func.attr == "groupby":
                     yield from ((key, "id") for key in getattr(node.args[0], "elts", node.args))
 
@@ -85,6 +107,8 @@ def uses_of(expression: Expression, frame: Frame, scope: Mapping[str, Any]) -> d
         operand, use = pending.pop()
         if name := column_of(operand):
             uses.setdefault(name, set()).add(use)
+        elif use not in ("text", "number", "exact", "id"):
+            continue  # it says nothing of the parts: days may be added to a date
         elif isinstance(operand, ast.BinOp) and isinstance(operand.op, ast.Add | ast.Sub):
             pending += [(operand.left, use), (operand.right, use)]  # as in id - 1 > 0
         elif use == "text" and isinstance(operand, ast.Call) and hasattr(operand.func, "value"):
@@ -115,8 +139,11 @@ def operand(frame: Frame, name: str, uses: set[Use], keeps_integers: bool) -> pd
     column = frame.column(name) if is_as_stored else frame.numbers(name)
     if {"text", "number"} <= uses and (_is_text(column) or as_numbers(column) is not None):
         raise KSSError(f"{name} is compared both with text and with a number. Choose one.")
+    column = as_dates(name, column, uses)
+    if "negated" in uses and column.hasnans and types.infer_dtype(column) == "boolean":
+        return column.astype("boolean")
     if "text" in uses:
-        column = _as_text(name, column)
+        column = _with_plain_gaps(_as_text(name, column), "blank" in uses)
     elif "number" in uses and _is_text(column):
         column = _text_as_numbers(name, column)
     if "id" in uses:
@@ -154,6 +181,14 @@ def _as_text(name: str, column: pd.Series) -> pd.Series:
     integers = column[is_present]
     digits = integers.astype(str) if integers.dtype.kind in "iu" else integers.map("{:.0f}".format)
     return digits.reindex(column.index)
+
+
+def _with_plain_gaps(column: pd.Series, are_blank: bool) -> pd.Series:
+    """Text whose missing values compare alike in every type: as NaN does, or else as "" does."""
+    is_nullable = getattr(column.dtype, "na_value", None) is pd.NA
+    if (are_blank or is_nullable) and column.hasnans and _is_text(column):
+        return column.astype(object).where(column.notna(), "" if are_blank else np.nan)
+    return column
 
 
 def _text_as_numbers(name: str, column: pd.Series) -> pd.Series:
