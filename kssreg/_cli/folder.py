@@ -50,6 +50,8 @@ class NotWritten(Exception):
 def drafted(out: Path, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
     """An empty folder whose files are published to `out` at the end. `inputs` are never touched."""
     inputs = list(inputs)
+    if os.path.isfile(out):
+        raise NotWritten(f"--out {out} cannot be written: it is a file. Name a folder.")
     missing_folders = [folder for folder in (out, *out.parents) if not folder.exists()]
     try:
         with ExitStack() as stack:

@@ -96,6 +96,7 @@ def warn_of_unsafe_ids(name: str, levels: pd.Index, source_warning: str | None =
         if rounded := with_plus.filter(pc.match_substring_regex(with_plus, ROUNDED_ID)):
             rounding = rounded_ids_warning(name, rounded[0].as_py())
         _warn_of_lookalikes(name, levels, text)
+        _warn_of_lost_zeros(name, text)
     if rounding:
         warn(rounding)
 
@@ -138,6 +139,28 @@ def _warn_of_lookalikes(name: str, levels: pd.Index, text: pa.Array) -> None:
             f"{first!a} and {second!a}, and they count as different. If they are the same, "
             f"{way_out}, and remove any invisible character that is shown here as an escape."
         )
+
+
+def _warn_of_lost_zeros(name: str, ids: pa.Array) -> None:
+    """Warn of ids such as 007, 7 and 7.0, as when one year's file has passed through a number."""
+    lengths = pc.min_max(pc.binary_length(ids))
+    if lengths["min"] == lengths["max"]:
+        return
+    digits = pc.if_else(pc.ends_with(ids, ".0"), pc.utf8_slice_codeunits(ids, 0, -2), ids)
+    is_number = pc.ascii_is_decimal(digits)
+    written, numbers = ids.filter(is_number), pc.ascii_ltrim(digits.filter(is_number), "0")
+    if numbers.equals(written):
+        return
+    counts = numbers.value_counts()
+    for repeated in counts.field("values").filter(pc.greater(counts.field("counts"), 1)):
+        spellings = written.filter(pc.equal(numbers, repeated)).unique().to_pylist()
+        if len(spellings) > 1:  # and not 7 beside "7", which is a lookalike
+            warn(
+                f"Column {name!r} has ids that differ only in zeros, such as {spellings[0]!r} and "
+                f"{spellings[1]!r}, and they count as different. If they are the same, write them "
+                "alike in all rows and files."
+            )
+            return
 
 
 def _missing_code(name: str, levels: pd.Index) -> str | None:

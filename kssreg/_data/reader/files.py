@@ -14,6 +14,7 @@ import pyarrow as pa
 
 from kssreg._base.caching import cached
 from kssreg._base.checks import first_few
+from kssreg._data.reader.across_files import copies
 from kssreg._data.reader.formats.detection import explained, open_file
 from kssreg._data.reader.formats.file import File, ReadOptions, text_piece
 from kssreg._data.reader.formats.header import folded
@@ -141,6 +142,7 @@ class FileSource(Source):
     ) -> Iterator[list[Piece]]:
         # For all files at once, so that a missing column shows before any long work.
         places_by_file = [[self._place(file, name) for name in columns] for file in self._files]
+        with_rows: dict[Path, None] = {}
         for file, places in zip(self._files, places_by_file, strict=True):
             text_places = {places[j] for j, name in enumerate(columns) if name in as_text}
             # If only partitions are asked for, the first column tells how many rows there are.
@@ -154,8 +156,25 @@ class FileSource(Source):
                         piece = text_piece(value, file.label, ".", name in text_places)
                         repeated = pa.repeat(piece.values[0], len(pieces[0].values))
                         piece_at[name] = replace(piece, values=repeated)
+                    if len(pieces[0].values):
+                        with_rows[file.path] = None
                     yield [piece_at[place] for place in places]
         self._report(columns, log)
+        self._report_copies(with_rows, log)
+
+    def _report_copies(self, paths: Collection[Path], log: Log) -> None:
+        """Warn of equal files. In different partitions they have different rows."""
+        by_partition: dict[str, list[Path]] = {}
+        for path in paths:
+            by_partition.setdefault(repr(self.listing.partitions(path)), []).append(path)
+        with explained(self.label):
+            pairs = [pair for group in by_partition.values() if group[1:] for pair in copies(group)]
+        if pairs:
+            names = [" = ".join(self._relative(str(path)) for path in pair) for pair in pairs]
+            log.warnings.append(
+                f"Of {self.label}, some files are copies of others, so their rows count twice: "
+                f"{first_few(names)}. Move the copies away, or give a pattern that leaves them out."
+            )
 
     def _report(self, columns: list[str], log: Log) -> None:
         """Add to the log which files were read and how, and which were not."""

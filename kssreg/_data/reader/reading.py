@@ -19,6 +19,7 @@ from kssreg._base.arrays import Array
 from kssreg._base.caching import without_caches
 from kssreg._base.spill import Spill, drop_pages
 from kssreg._data.reader import fingerprints, numerals
+from kssreg._data.reader.across_files import refuse_garbled_labels
 from kssreg._data.reader.files import FileSource
 from kssreg._data.reader.settling import Column, Traits, settle
 from kssreg._data.reader.source import Log, Piece, Source
@@ -212,6 +213,7 @@ def _read(source: Source, names: list[str], spill: Spill) -> tuple[dict[str, Col
         del batches, pieces
     columns = {}
     for name in names:
+        refuse_garbled_labels(name, pieces[name])
         columns[name] = settle(name, pieces[name])
         log.detected += _phrases(name, columns[name], pieces[name])
         drop_pages()

@@ -64,12 +64,15 @@ class Piece:
         How they were written; None if the origin has types of its own.
     floats_may_be_integers : bool
         Whether the origin stores whole numbers as floats, as Stata, SAS and SPSS do.
+    guessed_code_page : str or None
+        The code page in which their text was read, if that is a guess.
     """
 
     values: pa.Array
     origin: str
     spelling: Spelling | None = None
     floats_may_be_integers: bool = False
+    guessed_code_page: str | None = None
 
 
 @dataclass

@@ -11,7 +11,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -127,7 +127,8 @@ class Delimited(File):
             try:
                 for pieces, skipped in pool.map(parse, tasks):
                     log.skipped.update(skipped)
-                    yield pieces
+                    code_page = transcoder.guessed_code_page
+                    yield [replace(piece, guessed_code_page=code_page) for piece in pieces]
             except _RaggedRow as error:  # worded here, in the thread that knows the caller
                 raise KSSError(f"{error} or give {read_option('sep')}.") from None
         is_sure = self._options.encoding or transcoder.encoding.startswith("utf")

@@ -23,7 +23,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # Any of these keeps ids apart. The first under which the header has the wanted names is taken.
-_CODE_PAGES = [
+CODE_PAGES = [
     *["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "cp1253", "cp1254", "cp850"],
     *["mac_roman", "latin-1"],
 ]
@@ -64,7 +64,7 @@ def likely_encodings(head: bytes) -> list[str]:
         return ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
     text = codecs.getincrementaldecoder(UTF_8)("replace").decode(head)
     beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return [UTF_8] if beyond_ascii >= 2 * text.count("\ufffd") else _CODE_PAGES
+    return [UTF_8] if beyond_ascii >= 2 * text.count("\ufffd") else CODE_PAGES
 
 
 def decoded_head(head: bytes, encoding: str) -> str:
@@ -92,10 +92,15 @@ class Transcoder:
         self._label, self._is_guess, self._was_ascii = label, is_guess, True
         self._use(encoding)
 
+    @property
+    def guessed_code_page(self) -> str | None:
+        """The encoding so far, if it is a code page that the caller did not state."""
+        return self.encoding if self._is_guess and self.encoding in CODE_PAGES else None
+
     def _use(self, encoding: str) -> None:
         self.encoding = encoding
         # A byte that a guessed code page lacks becomes an escape, which keeps ids apart too.
-        is_lenient = self._is_guess and encoding in _CODE_PAGES
+        is_lenient = self.guessed_code_page is not None
         decoder = codecs.getincrementaldecoder(encoding)
         self._decoder = decoder("backslashreplace" if is_lenient else "strict")
 
@@ -108,8 +113,8 @@ class Transcoder:
             text = self._decoder.decode(block, not block)
         except UnicodeDecodeError as error:
             may_yield = self._is_guess and self._was_ascii and self.encoding == UTF_8
-            if may_yield and (not block or likely_encodings(unfinished + block) == _CODE_PAGES):
-                self._use(_CODE_PAGES[0])
+            if may_yield and (not block or likely_encodings(unfinished + block) == CODE_PAGES):
+                self._use(CODE_PAGES[0])
                 return self(unfinished + block)
             near = error.object[max(error.start - _SHOWN_BYTES, 0) : error.end + _SHOWN_BYTES]
             raise KSSError(
