@@ -145,7 +145,11 @@ class ImplicitMatrix:
     @property
     def meat_matrix(self) -> LinkedMatrix:
         """dR, for products with it."""
-        return self.system.elimination.reduced_matrix(self.eliminated, self.cross, self.remaining)
+        elimination = self.system.elimination
+        if self.system.factored and elimination.holds_pairs:  # then its entries are few
+            entries = elimination.schur if self._is_inverse else self._meat
+            return LinkedMatrix.formed(elimination.pattern.symmetric(entries))
+        return elimination.reduced_matrix(self.eliminated, self.cross, self.remaining)
 
     @cached
     def _meat(self) -> Array:

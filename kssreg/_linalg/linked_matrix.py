@@ -52,12 +52,18 @@ class LinkedMatrix:
         """The matrix for D = `base`, A = `first` and B's values. Stayers go into the diagonal."""
         size = base.shape[0]
         if not (second.any() and first.data.any()):
-            return cls(base, csr((0, size)), np.empty(0), np.arange(size))
+            return cls.formed(base)
         lengths = np.diff(first.indptr)
         lone = first.indptr[:-1][lengths == 1]
         stayers = np.bincount(first.indices[lone], first.data[lone] * second[lone], size)
         base = csr(base - sparse.diags(stayers, dtype=float))
         return cls(base, *_rows(first, second, lengths > 1), np.arange(size))
+
+    @classmethod
+    def formed(cls, matrix: Sparse) -> "LinkedMatrix":
+        """A matrix that is at hand whole, with both triangles."""
+        size = matrix.shape[0]
+        return cls(matrix, csr((0, size)), np.empty(0), np.arange(size))
 
     def for_many_products(self) -> "LinkedMatrix":
         """The same matrix, in a form that is slower to make and quicker to apply. B must be A.
