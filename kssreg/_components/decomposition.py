@@ -13,7 +13,8 @@ rows in a cluster that is left out. And it has a caveat if it rests on the error
 *stayers*, whose only match cannot be left out.
 
 A predictor lists its coefficients as `slots`, each (block, slot): a categorical term, of which the
-workers' is block 0, and its intercept or one of its slopes.
+workers' is block 0, and its intercept or one of its slopes. A *bare* predictor is the
+coefficient itself, not multiplied by its variable.
 """
 
 import itertools

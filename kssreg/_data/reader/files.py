@@ -3,6 +3,8 @@
 The *header* is the names that the files themselves have. A *word* is anything in the caller's
 formula or options that could be a column's name. A *loose* word also finds a column that is spelt
 in another case or spacing, and is then that column's *alias*: firm_id for "Firm ID".
+A *partition* is a folder named like year=2001, which gives its files that column. A *piece* is
+consecutive values of one column.
 """
 
 from collections.abc import Collection, Iterator
