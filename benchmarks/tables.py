@@ -93,7 +93,7 @@ def outcomes_experiment(data, draws):
 
     def component_set(y):
         spec = replace(factored.design.spec, outcome=Numeric(y[:, None], ["y"]))
-        own = replace(factored, design=replace(factored.design, spec=spec), like=factored)
+        own = replace(factored, design=replace(factored.design, spec=spec), hat_source=factored)
         return ComponentSet.of(run_estimation(own, options))
 
     shared, found = analysis.component_set, {}

@@ -1,3 +1,5 @@
+import gc
+import os
 from pathlib import Path
 
 import pandas as pd
@@ -17,6 +19,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+def pytest_configure():
+    # Test processes share the cores, so those that start from here need no BLAS threads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # The libraries hold a million objects, which every full collection would visit.
+    gc.set_threshold(100_000)
 
 
 def public(name):

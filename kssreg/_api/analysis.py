@@ -74,8 +74,11 @@ class Analysis(Frozen):
         presentation: Presentation,
         progress: Progress = False,
         estimation: Estimation | None = None,
+        saved_components: pd.DataFrame | None = None,
     ) -> None:
-        """Results that were loaded from a file have no `estimation`, and refit when they must."""
+        """Results that were loaded from a file have no `estimation`, and refit when they must.
+        Their `saved_components` stand, even if this release would draw other projections."""
+        self._saved_table = saved_components
         self.problem = problem
         self.options = options
         self.presentation = presentation
@@ -122,7 +125,7 @@ class Analysis(Frozen):
     @cached
     def component_set(self) -> ComponentSet:
         """The components over the whole sample, under the model's weights."""
-        return ComponentSet.of(self.estimation)
+        return replace(ComponentSet.of(self.estimation), saved=self._saved_table)
 
     def components(self, by: Any = None, weights: Any = None) -> ComponentSet:
         """The components within the groups of `by` and under `weights`, if either is given."""

@@ -98,7 +98,10 @@ def read(origin: PathOrFile, pickled_scope: Mapping[str, Any] | None = None) -> 
     source: Analysis | FitRemains
     if tree["problem"]:
         problem = saved.restore_problem(tree["problem"], record.sample, scope)
-        source = Analysis(problem, options, Presentation(tree["from_source"]))
+        projected = record.components if options.draws else None
+        source = Analysis(
+            problem, options, Presentation(tree["from_source"]), saved_components=projected
+        )
     elif "matches" in tree:
         source = SavedMatches(tree["matches"], tree["formula"], scope, options, record)
     else:

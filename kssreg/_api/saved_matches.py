@@ -59,7 +59,7 @@ class SavedMatches(Analysis):
         self.options = options
         self.presentation = Presentation(from_source=True)
         self.progress = False
-        self._ready_estimation = None
+        self._ready_estimation = self._saved_table = None
         self._matches = state["collapsed"]
         self._formula, self._scope, self._record = formula, scope, record
 
@@ -118,7 +118,7 @@ class SavedMatches(Analysis):
             estimation,
             estimation.decomposition,
             ComponentSet.of(estimation).shared_inference,
-            table=self._record.components,
+            saved=self._record.components,
             within_variance=matches["partialled"]["control_squares"]
             / matches["matches"]["weight"].sum(),
             unidentified=frozenset(matches["open"]),

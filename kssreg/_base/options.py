@@ -42,3 +42,7 @@ WeakDirections = int | Literal["auto"]
 
 Progress = bool | Literal["auto"]
 """Whether progress bars show. "auto" shows them on long work, in a terminal or a notebook."""
+
+# Names that the formula of a prior for shrunken effects may use beside the data's columns.
+NOBS = "nobs"  # the number of rows of the row's level
+STAYERS_PAY = "stayers_pay"  # the mean pay of the level's stayers

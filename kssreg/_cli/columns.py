@@ -12,8 +12,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from kssreg._base.checks import suggest
+from kssreg._base.options import NOBS, STAYERS_PAY
 from kssreg._data.reader.source import Source
-from kssreg._effects.prior import NOBS, STAYERS_PAY
 from kssreg._formula.expressions import Expression
 from kssreg._formula.hints import spelling_hint
 from kssreg._formula.instrument_syntax import has_instruments, parse_instruments

@@ -20,6 +20,7 @@ from kssreg._base import jit
 from kssreg._base.options import Method
 from kssreg._linalg import products
 from kssreg._linalg.conjugate_gradients import ConjugateGradients
+from kssreg._linalg.linked_matrix import markets
 from kssreg._sample.drop_reasons import leave_out_set
 
 _METHODS: tuple[Method, ...] = ("exact", "jla")
@@ -65,6 +66,7 @@ def _work(data: pd.DataFrame) -> Iterator[str]:
     yield "iterative solves"
     solver = ConjugateGradients.of(analysis_of(res).estimation.system.elimination)
     solver.solve(solver.schur @ np.eye(len(solver.scale))[:, :2])
+    markets(solver.schur.base)
     yield "large mobility networks"
     many = simulate.panel(workers=40_000, firms=4_000, move_rate=0.9)
     KSSModel.from_formula("y ~ 1 | worker + firm", many).fit()

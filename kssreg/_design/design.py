@@ -42,10 +42,13 @@ class Clustering:
         Each row's cluster code; None if single rows are left out.
     by_match : bool
         Whether each cluster is a match: the rows of one worker at one firm.
+    shares_cells : bool
+        Whether single rows that are equal in the effects may be stored as one.
     """
 
     clusters: Array | None = None
     by_match: bool = False
+    shares_cells: bool = True
 
 
 @dataclass(frozen=True)

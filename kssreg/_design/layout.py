@@ -91,14 +91,16 @@ def lay_out(
     centred = has_intercept or blocks_span_constant
 
     # Drop the dense columns that others span until none is left. The passes share one factor.
-    system = like
+    system, clusters = like, clustering.clusters
+    if clusters is None and not clustering.shares_cells:
+        clusters = np.arange(sparse_regressors.n, dtype=np.int32)  # no cell spans two clusters
     while True:
         dense = _DenseColumns.of(spec, columns, sparse_regressors, weights, centred)
         redundant = [columns[j] for j in np.flatnonzero(~dense.is_independent)]
         release_memory(sparse_regressors.n)
         if not redundant:
             regressors = replace(sparse_regressors, dense=dense.values)
-            system = System.build(regressors, method, clustering.clusters, system, dense.rounding)
+            system = System.build(regressors, method, clusters, system, dense.rounding)
             design = Design(
                 spec=spec,
                 roles=roles,

@@ -188,7 +188,7 @@ def pose(spec: Specification, frame: Frame, scope: Scope, options: ModelOptions)
 def settle(sample: Sample, options: FitOptions) -> FactoredDesign:
     """Factor the design, and drop what cannot be left out until nothing is left to drop."""
     while True:
-        clustering = Clustering(sample.clusters, sample.by_match)
+        clustering = Clustering(sample.clusters, sample.by_match, sample.data.shares_cells)
         design, system = lay_out(
             sample.spec, sample.roles, sample.weights, clustering, options.method
         )

@@ -19,6 +19,7 @@ import pandas as pd
 from kssreg._base.arrays import Array, csr, group_sums
 from kssreg._base.checks import first_few
 from kssreg._base.memory import require_dense
+from kssreg._base.options import NOBS, STAYERS_PAY
 from kssreg._components.estimation import Estimation
 from kssreg._effects.effect import Effect, net_bias, variance_of
 from kssreg._effects.observables import Observables
@@ -27,8 +28,6 @@ from kssreg._formula.variables import Numeric
 from kssreg._linalg.orthogonal import orthonormalizer
 from kssreg.errors import KSSError
 
-NOBS = "nobs"  # in a prior's formula, the number of rows of the row's level
-STAYERS_PAY = "stayers_pay"  # and the mean pay of its stayers
 # The mean pay of so many stayers gets half the weight that very many would get. One stayer's pay is
 # mostly that worker's own effect. Forecasts change little with this number.
 _HALF_WEIGHT_STAYERS = 2

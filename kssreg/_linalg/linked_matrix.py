@@ -77,10 +77,7 @@ class LinkedMatrix:
         )
         base, order = csr(self.base - csr(short.T) @ short), self.order
         if len(order) > _CACHED_COLUMNS:
-            market = np.arange(len(order), dtype=np.int32)
-            for _ in range(_LABEL_ROUNDS):
-                _join_neighbours(csr_arrays(base), market, np.zeros(len(order)))
-            order = np.argsort(market, kind="stable")
+            order = np.argsort(markets(base), kind="stable")
             place = np.argsort(order).astype(np.int32)
             base, long = (
                 csr((part.data, place[part.indices], part.indptr), part.shape)
@@ -166,6 +163,14 @@ def _subtract_rows(first: CsrArrays, second: Array, x: Array, out: Array) -> Non
         for a in range(lo, hi):
             line = multiply_add(value[a], b_x, load(out, column[a], zero))
             store(out, column[a], multiply_add(second[a], a_x, line))
+
+
+def markets(laplacian: Sparse) -> Array:
+    """A label for each column, shared by those with strong ties, by label propagation."""
+    market = np.arange(laplacian.shape[0], dtype=np.int32)
+    for _ in range(_LABEL_ROUNDS):
+        _join_neighbours(csr_arrays(laplacian), market, np.zeros(len(market)))
+    return market
 
 
 @compiled

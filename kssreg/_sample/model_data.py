@@ -96,6 +96,9 @@ class ModelData:
         as between firms but not years, or if prune="leave_two_out" insists.
     notes : tuple of str
         Messages for the user about the formula and the choice of effects.
+    shares_cells : bool
+        Whether rows that are equal in the effects may be stored as one. False for a projected fit
+        that an earlier release saved, as its random signs were drawn row by row.
     """
 
     spec: Specification
@@ -111,6 +114,7 @@ class ModelData:
     employer: Array | None
     has_graph: bool
     notes: tuple[str, ...]
+    shares_cells: bool = True
 
 
 def require_options(options: ModelOptions) -> None:

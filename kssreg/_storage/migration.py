@@ -26,10 +26,12 @@ def migrate(state: State, version: int) -> State:
 
 def _from_version_2(state: State) -> State:
     """Version 2 had no frequency weights, and saved rows only from a frame in memory. From a source
-    it saved the matches, or after `remove_data` a predictor of another form."""
+    it saved the matches, or after `remove_data` a predictor of another form. It drew its random
+    projections row by row."""
     state = {**state, "from_source": False}
     if state["problem"]:
-        state["problem"] = {**state["problem"], "repeats": None, "source": None}
+        added = {"repeats": None, "source": None, "shares_cells": not state["settings"]["draws"]}
+        state["problem"] = state["problem"] | added
     elif "collapsed" in state:
         state["matches"] = {key: state.pop(key) for key in ("collapsed", "path", "middles")}
     elif "recipe_predictor" in state:

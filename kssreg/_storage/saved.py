@@ -124,6 +124,7 @@ def problem_state(sample: Sample, attrition: Attrition) -> State:
         "weights": sample.weights,
         "leave_out": sample.data.leave_out,
         "stayers": sample.data.stayers,
+        "shares_cells": sample.data.shares_cells,
         "employer": None if sample.data.employer is None else sample.data.employer[sample.rows],
         "clusters": clusters,
         "dropped": attrition.dropped,
@@ -146,7 +147,7 @@ def restore_problem(state: State, steps: pd.DataFrame, scope: Scope) -> Problem:
         effects=state["effects"], weights=weights, leave_out=leave_out, prune=None
     )
     data = read_model(restore_spec(state["spec"]), frame, scope, options)
-    data = replace(data, leave_out=state["leave_out"], stayers=state["stayers"])
+    data = replace(data, **{key: state[key] for key in ("leave_out", "stayers", "shares_cells")})
     # "employer", the firm of each row's match, is absent from most files of version 1.
     sample = prune(replace(data, employer=state.get("employer", data.employer)))
     attrition = Attrition(steps, state["dropped"], state["losses"])

@@ -158,6 +158,15 @@ def test_other_results_of_format_version_1_open_whole(name):
             assert_allclose(firm.se(), expected["firm"][1], 0.02)  # not saved, but smoothed anew
 
 
+def test_a_loaded_projection_keeps_its_components_under_other_draws(data, monkeypatch):
+    res = fit(AKM, data, method="jla", draws=16)
+    loaded, saved = reopened(res), res.component("var(firm)").kss
+    monkeypatch.setattr("kssreg._leaveout.jla.sketch._LEVERAGE_STREAM", 7)
+    assert not np.allclose(loaded.leverage, res.leverage)
+    assert loaded.component("var(firm)").kss == saved
+    assert loaded.variance_components(se=True).loc["var(firm)", "KSS"] == saved
+
+
 def test_constants_of_the_formula_are_saved(data):
     k, knots = 2, [-0.5, 0.5]  # the formula uses them
     res = fit("y ~ I(size * k) + bs(x, knots=knots) | worker", data)

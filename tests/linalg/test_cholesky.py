@@ -61,7 +61,7 @@ def test_the_derivative_through_the_fringe(seed, size, density, ridge):
     kept, inverse = np.ix_(~factor.skipped, ~factor.skipped), np.zeros((size, size))
     inverse[kept] = np.linalg.inv(matrix.toarray()[kept])
     expected = inverse @ (direction + sparse.triu(direction, 1).T).toarray() @ inverse
-    assert factor._fringe is not None or size == 12
+    assert factor._fringe is not None or size == 12 or factor.symbolic.dense_block == size
     assert_allclose(found, expected[at], atol=1e-11 * np.abs(expected).max())
 
 

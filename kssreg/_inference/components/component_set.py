@@ -51,6 +51,7 @@ class ComponentSet:
     shared_inference: SharedInference  # the work that the components' variances share
     labels: pd.Index | None = None  # (groups,) the names of the table's groups, if it has any
     group: int = 0  # the group that single components are taken from
+    saved: pd.DataFrame | None = None  # a loaded fit's PI, HO and KSS, which stand as they were
 
     @classmethod
     def of(cls, estimation: Estimation) -> "ComponentSet":
@@ -76,9 +77,8 @@ class ComponentSet:
             if not self.estimation.design.effects:
                 raise KSSError("by= splits the moments of effects, and this model has none.")
             groups, labels = encode_groups(frame.aligned(by, "by"))
-        return replace(
-            self, decomposition=self.estimation.decompose(row_weights, groups), labels=labels
-        )
+        decomposition = self.estimation.decompose(row_weights, groups)
+        return replace(self, decomposition=decomposition, labels=labels, saved=None)
 
     def resolve(self, name: str) -> str:
         """The table's spelling of a name, whatever its spacing and the order of a pair."""
@@ -112,6 +112,8 @@ class ComponentSet:
                 self.decomposition.correlation if kind == "corr" else self.decomposition.moment_of
             )
             statistic = compute(sums[0], sums[-1])
+        if self.saved is not None and name in self.saved.index:
+            statistic = replace(statistic, values=self.saved.loc[[name]].to_numpy())
         return statistic.share(self.decomposition.total) if shares else statistic
 
     def component(self, name: str, shares: bool = False) -> ComponentEstimate:

@@ -6,7 +6,7 @@ then gives the error variances that the data's own rows would. `state` is the en
 the saved file.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,6 @@ class _MatchEstimate(ComponentEstimate):
 class SavedComponents(ComponentSet):
     """The components of the fit on matches, with the values that were saved."""
 
-    table: pd.DataFrame = field(default_factory=pd.DataFrame)  # PI, HO and KSS, as saved
     within_variance: float = 0.0  # of the fitted controls within matches, which these rows lack
     unidentified: frozenset[str] = frozenset()  # the effects that the controls overlap
 
@@ -137,9 +136,8 @@ class SavedComponents(ComponentSet):
 
     def _statistic(self, name: str, shares: bool) -> Statistic:
         statistic = super()._statistic(name, shares=False)
-        if name in self.table.index:
-            statistic = replace(statistic, values=self.table.loc[[name]].to_numpy())
-        else:  # a moment of sums, such as var(worker + controls)
+        assert self.saved is not None
+        if name not in self.saved.index:  # a moment of sums, such as var(worker + controls)
             names = {predictor for pair in statistic.gradient for predictor in pair}
             if names & self.unidentified or (statistic.is_ratio and CONTROLS in names):
                 raise KSSError(_NEEDS_ROWS.format(name))
