@@ -144,6 +144,11 @@ class JIVEModel:
         return self._problem.complete.spec.outcome.labels[0]
 
     @property
+    def exog_names(self) -> list[str]:
+        """The name of the treatment, in a list: the labels of `params`, for `summary_col`."""
+        return [self._problem.terms.treatment]
+
+    @property
     def nobs(self) -> int:
         """The number of rows in the estimation sample."""
         return self._sample.n

@@ -23,7 +23,7 @@ from kssreg._inference.coefficients.linear_functions import intervals, pvalues
 from kssreg._inference.restrictions.constraints import read_restrictions
 from kssreg._instruments.estimator import estimate
 from kssreg._instruments.first_stage import FirstStage
-from kssreg._instruments.outcomes import columns_of, stage_for
+from kssreg._instruments.outcomes import columns_of, could_be_codes, stage_for
 from kssreg._report.instruments import InstrumentRecord, instrument_summary
 from kssreg._report.tables import ShownAsSummary, Summary
 from kssreg._storage import archive
@@ -239,9 +239,16 @@ class JIVEResults(ShownAsSummary):
             the p-value and the interval are the robust ones.
         """
         rows = {}
+        frame = first_stage_behind(self).factored.sample.data.frame
         for text in [covariates] if isinstance(covariates, str) else covariates:
             for label, column in self._columns(text, eval_env):
                 fit = self._refit(label, column)
+                if label in frame and could_be_codes(column):
+                    name = label if label.isidentifier() else f"`{label}`"
+                    warn(
+                        f"{label} has a few whole values, and only their mean is tested. If they "
+                        f"are the codes of a category, write C({name}); if not, I({name})."
+                    )
                 pvalue = fit.robust_pvalue() if fit.is_robust else fit.pvalues.item()
                 ends = fit.conf_int(alpha).iloc[0]
                 rows[label] = (fit.params.item(), fit.bse.item(), pvalue, *ends, fit.nobs)

@@ -71,7 +71,8 @@ def read(words: list[str]) -> argparse.Namespace:
         command.error("--export-effects, --export-rows and --save need --out FOLDER")
     for name, needed in _NEEDED_BY.items():
         if getattr(options, name) != command.get_default(name) and not getattr(options, needed):
-            command.error(f"--{name} needs --{needed}".replace("_", "-"))
+            advice = ". To cluster the fit itself, use --leave-out" if name == "cluster" else ""
+            command.error(f"--{name} needs --{needed}{advice}".replace("_", "-"))
     options.small_groups = has_exports and options.min_cell is None
     options.min_cell = options.min_cell or _MIN_CELL
     return options

@@ -29,8 +29,13 @@ def from_formula(formula: str, frame: Frame, scope: Mapping[str, Any]) -> Specif
     return for_each_outcome(parse(formula, frame.names), frame, scope)[0]
 
 
-def for_each_outcome(parsed: Parsed, frame: Frame, scope: Mapping[str, Any]) -> list[Specification]:
-    """A specification for each outcome of the formula. All share their terms and variables."""
+def for_each_outcome(
+    parsed: Parsed, frame: Frame, scope: Mapping[str, Any], treatment: str | None = None
+) -> list[Specification]:
+    """A specification for each outcome of the formula. All share their terms and variables.
+
+    With instruments, one of the outcomes is the `treatment`, and errors call it so.
+    """
     placeholder = Numeric(np.empty((0, 1)), [""])
     for name in set(parsed.outcomes) & set(parsed.names) - set(scope):
         frame.column(name)  # so that a misspelt outcome is reported before any other mistake
@@ -40,12 +45,12 @@ def for_each_outcome(parsed: Parsed, frame: Frame, scope: Mapping[str, Any]) -> 
     )
     frame = evaluator.frame
     evaluator = replace(evaluator, frame=frame.parsing(parsed.outcomes) or frame)
-    return [
-        replace(
-            spec, outcome=on_disk(as_outcome(text, evaluator.factor(text, text in parsed.names)))
-        )
-        for text in parsed.outcomes
-    ]
+    specs = []
+    for text in parsed.outcomes:
+        role = "treatment" if text == treatment else "outcome"
+        outcome = as_outcome(text, evaluator.factor(text, text in parsed.names), role)
+        specs.append(replace(spec, outcome=on_disk(outcome)))
+    return specs
 
 
 def specify(parsed: Parsed, outcome: Numeric, evaluator: Evaluator) -> Specification:
@@ -113,20 +118,20 @@ def _doubtful_uses(parsed: Parsed, spec: Specification) -> Iterator[str]:
             )
 
 
-def as_outcome(text: str, variable: Variable) -> Numeric:
+def as_outcome(text: str, variable: Variable, role: str = "outcome") -> Numeric:
     """The variable as one numeric column. Booleans become 0 and 1; other categories raise."""
     if isinstance(variable, Numeric):
         if len(variable.labels) > 1:
-            raise KSSError(f"The outcome {text} has several columns. Fit one at a time.")
+            raise KSSError(f"The {role} {text} has several columns. Fit one at a time.")
         return variable
     if variable.is_boolean:  # a boolean; the appended NaN is what the missing code, -1, looks up
         values = np.append(variable.levels.to_numpy(float), np.nan)[variable.codes]
         return Numeric(values[:, None], [text])
     try:
         refuse_numbers_as_text(text, variable.levels)
-        advice = "Convert it to numbers first, for example with pd.to_numeric."
+        advice = "Convert it to numbers first: for example, to 1 for one label and 0 for the rest."
     except KSSError as error:
         advice = str(error).split(" If it is a category")[0]  # which an outcome cannot be
     raise KSSError(
-        f"The outcome {text!r} is not numeric: it has {first_few(variable.levels, 3)}. {advice}"
+        f"The {role} {text!r} is not numeric: it has {first_few(variable.levels, 3)}. {advice}"
     )

@@ -49,7 +49,8 @@ def first_stage_of(
     for text in parsed.joined.outcomes:
         if any(text in term.factors for term in parsed.joined.terms):
             raise KSSError(f"{text} is on both sides of the formula. Take it out of the right.")
-    spec, treatment_spec = for_each_outcome(parsed.joined, frame, scope)
+    (treatment,) = parsed.instruments.outcomes
+    spec, treatment_spec = for_each_outcome(parsed.joined, frame, scope, treatment)
     evaluator = Evaluator(frame, scope, check_input=False, evaluated=spec.variables)
     control_keys = {
         frozenset(term.factors) for term in specify(parsed.controls, spec.outcome, evaluator).terms
@@ -58,7 +59,6 @@ def first_stage_of(
     instruments = tuple(term for term in spec.terms if term not in controls)
     if not instruments:
         raise KSSError("The formula has no instrument that is not also a control. Add one.")
-    (treatment,) = parsed.instruments.outcomes
     spec = replace(spec, variables={**spec.variables, treatment: treatment_spec.outcome})
     return spec, InstrumentTerms(treatment, controls, instruments, tuple(remarks))
 

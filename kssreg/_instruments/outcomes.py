@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from kssreg._base.arrays import Array
 from kssreg._base.checks import first_few
@@ -19,6 +20,7 @@ from kssreg._sample.model_data import ModelData
 from kssreg.errors import KSSError
 
 _MOST_LEVELS = 100  # a category with more is an id, and would cost a fit for each of its levels
+_MOST_CODES = 10  # whole numbers with more values are likelier a count or an age than a category
 
 
 def columns_of(text: str, data: ModelData, scope: Mapping[str, Any]) -> Iterator[tuple[str, Array]]:
@@ -43,6 +45,15 @@ def columns_of(text: str, data: ModelData, scope: Mapping[str, Any]) -> Iterator
             for code, level in enumerate(variable.levels):
                 dummy = np.where(variable.missing, np.nan, variable.codes == code)
                 yield f"{factor}[{level_name(level)}]", dummy
+
+
+def could_be_codes(values: Array) -> bool:
+    """Whether `values`, (n,), look like the codes of a category, as Stata's labelled variables are.
+
+    Two codes do not count, as a slope on them is all that there is.
+    """
+    present = values[~np.isnan(values)]
+    return bool((present == np.round(present)).all()) and 2 < len(pd.unique(present)) <= _MOST_CODES
 
 
 def stage_for(stage: FirstStage, label: str, column: Array) -> FirstStage:

@@ -12,8 +12,10 @@ from typing import Any
 import pandas as pd
 from scipy import stats
 
+from kssreg._formula.variables import Numeric
 from kssreg._instruments.estimator import NEGLIGIBLE_SIMULATION, Estimate, Estimates, centred_se
 from kssreg._instruments.first_stage import FirstStage, Residuals
+from kssreg._instruments.outcomes import could_be_codes
 from kssreg._instruments.weak import WEAK_STRENGTH, RobustTest
 from kssreg._report.summary import coefficient_table
 from kssreg._report.tables import Summary, TextTable, number
@@ -132,6 +134,13 @@ def _warnings(stage: FirstStage, estimates: Estimates, n_clusters: int | None) -
 def _remarks(stage: FirstStage, estimates: Estimates) -> list[str]:
     sample, design = stage.factored.sample, stage.factored.design
     notes = [*sample.data.spec.notes, *stage.problem.terms.remarks]
+    treatment = stage.problem.terms.treatment
+    doses = sample.spec.variables[treatment]
+    if isinstance(doses, Numeric) and could_be_codes(doses.values[:, 0]):
+        notes.append(
+            f"{treatment} has a few whole values, and the effect is that of one unit more. If they "
+            "are the codes of a category, make a treatment of 0 and 1."
+        )
     if losses := sample.drops.losses():
         listed = "; ".join(f"{count:,} {reason}" for reason, count in losses.items())
         notes.append(f"Rows dropped: {listed}.")

@@ -51,6 +51,7 @@ def test_what_rests_on_few_judges_stays_out_of_the_folder(run, path):
     ("words", "code", "message"),
     [
         ([FORMULA, "--by", "cell"], 2, "--by does not apply"),
+        ([FORMULA, "--cluster", "session"], 2, "use --leave-out"),
         ([FORMULA, "--freq-weights", "age"], 2, "--freq-weights does not apply"),
         (["y ~ x | cell + judge", "--balance", "age"], 2, "--balance needs instruments"),
         ([FORMULA, "--balance", "agee"], 3, "Did you mean 'age'"),

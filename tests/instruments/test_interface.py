@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.iolib.summary2 import summary_col
 
 from kssreg import JIVEModel, JIVEResults, KSSError, KSSModel, KSSResults, KSSWarning, simulate
 from kssreg._linalg import solver
@@ -191,3 +192,30 @@ def test_each_model_points_to_the_other(cases, tmp_path):
     for formula in (FORMULA, "y ~ x | cell | treated ~ judge"):
         with pytest.raises(KSSError, match="JIVEModel"):
             KSSModel.from_formula(formula, cases)
+
+
+def test_the_codes_of_a_labelled_variable_do_not_pass_for_numbers_in_silence(cases, tmp_path):
+    data = cases.assign(
+        race=pd.Categorical.from_codes(cases.age.astype(int) % 3, ["a", "b", "c"]),
+        term=pd.Categorical.from_codes(
+            cases.treated.astype(int) * (1 + cases.female), ["none", "short", "long"]
+        ),
+    )
+    data.to_stata(tmp_path / "cases.dta", write_index=False)
+    res = fit(tmp_path / "cases.dta")
+    with pytest.warns(KSSWarning, match=r"only their mean is tested.*C\(race\)"):
+        res.balance("race")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert len(res.balance("C(race) + I(race) + age + female")) == 6
+    dose = FORMULA.replace("treated", "term")
+    assert "one unit more" in " ".join(fit(tmp_path / "cases.dta", dose).notes)
+    assert "one unit more" not in " ".join(res.notes)
+    with pytest.raises(KSSError, match="The treatment 'term' is not numeric.*1 for one label"):
+        fit(data, dose)
+
+
+def test_fits_stand_side_by_side(cases):
+    fits = [fit(cases), fit(cases, leave_out="session")]
+    table = summary_col(fits).tables[0]
+    assert list(table.loc["treated"]) == [f"{res.params.item():.4f}" for res in fits]
