@@ -216,8 +216,8 @@ class ClusterUnits(RowUnits):
         return blocks
 
     def outer(self, first: Array, second: Array) -> Array:
-        a = self.coordinates(self.left_out.within(first))
-        b = a if second is first else self.coordinates(self.left_out.within(second))
+        a = self.coordinates(first)  # the basis lies in the range of Q already
+        b = a if second is first else self.coordinates(second)
         return self.layout.outer(a, b)
 
     def rebased(self, blocks: Array, other: "ClusterUnits") -> Array:
