@@ -7,6 +7,10 @@ a *stayer* has one. A *bottleneck* is a split of the firms that few movers cross
 A component is a quadratic form β'Aβ in the coefficients, and its *eigenvalues* are those of A
 relative to X'X, for regressors X. An eigenvalue's *share* is its square over the sum of all their
 squares. A large share, as behind a bottleneck, marks a direction that is weakly identified.
+
+`analysis_of(results)` is what lies behind the public results. Its `estimation` is the finished fit,
+where `main.system` is the normal equations and `main.hat` has the leverages. Its `component_set`
+gives a component by name, whose `spectrum` has those shares and the eigenvectors.
 """
 
 from typing import Any
@@ -160,7 +164,7 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     name = estimation.main_component  # the variance of the firm effects
     if is_mover is None:
         raise KSSError("The mobility network needs two effects, a worker's and a firm's.")
-    worker, firm = estimation.sample.role_codes()
+    worker, firm = estimation.sample.role_codes()  # each row's, as integers from 0
     spectrum = component_set.component(name).sampling_variance.spectrum()
     firm_sizes = np.bincount(firm)
 
@@ -170,6 +174,7 @@ def network(results: KSSResults, ax: Any = None) -> Any:
     coordinates = np.zeros((len(firm_sizes), 2))
     system = estimation.main.system
     effect = name.removeprefix("var(").removesuffix(")")
+    # The matrix that takes coefficients to each row's firm effect.
     to_firm_effects = system.predictor_matrix(estimation.predictors.effects[effect])
     coordinates[firm, : eigenvectors.shape[1]] = to_firm_effects.times(
         system.coefficients(eigenvectors)

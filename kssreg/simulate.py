@@ -3,7 +3,10 @@
 Each panel follows the two-way model y = alpha + psi + controls + error (KSS, equation 6), where
 `alpha` is the worker's effect and `psi` the firm's. Both are returned as columns, so that estimates
 can be checked against `truth`. A *match* is the rows of one worker at one firm. A *block* is a
-labour market: a set of firms between which most moves take place.
+labour market: a set of firms between which most moves take place. A *mover* has several firms.
+
+`cases` is apart: it simulates judges as instruments. `monte_carlo` is defined elsewhere and only
+offered here. `register_blocks` yields a register in chunks of workers, which are not markets.
 """
 
 from typing import Literal, get_args

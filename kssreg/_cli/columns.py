@@ -1,4 +1,11 @@
-"""Which columns a run of the command needs; a misspelt one is refused before any row is read."""
+"""Which columns a run of the command needs; a misspelt one is refused before any row is read.
+
+`options` is the parsed command line, and a `Source` is the data's file or files, of which only the
+column `names` are used here. A `Parsed` formula has `outcomes` and `terms`. A term is a product of
+*factors*, each a text: a column's name if it is in the formula's `names`, and otherwise a Python
+expression. The last argument of `parse` is how many outcomes to expect, or None if the formula need
+have none.
+"""
 
 import argparse
 import builtins
@@ -56,12 +63,14 @@ def without_computed(parsed: Parsed, columns: list[str]) -> Parsed:
 
     def is_computed(factor: str) -> bool:
         words = set(re.findall(r"\w+", factor)) - set(columns)
+        # NOBS and STAYERS_PAY name a level's number of rows, and its stayers' pay.
         return any(word in (NOBS, STAYERS_PAY) or word.endswith("_effect") for word in words)
 
     return replace(parsed, terms=[t for t in parsed.terms if not any(map(is_computed, t.factors))])
 
 
 def _further_formulas(options: argparse.Namespace) -> list[str]:
+    """The formulas of --restricted, --explained, --project and --balance."""
     smaller = [text for text in options.explained if "~" in text]
     projections = [formula for _, formula in options.project]
     return [*options.restricted, *smaller, *projections, *options.balance]
@@ -83,6 +92,7 @@ def _required(options: argparse.Namespace, columns: list[str]) -> Iterator[tuple
     # A name with a colon, such as firm:year, is an effect's.
     yield from ((name, "") for name in _named_columns(options) if ":" not in name)
     if has_instruments(options.formula):
+        # `joined` is one ordinary formula with the factors of all the parts.
         formulas = [parse_instruments(options.formula, columns).joined]
     else:
         n_outcomes: Literal[1, 2] = 2 if has_several_outcomes(options.formula) else 1

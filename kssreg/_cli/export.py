@@ -2,6 +2,9 @@
 
 Parquet keeps every type. CSV and Stata's format keep every value: where they lack its type, it is
 written as a number if that is exact, and otherwise as text.
+
+An *effect* is a categorical term such as firm, and a *level* is one of its values. The *keys* are
+the data's columns that name a level. A long table comes in *parts*: DataFrames of consecutive rows.
 """
 
 import csv
@@ -36,6 +39,8 @@ def effects_with_keys(res: KSSResults, name: str, effects: pd.DataFrame) -> pd.D
     A level that the file pads in several ways has a line for each, so that every row merges.
     """
     estimation = analysis_of(res).estimation
+    # `frame` has the data's columns on the estimation sample. Its `verbatim` gives one with the
+    # spaces around its text that the file has.
     frame, design = estimation.sample.frame, estimation.design
     keys = effects.index.to_frame(index=False)
     level = np.arange(len(keys))

@@ -8,6 +8,9 @@ To *publish*, the run moves our files from the folder to draft/old, and then tho
 into the folder. The index is the first to leave and the last to arrive, so a folder that has one
 is whole. Until it arrives, every move can be taken back: by this run, or by the next if this one
 is killed.
+
+`inputs` are the paths of the data that the run reads. `new_draft` and `remove_abandoned` delete a
+draft, this run's or a killed one's, after passing it to the function that they are given.
 """
 
 import hashlib
@@ -69,7 +72,7 @@ def drafted(out: Path, inputs: Iterable[PathLike] = ()) -> Iterator[Path]:
                 _publish_or_keep(draft, inputs)
     finally:
         for folder in missing_folders:
-            with suppress(OSError):  # it has the results
+            with suppress(OSError):  # fails, as it should, if the folder has the results
                 folder.rmdir()
 
 
@@ -96,6 +99,7 @@ def write_index(folder: Path, contents: dict[str, Any]) -> None:
 
 
 def _checksum(path: Path) -> str:
+    """The SHA-256 of a file's contents, in hexadecimal."""
     digest = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(_BLOCK_BYTES):
@@ -185,7 +189,7 @@ def _publish(draft: Path, inputs: list[PathLike]) -> None:
     out, old, new = draft.parent, draft / "old", draft / "new"
     _tidy_up(out)  # another run may have been killed meanwhile
     present, new_names = _index_last(out), _index_last(new)
-    # All of ours go: what an earlier run exported must not leave an enclave with these tables.
+    # All of ours go: an earlier run's exports of single workers must not be shared with these.
     ours = _our_files(out, inputs, among=present)
     if obstacle := _obstacle(out, new_names, ours, inputs):
         raise NotWritten(obstacle)

@@ -3,6 +3,12 @@
 A *section* is one table with its notes. The screen gets each whole. The files get it *screened*:
 without the lines that rest on fewer than `--min-cell` judges, which here means the levels of the
 largest categorical instrument.
+
+UJIVE is the leave-out estimator for many instruments, such as dummies for the judges of cases (the
+rows). A `FirstStage` is its regression of the treatment on those. Its `factored.sample` is the
+estimation sample, whose `rows` are positions among the input rows, `sample.data`. A `RestsOn` lists
+lines of a table, the groups of rows that each rests on, and a function that gives those groups'
+members.
 """
 
 import argparse
@@ -93,6 +99,7 @@ def _coefficients(res: JIVEResults, alpha: float) -> pd.DataFrame:
 
 
 def _balance(res: JIVEResults, options: argparse.Namespace) -> Section:
+    """The section of --balance: UJIVE with each covariate as the outcome."""
     table = res.balance(options.balance, options.alpha, eval_env=SCOPE)
     cells = numbers(table).assign(
         pvalue=table["pvalue"].map("{:.3f}".format), nobs=table["nobs"].map("{:,}".format)
@@ -114,6 +121,7 @@ def _balance_support(stage: FirstStage, covariates: list[str]) -> Iterator[Rests
 
 
 def _members(sides: Array, positions: Array) -> Sparse:
+    """For the sample's rows at `positions`, whether each is on either side; (positions, 2)."""
     return csr(sides[positions])
 
 

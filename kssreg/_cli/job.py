@@ -1,4 +1,9 @@
-"""One run of the command: from a file to its fit and its output."""
+"""One run of the command: from a file to its fit and its output.
+
+A `Source` is the data's file or files, not yet read, and a `Frame` is the columns that were read.
+Data is *streamed* if those wait on disk (`frame.spill`) and not in memory. The output is written to
+a *draft*, a hidden folder whose files move to --out only if the whole run succeeds.
+"""
 
 import argparse
 from collections.abc import Callable
@@ -25,9 +30,11 @@ _MOST_FILES_NAMED = 40  # a file for each year is listed in full
 
 def run(options: argparse.Namespace, say: Callable[[str], None]) -> None:
     """Do what the parsed command line asks. `say` tells the user of each step."""
-    with as_command():
+    with as_command():  # messages then speak of the command's options, not Python's arguments
         require_fitting_options(options, has_instruments(options.formula))
         files = read(options.file, **{name: getattr(options, name) for name in _READ_OPTIONS})
+        # The words that may be columns help to find the file's header. The `loose` ones also match
+        # in another case or spacing.
         words = words_in(options)
         source = source_of(files).seeking(words.exact, words.loose)
         require_columns(options, source)

@@ -12,6 +12,13 @@ Whether it is small is counted on the input rows, since a note may be about rows
 A value that `--subset` removed is counted on the whole file, and one that is nowhere is small if
 most of its column's levels are. An id of the main effects that is not a number, such as ACME3, is
 found wherever it stands.
+
+The *input rows* are those that meet `--subset` and have no missing value, before any is *pruned*
+(dropped because it cannot be left out). The *main effects* are the first two: worker and firm. A
+`UnitCounter` counts the workers and firms in groups of its `rows`; its `units` are each row's codes
+for the two, and its `minimum` is `--min-cell`. A *factor* is a variable as the formula spells it,
+such as C(firm). `frame` has the data's columns, and `frame.rows` is None if it has all the file's
+rows.
 """
 
 import re

@@ -1,9 +1,16 @@
-"""Keep what rests on too few workers or firms out of the files that may leave an enclave.
+"""Keep what rests on too few workers or firms out of the files of `--out`.
 
 A *section* is one table with its notes and figures. A line of it is *withheld* if it rests on a
 *small* group of rows, one with fewer workers or fewer firms than `--min-cell`, or if its label
 names a small level of a column. A note is cut where it names one, and an option that names one is
 not echoed. The screen is not filtered.
+
+Those files may leave an enclave, the secure site that holds confidential data. A *level* is a value
+of a column, and the *main effects* are worker and firm. A section has its printed tables and notes
+in `summary`, and its lines in the DataFrame `numbers`. Its `support` says what lines rest on, in
+parts (`RestsOn` or `Counted`) whose `labels` name the lines, or are None for the whole table. It
+`is_exempt` if the user asked for small groups. `blanked`, if it has one, makes the section with NaN
+in the withheld lines.
 """
 
 from collections.abc import Iterable
@@ -43,7 +50,7 @@ class Privacy:
 
     @classmethod
     def of(cls, sample: Sample, minimum: int, outcomes: Iterable[str]) -> "Privacy":
-        """The rule for a fit's sample. `outcomes` are the names of all that the run has."""
+        """The rule for a fit's sample. `outcomes` names the run's outcomes, if it has several."""
         counter = UnitCounter.of(sample, minimum)
         return cls(counter, Mentions(sample, counter, outcomes), counter.whole_size() < minimum)
 
@@ -107,7 +114,7 @@ class Privacy:
 
     def _table(self, table: TextTable) -> TextTable:
         """A table without any title, heading or value that names a small level."""
-        has_pairs = len(table.labels) > 1
+        has_pairs = len(table.labels) > 1  # each row is then label, value, label, value
         body = self.echo(table.body)
         return TextTable(body, self.echo(table.header), self.echo(table.title), has_pairs)
 

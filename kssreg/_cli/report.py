@@ -3,6 +3,12 @@
 A *section* is one table with its notes and figures. The screen gets each whole. The files get it
 *screened*: without what rests on fewer workers or firms than `--min-cell`. Only the exports, which
 must be asked for, are about single workers and firms.
+
+A section has its printed form in `summary`, and its DataFrame in `numbers`. An *effect* is a
+categorical term such as firm; the terms that are not effects are *controls*. The *index* is
+results.json. `analysis_of(res)` is what lies behind the public results: its `estimation` has the
+sample and the design, and its `rows` yields the sample's rows, with what was computed for them, in
+parts.
 """
 
 import argparse
@@ -127,6 +133,7 @@ def write_tables(sections: dict[str, Section], draft: Path) -> None:
 
 
 def _write_figures(sections: dict[str, Section], ending: str, draft: Path) -> None:
+    """Write each section's figures in the format `ending`, unless that is "none"."""
     if ending == "none":
         return
     if not importlib.util.find_spec("matplotlib"):
@@ -152,6 +159,7 @@ def _write_exports(
     analysis = analysis_of(res)
     if options.export_effects:
         design = analysis.estimation.design
+        # The names of the effects, and of the slopes that vary by an effect's level.
         names = itertools.chain(design.effects, *design.slopes.values())
         raw = ((f"effects {name}", (name, res.effects(name))) for name in names)
         further = (section.exports.items() for section in sections.values())
@@ -161,7 +169,7 @@ def _write_exports(
     if options.export_rows:
         frame = analysis.estimation.sample.frame
         columns = [name for name in frame.names if table_support.has_word(options.formula, name)]
-        if frame.spill is None:  # the order of release 0.2.0, which scripts may count on
+        if frame.spill is None:  # data in memory keeps the order of release 0.2.0, for scripts
             columns.sort()
         left_out = {
             str(series.name).removesuffix("effect") + "leave_out_effect": series.to_numpy()

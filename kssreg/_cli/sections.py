@@ -4,6 +4,13 @@ To add a table, give it an option in `arguments.py`, a line in `further_sections
 that makes its section. If any of its lines rests on only some of the sample's rows, that function
 says on which, as `support`. `--min-cell` then keeps out of the files whatever rests on too few
 workers or firms.
+
+Most functions here call the method of the results `res` that has their name, and wrap what it
+gives. `options` is the parsed command line, and `inference` has its `se` and `alpha`. PI, HO and
+KSS are the plug-in, homoscedastic and leave-out estimates of a variance component. An *effect* is a
+categorical term such as firm, and a *level* one of its values. A `RestsOn` gives the groups of rows
+behind some lines, and a `Counted` gives just their numbers of workers or firms. A figure named ""
+takes its section's name.
 """
 
 import argparse
@@ -147,6 +154,7 @@ def _with_figure(tabulate: Callable[[], Any]) -> Section:
 
 
 def _by(res: KSSResults, column: str, options: argparse.Namespace) -> Section:
+    """The variance components within each group of `column`."""
     table = res.variance_components(options.shares, options.se, options.alpha, by=column)
     text = TextTable.of(format_components(table, np.nan), f"Within groups of {column}")
     return Section(
@@ -158,6 +166,7 @@ def _by(res: KSSResults, column: str, options: argparse.Namespace) -> Section:
 
 
 def _difference(res: KSSResults, name: str, column: str, options: argparse.Namespace) -> Section:
+    """The component `name` in the groups of `column`, and the test of its difference."""
     gap = res.difference(name, column)
     lower, upper = gap.conf_int(options.alpha)
     test = {"se": gap.se, "lower": lower, "upper": upper, "pvalue": gap.pvalue}
@@ -188,12 +197,14 @@ def _component(estimate: Callable[[], VarianceComponent], alpha: float) -> Secti
 
 
 def _explained(res: KSSResults, text: str, alpha: float) -> Section:
+    """The variance explained by the terms in `text`, or by those that the formula `text` omits."""
     keyword = "restricted" if "~" in text else "terms"
     section = _component(partial(res.explained, **{keyword: text}), alpha)
     return replace(section, support=partial(table_support.hypothesis, res, keyword, text))
 
 
 def _across(res: KSSResults, factor: str, inference: dict[str, Any]) -> Section:
+    """An effect's covariances between the periods that are the levels of `factor`."""
     covariances = res.across(factor)
     table = covariances.table(**inference)
     return Section(
@@ -223,6 +234,7 @@ def _test(res: KSSResults, keyword: str, text: str) -> Section:
 
 
 def _projection(res: KSSResults, effect: str, formula: str, alpha: float) -> Section:
+    """The regression of an effect on the covariates of `formula`."""
     projection = res.project(effect, formula)
     columns = {"coef": projection.params, "se": projection.bse, "pvalue": projection.pvalues}
     support = partial(table_support.regression, res, formula)
@@ -243,6 +255,7 @@ def _comparison(compare: Callable[[], EffectComparison]) -> Section:
 
 
 def _shrink(res: KSSResults, effect: str, options: argparse.Namespace) -> Section:
+    """An effect's estimates, shrunken towards their fit on the formula of --prior."""
     table = res.shrink(effect, options.prior, options.alpha)
     return Section(
         table.summary(),
@@ -310,6 +323,7 @@ def _marked_levels(res: KSSResults, name: str, column: str) -> pd.Index:
 
 
 def _event_study(res: KSSResults, time: str, options: argparse.Namespace) -> Section:
+    """Mean outcomes around moves between groups of firms, and whether gains mirror losses."""
     study = res.event_study(time, options.window, options.groups)
 
     def blanked(withheld: set[str]) -> Section:
@@ -334,6 +348,7 @@ def _of_study(study: EventStudy) -> Section:
 
 
 def _move_slope(res: KSSResults, time: str) -> Section:
+    """The slope of movers' changes in outcome on the changes in their firm effects."""
     check = res.move_slope(time)
     others = pd.DataFrame(
         {"estimate": [check.plain_slope, np.nan], "pvalue": [np.nan, check.pvalue]},
@@ -354,6 +369,7 @@ def _sensitivity(res: KSSResults, inference: dict[str, Any]) -> Section:
 
 
 def _limited_mobility(res: KSSResults, seed: int, inference: dict[str, Any]) -> Section:
+    """The components as more and more movers, workers with several firms, are dropped."""
     table = res.limited_mobility(seed=seed, **inference)
     sizes = table.samples[["movers", "firms"]].min(axis=1)
     counted = Counted(list(map(label_of, table.index)), sizes[table.index.get_level_values(0)])

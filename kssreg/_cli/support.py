@@ -6,6 +6,11 @@ is its number of workers or its number of firms, whichever is less. More exactly
 the levels of the two main effects. A group is *small* if it has rows, and a size below the minimum.
 
 A table says what its lines rest on with `RestsOn`, and `UnitCounter` does the counting.
+
+The *input rows* are all that the model was given, and `sample.rows` are the positions among them of
+the estimation sample. A `Specification` has a formula's terms and the values of their *factors*,
+the variables that a term multiplies. `Coding` turns those into statsmodels' columns, in which a
+categorical factor's *base level* has no dummy.
 """
 
 import math
@@ -22,7 +27,7 @@ from kssreg._formula.specification import Specification, Term
 from kssreg._sample import careers
 from kssreg._sample.sample import Sample
 
-_ROWS_AT_A_TIME = 250_000  # bounds the memory; most groups show their size in the first batch
+_ROWS_AT_A_TIME = 250_000  # bounds the memory; most groups show their size in the first such batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,8 +108,9 @@ def _term_members(
         for values in (numerics, ones)
     )
     is_base = np.asarray(abs(dummies).sum(axis=1)) == 0
-    # A term with a coefficient for every cell has no base level. All rows stand in for it, as
-    # only a pass over the whole sample could show that a group is empty.
+    # A term with a coefficient for every combination of levels has no base level. All rows stand
+    # in for it, as only a pass over the whole sample could show that a group is empty.
+    # Such a term has a `piece`, a set of its columns, in which every factor keeps all its levels.
     is_base |= any(all(piece.values()) for piece in Coding(spec).pieces[term])
     off_extremes = [numerics[f].values != end for f, ends in extremes.items() for end in ends]
     return sparse.hstack([regressors, csr(np.hstack([is_base, *off_extremes]))])
@@ -178,6 +184,8 @@ def _units(sample: Sample) -> list[Array]:
     """The input rows' codes for each kind of unit. In a model without effects, a row is one."""
     data = sample.data
     units = [data.spec.categorical(factor).codes for factor in unit_factors(sample)]
+    # `employer` has the second effect's codes, and `has_graph` says that it is a firm: workers move
+    # between its levels.
     if data.employer is not None and not data.has_graph:
         units.append(data.employer)  # a second effect that is no firm, such as the year
     return units or [np.arange(len(data.frame))]
@@ -193,6 +201,8 @@ def unit_factors(sample: Sample) -> list[str]:
         return []
     worker = sample.role_codes()[0]
     variables = {f: spec.categorical(f) for term in spec.terms for f in spec.categoricals(term)}
+    # A *clock* is a factor that tells the time, such as year. A *moving* one changes within careers
+    # and is no clock. `careers.employer` picks the factors that name the firm.
     factors = list(effects[0].factors)
     if len(factors) > 1:
         factors = [f for f in factors if not careers.is_clock(variables[f], worker)] or factors

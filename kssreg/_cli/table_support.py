@@ -3,6 +3,15 @@
 Each function gives `RestsOn`: the lines' labels, and for each line the groups of rows that it
 `needs`. `--min-cell` withholds a line if one of these groups has too few workers or firms. The
 labels None stand for the whole table.
+
+A function is named for the method of the results `res` whose table it serves. `RestsOn.groups`
+takes the labels, each line's groups, each row's group, and optionally those rows' positions in the
+sample. `RestsOn.every_group` makes each line need all groups. `Counted` gives the lines' numbers of
+workers or firms outright.
+
+An *effect* is a categorical term such as worker or firm, and the other terms are *controls*. A term
+is a product of *factors*; `spec` has their values, and `spans` each term's positions in `params`. A
+term is `absorbed` if it is right of the formula's bar, and so has no `params`.
 """
 
 import itertools
@@ -132,7 +141,7 @@ def across(res: KSSResults, factor: str, index: pd.Index) -> RestsOn:
     design = analysis.estimation.design
     periods = Periods.of(analysis.component_set, factor, None, "auto")
     level_of_row = design.family_of(design.effects[periods.effect]).block.codes
-    is_present = periods.cells >= 0  # (periods, firms)
+    is_present = periods.cells >= 0  # `cells` has the effect's levels, (periods, firms), or -1
     count = len(is_present)
     by_level = np.argsort(periods.cells[is_present])
     period, firm = (codes[by_level] for codes in np.nonzero(is_present))
@@ -162,7 +171,7 @@ def comparison(effects: EffectComparison) -> Counted:
 
 def moves(check: MoveSlope) -> Iterator[RestsOn]:
     """The table rests on all the moves, and the figure on each of its bins, on either side."""
-    rows, bins = moves_by_bin(check)
+    rows, bins = moves_by_bin(check)  # each move's rows on either side, (moves, 2), and its bin
     yield RestsOn.every_group(None, np.zeros(rows.size, int), rows.ravel())
     yield RestsOn.every_group([""], (2 * bins[:, None] + [0, 1]).ravel(), rows.ravel())
 
@@ -170,6 +179,8 @@ def moves(check: MoveSlope) -> Iterator[RestsOn]:
 def events(study: EventStudy) -> Iterator[RestsOn]:
     """A line of means needs its movers' rows both before and after the move, as each of its means
     is of one side. A line on symmetry needs its moves up, and its moves down."""
+    # For each move: its rows, (moves, 2 * window); its line of `study`; and whether it is between
+    # two groups of firms.
     rows, line, is_in_symmetry = moves_behind(study)
     window = rows.shape[1] // 2
     sides = rows[:, window - 1 : window + 1]  # the last row at the old firm, the first at the new

@@ -2,6 +2,10 @@
 
 A *kernel* is a function that numba compiles when it is first called, and then keeps in a cache on
 disk. A test checks that this work reaches all of them, so a new kernel may need a new step here.
+
+The results are thrown away: each call is here only for the kernels that it reaches. The method
+"jla" is the approximation by random projections. `jit.cache_failures` collects the errors of
+writing to the cache.
 """
 
 import csv
@@ -64,6 +68,8 @@ def _work(data: pd.DataFrame) -> Iterator[str]:
             _use(res)
             res.wald_test(terms="firm")
     yield "iterative solves"
+    # A fit this small would not solve iteratively, so the solver is called directly. `schur` is the
+    # matrix of the firms' equations, and `markets` groups the firms in it.
     solver = ConjugateGradients.of(analysis_of(res).estimation.system.elimination)
     solver.solve(solver.schur @ np.eye(len(solver.scale))[:, :2])
     markets(solver.schur.base)

@@ -1,6 +1,11 @@
-"""Notes on what the data deny of a fit's assumptions: errors that persist, and a capped outcome.
+"""Notes on two assumptions that the data may contradict: independent errors, and no cap on y.
 
 A *match* is the rows of one worker at one firm, and a *stayer* has one match.
+
+An `Estimation` is a finished fit. `persistence` tests whether its errors are correlated within
+matches, and gives None if that cannot be tested. The test `matters` if it rejects and a variance
+component would move notably. It has the components `by_rows` (as fitted), `by_matches` (roughly,
+with whole matches left out), and the workers' variance with stayers' error variances `imputed` too.
 """
 
 import numpy as np

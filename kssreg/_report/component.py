@@ -5,6 +5,11 @@ error, intervals for several q, and diagnostics. q is the number of leading eige
 relative to X'X, that are treated as weakly identified. With q = 0 the interval is the normal one;
 otherwise its critical value grows with a *curvature* κ (KSS, Lemma 7). A *Lindeberg statistic* is
 the largest squared weight of one row in an eigenvector, and should be small.
+
+A `ComponentEstimate` has the three estimates in `values`, its caveats in `reasons`, and in
+`mc_error` the standard error that random projections add, which is zero for an exact fit. Rows, or
+pairs of rows, are *treated conservatively* if their part in the sampling variance is biased
+upwards.
 """
 
 from kssreg._base.options import SEMethod, WeakDirections

@@ -1,6 +1,12 @@
 """The notes under a fit's summary: what was dropped, approximated or is NaN, and why.
 
 A *mover* is a worker with several firms, and a *match* is the rows of one worker at one firm.
+
+An `Estimation` is a finished fit. Most notes are made elsewhere and only put in order here: those
+of `factored`, the design with its normal equations, whose `remarks` are notes that raise no
+warning; of `degeneracy`, if y is fitted exactly; and of `decomposition`, the table of variance
+components. `persistence` tests for errors that are correlated within matches, and is None if it
+cannot. The method "jla" approximates by random projections.
 """
 
 import numpy as np
@@ -63,6 +69,7 @@ def _has_long_matches(sample: Sample) -> bool:
     """Whether single rows are left out, though some mover has several rows in one match. Errors
     that are correlated within a match would then bias the estimates (KSS, Remark 3)."""
     data = sample.data
+    # `has_graph` says that workers move between the second effect's levels, as between firms.
     if data.leave_out != "observation" or len(sample.roles.effects) < 2 or not data.has_graph:
         return False
     worker, firm = sample.match_codes()

@@ -5,6 +5,12 @@ loaded result without a refit.
 
 An *effect* is a categorical term that has rows in the variance decomposition, such as worker or
 firm; the other terms are *controls*.
+
+An `Estimation` is a finished fit. Its `system` is the normal equations of the whole design, and its
+`main.hat` has the leverages of the fit that gives the components. *Pruning* drops the rows that
+cannot be left out. `ByTerm` gives the coefficients term by term: `spans` has each term's positions
+in `params`, and `of_term` has its coefficients as linear functions of the fit, with a mask of those
+that the data identify.
 """
 
 from dataclasses import dataclass
@@ -128,7 +134,7 @@ def statistics_of(estimation: Estimation) -> FitStatistics:
     """The statistics of a fit."""
     design, system, options = estimation.design, estimation.system, estimation.options
     regressors, solver = system.regressors, system.solver
-    weighted_y = regressors.weigh(design.y)
+    weighted_y = regressors.weigh(design.y)  # times the root of the weights, as is `residual`
     root_weights = regressors.weigh(np.ones(system.n))
     residual = estimation.residual
     var_y = float(estimation.decomposition.total[0])

@@ -6,6 +6,10 @@ variance components, and the sample after each step of pruning.
 A table of components has the columns PI, HO and KSS: the plug-in, homoscedastic and leave-out
 estimates. With inference it also has the `se` of KSS, its interval `lower` and `upper`, and `q`,
 the number of weakly identified directions that the interval allows for.
+
+A `SummaryRecord` has the last three tables as DataFrames, the notes, and the scalars in `facts`.
+There, the method "jla" is the approximation by `draws` random projections, and `backend` names the
+solver. *Pruning* drops the rows that cannot be left out. A `TextTable` is a table of text cells.
 """
 
 from collections.abc import Mapping

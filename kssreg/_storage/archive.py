@@ -38,7 +38,8 @@ class Unsupported(KSSError):
 
 
 def write(tree: Any, target: Any, inputs: Iterable[PathLike] = ()) -> None:
-    """Save a tree to `target`: an open binary file, or a path that is none of `inputs`."""
+    """Save a tree to `target`: an open binary file, or a path. A path among `inputs`, the files
+    of the user's data, is refused. An existing file is replaced only once the new one is whole."""
     arrays: dict[str, Any] = {}
     manifest = {"package": "kssreg", "format_version": FORMAT_VERSION, "tree": pack(tree, arrays)}
     arrays["manifest"] = np.frombuffer(json.dumps(manifest).encode(), np.uint8)

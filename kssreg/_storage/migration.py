@@ -3,6 +3,11 @@
 The contents are a `State`: a dict of plain values. Its entry "problem" has the model and its
 estimation sample, or is None if the rows were removed before saving. A *match* is the rows of one
 worker at one firm, and a *stayer* is a worker with a single firm.
+
+Other words in these files: a *source* is a file or query that was fitted without being held in
+memory; the *recipe* has the controls' terms and levels, and `slopes` their coefficients; a
+*predictor*, or forecaster, is what `predict` needs without any row. A *cluster* is a set of rows
+that is left out together, and the *employer* is each row's firm.
 """
 
 from operator import itemgetter
@@ -30,6 +35,8 @@ def _from_version_2(state: State) -> State:
     projections row by row."""
     state = {**state, "from_source": False}
     if state["problem"]:
+        # "shares_cells" lets rows with equal effects be stored as one. That would change the random
+        # draws, so only an exact fit, which has no "draws", gets it.
         added = {"repeats": None, "source": None, "shares_cells": not state["settings"]["draws"]}
         state["problem"] = state["problem"] | added
     elif "collapsed" in state:
@@ -73,6 +80,7 @@ def _matches_of_version_1(problem: State) -> State:
     for label in problem["effects"][:2]:
         factors = next(factors for factors, *_ in spec["terms"] if ":".join(factors) == label)
         variables = [spec["variables"][factor] for factor in factors]
+        # One code for each combination of the factors' levels.
         effect_codes.append(cross([(v["codes"], len(v["levels"])) for v in variables])[0])
     worker, firm = effect_codes
     clusters = stayers_apart(pair_codes(worker, firm), movers(worker, firm)[worker])

@@ -8,6 +8,10 @@ A file has the printed numbers (a `SummaryRecord`). It also has either the model
 sample (a `Problem`), which is fitted again when more is asked for, or, if the rows were removed,
 only what prediction needs (a `Forecaster`). A `Specification` is a formula's terms and their
 variables' values. A `Scope` has the caller's variables and functions that the formula uses.
+
+A `Sample` is the rows that remain after *pruning*, which drops those that cannot be left out. Its
+`frame` has the data's columns on them, its `data` has the model on all input rows, and `Attrition`
+is the account of the dropped ones. A *match* is the rows of one worker at one firm.
 """
 
 from collections.abc import Sized
@@ -99,6 +103,7 @@ def problem_state(sample: Sample, attrition: Attrition) -> State:
     the others. A row that frequency weights repeat is in "data" once, with its count in "repeats".
     """
     frame, repeats = sample.frame, None
+    # A slice means that no row is repeated.
     if not isinstance(first := first_copies(frame), slice):
         frame, repeats = frame.take(first), np.diff(first, append=sample.n)
     columns = {}
@@ -124,7 +129,7 @@ def problem_state(sample: Sample, attrition: Attrition) -> State:
         "weights": sample.weights,
         "leave_out": sample.data.leave_out,
         "stayers": sample.data.stayers,
-        "shares_cells": sample.data.shares_cells,
+        "shares_cells": sample.data.shares_cells,  # whether equal rows may be stored as one
         "employer": None if sample.data.employer is None else sample.data.employer[sample.rows],
         "clusters": clusters,
         "dropped": attrition.dropped,
@@ -192,6 +197,9 @@ def restore_record(state: State) -> SummaryRecord:
 
 
 def forecaster_state(forecaster: Forecaster) -> State:
+    """What prediction needs. "families" lays out the coefficients of the categorical terms. The
+    other regressors are ("columns" - "means") @ "transform"; a column's `slot` names the numeric
+    columns whose product it is."""
     return {
         "spec": spec_state(forecaster.spec),
         "families": forecaster.families,

@@ -4,6 +4,20 @@ A *match* is the rows of one worker at one firm. Each becomes one row of a model
 effects alone, with its total weight and its mean outcome less the fitted controls. `CollapsedRule`
 then gives the error variances that the data's own rows would. `state` is the entry "collapsed" of
 the saved file.
+
+A *mover* is a worker with several matches, and a *stayer* has one. The entries of `state` are
+
+- "matches": each match's "length" (its number of rows), "weight", and "mean" outcome less "centre";
+- "effects", "in_order", "ids": the two effects' terms, in two orders, and each match's levels;
+- "slopes": the controls' coefficients;
+- "partialled": for y less the controls, each match's fitted controls ("known"), what its rows say
+  of its error variance ("within"), and the sum of "squares" within all matches.
+
+`refit` takes the steps of an ordinary fit by hand: the sample; the design with its normal equations
+(`FactoredDesign`); the leverages (`hat`); the *rule* that makes error variances; the `Fit`; and the
+table of components (`Decomposition`). A *predictor* is a named part of the fitted value, such as
+the firm effect, and a *moment* is the covariance of two. A `Statistic` is a row of that table, and
+its `gradient` is its derivative by each moment. q is the number of weakly identified directions.
 """
 
 from dataclasses import dataclass, replace
@@ -63,7 +77,7 @@ def refit(state: State, options: FitOptions, record: SummaryRecord) -> Estimatio
     model_options = ModelOptions(effects=list(ids), weights=weight, prune=None)
     frame = Frame.of(pd.DataFrame(index=pd.RangeIndex(len(y))))
     sample = pose(spec, frame, Scope({}), model_options).pruned
-    # A stayer's one row has a leverage of 1, which `settle` would refuse.
+    # A stayer's one row has a leverage of 1, which an ordinary fit would refuse.
     factored = FactoredDesign(
         sample, *lay_out(sample.spec, sample.roles, sample.weights, Clustering(), options.method)
     )
@@ -76,6 +90,7 @@ def refit(state: State, options: FitOptions, record: SummaryRecord) -> Estimatio
     assert is_mover is not None
     if state["options"]["stayers"] == "impute":
         worker, firm = (variable.codes for variable in ids.values())
+        # Groups of similar matches, in which stayers borrow the movers' error variances.
         imputation = cells_of_matches(worker, firm, length, weight, net_y, is_mover)
     rule = CollapsedRule(
         factored.hat(options.jla_settings(factored.system)),
@@ -105,6 +120,8 @@ class _MatchEstimate(ComponentEstimate):
 
     @memoized
     def _variance(self, method: VarianceMethod, q: int) -> VarianceEstimate:
+        """The sampling variance on the matches, plus the noise of the sums of squares within them.
+        The last entry of `covariance` is for the component less its q leading directions."""
         if method != "smooth":
             raise KSSError(_NEEDS_ROWS.format(f"method={method!r}"))
         fit, variance = self.estimation.main, self.sampling_variance
@@ -130,11 +147,13 @@ class SavedComponents(ComponentSet):
 
     def _linearize(self, statistic: Statistic) -> Linearization:
         linearization = super()._linearize(statistic)
-        if linearization.of_total:
+        if linearization.of_total:  # the component's derivative by var(y)
             raise NoStandardError(_NEEDS_ROWS.format("it involves var(y), which"))
         return linearization
 
     def _statistic(self, name: str, shares: bool) -> Statistic:
+        """The row `name`, with the controls' variance within matches added if it was not saved.
+        With `shares`, it is over var(y)."""
         statistic = super()._statistic(name, shares=False)
         assert self.saved is not None
         if name not in self.saved.index:  # a moment of sums, such as var(worker + controls)

@@ -9,6 +9,13 @@ those right of the formula's bar first, and the others are `params`. Its *slopes
 
 Their covariance is TΩT', for the saved *meat* Ω, (rank, rank). `functions` is a sparse matrix with
 a linear function of the p coefficients in each row.
+
+Release 0.2 saved such fits, with one record for each *match* (the rows of one worker at one firm)
+and no rows. The *controls* are the terms other than the worker and firm *effects*. `state` is that
+file's entry "collapsed", with the "recipe", the "slopes", and the effects' terms ("in_order").
+`Coding` lays terms out as columns, and its `spans` has each term's positions. `ByTerm` is the
+interface behind `params`, `bse` and tests, and supplies `wald_test`. `identified` marks the
+functions that the data determine.
 """
 
 from collections.abc import Callable, Mapping
@@ -96,6 +103,8 @@ class SavedControls(ByTerm):
         return self.functions(selection(self.spans[term], self.labels.count))
 
     def functions(self, weights: Sparse) -> tuple[Sparse, Array]:
+        """Linear functions of `params`, a row of `weights` each, as functions of all p
+        coefficients; and which of them are identified."""
         functions, null = self.labels.combine(weights)[0], self._slopes["null"]
         is_moved = np.abs(functions @ null) > _NULL_TOLERANCE * (abs(functions) @ np.abs(null))
         return functions, ~is_moved.any(axis=1) & (abs(functions) @ self._slopes["dropped"] == 0)
@@ -104,6 +113,7 @@ class SavedControls(ByTerm):
         return np.where(identified, functions @ self._slopes["values"], np.nan)
 
     def _matrix(self, functions: Sparse) -> Array:
+        """The covariance matrix of the functions' estimates."""
         image = functions @ self._slopes["transform"]
         if self.cov_type == "nonrobust" or not image.size:
             return self.scale * image @ image.T
@@ -119,6 +129,7 @@ class SavedControls(ByTerm):
     def _test(
         self, functions: Sparse, target: Array, text: str, method: TestMethod, use_f: bool
     ) -> RestrictionTest:
+        """The Wald test that the functions equal `target`. `text` is the hypothesis in words."""
         image = functions @ self._slopes["transform"]
         sizes = np.maximum(np.linalg.norm(image, axis=1), np.finfo(float).tiny)
         gap = (functions @ self._slopes["values"] - target) / sizes
@@ -174,8 +185,9 @@ def forecaster(recipe: State, coefficients: Array, effects: dict[str, pd.Series]
     """A forecaster from the `coefficients` of the controls' uncentred columns, and the `effects`
     of each level by the name of their column.
 
-    A forecaster has a coefficient for each cell of a term's categorical factors and each *slot*, a
-    product of its numeric columns. That is the term's fit on a row of that cell with the slot at 1.
+    A forecaster has a coefficient for each *cell*, a combination of the levels of a term's
+    categorical factors, and each *slot*, a product of its numeric columns. That is the term's fit
+    on a row of that cell with the slot at 1. A *family* is a term's factors, cells and slots.
     """
     spec = restore_spec(recipe["spec"])
     families: list[FamilyLayout] = []

@@ -1,6 +1,6 @@
 """Leave-out error variances where each row of the system stands for several rows of the data.
 
-Release 0.2 *collapsed* the data of a source: the T rows of a *match*, one worker at one firm,
+Release 0.2 *collapsed* the data of a file: the T rows of a *match*, one worker at one firm,
 became one row with their total weight and mean outcome. Only the variance of their mean error
 reaches the effects. With y, e and P the collapsed row's weighted outcome, residual and leverage,
 these estimates give what the data's own rows would (they are not in KSS):
@@ -12,6 +12,13 @@ these estimates give what the data's own rows would (they are not in KSS):
 
 Every array is (n,), one value for each collapsed row. `blocks` is the diagonal of an n x n matrix:
 the hat matrix, or the B for which a component's bias correction is Σ B_ii σ̂_i².
+
+A `Hat` has the `leverage` P, and in `blocks` the same, adjusted if it is estimated. Its `jla` is
+None unless it is estimated, by random projections, which are drawn in *batches*; the spread over
+batches gives the simulation error. `OutcomeVectors` has y, and in `leave_out` what the method
+`leave_out` makes of e. An `Imputation` has *cells* of similar matches: `replaced` is the part of a
+row's own estimate that goes, `borrowed` gives stayers their cell's movers' variances, and `lent` is
+its transpose.
 """
 
 from dataclasses import dataclass, replace
@@ -91,6 +98,7 @@ class CollapsedRule(ErrorVarianceRule):
         )
 
     def leave_out(self, residual: Array) -> Array:
+        """The factor of y in each σ̂_i², given the residuals e."""
         return residual * self._inflation
 
     def weights(self, blocks: Array) -> Array:
@@ -104,6 +112,7 @@ class CollapsedRule(ErrorVarianceRule):
         return CorrectionWeights(self.hat.units, self.weights(blocks) * self._inflation)
 
     def row_variances(self, outcome: OutcomeVectors) -> Array:
+        """The σ̂_i², after any imputation."""
         unimputed = outcome.y * outcome.leave_out + self.from_within
         if self.imputation is None:
             return unimputed
@@ -121,9 +130,10 @@ class CollapsedRule(ErrorVarianceRule):
         return float(2 * np.sum(terms**2 / np.maximum(self.length - 1, 1)))
 
     def shifts(self, outcome: OutcomeVectors) -> BatchShifts:
+        """How the σ̂_i² would change if the leverages came from one batch alone."""
         jla = self.hat.jla
         assert jla is not None
-        rows = jla.estimated_units
+        rows = jla.estimated_units  # those whose leverage is estimated
         # A batch shifts 1 / (1 - P). The derivative of σ̂_i² by that stands for y, with e = 1.
         derivative = self.row_variances(outcome)[rows] * self._inflation[rows]
         derivative *= (1 - self.hat.blocks[rows]) ** 2
@@ -144,6 +154,6 @@ class _ImputedChange:
         """The change of each worker's imputed variance for a `change` of those 1 / (1 - P)."""
         rule, jla = self.rule, self.rule.hat.jla
         assert rule.imputation is not None and jla is not None
-        workers = rule.system.regressors.blocks[0]
+        workers = rule.system.regressors.blocks[0]  # the worker effect: each row's `codes`
         borrowed = rule.imputation.borrowed(jla.basis.T @ (self.derivative * change))
         return np.bincount(workers.codes, borrowed, workers.levels)
