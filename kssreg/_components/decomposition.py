@@ -64,7 +64,8 @@ UPPER_BOUND = (
 NESTED_LEVELS = (
     "A level that lies wholly inside a cluster, as a worker does with the whole worker left out, "
     "cannot be told from its mean error. KSS components that need that error's variance are NaN. "
-    "Smaller clusters give them, but only by assuming more of the errors."
+    "Smaller clusters give them, but only by assuming more of the errors. If only some levels lie "
+    "so, as teachers with one class do, drop them with subset=."
 )
 SEVERAL_WORKERS = (
     "Covariances with such levels are NaN too, as they are corrected only where no cluster has "

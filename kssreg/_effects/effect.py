@@ -81,7 +81,8 @@ class Effect:
             return self.why_no_estimates
         return [
             f"The noise in the effects of {self.name} is not identified, since some of its levels "
-            "lie wholly inside a cluster that is left out. What needs it is NaN. Leave out smaller "
+            "lie wholly inside a cluster that is left out. What needs it is NaN. If only some do, "
+            "as teachers with one class, drop them with subset=. If all do, leave out smaller "
             "clusters, such as matches."
         ]
 

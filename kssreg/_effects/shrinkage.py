@@ -144,8 +144,8 @@ def _remarks(effect: Effect, table: pd.DataFrame, variance_error: float) -> tupl
     remarks = []
     if effect.fit.rule.has_stayers and not effect.fit.rule.imputes and holds_a_level(effect).any():
         remarks.append(
-            "If stayers' errors persist, the prior's variance is too large, and the effects are "
-            "shrunk too little."
+            "If stayers' errors persist, the prior's variance is too large, the effects are shrunk "
+            "too little, and stayers' intervals are far too short. Fit with stayers='impute'."
         )
     if variance_error:
         remarks.append(
