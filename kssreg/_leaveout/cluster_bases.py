@@ -3,7 +3,8 @@
 A cluster's diagonal block of the hat matrix lies in that span, which is often far smaller than the
 cluster: under worker and firm effects, a match of any length has one dimension. Blocks are
 therefore stored in these bases. The columns are sparse ones, and optionally a dense *border*,
-which stands for the controls. A cluster *touches* a column that has an entry in one of its rows.
+which is a few dense columns that stand for the controls. A cluster *touches* a column that has an
+entry in one of its rows. There are n rows.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ def cluster_bases(
 
     `members`, (clusters, n), marks each cluster's rows. A basis spans those rows of the columns of
     `x` and of the (n, n_border) array that `border()` makes, if it is needed. Unless a `minimal`
-    basis is asked for, the rows' own unit vectors serve wherever little would be gained.
+    basis is asked for, columns of the identity serve wherever little would be gained.
     """
     sizes = np.diff(members.indptr).astype(np.int64)
     cluster_rows = (members.indptr, members.indices)

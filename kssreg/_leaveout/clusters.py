@@ -13,6 +13,11 @@ There are n rows and k coefficients. A *cell* is a set of rows, such as a match,
 sparse columns are stored once. A *block* is the coefficients of one categorical term, with one for
 each level and *slot* (its intercept or a slope). The largest block is *eliminated* in closed form,
 and its columns come first. A *pinned* coefficient is zero by convention.
+
+A *match* is a worker's rows at one firm, and a *stayer* has only one. `Cells` is the n x cells
+matrix U of the rows' root weights, with columns of unit length: `to_cells` applies U', `to_rows`
+and `times` apply U, `after(A)` is A U, and `shared_out(d)` is the diagonal of U diag(d) U'. `pick`
+reads one row of each cell. A plain `Cells(n)` is the identity.
 """
 
 from dataclasses import dataclass, replace
@@ -64,13 +69,15 @@ class LeaveOutClusters:
         """Find the levels of `system` that are nested in the clusters `codes`, and build N."""
         regressors = system.regressors
         n_eliminated = system.pattern.n_eliminated
+        # `x` is the weighted sparse columns, with a row for each cell.
         cells, x = system.cells, system.elimination.x
-        if not cells.hold_equal(codes):
+        if not cells.hold_equal(codes):  # a cell straddles clusters, so go back to single rows
             cells, x = Cells(system.n), cells.times(x)
 
         is_nested = np.zeros(system.width, bool)
         for number, block in enumerate(regressors.blocks):
-            if block.leaves_with_cluster:
+            if block.leaves_with_cluster:  # the model lets this term's levels be nested
+                # The first `regressors.solved` blocks are constant within cells.
                 is_by_cell = cells is system.cells and number < regressors.solved
                 by_level = (
                     _nested_levels(system.on_cells.regressors.blocks[number], cells.pick(codes))
@@ -173,6 +180,7 @@ def basis_on_rows(basis: Sparse, cells: Cells) -> Sparse:
 
 
 def _members(codes: Array) -> Sparse:
+    """The (groups, rows) matrix with ones at each group's rows, from each row's group."""
     order, start = rows_by_group(codes, int(codes.max()) + 1)
     return membership(spilled(order), start)
 

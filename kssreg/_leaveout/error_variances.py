@@ -10,6 +10,13 @@ all that is needed by a target that does not involve nested levels.
 A component β'Aβ has the bias correction tr(B Σ̂), with B = X S⁻¹ A S⁻¹ X'. `blocks` always means
 the units' diagonal blocks of such an n x n matrix, in one flat array. Subclasses of the rule add
 the variance along stayers' effects.
+
+A *rule* is one such recipe for Σ̂. A *stayer* is a worker with one firm, a *mover* has several,
+and a *match* is a worker's rows at one firm. A `Hat` holds the hat matrix's blocks: `left_out` is
+its clusters, or None if rows are left out; `units` does arithmetic on `blocks`; `inflation` is the
+blocks of M_cc⁻¹; `within` applies Q; and `jla` is its random projections, whose draws come in
+*batches*. An `ImplicitMatrix` is a k x k matrix that is never formed. A *cell* is a set of rows
+whose sparse columns are equal and stored once; a row's *share* is its part of the cell's weight.
 """
 
 from collections.abc import Iterator
@@ -155,4 +162,5 @@ class ErrorVarianceRule(Frozen):
         if self.hat.left_out is None:  # a row's variance enters its cell's by the row's share
             y = y * self.system.cells.shared_out(np.ones(self.system.cells.count))
         y, residual = self.hat.by_jla_cell(y, outcome.residual)
+        # `jla.basis` takes vectors on the cells to the basis in which its blocks are stored.
         return BatchShifts(jla, y=jla.basis @ y, residual=jla.basis @ residual)

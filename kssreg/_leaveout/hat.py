@@ -14,6 +14,12 @@ out.
 A *nested level* is a level of an effect with all its rows in one cluster. M_cc is singular along
 its columns, so blocks are taken after Q, the projection off those columns, and the pseudo-inverse
 M_cc⁺ stands for the inverse.
+
+A units object (`RowUnits`, `ClusterUnits`) does the arithmetic on all blocks, which lie in one
+flat array; a cluster's block is stored in an orthonormal *basis* of the span of its rows of X. A
+row's *share* is its part of its cell's weight, and `cells.shared_out` gives each row that share of
+its cell's value. `system.border` is K, and `system.border_leverage` the diagonal of X K K' X'. A
+*draw* is one random projection. `spilled` returns the same array, on disk if it is large.
 """
 
 import numpy as np
@@ -145,8 +151,8 @@ class Hat(Frozen):
         if self.left_out is not None or cells.count == cells.n:
             return jla.blocks
         # A row has a share s of its cell's leverage h. JLA's blocks are corrected for the variance
-        # v of h, by v / (1 - h), so that 1 / (1 - h) is unbiased; 1 / (1 - s h) needs s v / (1 - s
-        # h).
+        # v of h, by v / (1 - h), so that 1 / (1 - h) is unbiased. For 1 / (1 - s h) to be so, s h
+        # needs the correction s² v / (1 - s h).
         h, v = jla.uncorrected_blocks, jla.block_variances
         unbiased = jla.blocks + np.divide(v, 1 - h, out=np.zeros(len(h)), where=v > 0)
         shares = cells.shared_out(np.ones(cells.count))
@@ -245,11 +251,12 @@ class Hat(Frozen):
         return np.flatnonzero(~(least_eigenvalues > SINGULAR))
 
     def block_product(self, left: Array, right: Array) -> float:
-        """The sum over clusters of left_c' P_cc right_c, with the border, and without its blocks.
+        """The sum over clusters of left_c' P_cc right_c, with the border's part of P_cc.
 
-        Both vectors are (n,), and orthogonal to the nested levels.
+        That part is never formed. Both vectors are (n,), and orthogonal to the nested levels.
         """
         assert self.left_out is not None
+        # X' G X K, where G has the symmetric part of left_c right_c' as its blocks.
         of_border = meat_times_border(self.system, self.left_out, [(left, right)])
         of_solved = dot(left, self.solved_units.times(self._solved_blocks, right))
         return of_solved + dot(self.system.border, of_border)

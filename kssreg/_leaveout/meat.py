@@ -6,6 +6,12 @@ of a_c b_c'. Ω is never formed. A sandwich needs its entries between the *solve
 sparse ones that are factored, and its product with the *border* K, (k, p), which brings in the
 others. The solved columns are stored once for each *cell*, a set of rows within a cluster, such as
 a match.
+
+The sandwich is S⁻¹ Ω S⁻¹, with S = X'X. The *pattern* is where the solved columns' X'X can be
+nonzero, and *entries* are a matrix's values there, in a flat array; `pattern.outer(a, b, s)` gives
+those of the symmetric part of a' diag(s) b. `left_out` is the clusters: `members`, (clusters, n),
+marks their rows, `on_cells` has a cell for a row, and `columns` marks the coefficients of *nested*
+levels, whose rows are all in one cluster. A *run* is a slice of consecutive clusters.
 """
 
 import numpy as np
@@ -28,6 +34,7 @@ def meat_entries(system: System, left_out: LeaveOutClusters, pairs: Pairs) -> Ar
 
     The first pair must be orthogonal to the levels that are nested in a cluster.
     """
+    # `x` is the solved columns by cell, and `to_cells` takes a vector to the same rows.
     x, clusters = system.elimination.x, left_out.on_cells
     on_cells = [(system.cells.to_cells(a), system.cells.to_cells(b)) for a, b in pairs]
     if clusters.members.shape[0] == system.cells.count:  # each cluster is one cell

@@ -8,6 +8,10 @@ large as its cluster. So each M_cc is built here, solved with and discarded, one
 
 Levels with all their rows in the cluster are in neither part. The matrix that is built is the
 identity along them, so on residuals its inverse acts as the pseudo-inverse M_cc⁺.
+
+`units.left_out.members`, (clusters, n), marks each cluster's rows. Cluster c has the basis vectors
+from `layout.first[c]` on, and its stored block starts at `layout.offset[c]`. A row's *share* is
+its part of its cell's weight.
 """
 
 import numpy as np

@@ -12,6 +12,11 @@ stayers' columns. This module supplies the missing part of the estimate Σ̂, wh
 A match's variance *along its mean* is d'Σd, where d is its root weights scaled to unit length. It
 is the match's total weight times the variance of its mean error. A component's bias correction is
 tr(B Σ̂) = y'Le, where B is the n x n matrix of its plug-in estimate y'By and L is block diagonal.
+
+A *rule* is a recipe for Σ̂; the base class's is the symmetric part of (Q y)_c u_c' for each match
+c, where u is the leave-out residual, `outcome.leave_out`. In `matches`, `mean_direction` is every
+match's d in one (n,) vector, `sums` adds rows up by match, and `spread` gives each row its match's
+value. `hat.units` does arithmetic on the matches' diagonal blocks, which lie in a flat array.
 """
 
 from collections.abc import Iterator
@@ -33,7 +38,8 @@ class Imputation:
     """Cells of similar matches, in which stayers borrow from the movers' matches, the *donors*.
 
     A stayer's variance along the mean becomes `borrowed`, plus 1 - `replaced` times the stayer's
-    own estimate by rows. Every array here, in and out, is (matches,).
+    own estimate by rows. A *cell* here is a group of matches, and not of rows. Every array, in and
+    out, is (matches,).
     """
 
     cells: Array  # the cell of each match
@@ -112,6 +118,7 @@ class StayerRule(ErrorVarianceRule):
         return self.matches.sums(scale_rows(self.matches.mean_direction, values))
 
     def blocks(self, matrix: ImplicitMatrix) -> Array:
+        """This rule's `blocks` of B = X `matrix` X', where X is the weighted regressors."""
         parts = [super().blocks(matrix), row_diagonal(matrix)]
         if self.imputation is not None:
             sums = self.left_out.weighted_sums(self.matches.mean_direction)
@@ -119,6 +126,7 @@ class StayerRule(ErrorVarianceRule):
         return np.concatenate(parts)
 
     def outer(self, first: Array, second: Array) -> Array:
+        """This rule's `blocks` of the symmetric part of first @ second', both (n, columns)."""
         parts = [super().outer(first, second), row_dots(first, second)]
         if self.imputation is not None:
             parts.append(row_dots(self._along_mean(first), self._along_mean(second)))
@@ -150,10 +158,12 @@ class StayerRule(ErrorVarianceRule):
         return np.split(blocks, [size, size + self.system.n])
 
     def traces(self, blocks: Array) -> Array:
+        """The sum of B_ii over each match's rows, (matches,)."""
         _, b_diagonal, _ = self._split(blocks)
         return self.matches.sums(b_diagonal)
 
     def correction_weights(self, blocks: Array) -> CorrectionWeights:
+        """The L for which tr(B Σ̂) is y'Le, from B's `blocks`."""
         match_blocks, b_diagonal, b_along_mean = self._split(blocks)
         units = self.hat.units
         weights = b_diagonal - units.diagonal(match_blocks)  # on D's diagonal, in tr(B (D - QDQ))
@@ -174,6 +184,7 @@ class StayerRule(ErrorVarianceRule):
         return out
 
     def row_variances(self, outcome: OutcomeVectors) -> Array:
+        """Each row's error variance, (n,): D's for stayers, and y_i u_i for movers."""
         by_rows = self._by_rows(outcome.y, outcome.residual)
         return np.where(self.staying, by_rows, outcome.y * outcome.leave_out)
 
@@ -206,6 +217,7 @@ class StayerRule(ErrorVarianceRule):
         so one pair serves all their intercepts, and one more each of their slopes.
         """
         yield from super()._pairs(outcome)
+        # `basis` is N' on sets of equal rows; `cells` carries vectors between them and the rows.
         basis, cells = self.left_out.cell_basis, self.left_out.cells
         n_slots = self.system.elimination.m  # a worker's intercept and slopes
         for slot in range(n_slots):
@@ -221,6 +233,7 @@ class StayerRule(ErrorVarianceRule):
             yield a, b
 
     def shifts(self, outcome: OutcomeVectors) -> BatchShifts:
+        """How Σ̂ would change if its leverages came from one batch of random projections alone."""
         shifts = super().shifts(outcome)
         if self.imputation is None:
             return shifts

@@ -11,6 +11,11 @@ which X K is an orthonormal basis of what they add. The *pattern* is where the s
 can be nonzero, and `entries` are a matrix's values there. A *nested level* is a level of an effect
 with all its rows in one cluster, and Q is the projection off the columns of such levels. A *cell*
 is a set of rows, such as a match, for which the solved columns are stored once.
+
+`system.elimination.x` is the solved columns, with a row for each cell, and `system.x` is all of X.
+`cells.to_cells` and `to_rows` carry weighted vectors between rows and cells, and `shared_out`
+splits a cell's value among its rows by their weights. `left_out.within` applies Q. The methods of
+`ClusterUnits` mean what those of `RowUnits` do.
 """
 
 import copy
@@ -168,7 +173,7 @@ class ClusterUnits(RowUnits):
     def on_cells(self) -> "ClusterUnits":
         """These units, which must be without the border, for the system of the cells."""
         left_out = self.left_out.on_cells
-        units = copy.copy(self)
+        units = copy.copy(self)  # its attributes are frozen, hence `vars`
         vars(units).update(
             system=self.system.on_cells,
             left_out=left_out,

@@ -12,6 +12,12 @@ is unbiased for all the rest of Σ_c, under any dependence within the cluster. T
 A component's plug-in estimate is y'By. It needs N'ΣN only if N'BN is not zero, that is, if it
 multiplies a worker's effect by itself: var(worker) does, and cov(worker, firm) does not. Its bias
 correction is y'Le, for the residuals e = My and the block-diagonal L_c = (2I - Q) B_cc M_cc⁺.
+
+M is the identity less the hat matrix, and M_cc⁺ the pseudo-inverse of its block for cluster c. A
+*rule* is a recipe for the estimate Σ̂; this one overrides that for clusters, which is the
+symmetric part of (Q y)_c u_c'. Of its `hat`, `left_out` is the clusters, `within` applies Q, and
+`inflation` is the blocks that take residuals to u. A `ClusterUnits` does arithmetic on diagonal
+blocks, which lie in one flat array.
 """
 
 from collections.abc import Iterator
@@ -41,6 +47,7 @@ class WholeWorkerRule(ErrorVarianceRule):
         self.period = period
 
     def on(self, hat: Hat) -> "WholeWorkerRule":
+        """The rule on another hat for the same rows."""
         return self if hat is self.hat else WholeWorkerRule(hat, self.period)
 
     @cached
@@ -48,7 +55,7 @@ class WholeWorkerRule(ErrorVarianceRule):
         """The clusters as if no level were nested, so that their blocks keep the part along N."""
         clusters = self.hat.left_out
         assert clusters is not None
-        none_nested = replace(clusters, cell_basis=clusters.cell_basis[:0])
+        none_nested = replace(clusters, cell_basis=clusters.cell_basis[:0])  # an empty N
         return ClusterUnits(self.system, none_nested, border=self.hat.includes_border)
 
     def multiplier(self, values: Array) -> Array:
@@ -56,18 +63,23 @@ class WholeWorkerRule(ErrorVarianceRule):
         return 2 * values - self.hat.within(values)
 
     def blocks(self, matrix: ImplicitMatrix) -> Array:
+        """The blocks B_cc of B = X `matrix` X', where X is the weighted regressors."""
         return self._unprojected_units.blocks(matrix)
 
     def outer(self, first: Array, second: Array) -> Array:
+        """The blocks of the symmetric part of first @ second', for two (n, columns) arrays."""
         return self._unprojected_units.outer(first, second)
 
     def traces(self, blocks: Array) -> Array:
+        """tr(B_cc) for each cluster."""
         return self._unprojected_units.traces(blocks)
 
     def correction_weights(self, blocks: Array) -> CorrectionWeights:
+        """L, from B's `blocks`."""
         return _WholeWorkerWeights(self._unprojected_units, blocks, rule=self)
 
     def _pairs(self, outcome: OutcomeVectors) -> Iterator[tuple[Array, Array]]:
+        """Pairs of (n,) vectors a and b. Σ̂_cc is the sum of the symmetric parts of a_c b_c'."""
         yield from super()._pairs(outcome)  # Qy, which has no part on the workers' columns
         yield 2 * (outcome.y - self.hat.within(outcome.y)), outcome.leave_out
 

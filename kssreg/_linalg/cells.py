@@ -6,6 +6,14 @@ root weights, scaled to unit length. Then U'U = I, and the weighted columns are 
 matrix with one row for each cell, weighted by the cell's total weight. That matrix has the same
 X'X, so all the linear algebra of those columns is done on it, and U carries the results to the
 rows.
+
+There are two kinds of cell: rows with the same effects, such as a *match* of worker and firm; and
+*profiles*, rows with the same controls. `Regressors` is the design, n x k. Its `blocks` are the
+categorical terms, each with `codes`, the rows' levels, and `slots`, an intercept (None) and any
+slopes. The first `solved` blocks go to the sparse solver, and are called *factored* here; the
+others and the `dense` columns are the controls. `extra` is any other sparse columns, and `root`
+the root weights. A `RowMatrix` is sparse columns beside dense ones. `spilled` returns the same
+array, on disk if it is large.
 """
 
 from collections.abc import Iterator
@@ -126,6 +134,7 @@ class SharedCells(Cells):
 
     @classmethod
     def of(cls, codes: Array, root: Array | None) -> "SharedCells":
+        """The cells with these `codes`, (n,), for rows with these root weights."""
         count = int(codes.max()) + 1
         weights = np.ones(len(codes)) if root is None else root
         return cls(len(codes), codes, root, np.sqrt(totals(codes, count, weights, root)))
@@ -146,6 +155,7 @@ class SharedCells(Cells):
 
     @property
     def _examples(self) -> Array:
+        """One row of each cell, (cells,)."""
         return example_rows(self.codes, self.count)
 
     def to_cells(self, values: Array) -> Array:
@@ -248,7 +258,8 @@ def cells_of_controls(regressors: Regressors) -> Cells:
 class GatheredRows(RowMatrix):
     """An n x k matrix that is a sum of products U M, each of some cells and a matrix M on them.
 
-    It multiplies without being formed. Reading `sparse` or `dense` forms that part.
+    `parts` lists the pairs (U, M). It multiplies without being formed. Reading `sparse` or `dense`
+    forms those columns. `take` and `span` select rows, and `premultiplied(A)` is A times it.
     """
 
     def __init__(self, parts: list[tuple[Cells, RowMatrix]]) -> None:

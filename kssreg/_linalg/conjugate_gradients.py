@@ -10,6 +10,12 @@ Several right-hand sides advance together, each in a *lane*: a column of the wor
 are lines of the cache. SciPy's routine takes one right-hand side, and would read the matrix once
 for each. A line has 8 lanes, or 16 in single precision, which serves rough solves on a
 well-connected graph.
+
+An array of *lines* is thus (rows, lanes). In the compiled loops, `load(a, i, like)` is row i of
+`a`, all lanes at once, in the precision of `like`; `store` writes such a row; and
+`multiply_add(a, b, c)` is a b + c in each lane. R comes as a `LinkedMatrix`, which is `base` -
+`first`' `first` with its columns in the order `order`. `first` has a row for each worker whose
+part of R is *unformed*: applied, but never multiplied out.
 """
 
 from dataclasses import dataclass, replace
@@ -127,6 +133,8 @@ class ConjugateGradients:
         """The solver for an elimination's R. A trial solve chooses the preconditioner."""
         schur, diagonal = elimination.schur_matrix.for_many_products(), elimination.schur_diagonal
         scale = elimination.basis.diagonal()[elimination.n_eliminated :]
+        # `floor` is the pivot up to which a column is collinear. It is infinite for one level of
+        # each connected set.
         skipped = diagonal <= elimination.floor
         is_connected = bool(elimination.is_laplacian and skipped.sum() == 1)
         solver = cls(schur, diagonal, [], scale, skipped, is_connected)

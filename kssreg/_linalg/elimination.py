@@ -15,6 +15,13 @@ this X'X can be nonzero.
 
 R is nonzero at every *pair* of remaining columns that share an eliminated level, and a worker with
 k firms makes k² pairs. They are visited only if R is to be factored.
+
+A *link* is an eliminated level and a remaining column that share a row; a *mover* is a level with
+several links. `Regressors` is the design: its first `solved` blocks and its `extra` sparse columns
+are the solved columns, and `root` is the root weights. A block `spans_constant` if its intercepts
+sum to a column of ones, and a *pinned* coefficient is zero by convention. `pattern.upper` and
+`pairs.upper` are the structures of two upper triangles on the remaining columns: the pattern's,
+and R's.
 """
 
 from functools import partial
@@ -122,6 +129,8 @@ class Elimination(Reduction):
         is_mover = np.diff(links.indptr) > 1
         movers = links if is_mover.all() else links[is_mover]
         self.has_many_busy = (np.bincount(movers.indices) >= _BUSY_MOVERS).sum() > _MOST_BUSY
+        # `holds_levels`: no level is eliminated, or clusters hold whole levels, so that the
+        # columns that rows or clusters join include every pair.
         holds_levels = eliminated is None or (
             clusters is not None and not is_constant_within(eliminated.codes, clusters)
         )

@@ -17,6 +17,13 @@ The columns are an eliminated block, the remaining sparse columns, and some othe
 The *pattern* is where the solved columns' X'X can be nonzero, and *entries* are a matrix's values
 there, in a flat array. JLA is the approximation by random projections. All coefficients are in the
 system's internal basis.
+
+That basis makes each categorical term's columns orthonormal within its levels. The eliminated
+block is the largest such term, usually the workers, and the *selected inverse* is Z where R's
+Cholesky factor can be nonzero. A *function*, or *contrast*, is a row of k weights on the
+coefficients. In `system.elimination`, `reduce` takes D's entries to three parts, `expand` takes
+those and Z and Z dR Z to the entries of S₀⁻¹ D S₀⁻¹, and `schur` is R's entries. A `RowMatrix` is
+sparse columns beside dense ones, and a `LowRank` a sum of products u v'.
 """
 
 from dataclasses import dataclass

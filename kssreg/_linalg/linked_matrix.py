@@ -5,7 +5,12 @@ is F'F - E'E. A and B are sparse and have one structure, with a row for each wor
 each of the worker's firms. A row of k links would put k² entries into the product, but applying it
 takes time in proportion to k.
 
-Vectors come as *lines*: arrays from `simd.zero_lines`, with a right-hand side in each *lane*.
+There F is the firms' columns and E the workers' cross-products with them. A row is *formed* if its
+part of the product is multiplied out and taken off D. A *stayer* is a row with one link.
+
+Vectors come as *lines*: a (rows, lanes) array with a right-hand side in each *lane*. In the
+compiled loops, `load(a, i, like)` is row i of `a`, all lanes at once, in the precision of `like`;
+`store` writes such a row; and `multiply_add(a, b, c)` is a b + c in each lane.
 """
 
 from dataclasses import dataclass, replace

@@ -1,7 +1,13 @@
 """A symmetric matrix on the firms that is known by its factors, as random projections give it.
 
 Its products with the coupling E of workers to firms, which has a *link* for each firm of each
-worker, take time in proportion to the links: no two firms of a worker are ever paired.
+worker, take time in proportion to the links: no two firms of a worker are ever paired. E is the
+workers-by-firms part of X'X, and there are r firms. The matrix is typically an estimated inverse,
+which would be dense.
+
+*Lines* are a few columns of a factor, the *lanes*, laid out for vector instructions.
+`load(u, i, like)` is row i of them, `multiply_add(a, b, c)` is a b + c in each lane, and
+`lane_sum` adds the lanes up.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,9 @@
 The solver works in these bases, which keep the normal equations well conditioned and show which
 columns are collinear. Columns are taken in order, so of two collinear ones the later is dropped.
 T is the triangular matrix that takes the columns to the basis.
+
+A `Block` is a categorical term: `codes`, (n,), is each row's level, and `slots` are the m
+variables that its dummies multiply, each (n,), with None for the intercept.
 """
 
 from collections.abc import Callable, Iterable

@@ -7,6 +7,9 @@ projections never do.
 The kernels go firm by firm, and hold that firm's row of the symmetric matrix as a dense vector. So
 a pair costs a multiplication and no search, and nothing is stored for it. *Entries* are a symmetric
 matrix's values on its upper triangle, in a flat array.
+
+E is the workers-by-firms part of X'X. A *kernel* is a function that numba compiles. A *leader* is
+a nonzero with others after it in its row: the first member of some pairs.
 """
 
 import numpy as np

@@ -13,6 +13,8 @@ one flat array of three parts:
 3. remaining by remaining: the upper triangle, in CSR order.
 
 Columns beyond the remaining ones, which belong to the design's small and dense terms, are ignored.
+A *structure* is a CSR matrix of which only the places of the nonzeros count. A *kernel* is a
+function that numba compiles.
 """
 
 import numpy as np

@@ -16,6 +16,11 @@ by remaining), and remaining by remaining.
 R and dR are nonzero at every *pair* of remaining columns that share a level, and a level with k of
 them has k² pairs. Only the Cholesky factor needs those. Random projections apply R and dR as
 `LinkedMatrix`es and give Z and Z dR Z as `LowRank`s, in time that is linear in the pattern.
+
+`pattern.upper` and `pairs.upper` are the upper triangles, on the remaining columns, of the pattern
+and of all pairs. A `LinkedMatrix` is a matrix less (E'B + B'E) / 2, with the product left
+unformed, and a `LowRank` is a sum of products u v'. A *masked* product is computed only where its
+sparse factor is nonzero.
 """
 
 import numpy as np

@@ -5,6 +5,10 @@ coefficients of one categorical term, such as firm, whose values are its *levels
 one coefficient for each of the block's m *slots*: its intercept and its slopes. A *linear
 predictor* is one value for each row that is linear in the coefficients, such as the row's firm
 effect. This module only describes and multiplies; `system.py` solves.
+
+The solver *eliminates* the first block in closed form, and *factors* the next ones with the other
+sparse columns. The last, small blocks and the dense columns are *bordered*: added afterwards, as a
+term of low rank. A *cluster* is a group of rows that are left out together.
 """
 
 from collections.abc import Iterator
@@ -110,7 +114,8 @@ class LinearPredictor:
     ungrouped
         Whether the columns outside the blocks, sparse and dense, are in the sum.
     bare
-        Whether a slot adds its level's coefficient alone, and not that times the row's value.
+        Whether a slot adds its level's coefficient alone, and not that times the row's value: for
+        a worker's trend in years, the slope itself in place of slope times year.
     """
 
     slots: tuple[tuple[int, int], ...]

@@ -6,7 +6,8 @@ single lane. A sparse product spends a few instructions on each line, and numba'
 lanes, with its tests for overlap, would cost several times as much.
 
 `zeros`, `double_zeros`, `load`, `store`, `multiply_add` and `lane_sum` are numba intrinsics: they
-emit LLVM code, and only a kernel can call them. Their values, *vectors*, live in registers.
+emit LLVM code, and only a *kernel*, a function that numba compiles, can call them. Their values,
+*vectors*, live in registers.
 """
 
 from collections.abc import Iterator

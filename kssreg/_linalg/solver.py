@@ -4,6 +4,14 @@ R is what is left of the normal equations once the largest effect is eliminated.
 firm effects it is a Laplacian on the firms. Exact leverages need its factor, whose cost grows with
 the cube of its dense block; random projections ("jla") need only solves. The factor also
 visits every *pair* of firms that share a worker, which on a dense panel can cost as much again.
+
+`method` is "exact", "jla" or "auto". The factor's *dense block* is its largest part that is stored
+as a full triangle, and a `Symbolic` is its plan: an order of the columns, with the cost and
+memory. A *bottleneck* is a group of firms that few movers join to the others; making a
+`ConjugateGradients` runs a *trial* solve that looks for one, and its `laplacians` are empty if R's
+diagonal was preconditioner enough. Of the `Elimination`, `schur` is R's values, `floor` has a
+least pivot for each column, `is_laplacian` means two effects without slopes, and `has_many_busy`
+means that very many firms have many movers.
 """
 
 from kssreg._base.memory import has_room, require_memory

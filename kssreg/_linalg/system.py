@@ -14,6 +14,14 @@ collinear ones. It is built in three steps:
 
 Coefficients are *internal* unless they are called the regressors': they belong to columns that were
 made orthonormal within each level. `System.basis` takes the first kind to the second.
+
+A block's *slots* are its intercept and slopes. The first `regressors.solved` blocks and the
+`extra` sparse columns are the solved columns; `root` is the root weights. A *cluster* is a group
+of rows that are left out together. Where that pays, X is stored without repeated rows, as
+`x.parts`: the solved columns once for each *cell*, and any others once for each *profile*, a set
+of rows that are equal in them. Each part is a `Cells`, whose `to_rows` and `to_cells` carry
+weighted vectors to and fro, and a matrix on those cells. `spilled` returns the same array, on disk
+if it is large.
 """
 
 from collections.abc import Callable, Iterator
@@ -159,6 +167,7 @@ class System(Frozen):
 
     @property
     def on_cells(self) -> "System":
+        """The system of the solved columns alone, with one weighted row for each cell."""
         is_plain = self.cells.count == self.n and self.width == self.n_solved
         return self if is_plain else self._solved_system
 
@@ -390,6 +399,7 @@ class System(Frozen):
     def basis(self) -> Sparse:
         """The k x k matrix that takes internal coefficients to the regressors' coefficients."""
         bases = self._bases
+        # Some slopes were centred before solving; `shifts` takes that back out of the intercepts.
         shifts = self.regressors.shifts
         basis = bases[0] if len(bases) == 1 else stack_diagonal(bases)
         if shifts is not None:

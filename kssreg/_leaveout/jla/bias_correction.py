@@ -12,6 +12,9 @@ which uses v too; `from_normals`, for larger blocks, is not in the paper.
 
 Draws come in *batches*, whose spread measures the simulation error. All units' blocks lie in one
 flat array of `layout.size` entries.
+
+A `BlockLayout` says where: `rank` is each block's number of rows, and `stacks()` groups the blocks
+by size. A *moment* here is a mean over draws, of a product of u and v.
 """
 
 from dataclasses import dataclass

@@ -13,6 +13,12 @@ all of P by random projections (section 1.2 and Algorithm 3). Here P is split, a
 Units for which the draws are not good enough get an exact block, at a solve for each row. Draws
 come in seeded *batches*, whose spread measures the simulation error. The *solved columns* are the
 eliminated and remaining ones. A *nested level* has all its rows in one cluster.
+
+A *mover* works at several firms and a *stayer* at one; a *bottleneck* is a group of firms that few
+movers join to the others. A `Sketch` runs the draws r, and returns the *moments*: sums of products
+of v = M r and of u, the estimated part of P times r. A *task* is the batches that share one solve,
+with a draw in each *lane*, or right-hand side. `solved_units` is the units with their solved
+columns, and `system.elimination.x` is those columns, weighted, on all rows.
 """
 
 from dataclasses import dataclass
@@ -178,6 +184,7 @@ class JLALeverages(Frozen):
         if self.layout.is_diagonal:  # those columns are orthonormal, so these are sums of squares
             squares = csr((x.data**2, x.indices, x.indptr), x.shape)
             return squares @ (np.arange(x.shape[1]) < pattern.n_eliminated)
+        # The entries of a T that is the identity on the eliminated block, and zero elsewhere.
         entries = np.zeros(pattern.size)
         entries[: pattern.cuts[0]] = self.system.elimination.identity.ravel()
         return units.solved_blocks(entries)
@@ -283,6 +290,8 @@ def _sketch(system: System, x: Sparse, layout: BlockLayout, settings: JLASetting
 def _moving_rows(system: System) -> Array:
     """The rows on which F can be nonzero: movers' rows if all terms are intercepts, or else all."""
     regressors, elimination = system.regressors, system.elimination
+    # The categorical terms among the solved columns. Their `slots` are an intercept and any
+    # slopes, and `extra` is sparse columns that belong to no term.
     terms = regressors.blocks[: regressors.solved]
     has_only_intercepts = all(term.has_intercept and len(term.slots) == 1 for term in terms[1:])
     if (

@@ -14,6 +14,13 @@ matrix, in one flat array.
 F is never formed, as a worker with k firms would give it k² entries. With X the sparse columns and
 E the *coupling* of the eliminated ones to the remaining ones, F = X T for T = [-E; I]. Draws are
 worked on a *line* at a time: as many as fill a line of the cache, one in each *lane*.
+
+An array of *lines* is (rows, lanes). In the compiled loops, `load(a, i, like)` is row i of `a`,
+all lanes at once, in the precision of `like`; `store` writes such a row; and
+`multiply_add(a, b, c)` is a b + c in each lane. `layout.first[-1]` is the number of rows in all
+units' blocks, and `layout.outer(a, b)` the blocks of the symmetric part of a b'. A *meat* is the
+middle of a sandwich Z D Z. A graph of firms is *well connected* if it has no *bottleneck*, a group
+of firms that few movers join to the others.
 """
 
 from collections.abc import Iterator, Sequence
@@ -277,6 +284,7 @@ def mean_direction(solver: ConjugateGradients) -> Array:
 
     Z holds one firm at zero, so all the others share that firm's noise.
     """
+    # 1 / `scale` is the root of each firm's total weight: a constant, in the scaled columns.
     return _normalised(solver.solve(1 / solver.scale[:, None], _POWER_TOLERANCE), solver.schur)
 
 

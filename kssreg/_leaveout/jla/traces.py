@@ -13,6 +13,15 @@ Z's leading directions W. The *border* K, which brings in the dense columns, is 
 Draws come in *batches*. Each batch of draws for the traces takes, to first order, the leverages of
 one batch alone. The batches' mean stays unbiased, and their spread holds both kinds of noise.
 `blocks` are the diagonal blocks of the rows or clusters that are left out, in one flat array.
+
+In `elimination`, `reduce` gives those parts (workers by workers, workers by firms, and the entries
+from which `reduced_matrix` makes the meat), and `expand` goes back to the entries of the sandwich.
+An `ImplicitMatrix` holds the reduced parts of a k x k matrix, and as `estimates` the pair Z and Z
+meat Z, each a `LowRank` sum of products u v'. `jla` is the estimated leverages: `layout` does
+arithmetic on their blocks, `basis` takes vectors to the blocks' coordinates, `tasks` groups the
+batches that run together, and `sketch` runs them. A *shift* is the change if one batch alone were
+used. `system.cell_fit(b)` is X b on the rows of `jla`, each of which pools the data's rows that
+are equal in the sparse columns.
 """
 
 from collections.abc import Callable, Iterator

@@ -1,8 +1,8 @@
 """SciPy's dgemm, the dense matrix product of BLAS, for numba kernels that are cached on disk.
 
-`gemm` works on pieces of flat arrays, which is how the Cholesky factor is stored. It is a numba
-intrinsic: it emits LLVM code, and only a kernel can call it. A, B and C are BLAS's names for the
-two factors and the product, and op(A) is A or its transpose.
+`gemm` works on slices of flat arrays, which is how the Cholesky factor is stored. It is a numba
+intrinsic: it emits LLVM code, and only a *kernel*, a function that numba compiles, can call it.
+A, B and C are BLAS's names for the two factors and the product, and op(A) is A or its transpose.
 """
 
 import sys

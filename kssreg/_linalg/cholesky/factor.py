@@ -8,7 +8,13 @@ flat array.
 
 The factor is stored in *panels*, which are dense blocks of adjacent columns. Its *dense block* is
 the largest run of columns that is stored as a full triangle, and the other columns are the
-*fringe*. This module holds the arrays and drives the kernels of `supernodal.py`.
+*fringe*. This module holds the arrays and drives the compiled loops, or *kernels*, of
+`supernodal.py`.
+
+The *selected inverse* is Z wherever the factor can be nonzero. A `Symbolic` is the factor's plan:
+`order` is the order of elimination; `first`, `width`, `height` and `offset` are each panel's first
+column, shape and start in the flat array; `cost` is in flops; and `layout` is the panels'
+structure, with the position in them of each entry of the pattern.
 """
 
 from collections.abc import Callable

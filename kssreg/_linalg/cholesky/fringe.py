@@ -18,6 +18,10 @@ With Y = J Z_d and U = Z_f D J + J (J' D Y)' / 2,
 
 This module computes U Y' + Y U', and the caller adds the first term. Each of the m columns of Y and
 U takes five sparse solves with the fringe, and `LANES` columns are solved at a time.
+
+*Fill* is the entries that factoring adds, and the *selected inverse* is Z wherever the factor can
+be nonzero. `Steps` are a list of assignments x[i] = Σ_j a_ij x[j] on the rows of a work array,
+which `run_steps` carries out in order. `crossed_dots(u, y, i, j)` is u[i] @ y[j] + u[j] @ y[i].
 """
 
 from functools import reduce

@@ -3,7 +3,8 @@
 The vectors are the columns, or *lanes*, of a matrix x that is stored flat and row-major; x[i] is
 its row i. The sparse matrices, which come from `fringe.py`, have a few entries to a row. numba's
 loop over a row of x, and its test of each row for overlap, would cost more than the arithmetic. So
-the two operations here are numba intrinsics: they emit LLVM code, and only a kernel can call them.
+the two operations here are numba intrinsics: they emit LLVM code, and only a function that numba
+compiles can call them.
 """
 
 from typing import Any, NamedTuple

@@ -3,6 +3,8 @@
 A positive semi-definite matrix is factored as R = U T U', with T block diagonal and U block lower
 triangular with identities on its diagonal. Z is the generalised inverse of R. The *selected
 inverse* is Z wherever U can be nonzero. A leading d marks a derivative as R moves along dR.
+Leverages need the selected inverse, and sandwich covariances its derivative, dZ = -Z dR Z. A
+*kernel* is a function that numba compiles.
 
 Each matrix is one flat array of *panels*. A panel has s adjacent columns, and is row-major: the
 s x s *pivot block* starts at `top`, and the r x s block of the rows below it at `below`. Subscripts
