@@ -3,6 +3,8 @@
 A *draft* is a hidden folder beside the files' destination, which only its owner can open. Its run
 holds a lock on one file in it. The system releases a lock however a process ends, so a draft whose
 lock can be taken is *abandoned*, and the next run that writes to the same folder removes it.
+
+The entry for one file is `replacing`, which writes into a draft and then moves the file into place.
 """
 
 import errno

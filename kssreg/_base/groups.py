@@ -2,6 +2,9 @@
 
 `codes`, (n,), give each row's group as a number from 0. NumPy's `take` and `bincount` would first
 widen them to 64 bits, and take one column at a time.
+
+A *kernel* is a function that numba compiles, marked `compiled` or `compiled_vector`. It allocates
+nothing, and writes into arrays that its caller passes.
 """
 
 import numpy as np
@@ -98,11 +101,13 @@ def _int32(codes: Array) -> Array:
 
 
 def _scale(scale: Array | None) -> Array:
+    """The scale as the kernels take it: an empty array stands for all ones."""
     return _NO_SCALE if scale is None else np.require(scale, float, ["C", "W"])
 
 
 @compiled_vector
 def _scatter(codes: Array, scale: Array, values: Array, out: Array) -> None:
+    """Add `scale[i] * values[i]` to `out[codes[i]]`, for each row i."""
     for i in range(len(codes)):
         group, factor = _unsigned(codes[i]), scale[i] if len(scale) else 1.0
         if values.shape[1] == 1:  # a loop over one column would cost more than its work
@@ -114,6 +119,7 @@ def _scatter(codes: Array, scale: Array, values: Array, out: Array) -> None:
 
 @compiled_vector
 def _gather(codes: Array, scale: Array, table: Array, out: Array) -> None:
+    """Add `scale[i] * table[codes[i]]` to `out[i]`, for each row i."""
     for i in range(len(codes)):
         group, factor = _unsigned(codes[i]), scale[i] if len(scale) else 1.0
         if table.shape[1] == 1:
@@ -125,7 +131,11 @@ def _gather(codes: Array, scale: Array, table: Array, out: Array) -> None:
 
 @compiled
 def _counting_sort(codes: Array, start: Array, order: Array) -> None:
-    """`start` has two spare entries, so that placing the rows shifts it to where it belongs."""
+    """Fill `order` with the rows sorted by group, and `start` with where each group begins.
+
+    `start` comes as groups + 2 zeros. Counts go in two places late, and placing the rows moves
+    each start on to the next group's, so that `start[:-1]` ends up right.
+    """
     for code in codes:
         start[_unsigned(code + 2)] += 1
     for group in range(2, len(start)):
@@ -169,6 +179,7 @@ def _rank_within(
 
 @compiled
 def _add_offsets(groups: Array, offsets: Array, codes: Array) -> None:
+    """Add its group's offset to each row's code."""
     for i in range(len(codes)):
         codes[i] += offsets[_unsigned(groups[i])]
 
@@ -196,5 +207,6 @@ def _split_by(values: Array, codes: Array, table: Array, most: int) -> bool:
 
 @compiled
 def _last_rows(codes: Array, out: Array) -> None:
+    """Set `out[group]` to the last row of each group."""
     for i in range(len(codes)):
         out[_unsigned(codes[i])] = i

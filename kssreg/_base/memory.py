@@ -2,6 +2,9 @@
 
 Sizes are in bytes. On Linux, containers and job schedulers limit memory through *cgroups* or
 `ulimit`, which the machine's own figure of free memory does not reflect.
+
+A *spilled* column is kept on disk, as a memory-mapped file. `drop_pages` gives back the memory of
+the parts of such files that were read.
 """
 
 import ctypes
@@ -83,8 +86,8 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 def release_memory(rows: int) -> None:
     """Return freed memory to the system after a stage of work, if it was on many `rows`.
 
-    glibc would keep that memory, and a job's limit would count it. So it would the pages that the
-    stage read of columns on disk.
+    glibc would keep that memory, and a job's limit would count it. The limit would also count the
+    pages of spilled columns that the stage read, so those are dropped too.
     """
     if rows > _TRIM_ROWS:
         drop_pages()

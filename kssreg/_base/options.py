@@ -3,6 +3,9 @@
 KSS is Kline, Saggio and Sølvsten (2020), and their leave-out estimator of a *variance component*,
 such as the variance of firm effects. A *match* is the rows of one worker at one firm, and a
 *stayer* is a worker with a single firm.
+
+A *level* is one value of a category, such as one firm. The *plug-in* estimate is the component of
+the fitted effects, without a correction for their noise.
 """
 
 from typing import Literal

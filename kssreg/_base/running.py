@@ -1,8 +1,9 @@
 """The settings of one public call that affect no number: progress bars, executor and spill.
 
-A public method enters `running`, and code at any depth below it calls `bar`, `executor` or
-`spilled`, which puts a long array on disk. The settings live in context variables, so they hold
-only in the calling thread. Elsewhere there is no bar and no executor, and all stays in memory.
+A public method enters `running`, and code at any depth below it calls `bar` or `executor`. To
+*spill* is to keep a long array on disk, which `spill.spilled` does in the folder of the call's
+`Spill`. The settings live in context variables, so they hold only in the calling thread. Elsewhere
+there is no bar and no executor, and all stays in memory.
 """
 
 import sys
@@ -30,7 +31,7 @@ _current: ContextVar[tuple[Progress, Any]] = ContextVar("running", default=(Fals
 def running(progress: Progress, executor: Any = None, spill: Spill | None = None) -> Iterator[None]:
     """Check the user's `progress` and `executor`, and apply them within a `with` block.
 
-    `spill` is where the data's long columns wait on disk. With None, an enclosing call's holds.
+    `spill` is where the data's long columns wait on disk. None keeps an outer call's choice.
     """
     require_choice("progress", progress, ("auto", True, False))
     if not (executor is None or isinstance(executor, Executor) or hasattr(executor, "scatter")):

@@ -1,6 +1,9 @@
 """Hash the values of Arrow arrays by their bytes, without a Python object for each.
 
 Saved checksums are made of these hashes, so they must never change.
+
+They serve to rank text ids, and to tell whether a file's rows have changed since a fit. A
+`compiled` function, or *kernel*, is compiled by numba.
 """
 
 import numpy as np
@@ -28,7 +31,7 @@ def hash_values(values: pa.Array) -> Array:
     else:
         starts = np.arange(rows.start, rows.stop, dtype=np.int64) * (values.type.bit_width // 8)
     content = np.frombuffer(values.buffers()[-1] or b"", np.uint8)
-    content.flags.writeable = False  # so that one compiled kernel serves maps and memory alike
+    content.flags.writeable = False  # so that one compiled kernel serves mapped files too
     hashes = np.empty(len(values), np.uint64)
     _hash_each(content, starts, hashes)
     return hashes

@@ -3,6 +3,12 @@
 `Frame` is how formulas, weights and clusters reach the data, whether it came from pandas, Polars,
 PyArrow or a *source*: data outside memory, such as a file, of which only some columns were read.
 Selecting rows only records their positions; a column is converted and cut when it is asked for.
+
+A source's `Reading` holds its *columns in use*, which were read at the start, and fetches any other
+by reading the source again. Its `Traits` say of a column whether it is text that is all numbers,
+such as 007 (`is_numerals`), and with which decimal `mark`. A *loaded* result is one that was saved
+and read back. `plain` makes a column an ordinary Series, with NaN for Stata's and SPSS's missing
+codes.
 """
 
 import os
@@ -98,7 +104,10 @@ class Frame:
         return None if self.reading is None else self.reading.state()
 
     def reconnected(self, state: dict[str, Any]) -> "Frame":
-        """These saved rows, able to fetch again. Their labels are their positions in the source."""
+        """This loaded frame, able to fetch further columns from the source of `source_state`.
+
+        The labels of its rows must be their positions in that source.
+        """
         reading = Reading.restored(state)
         return replace(self, names=reading.names, reading=reading)
 
@@ -174,13 +183,13 @@ class Frame:
         return plain(pd.Series(array, name=name, copy=False))
 
     def verbatim(self, name: Any) -> pd.Series:
-        """`column`, but with the padding that its text has in a file, so as to merge back."""
+        """`column`, but with the padding that its text has in a file, for exports to merge on."""
         if self.reading is None or self.native is not None or name not in self.names:
             return self.column(name)
         return plain(self.reading.series(name, self.rows, verbatim=True).rename(name))
 
     def traits(self, name: Any) -> Traits:
-        """What a source showed of a column, and its values do not."""
+        """How a column was written in its source; the defaults if the data was in memory."""
         is_read = self.reading is not None and name in self.names
         return self.reading.traits_of(name) if self.reading is not None and is_read else Traits()
 

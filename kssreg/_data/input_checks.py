@@ -2,6 +2,9 @@
 
 These checks run when a formula is evaluated. They are heuristics for mistakes that would otherwise
 give a wrong fit in silence. `name` is a column's name, and its `levels` are its distinct values.
+
+`worded` picks the advice for a caller in Python or for a user of the command line. In a formula,
+C(x) makes x a category, and I(x) takes it as a number.
 """
 
 import re

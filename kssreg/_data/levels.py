@@ -131,7 +131,7 @@ def _look_up(codes: Array, table: Array, out: Array) -> None:
 
 
 def cross(parts: list[tuple[Array, int]]) -> tuple[Array, list[Array]]:
-    """Code the *cells* of several columns: the combinations of their levels that occur.
+    """Code the combinations of several columns' levels that occur, here called *cells*.
 
     Each part is a column's codes, none missing, and its number of levels. Returns each row's cell,
     (n,), and for each part the code that it has in each cell, (cells,). Cells are sorted by the

@@ -18,7 +18,7 @@ _TASK_ROWS = 2**20  # a task's copy of its rows stays small beside the column
 
 
 def rank_integers(values: Array) -> tuple[Array, Array]:
-    """The rank of each of the 64-bit `values`, (n,) int32, and their levels. None is missing."""
+    """The rank of each of the 64-bit `values`, (n,) int32, and their levels; none missing."""
     spans = [slice(start, start + _TASK_ROWS) for start in range(0, len(values), _TASK_ROWS)]
     levels = values[:0]
     for start in range(0, len(spans), 4):  # a few at a time, as each may have every level

@@ -1,6 +1,10 @@
 """Build a model's `Specification` (its outcome, terms and values) from arrays, without a formula.
 
 As in statsmodels, `endog` is the outcome, (n,), and `exog` holds the regressors, (n, k).
+
+A `Term` is a product of named factors: here one factor, or none for the intercept. `Numeric` holds
+a factor's values, (n, columns), and their labels. In the `Specification`, `variables` maps each
+factor to those, and `names=None` marks a model without a formula. A `Frame` wraps a table.
 """
 
 from typing import Any

@@ -9,6 +9,11 @@ set of categorical factors, all as contrasts. A term with the factors a and b co
 {a}, {b} and {a, b}, and has coefficients for those that no earlier term with the same numeric
 factors covered. These atoms are merged into *pieces* where possible: {} and {a} make a in full.
 An *absorbed* term, right of the formula's bar, covers its atoms first but has no coefficients.
+
+`params` is the results' vector of coefficients. The *bar* is the | in "y ~ x | worker + firm". In
+`spec`, `categoricals(term)` and `numerics(term)` are the texts of a term's factors of each kind,
+and `categorical(factor)` has the distinct `levels` and each row's position in them, `codes`. A
+`Contrast` is differences from the level at `base`, unless it has a `matrix`, (levels, levels - 1).
 """
 
 import itertools

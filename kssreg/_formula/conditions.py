@@ -3,6 +3,9 @@
 In Python, & and | bind more tightly than a comparison, so `age >= 25 & female` is
 `age >= (25 & female)`, which holds for everyone. And `and`, `or`, `not`, `in` and `a < x < b` do
 not work on columns.
+
+An `Expression` is one operand of a formula, or a subset, as Python: its `code` and its syntax
+`tree`. `text` is the same as the user wrote it, for messages.
 """
 
 import ast
@@ -16,7 +19,11 @@ _PARENTHESES = "Put each comparison in parentheses, as in (age >= 25) & (female 
 
 
 def check_precedence(text: str, expression: Expression) -> None:
-    """Warn of a bare & or | beside a comparison; refuse one that takes the comparison's bound."""
+    """Warn of an & or | that stands beside a comparison without parentheses.
+
+    Raise where it takes the constant that is compared with, as in age >= 25 & female, or stands
+    between two comparisons.
+    """
     code = expression.code.encode()  # the tree's offsets count bytes
     message = f"In {text}, Python takes & and | before it compares. {_PARENTHESES}"
     is_doubtful = False
@@ -38,6 +45,7 @@ def check_precedence(text: str, expression: Expression) -> None:
 
 
 def _joins(node: ast.expr) -> bool:
+    """Whether the node is a & b or a | b."""
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
 
 

@@ -61,6 +61,7 @@ def as_dates(name: str, column: pd.Series, uses: Collection[str]) -> pd.Series:
 
 
 def _refuse_local_dates(name: str, column: pd.Series) -> None:
+    """Refuse a column of text that has any local date."""
     values = pd.Series(column.dropna().unique()).astype(str)
     local = values[values.str.match(f"(?:{_LOCAL})")]
     if len(local):

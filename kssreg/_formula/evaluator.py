@@ -6,6 +6,12 @@ their levels. Text, categories, booleans and anything in C() are categorical.
 
 A *stateful transform*, such as center(x) or a spline, is fitted to the data. A factor's `state`
 holds what each such call fitted, so that `predict` can replay it on new rows.
+
+A `Frame` is the data on the selected rows. Its `column` is a column as stored, `numbers` the same
+with a file's text such as 007 as numbers, and `parsing` a frame that takes other text of plain
+numbers as numbers too, or None. An `Expression` is a factor as valid Python, with the `names` that
+it reads and the `functions` that it calls. `uses_of` finds what it does with each column, such as
+comparing it with text, and `operand` converts the column to suit.
 """
 
 import ast
@@ -110,7 +116,7 @@ class Evaluator:
             return self.evaluated[text]
         try:
             return self._factor(text, is_name, state)
-        except NumbersAsTextError:
+        except NumbersAsTextError:  # try again, with columns of plain numbers read as numbers
             frame = self.frame.parsing([text] if is_name else Expression.of(text, self.frame).names)
             if frame is None:
                 raise

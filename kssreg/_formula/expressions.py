@@ -6,6 +6,9 @@ valid name that is otherwise unused.
 
 A *stateful transform*, such as center(x), is fitted to the data. Its state is stored under the text
 of its call, in saved results too, so the spelling of calls and aliases must not change.
+
+A *factor* is one operand of a formula. `QUOTED` matches a string in quotes or a name in backticks,
+and `spelling_hint` translates a spelling from Stata or R, for an error message.
 """
 
 import ast

@@ -2,6 +2,10 @@
 
 A *source* is a table that is not in memory, such as a file. Only its *columns in use* are read:
 those that the formula, the subset and the other arguments name.
+
+A `Frame` is the package's read-only view of a table of any library. `Words` are the parts of the
+formula and options that could be columns' names: `exact` has all, and `loose` those that may match
+in another case or spacing. `seeking` hands them to the source, which finds its header by them.
 """
 
 import os
@@ -34,7 +38,8 @@ def frame_for(
     """The rows of `data` that `subset` selects, with the columns that a model needs at hand.
 
     Those of the `arguments`, such as the weights, that are text may name columns. `spill` is the
-    folder in which a large source's columns wait. `eval_env` is as in `from_formula`.
+    folder in which a large source's columns wait. `eval_env` says where the user's variables are:
+    a mapping, or as in statsmodels a number of stack frames above the user's call.
     """
     if isinstance(data, Frame):
         frame = data
@@ -58,7 +63,7 @@ def rows_meeting(frame: Frame, test: str, scope: Mapping[str, Any]) -> Frame:
     """The rows in which an expression such as "age >= 25" is true."""
     option = worded(python=f"subset={test!r}", command=f"--subset {test!r}")
     variable = Evaluator(frame, scope, check_input=False).factor(test, is_name=test in frame)
-    if isinstance(variable, Categorical):
+    if isinstance(variable, Categorical):  # as booleans are: distinct `levels`, and row `codes`
         outcomes = pd.Series(variable.levels)
         # The appended entry is what the code of a missing value, -1, looks up.
         is_met = np.append((outcomes == 1).to_numpy(bool), False)[variable.codes]

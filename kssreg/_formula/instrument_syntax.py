@@ -5,6 +5,10 @@
 
 Either is cut into two ordinary formulas: the outcome on the *controls*, and the *treatment* on the
 *instruments*. A *token* is an operator, an `Operand`, or a list of tokens in parentheses.
+
+A *bar* is a |, and `cell` above is just a column's name. `Parsed` is an ordinary formula: its
+`outcomes` and `terms`, the factors that are plain `names`, and `notes` and `ratios` for warnings. A
+`Term` is a product of factors, and the intercept has none.
 """
 
 from collections.abc import Sequence
@@ -88,7 +92,7 @@ def _cut(formula: Any) -> tuple[list[Token], list[Token], bool]:
 def parse_instruments(formula: Any, columns: Sequence[Any]) -> ParsedInstruments:
     """Parse a formula with instruments, given the names of the data's columns."""
     controls, instruments, follows_bar = _cut(formula)
-    texts = [text_of(tokens)[1:-1] for tokens in (controls, instruments)]
+    texts = [text_of(tokens)[1:-1] for tokens in (controls, instruments)]  # no outer ( )
     if any("+" in split(tokens, "~")[0] for tokens in (controls, instruments)):
         raise KSSError(
             f"The formula {formula!r} has several outcomes or treatments. Give one of each; "

@@ -11,6 +11,11 @@ for ids above 2^53. And Python finds the text "11" unequal to the number 11 with
 - "blank": it is compared with "", which some formats store for missing text and others do not;
 - "negated": ~ is taken of it;
 - a `DateUse`: it is taken for dates, or put in order.
+
+`uses_of` finds the uses in an `Expression`: a syntax `tree`, with `aliases` for columns that Python
+cannot name, and the names that are `functions`. `operand` then converts one column. In a `Frame`,
+the data, `column` is a column as stored, and `numbers` has a file's text such as 007 as numbers.
+`scope` holds the user's variables, and Q("a b") quotes a column's name.
 """
 
 import ast
@@ -166,6 +171,7 @@ def operand(frame: Frame, name: str, uses: set[Use], keeps_integers: bool) -> pd
 
 
 def _is_beyond_floats(column: pd.Series) -> bool:
+    """Whether any magnitude is 2^53 or more, where floats no longer hold every integer."""
     limit = numerals.EXACT_IN_DOUBLE
     return bool(column.notna().any() and (column.max() >= limit or column.min() <= -limit))
 

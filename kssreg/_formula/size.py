@@ -82,6 +82,7 @@ class _Counter:
         return self._product(left, right)
 
     def _power(self, base: _Terms, power: int) -> _Terms:
+        """The terms of base**power: all products of up to `power` terms of `base`."""
         terms = base
         for _ in range(power - 1):
             higher = self._product(base, terms)
@@ -93,6 +94,7 @@ class _Counter:
         return terms
 
     def _product(self, left: _Terms, right: _Terms) -> _Terms:
+        """The terms of left:right, which count towards the limit on products."""
         if not (left and right):  # one side is the intercept
             return left | right
         self._products += len(left) * len(right)

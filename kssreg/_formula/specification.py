@@ -3,6 +3,10 @@
 A *term* is a product of *factors*, and a factor is known by its text, such as "x" or "C(firm)". Its
 values on the rows are a *variable*: `Numeric` columns, or `Categorical` codes with their levels.
 This is what the formula stage hands to pruning and to the design.
+
+*Pruning* drops the rows that cannot be left out, and the *design* is the matrix of regressors. A
+variable's `state` is what transforms such as center(x) fitted, and an `Evaluator` computes a
+factor's variable from the data. `spilled` moves a long array to a memory-mapped file.
 """
 
 import re

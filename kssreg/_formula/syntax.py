@@ -7,6 +7,10 @@ category, and fixest's firm^year and firm[x] are understood. A *token* is an ope
 
 formulaic does the algebra that expands a*b into a + b + a:b. It sees only *stand-ins* v0, v1, ...
 for the operands, so that it never has to read a column's name or an expression.
+
+A *bare name* is an operand that is a name alone, not an expression. An *absorbed* term is fitted,
+but its coefficients are not listed. `split` cuts tokens at an operator, `operands` lists their
+operands' texts, and `label_of` spaces an expression as statsmodels' labels do.
 """
 
 import re

@@ -4,6 +4,10 @@ A *stateful transform*, such as center(x) or a spline, is fitted to the data, an
 unchanged on new rows. An expression's `state` maps the text of each such call to a dict of what was
 fitted; formulaic passes that dict to the transform as `_state`, empty on first use. `scope` holds
 the user's variables and functions that the formula names.
+
+A `Frame` is the data, and its `aligned` turns a column's name or an array into a Series on its
+rows. `encode` gives a column's sorted distinct values, its *levels*, and each row's position among
+them, its *code*, which is -1 if missing.
 """
 
 from collections.abc import Callable, Mapping
@@ -93,7 +97,7 @@ def run(code: str, names: Mapping[str, Any], state: dict[str, Any]) -> Any:
 def functions(
     scope: Mapping[str, Any], frame: Frame, id_columns: tuple[str, ...], state: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """All names but columns that an expression can use: the transforms, and `scope` over them.
+    """All names but columns that an expression can use: the transforms, then `scope`.
 
     patsy and formulaic share names such as center, but not the form of their states. So a
     transform that has a `state` is replayed by the library that fitted it, whatever the user has

@@ -5,6 +5,9 @@ categorical's *levels* are its distinct values, and a row's *code* is its positi
 *contrast* says how the levels become coefficients beside an intercept; the default, *treatment*
 coding, takes differences from a *base* level. Contrasts may come from patsy or formulaic, and get
 the labels that statsmodels would give. They matter to `params`, not to the variance components.
+
+`params` is the results' vector of coefficients. A level is *pruned* if its rows were dropped from
+the sample before the fit.
 """
 
 import threading

@@ -2,6 +2,10 @@
 
 They are found from *words*, the pieces of text that could be names, and not by parsing: that needs
 the columns' names, and the header of a text file is itself found by the words that it has.
+
+A `Source` has its columns' `names`, and a `label` for messages. `eval_env` says where the user's
+own variables are, as in statsmodels. `QUOTED` matches a string or a name in backticks, and Q("a b")
+is patsy's way to quote a name.
 """
 
 import re
@@ -56,6 +60,7 @@ class Words:
         variables = caller_scope(text, eval_env)
         for match in _NAME.finditer(re.sub(QUOTED, " ", text)):
             parts = match["name"].split(".")
+            # a.b.c gives a, a.b and a.b.c; but not the last if it is called or is a keyword.
             for end in range(1, len(parts) + (not match["call"])):
                 word = ".".join(parts[:end])
                 (exact if word in variables or word in _RESERVED else loose).add(word)

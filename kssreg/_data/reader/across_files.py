@@ -1,4 +1,9 @@
-"""Faults that no one file shows: a file that is there twice, and labels in two encodings."""
+"""Faults that no one file shows: a file that is there twice, and labels in two encodings.
+
+A `Piece` is consecutive `values` of one column, from the file `origin`. A *code page* is an
+encoding from before Unicode, such as cp1252; `guessed_code_page` is None unless the piece was
+decoded by a guessed one. A *label* here is a text value, such as a firm's name.
+"""
 
 import filecmp
 import os
@@ -13,11 +18,11 @@ from kssreg._data.reader.formats.encodings import CODE_PAGES
 from kssreg._data.reader.source import Piece
 from kssreg.errors import KSSError
 
-_END_BYTES = 4096  # of each end tell most files of one size apart, so that few are read whole
+_END_BYTES = 4096  # read at each end: they tell most files apart, so that few are read whole
 
 
 def copies(paths: Iterable[Path]) -> Iterator[tuple[Path, Path]]:
-    """Each file that has the same bytes as an earlier one, after that earlier one."""
+    """The pair (original, copy) for each file that has the same bytes as an earlier one."""
     alike: dict[tuple[int, int], list[Path]] = {}
     for path in paths:
         with path.open("rb") as file:

@@ -1,4 +1,9 @@
-"""`kssreg.read`: a path with the options by which it is to be read."""
+"""`kssreg.read`: a path with the options by which it is to be read.
+
+A *pattern* is a path with wildcards, such as wages-*.csv. `DataFiles` is the public handle, and
+`FileSource` the private reader behind it, which lists and opens the files. The *columns in use* are
+those that a model's formula and options name.
+"""
 
 import os
 from dataclasses import asdict, dataclass
@@ -40,7 +45,7 @@ class DataFiles:
 
     @property
     def columns(self) -> list[str]:
-        """The names of the columns. Under a title, a fit may find the header by its formula."""
+        """The columns' names. If a title precedes them, a fit may find others by its formula."""
         return source_of(self).names
 
     def __repr__(self) -> str:
@@ -51,7 +56,7 @@ class DataFiles:
 
 
 def source_of(files: DataFiles) -> FileSource:
-    """The package's own way into `DataFiles`."""
+    """A new reader of these files. It is a function so as to stay out of the public class."""
     return FileSource(files._path, files._absolute_path, files._options)  # noqa: SLF001
 
 

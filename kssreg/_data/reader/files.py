@@ -5,6 +5,11 @@ formula or options that could be a column's name. A *loose* word also finds a co
 in another case or spacing, and is then that column's *alias*: firm_id for "Firm ID".
 A *partition* is a folder named like year=2001, which gives its files that column. A *piece* is
 consecutive values of one column.
+
+A *source* is a table that is not in memory, and a *pattern* a path with wildcards. A `File` is one
+opened file of any format, with its columns' `names`. `folded` strips a name of case, spaces and
+separators. `explained` turns a failure to read into a `KSSError`. A `Log` gathers what the user is
+told, and `worded` picks the text for Python or for the command line.
 """
 
 from collections.abc import Collection, Iterator
@@ -49,12 +54,15 @@ class FileSource(Source):
     loose_words: frozenset[str] = frozenset()
 
     def seeking(self, words: Collection[str], loose_words: Collection[str]) -> "FileSource":
+        """The same source, told the caller's words."""
         return replace(self, words=frozenset(words), loose_words=frozenset(loose_words))
 
     def reopened(self) -> "FileSource":
+        """The same source without its cached listing and headers, so that it looks again."""
         return replace(self)
 
     def state(self) -> dict[str, Any]:
+        """Plain values from which `restored` makes the source again."""
         return {
             "path": self.path,
             "options": asdict(self.options),
@@ -142,6 +150,10 @@ class FileSource(Source):
     def batches(
         self, columns: list[str], as_text: Collection[str], log: Log
     ) -> Iterator[list[Piece]]:
+        """Yield a piece of each of `columns` for each run of rows, file after file.
+
+        Those in `as_text` that are written as text are not turned into numbers.
+        """
         # For all files at once, so that a missing column shows before any long work.
         places_by_file = [[self._place(file, name) for name in columns] for file in self._files]
         with_rows: dict[Path, None] = {}

@@ -2,6 +2,10 @@
 
 The hash depends on the values and their type alone, not on how the column was cut into pieces.
 Checksums of it are saved with results, so it must never change.
+
+A *pass* is one reading of a file or query. A column that is fetched by a later one must belong to
+the same rows. A *piece* is consecutive values of a column. `mix` folds one more column's hashes
+into the rows', in place.
 """
 
 import hashlib

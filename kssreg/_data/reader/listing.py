@@ -3,6 +3,10 @@
 Folders are read as pandas, Spark and Hive write them: through all subfolders, in the order of the
 files' names, and without what starts with "_" or ".". A folder named like year=2003 is a
 *partition*, and gives its files a column of that one value.
+
+A *pattern* is a path with wildcards. A *marker* is a file without rows that a program leaves beside
+the data, such as _SUCCESS. Files that kssreg itself wrote are left out too, unless a pattern
+matches nothing else. `stated_format` is the format that the caller gave, if any.
 """
 
 import glob
@@ -103,7 +107,7 @@ def list_files(path: Path, label: str, stated_format: Format | None) -> Listing:
 
 
 def _above_partitions(folder: Path) -> Path:
-    """So that p/year=2003 has the column year, as all of p has."""
+    """The nearest folder that is no partition, so that p/year=2003 keeps the column year."""
     return next(above for above in (folder, *folder.parents) if "=" not in above.name)
 
 
@@ -175,6 +179,7 @@ def _of_one_format(
 
 
 def _nothing_there(path: Path, label: str, other_files: int) -> KSSError:
+    """The error for a path without a table, under which `other_files` were passed over."""
     if path.is_dir() or re.search(r"[*?]", label):
         return KSSError(
             f"There is no Parquet file or other table at {label}"

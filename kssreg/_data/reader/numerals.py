@@ -7,6 +7,11 @@ nothing. Otherwise it stays text, as the ids 07 and 7 must. Text that is all num
 
 A *mark* is the decimal mark, "." or ",". A number is *decorated* if it has a currency, grouped
 thousands or an accountant's sign. A *code* is text that stands for a missing number, such as NA.
+
+A *piece* is consecutive values of a column. Its `Spelling` records what parsing hides: the mark,
+the least and greatest count of `decimals`, any final zero, decoration or padding, and an example of
+a whole number that was `rounded` like 1.23E+11. It is None in a file with types. A *bare* number
+has lost its currency, spaces and accountant's sign; a *plain* one is what Arrow can cast.
 """
 
 import string
@@ -61,7 +66,7 @@ def parse(text: pa.Array, mark: Mark | None) -> tuple[pa.Array, Spelling]:
 
 
 def keep_as_text(text: pa.Array, mark: Mark | None) -> tuple[pa.Array, Spelling]:
-    """A piece that stays text. Its padding stays too, for exports that are to merge back."""
+    """A piece that stays text. Its padding stays too, so that exports match the file."""
     return text, Spelling(mark, is_padded=not trimmed(text).equals(text))
 
 

@@ -1,4 +1,8 @@
-"""Tell a source, which is a table that is not in memory, from a data frame."""
+"""Tell a source, which is a table that is not in memory, from a data frame.
+
+A source is a path, the `DataFiles` that `kssreg.read` returns, or a lazy table of Dask, Polars or
+DuckDB.
+"""
 
 import os
 from typing import Any

@@ -2,6 +2,10 @@
 
 Each runs on the caller's own connection or cluster, whose settings are left alone. A library is
 imported only once the caller has passed one of its objects.
+
+A *source* is a table that is not in memory. Its `batches` runs the query once, and yields for each
+run of rows a `Piece` of each of `columns`: an Arrow array, with its origin for messages. `as_text`
+names columns that must stay text, which matters here only for very wide integers. `log` is unused.
 """
 
 import sys
@@ -27,7 +31,7 @@ def _piece(values: Any, origin: str, stored: str, as_text: bool) -> Piece:
     if isinstance(values, pa.ChunkedArray):  # as from old versions of Polars
         values = values.combine_chunks()
     if stored in _WIDE_INTEGERS:
-        text = values.cast(pa.string())
+        text = values.cast(pa.string())  # a `Spelling` marks the piece as read from text
         return Piece(text if as_text else numerals.parse(text, ".")[0], origin, Spelling("."))
     if stored.upper().startswith("ENUM"):  # whose order is declared, which Arrow is not told
         values = pa.DictionaryArray.from_arrays(values.indices, values.dictionary, ordered=True)
@@ -167,6 +171,7 @@ def _partitions(frame: Any) -> Iterator[pd.DataFrame]:
 
 
 def _of_one_type(column: pd.Series) -> pa.Array:
+    """A partition's column as an Arrow array. A column of mixed types is refused."""
     try:
         return to_arrow(plain(column))
     except (pa.ArrowException, OverflowError) as error:

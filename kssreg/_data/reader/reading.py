@@ -3,6 +3,12 @@
 A *source* is a table that is not in memory. The *columns in use* are read when a model is built.
 They stay in memory if they are short. Otherwise they are *streamed*: written to a nameless file as
 they come, which is then mapped, so that only a few batches of rows are ever in memory.
+
+A *pass* is one reading of the source. It yields *batches* of consecutive rows, each with a `Piece`
+of every column, whose `spelling` says how it was written if the file has only text. `settle` joins
+a column's pieces into a `Column` of one type. `Traits` are what its values no longer show, such as
+its decimal mark. A `Spill` is the folder for the nameless files, and `drop_pages` gives back the
+memory of their mapped pages. A *loaded* result is one that was saved and read back.
 """
 
 import itertools
@@ -253,7 +259,7 @@ def _on_disk(batches: Iterator[list[Piece]], names: list[str], spill: Spill) -> 
 
     Each batch is an Arrow stream of its own, since its types may differ from the others'.
     """
-    written: list[tuple[int, list[Piece]]] = []  # where a batch starts, and it without values
+    written: list[tuple[int, list[Piece]]] = []  # each batch's offset, and its emptied pieces
 
     def write(file: IO[bytes]) -> None:
         for batch in batches:

@@ -3,6 +3,12 @@
 A *piece* is consecutive values of a column, from one file or one chunk of it. The type depends on
 the values alone: never on the column's name, on its use, or on where the pieces were cut.
 *Numerals* are text that is all numbers, such as 007, in a file that has no types.
+
+That one type is the *settled* type. A `Piece` has Arrow `values` and the name of their file,
+`origin`. Its `spelling` is None unless it was parsed from text; it then has the decimal `mark`,
+whether the text `is_padded`, and any number that was `rounded` like 1.23E+11.
+`floats_may_be_integers` marks Stata, SAS and SPSS, which store whole numbers as floats.
+`numerals.without_codes` makes text such as NA missing.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,7 +35,7 @@ _TIME_UNITS = ("s", "ms", "us", "ns")  # from the coarsest
 
 @dataclass(frozen=True)
 class Traits:
-    """What the source showed of a column, and its values no longer do.
+    """What was seen of a column in reading it, and its settled values no longer show.
 
     Attributes
     ----------
@@ -224,6 +230,7 @@ def _id_warning(name: str, pieces: Sequence[Piece], settled: pa.DataType) -> str
 
 
 def _traits_of_text(pieces: Sequence[Piece]) -> Traits:
+    """The traits of a column of text: numerals only if every piece is."""
     marks: set[Mark | None] = set()
     for piece in pieces:
         if piece.spelling is None:

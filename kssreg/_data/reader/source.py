@@ -3,6 +3,9 @@
 A *source* is a table that is not in memory. One *pass* over it yields *batches* of consecutive
 rows, and a batch has a *piece* of each column that was asked for. The pieces of one column may
 differ in type, as they do when each year's file was written by itself.
+
+The *columns in use* are those that a model's formula and options name. A *code page* is an encoding
+from before Unicode, such as cp1252.
 """
 
 from abc import ABC, abstractmethod
@@ -24,7 +27,7 @@ BATCH_ROWS = 500_000  # enough to hide the cost of a call, and a few megabytes a
 
 @dataclass(frozen=True)
 class Spelling:
-    """How a piece was written in a file that has only text, so that no two ids become one number.
+    """How a piece was written in a text file; kept lest ids such as 10.1 and 10.10 merge.
 
     Attributes
     ----------

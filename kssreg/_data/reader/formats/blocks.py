@@ -1,7 +1,10 @@
 """Cut delimited text into blocks of whole rows, and refuse a quote that is never closed.
 
-A field that starts with a quote runs to the next single quote, and may hold line breaks. A stray
+A field that starts with a quote runs to the next undoubled one, and may hold line breaks. A stray
 quote therefore swallows the rows after it, which a lenient parser would lose in silence.
+
+`sep` is the separator between fields, `columns` the header's number of fields, and `label` the
+file's name in messages.
 """
 
 from collections.abc import Iterable, Iterator
@@ -53,6 +56,7 @@ def _end_of_rows(text: Block, sep: str, columns: int, label: str, is_last: bool)
     # Only now, as numba takes a while to load, and a misspelt column is refused without it.
     from kssreg._data.reader.formats.quotes import scan
 
+    # `open_quote` is the position of a quote that is unclosed or stray, or else -1.
     end, open_quote, is_stray = scan(np.frombuffer(content, np.uint8), ord(sep), columns)
     if open_quote >= 0 and (is_stray or is_last or len(content) - open_quote > _LONGEST_FIELD):
         start = content[open_quote : open_quote + 40].splitlines()[0].decode(errors="replace")

@@ -3,6 +3,11 @@
 The encoding, the separator and the header's line are detected together, from the file's *head*: the
 reading wins under which a row has the most of the caller's *words*, the likely names of columns.
 The rest is then cut into blocks of whole rows, which Arrow parses side by side.
+
+A `Header` has its `row`, its `width` in cells, and the number of words that it `matches`, or -1 if
+all rows are empty. Two kinds of line are skipped and counted in the `Log`: a *filler*, which is
+empty or repeats the header, and a *note*, which has another width and is one field or starts with
+#. A `Piece` is one column of one block, and a *mark* is the decimal mark, "." or ",".
 """
 
 import csv
@@ -70,7 +75,10 @@ class _Layout:
 
     @property
     def merit(self) -> tuple[int, bool, int]:
-        """Spaces split any title into words, so they win only by having more of the names."""
+        """The key by which layouts are ranked; the greatest wins.
+
+        Spaces split any title into words, so they win only by having more of the names.
+        """
         return self.header.matches, self.header.width > 1 and self.sep != " ", self.header.width
 
 
@@ -107,6 +115,7 @@ class Delimited(File):
     def batches(
         self, positions: list[int], as_text: Collection[object], log: Log
     ) -> Iterator[list[Piece]]:
+        """Yield each block's columns at `positions`. Positions in `as_text` stay text."""
         lines = _lines(self._head(), self._encoding, self._header_line + _MARK_LINES)
         first_rows = [row for row, _ in _rows(lines[self._header_line :], self._sep)]
         marks = decimal_marks(first_rows, positions, self._sep, self._options.decimal)

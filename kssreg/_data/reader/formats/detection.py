@@ -1,4 +1,9 @@
-"""Tell a file's format, open it, and turn a library's failure on it into a clear error."""
+"""Tell a file's format, open it, and turn a library's failure on it into a clear error.
+
+A format's *mark* is the bytes that its files start with. `label` is a file's name in messages, and
+`options` are the caller's arguments to `kssreg.read`. A `File` has its columns' names, and reads
+their values on demand.
+"""
 
 import zipfile
 from collections.abc import Collection, Iterator

@@ -1,4 +1,9 @@
-"""The bytes of a text file as UTF-8, whatever its compression and its encoding."""
+"""The bytes of a text file as UTF-8, whatever its compression and its encoding.
+
+A *code page* is an encoding from before Unicode, such as cp1252, which a file's bytes do not name.
+A wrong guess garbles accents, but different ids still read as different. The *head* is a file's
+first bytes, and `label` its name in messages.
+"""
 
 import bz2
 import codecs

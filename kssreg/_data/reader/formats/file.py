@@ -1,4 +1,10 @@
-"""What a single file of any format gives: its columns' names, and their values in pieces."""
+"""What a single file of any format gives: its columns' names, and their values in pieces.
+
+A `Piece` is consecutive values of one column, as an Arrow array, with the name of their file,
+`origin`, and for text how they were written, `spelling`. A *batch* is a piece of each column on the
+same rows. A `Log` gathers what the user is told of the reading. A *mark* is the decimal mark, "."
+or ",", or None if it is unclear.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
@@ -57,7 +63,7 @@ class File(ABC):
     def batches(
         self, positions: list[int], as_text: Collection[object], log: Log
     ) -> Iterator[list[Piece]]:
-        """The columns at `positions`. In a file of text, those in `as_text` stay text."""
+        """Yield the columns at `positions`. Those whose position is in `as_text` stay text."""
 
 
 def text_piece(text: pa.Array, origin: str, mark: Mark | None, as_text: bool) -> Piece:

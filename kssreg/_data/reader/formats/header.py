@@ -1,4 +1,8 @@
-"""Find the header among the first rows of a text file or a sheet, which may start with a title."""
+"""Find the header among the first rows of a text file or a sheet, which may start with a title.
+
+The header is the row of the columns' names. The caller's *words* are whatever in the formula and
+options could be such a name. Each row is given as the text of its cells.
+"""
 
 import re
 import unicodedata

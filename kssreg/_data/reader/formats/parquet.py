@@ -1,4 +1,10 @@
-"""A Parquet file. Its values keep their types: text stays text, and a time keeps its zone."""
+"""A Parquet file. Its values keep their types: text stays text, and a time keeps its zone.
+
+As for every `File`, `names` lists the columns, with "" for one to ignore, and `detected` has
+phrases for the user. `batches` yields, for each run of rows, a `Piece` of each column at
+`positions`: an Arrow array with the file's `label`. Only formats without types need `as_text` and
+`log`.
+"""
 
 import re
 from collections.abc import Collection, Iterator

@@ -1,4 +1,8 @@
-"""Follow the quotes of delimited text, within which a line break does not end a row."""
+"""Follow the quotes of delimited text, within which a line break does not end a row.
+
+A *stray* quote opens a field by mistake, and would swallow the rows up to the next quote. `scan` is
+compiled by numba, and takes the text as an array of bytes.
+"""
 
 from kssreg._base.arrays import Array
 from kssreg._base.jit import compiled
@@ -8,7 +12,7 @@ _QUOTE, _SPACE, _LINE_FEED, _RETURN = b'" \n\r'
 
 @compiled
 def scan(text: Array, sep: int, columns: int) -> tuple[int, int, bool]:
-    """Scan the bytes of `text`, whose rows have so many `columns` between the bytes `sep`.
+    """Scan the bytes of `text`, whose rows have `columns` fields, separated by the byte `sep`.
 
     Returns the position after the last whole row; that of a quote which is open at the end,
     or that is stray, or else -1; and whether it is stray.

@@ -1,6 +1,11 @@
 """A sheet of an Excel or OpenDocument workbook.
 
 The cells of one column may have any mix of types, so all are read as text, as in a CSV file.
+
+The caller's *words* are the likely names of columns. `find_header` gives a header's `row`, and how
+many words it `matches`, or -1 in an empty sheet. A *filler* is a row that is empty or repeats the
+header. `batches` yields all rows at once, as a `Piece` for each column at `positions`: an Arrow
+array, of numbers where that loses nothing and the position is not in `as_text`.
 """
 
 import datetime
@@ -53,7 +58,7 @@ class Sheet(File):
         # A sheet of notes may be too short to have the header's row.
         titles = [t for t in titles if len(first_rows[t]) >= (options.header or 0)] or titles
         headers = {title: find_header(first_rows[title], words, options.header) for title in titles}
-        title = max(titles, key=lambda title: headers[title][:2])
+        title = max(titles, key=lambda title: headers[title][:2])  # by matches, then by width
         header = headers[title]
         if header.matches < 0:
             raise KSSError(f"{label} is empty. Check the file, or {read_option('sheet')}.")
@@ -87,6 +92,7 @@ class Sheet(File):
 
 
 def _as_text(cell: object) -> str:
+    """A cell as text: whole numbers as digits, other floats with an exponent, dates as ISO."""
     if isinstance(cell, float):
         if cell.is_integer() and abs(cell) < _EXACT_IN_A_CELL:
             return str(int(cell))

@@ -2,6 +2,11 @@
 
 Values are taken as those programs compute with them: without their labels or date formats. What a
 file declares to be missing is missing.
+
+As for every `File`, `names` lists the columns, and `detected` has phrases for the user. `batches`
+yields, for each run of rows, a `Piece` of each column at `positions`: an Arrow array with the
+file's `label`. Only formats without types need `as_text` and `log`. ReadStat is the library behind
+pyreadstat.
 """
 
 import mmap
@@ -50,7 +55,7 @@ class Stata(File):
 
 
 class SasOrSpss(File):
-    """The columns in use pass through memory whole, as ReadStat cannot resume within a file."""
+    """A SAS or SPSS file. The wanted columns are read whole, as ReadStat cannot resume in one."""
 
     def __init__(self, path: Path, label: str, file_format: Format, encoding: str | None) -> None:
         import pyreadstat
