@@ -10,6 +10,10 @@ residuals u of each row or cluster c that is left out; without c, the coefficien
 coefficients in each row. The solver works in other, *internal* coefficients. A *nested level* has
 all its rows in one cluster and is left out with it, so its effect has no leave-out variance. Under
 random projections (JLA), the matrix's entries are noisy, but a function can be solved for exactly.
+
+A fit's `system` is its normal equations, and its `hat` holds the leverages; `hat.draws` and
+`hat.jla` are None if those are exact. Its `rule` makes the leave-out Σ̂ of the outcome and the
+residuals. A *stayer* is a worker with one firm, and a *match* is a worker's rows at one firm.
 """
 
 from collections.abc import Mapping
@@ -92,6 +96,7 @@ class Covariance(Frozen):
         if self.cov_type == "KSS":
             return fit.covariance
         if self.cov_type == "nonrobust":
+            # S⁻¹
             return fit.hat.inverse
         if self.cov_type == "jackknife":
             leave_out = fit.leave_out_residual
@@ -114,10 +119,12 @@ class Covariance(Frozen):
         """Which functions, (count,), have no variance because they depend on a nested level."""
         # The jackknife has no rule for stayers: without the match, a stayer has no effect.
         rule = self.fit.rule if self.cov_type == "KSS" else ErrorVarianceRule(self.fit.hat)
+        # A (k,) mask of the coefficients whose error variance is not estimated; None if all are.
         is_nested = rule.unestimable
         if self.cov_type not in LEAVE_OUT_TYPES or is_nested is None:
             return np.zeros(functions.shape[0], bool)
         sizes = abs(functions)
+        # The natural size of each coefficient, so that the units of the regressors do not matter.
         scale = self.system.scale.copy()
         scale[self.system.regressors.offsets[-2] :] = 0  # the dense columns, which are not levels
         return sizes @ (scale * is_nested) > _NESTED_SHARE * (sizes @ scale)
@@ -130,6 +137,7 @@ class Covariance(Frozen):
         """Each function's variance, (count,). Under "KSS" it may be negative."""
         if self.too_many(functions.shape[0]):
             return np.full(functions.shape[0], np.nan)
+        # `variances` reads stored entries of the matrix; `paired` takes a solve for each function.
         compute = self.form.variances if self.fit.hat.draws is None else self.form.paired
         variances = self.factor * compute(self.internal(functions))
         variances[self.involves_nested_level(functions)] = np.nan
@@ -152,6 +160,7 @@ class Covariance(Frozen):
         if fit.hat.jla is None:
             return variances(self.form), None
         # Each batch of JLA draws gives its own estimate, and their spread gives the error.
+        # `shifts` is how Σ̂ would change if its leverages came from one batch alone.
         shifts = fit.rule.shifts(fit.vectors) if self.cov_type == "KSS" else None
         by_solves = len(shares) <= MOST_SOLVES
         weights, batches = [], []

@@ -13,6 +13,12 @@ terms, nearly so. The test is one-sided, and clustered by worker. It is not in t
 The figures for leaving out matches take no further solve. Each component's tr(A S⁻¹), the sum of
 the weights B_ii in its bias, is known from its homoscedastic correction. That sum is shared among
 the matches as their leverage on the firm effects is, which makes the figures approximate.
+
+S = X'X for the regressors X, and a *component* is β'Aβ, such as the variance of the firm effects;
+its plug-in bias is Σ B_ii σ_i². A *mover* has several matches, and a *stayer* one. With matches
+left out, the variance of a stayer's mean error may be *imputed* from movers. `estimation.main` is
+the fit that gives the components, and `estimation.decomposition` is their table, whose `total[0]`
+is var(y).
 """
 
 from dataclasses import dataclass
@@ -71,6 +77,7 @@ def persistence(estimation: Estimation) -> Persistence | None:
 
 def _test(estimation: Estimation) -> Persistence | None:
     data = estimation.sample.data
+    # `has_graph` says that workers move between the second effect's levels, as between firms.
     if data.leave_out != "observation" or data.clusters is not None or not data.has_graph:
         return None
     if len(estimation.design.effects) < 2 or estimation.main.is_perfect:
@@ -120,6 +127,7 @@ def _components(
     worker, firm = (design.spec.name(term) for term in design.roles.effects[:2])
     pair = ", ".join(name for name in design.effects if name in (worker, firm))
     total_weight = fit.system.n if design.weights is None else design.weights.sum()
+    # The part of var(worker)'s trace that comes from averaging each worker's own errors.
     of_own_means = (design.family_of(design.effects[worker]).block.levels - 1) / total_weight
     by_rows, changed = {}, {}
     for name in (f"var({worker})", f"var({firm})", f"cov({pair})"):
@@ -133,6 +141,7 @@ def _matches(estimation: Estimation) -> _Matches:
     """The matches of all workers, or in a large sample those of evenly spaced workers."""
     sample, design, fit = estimation.sample, estimation.design, estimation.main
     assert sample.data.employer is not None
+    # The worker effect's columns: `codes` has each row's worker, and `levels` their number.
     workers = design.families[design.block_of(design.roles.effects[0])].block
     stride = sample.n // _MOST_ROWS + 1
     rows: Array | slice = slice(None)
@@ -149,7 +158,8 @@ def _matches(estimation: Estimation) -> _Matches:
     career_weight = np.bincount(worker_of_match, weight)[worker_of_match]
     of_career = weight / career_weight
     length = np.bincount(match)
-    # The controls' leverages sum to their number, and hardly concern a match's mean.
+    # The controls' leverages sum to their number, and hardly concern a match's mean. `border` has a
+    # column for each control that is dense or has few levels.
     of_controls = length * fit.system.border.shape[1] / sample.n
     firm_leverage = np.bincount(match, fit.hat.leverage[rows]) - of_career - of_controls
     of_others = firm_leverage
@@ -174,7 +184,10 @@ def _matches(estimation: Estimation) -> _Matches:
 
 
 def _is_constant_within_matches(fit: Fit, rows: Array | slice, match: Array) -> bool:
-    """Whether the columns of all large terms are constant within the matches of these rows."""
+    """Whether the columns of all large terms are constant within the matches of these rows.
+
+    Those terms are the first `solved` blocks. One whose only slot is its intercept has no slopes.
+    """
     regressors = fit.system.regressors
     return all(
         len(block.slots) == 1

@@ -12,6 +12,13 @@ the squares of the units' *scores*. Row by row, those are
     z ∘ M_W u + M D ∘ A'u    if it is not, so that the instruments predict u.
 
 Vectors have a value for each of the n rows, times the root of any weights.
+
+∘ is the entrywise product. A variable v comes as `Residuals`: its `values` are v, `on_controls` is
+M_W v, `on_all` is M v, and `explained` is H v. The `FirstStage` has UJIVE's z as `instrument`, and
+the number of instruments as `rank`. Its `transposed_times` gives G'v, and `own_part` gives (H -
+G)v. `restored(v)` and `treatment_errors` are M_W v and M D, inflated to the size of errors.
+`solved_units.sums` adds rows up by unit. Large models approximate the leverages by `draws` random
+projections.
 """
 
 from dataclasses import dataclass, replace

@@ -13,6 +13,11 @@ on JIVE). Since H_cc = M_W,cc - M_cc, L needs only the leave-out residuals of X 
 
 Vectors have a value for each of the n rows, times the root of any weights. JLA is the
 approximation of the blocks by random projections, whose draws come in independent *batches*.
+
+Y is the outcome, and ⁺ marks a pseudo-inverse. A `System` is the normal equations of W or X. A
+`Hat` holds the diagonal `blocks` of its hat matrix, and its `units` multiply by such blocks.
+`hat.leave_out` applies each M_cc⁺, and `hat.within` projects off the levels of categorical terms
+that lie wholly inside a cluster. `singular_units` are those that cannot be left out.
 """
 
 from dataclasses import dataclass, replace
@@ -188,6 +193,8 @@ class FirstStage:
         left, residual = self._controls_blocks_times(values), self.treatment.on_all
         # M_W,cc moves by -M_W,cc (the change of its inverse) M_W,cc.
         for_controls = self._controls_blocks_times(self.hat.leave_out(residual))
+        # `totals` is how each batch alone would change the sum of left_c' M_cc⁻¹ right_c, in that
+        # hat's M. `by_jla_cell` first merges the rows that share one estimated leverage.
         errors = [
             simulation_error(hat.jla.totals(*hat.by_jla_cell(left, right)))
             for hat, right in ((self.hat, residual), (self.controls_hat, for_controls))

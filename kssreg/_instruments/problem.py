@@ -8,6 +8,12 @@ A level of a categorical term is *confined* if all its rows are in one cluster. 
 a control is left out with its cluster, and its rows stay, if the term is the largest control or has
 no other kind of level. Any other confined level, such as a judge who sat on one day only, cannot
 be predicted from the other clusters. Its rows are dropped, which saves the rest of their cluster.
+
+A `Sample` is the rows that are kept, with the formula's terms and variables as `spec`. `prune`
+drops rows that cannot be left out. `settle` factors the normal equations, and drops whatever more
+they show cannot be. The *effects* are here the largest categorical control and the largest
+categorical instrument. A term's *factors* are its variables, and `cells` codes each row's
+combination of their levels.
 """
 
 from dataclasses import dataclass, replace

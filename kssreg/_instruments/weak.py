@@ -7,6 +7,9 @@ the values that are not rejected. This is Fieller's interval for a ratio.
 
 With δ = b - β̂ and u = Y - β̂D, the numerator over z'D is -δ. Its variance is a quadratic in δ,
 whose coefficients are the covariance of z'u and z'D, over (z'D)².
+
+Y is the outcome, D the treatment, and z the leave-out prediction of D from the instruments, net of
+the controls. The first stage's *strength* is z'D over its standard error.
 """
 
 from dataclasses import dataclass

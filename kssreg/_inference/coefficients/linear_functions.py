@@ -9,6 +9,11 @@ is a linear function of the k coefficients of the regressors, which keep every l
 
 `Labelled` reads statsmodels' arguments and shapes its results. A subclass supplies the numbers:
 `Coefficients` does so from a fit. Standard errors follow KSS, equation 7.
+
+An *absorbed* coefficient belongs to a term right of the formula's bar, which is fitted but has no
+params. In a joint test, `method` chooses the Wald test or the leave-out test of many restrictions,
+and `use_f` refers a Wald statistic to F, not chi-squared. `root` is the square root, but NaN for a
+negative variance, and `blank` sets some rows and columns to NaN.
 """
 
 from abc import ABC, abstractmethod

@@ -5,6 +5,10 @@ under the model's weights. The coefficients of this *projection* are linear func
 k coefficients, so their standard errors follow from the fit's covariance (KSS, equation 7). The
 *naive* ones are the heteroscedasticity-robust errors of that second regression, which ignore that
 the effects' estimation errors are correlated across rows.
+
+An *effect* is a categorical term, and a *level* is one of its values. The fit's regressors have a
+*block* of columns for it, in which `block.codes` is each row's level, and a *slot* is its intercept
+or one of its slopes. `shares` are weights that sum to one over all rows of the fit.
 """
 
 from collections.abc import Mapping
@@ -38,7 +42,7 @@ _CANCELLED = 1e-10  # of their absolute sum; weights that cancel to less are zer
 
 @dataclass(frozen=True, eq=False)
 class LabelledFunctions:
-    """A few named linear functions of the coefficients. It meets the `Labels` protocol."""
+    """A few named linear functions of the coefficients, as the `labels` of a `Coefficients`."""
 
     names: list[str]  # one for each function
     functions: Sparse  # (names, k) a function in each row
@@ -92,6 +96,7 @@ def project(
     shares, nobs = all_rows.shares[complete], len(complete)
 
     weighted = np.sqrt(shares)[:, None] * z
+    # `keep` marks the columns that add to earlier ones; weighted @ transform is orthonormal.
     keep, transform = orthonormalizer(weighted, _COLLINEAR * np.linalg.norm(weighted, axis=0))
     if not keep.all():
         raise KSSError(
@@ -137,6 +142,7 @@ def _observables(evaluator: Evaluator, text: str) -> tuple[Array, list[str], Arr
     parsed = parse(right_side, evaluator.frame.names, None)
     if any(term.absorbed for term in parsed.terms):
         raise KSSError("A projection's formula takes no bar. Write its categories as C(name).")
+    # `specify` evaluates a whole model, so it gets an outcome that is never used.
     no_outcome = Numeric(np.zeros((len(evaluator.frame), 1)), [""])
     spec = specify(parsed, no_outcome, evaluator)
     warn(*spec.notes)

@@ -4,6 +4,11 @@ Params are made a term at a time, as a term such as C(worker) may have millions.
 sparse matrix that gives some of them, one in each row, from the regressors' coefficients, and
 `identified` marks the rows that the data identify. An *absorbed* term, right of the formula's bar,
 is fitted but has no params. In every test, `use_f` refers a Wald statistic to F, not chi-squared.
+
+The base class `Labelled` supplies `labels`, the names of params; `values` and `errors`, the
+estimates and standard errors of functions; and `wald_test`. `Coefficients` computes them from an
+`estimation` and its `covariance`. A term's `factors` are its variables, and the intercept has none.
+`method` chooses the Wald test or the leave-out test of many restrictions.
 """
 
 from abc import abstractmethod

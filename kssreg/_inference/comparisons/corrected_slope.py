@@ -6,6 +6,12 @@ group's effects on the second's. Noise in the second's attenuates the plug-in (P
 leave-out (KSS) slope divides by their corrected variance instead. If clusters have rows in both
 groups, it also takes their shared noise off the covariance. `pool` sets up the two models whose
 comparison tests that the effects are equal (KSS, appendix B.5).
+
+An *effect* is a categorical term, a *level* is one of its values, and a *cluster* is a group of
+rows that are left out together. An `Estimation` is a finished fit: `joint` is its least squares on
+all terms, and `main` is the one that gives the variance components, which differs only if the
+controls were partialled out of y first. Its `decompose` gives those components under other row
+weights, and a `ComponentSet` gives their standard errors.
 """
 
 from collections.abc import Callable
@@ -71,6 +77,7 @@ def _group(effect: str, component_set: ComponentSet, common: Array) -> Group:
     """A fit as far as the common levels go. `common` finds them among its own levels."""
     system = component_set.estimation.main.system
     predictor = component_set.estimation.predictors.effects[effect]
+    # The rows of `basis` that take the solver's coefficients to the common levels' effects.
     levels = csr(system.basis[system.regressors.columns(*predictor.slots[0])[common]])
     return Group(component_set.component(f"var({effect})"), RowMatrix(levels, None, system.width))
 
@@ -100,6 +107,7 @@ def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlop
         row_weights = estimation.design.weights
         reweighted = estimation.decompose(factor if row_weights is None else factor * row_weights)
         component_sets.append(replace(ComponentSet.of(estimation), decomposition=reweighted))
+        # The value between them is the correction that assumes homoscedastic errors.
         plug_in, _, kss = reweighted.statistics[f"var({effect})"].values[0]
         variances.append(pd.Series([plug_in, kss], ["PI", "KSS"]))
 

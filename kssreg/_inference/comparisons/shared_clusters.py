@@ -10,6 +10,10 @@ cluster's proxy by a random sign, the same in both fits, and so keeps whatever t
 An estimate is a quadratic form in the outcomes. As for one fit, its variance is `linear` - `noise`:
 the delta-method variance at the estimated coefficients, less that of the terms that are quadratic
 in the errors, which the former has twice. Vectors over rows are times the root of any weights.
+
+A fit's `hat.blocks` are the clusters' diagonal blocks of its hat matrix. A `c_matrix` applies the
+matrix C of an estimate y'Cy, and its `gradient` is 2Cy. A sample's `roles.effects` are the worker
+term and then the firm term, and a *match* is a worker's rows at one firm.
 """
 
 from collections.abc import Iterator, Sequence
@@ -58,6 +62,8 @@ class SharedClusters:
             return None
         codes = np.zeros(first.sample.n + second.sample.n, np.int64)
         for a, b in zip(*keys, strict=True):
+            # `codes_of` gives the second fit's rows the first's codes, and -1 for ids that it
+            # lacks.
             in_first = a.codes_of(b)  # the second's other ids follow the first's
             both = np.append(a.codes, np.where(in_first < 0, len(a.levels) + b.codes, in_first))
             codes = pd.factorize(codes * (len(a.levels) + len(b.levels)) + both, sort=True)[0]
@@ -111,6 +117,7 @@ class SharedClusters:
                 [self.scores(j, c.times(errors[j])).ravel() for j, c in enumerate(c_matrices)]
             )
             noise += 2 * images @ images.T / _NOISE_PROBES
+        # linear - noise, raised where it would fall below `noise`.
         covariance = less_noise(scores @ scores.T, noise, np.linalg.norm(scores, axis=1))
         return float(covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]))
 

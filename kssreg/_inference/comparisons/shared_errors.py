@@ -2,6 +2,11 @@
 
 The standard error of a difference between two fits' components needs to know. The fits may come
 from different tables, so rows are matched by their *ids*: the worker, and then the firm.
+
+A *cluster* is a group of rows whose errors may be correlated. A sample's `data.leave_out` names the
+kind: "observation" for none, "match" for a worker's rows at one firm, "worker", or else a column of
+the user's, which is then its `cluster_column`. `roles.effects` are the model's categorical terms,
+worker first, and a term's *factors* are its variables.
 """
 
 import numpy as np

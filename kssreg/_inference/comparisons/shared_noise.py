@@ -9,6 +9,12 @@ unbiased for Σ_c, as in KSS, Remark 3; the correction takes their mean.
 B is a sum over *directions* z of the levels, of (X_1 S_1⁻¹ z)(X_2 S_2⁻¹ z)', each at a solve in
 both fits. There is one for each level if that is affordable, and else they are random *probes*.
 Vectors over rows are times the root of any weights.
+
+A *level* is one value of the effect, such as one firm. A group's `influence(z)` is X_g S_g⁻¹ z, and
+its `effects_of` fits the common levels' effects to other outcomes. `fit.centered` is y_g, less its
+mean if the fit centres it. `clusters.sums` adds rows up by cluster. An *error proxy* is a cluster's
+residuals, inflated to the size of its errors: `clusters.scores` weighs them by a gradient, and
+`clusters.draws` gives them random signs.
 """
 
 from collections.abc import Iterator, Sequence
@@ -63,6 +69,7 @@ class SharedNoise:
             for g, codes in enumerate(clusters.codes):
                 products[g] += [row_dots(images[g], other[codes]) for other in by_cluster[1 - g]]
         terms = np.concatenate(by_direction)
+        # The bias depends on y_g directly, and through u_g, whose map from y_g is transposed here.
         gradients = [
             (of_residuals + fit.system.residual(fit.hat.leave_out(fit.hat.within(of_outcome)))) / 2
             for fit, (of_outcome, of_residuals) in zip(fits, products, strict=True)
@@ -92,6 +99,7 @@ class SharedNoise:
             moments.append([shares @ (first * second), shares @ first**2, shares @ second**2])
         noise = np.cov(np.concatenate(moments, axis=1))
         simulation = [self.mc_error**2, *(group.variance.mc_error**2 for group in self.groups)]
+        # The delta-method covariance has `noise` in it twice, so it is taken off once.
         return less_noise(scores.T @ scores, noise, np.sqrt(np.diag(noise))) + np.diag(simulation)
 
 

@@ -8,6 +8,11 @@ variance. The paper gives no standard error for these ratios.
 The moments' 3 x 3 `covariance` is linear - noise, and no less than noise, with smoothed error
 variances in both. `noise` is the covariance of the terms that are quadratic in the errors. `linear`
 is the delta-method covariance at the estimated effects, which has `noise` in it twice, not once.
+
+A *level* is one value of the effect, such as one firm, and a *cluster* is a group of rows that are
+left out together. `estimation.main` is a group's fit, and its `system` has the weighted regressors
+`x` and solves with X'X. An `ErrorModel`'s `root_times` multiplies by the root of the errors'
+covariance. `mc_error` is the simulation error of random projections, or 0.
 """
 
 from dataclasses import dataclass
@@ -75,6 +80,7 @@ def moment_covariance(groups: list[Group], effects: Array, shares: Array, seed: 
             [group.scores(shares * other_effects), group.errors.root_times(c_matrix.gradient(fit))]
         )
         linear[np.ix_([0, g], [0, g])] += scores @ scores.T
+        # 2 Σ C_il² s_i s_l, for the smoothed error variances s.
         noise[g] = 2 * smooth.double_sum(c_matrix, seed, USUAL_PROBES, group.errors, 0.0)
     for _ in range(_PROBES):  # the covariance has the product of both groups' estimation errors
         first_noise = groups[0].draw_noise(rng)

@@ -9,6 +9,12 @@ the stacked errors, its variance is estimated as for one outcome under method="s
 
 Each outcome has its own smoothed error variances. The two errors of a row or cluster are
 correlated, with one correlation in each cell of a `Grid` of leverages and weights in the bias.
+
+A *linear predictor* has one value for each row, such as the row's firm effect, and a *moment* is
+the covariance over rows of two of them, its `a` and `b`. The base class `ComponentEstimate` holds
+the estimates, and a `linearization` whose `parts` are the moments, each with the component's
+derivative in it. A part's `blocks` are the diagonal blocks of its plug-in matrix, one for each row
+or cluster that is left out. q is the number of weakly identified directions.
 """
 
 from collections.abc import Callable
@@ -106,6 +112,7 @@ class CrossEstimate(ComponentEstimate):
             for factor, part in self.linearization.parts
             if isinstance(part, CrossPart)
         ]
+        # Each fit once, in the order of first use.
         fits = list({id(fit): fit for _, part in parts for fit in part.fits}.values())
         terms: dict[tuple[int, int], list[_Term]] = {}
         for factor, part in parts:

@@ -7,6 +7,12 @@ which can also give standard errors and intervals.
 A *linear predictor* has one value for each row, such as the row's firm effect, and a *moment* is
 the covariance over rows of two of them. A name is var, cov or corr of predictors or of their sums,
 as in "cov(worker, firm)" or "var(worker + firm)". With `shares`, a component is over var(y).
+
+A statistic's `values` are (groups, 3): PI, HO and KSS in each group of rows, of which there is one
+unless `by=` is given. Its `gradient` is its derivative in each moment, and `of_total` that in
+var(y), the decomposition's `total`. Under random projections, `batches` has its KSS value by each
+independent group of draws. `partialled_controls` are the fitted controls that controls="partial"
+took off y, and are otherwise None.
 """
 
 import re
@@ -92,6 +98,7 @@ class ComponentSet:
     def _parse(self, name: str) -> tuple[str, list[Sum]]:
         """The kind of a name (var, cov or corr), and the predictors that each argument adds up."""
         kind, arguments = parts_of(name)
+        # `CONTROLS` is the key of the controls' predictor, the empty string.
         predictors = {"controls": CONTROLS} if CONTROLS in self.decomposition.predictors else {}
         for effect in self.estimation.predictors.effects:
             predictors[re.sub(r"\s", "", effect)] = effect
@@ -180,6 +187,7 @@ class ComponentSet:
             raise NoStandardError(
                 "it involves var(y), and controls='partial' changed y. Use controls='joint'."
             )
+        # No parts then marks a component that is zero whatever the outcome.
         if not of_total and all(part.quadratic.vanishes() for _, part in parts):
             parts = []
         return Linearization(parts, of_total, statistic.is_ratio)

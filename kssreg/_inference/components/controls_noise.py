@@ -12,6 +12,11 @@ which has both the controls' own noise and its covariance with the rest. Σ is t
 covariance, by the smooth `ErrorModel`. In G'g, g is taken as 2By, the gradient of the plug-in
 estimate y'By: the rest is of second order. The same holds for the estimate w'y along a weakly
 identified direction w of B, whose gradient is w. All vectors are times the root of any weights.
+
+`estimation.system` is the normal equations of the whole design, and `estimation.main` is the fit of
+the effects alone to (I - G)y. `variance.leading(q)` gives the q weak directions, and
+`variance.remainder(q)` the C of what they leave. A *block* is the columns of one categorical term,
+and a *slot*, held as (block, position), is its intercept or one of its slopes.
 """
 
 import numpy as np
@@ -48,6 +53,7 @@ def scores(estimation: Estimation, variance: SamplingVariance, q: int) -> tuple[
     # Slopes on an effect stay in the smaller model, and are not taken off y.
     effect_blocks = {effect.slots[0][0] for effect in estimation.design.effects.values()}
     slots = tuple(slot for slot in controls.slots if slot[0] not in effect_blocks)
+    # Z without the weights. `ungrouped` adds the columns that are in no block.
     z = system.predictor_matrix(LinearPredictor(slots, ungrouped=True))
     root_weights = system.regressors.weigh(np.ones(system.n))
     in_coefficients = z.transposed_times(root_weights[:, None] * plug_in)

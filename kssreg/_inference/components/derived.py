@@ -6,6 +6,12 @@ by the delta method, from the function's gradient at the KSS values. The same gr
 the `batches`, whose spread is the simulation error of random projections.
 
 q is the number of a component's weakly identified directions, which its interval allows for.
+
+A component's `linearization` is its first-order form: its `parts` are quadratic forms in the
+coefficients, each with the derivative in it, and `of_total` is the derivative in var(y).
+`linearize` builds it on demand. `reasons` are notes for the user, `is_bound` marks an estimate that
+may be only an upper bound, and `numerator` is the component that a share of var(y) is of. The
+*Lindeberg statistic* is one row's largest squared weight in the weak directions.
 """
 
 from collections.abc import Iterable, Sequence
@@ -130,6 +136,7 @@ def joint_covariance(components: Sequence[ComponentEstimate]) -> Array:
     estimation = usable[0].estimation
     squares = np.array([component.se("auto") ** 2 for component in usable])
     variances = [component.sampling_variance for component in usable]
+    # Each estimate is y'Cy for its `c_matrix`; its `grid` has the bins of its error variances.
     correlations = smooth.correlations(
         estimation.main,
         [(variance.c_matrix, variance.grid) for variance in variances],

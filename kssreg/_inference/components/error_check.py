@@ -2,6 +2,10 @@
 
 The default standard errors of components rest on smoothed error variances. The rows' leave-out
 variances σ̂_i² are noisy but unbiased, so in any bin of rows the two should have about one mean.
+
+`estimation.main` is the component's fit, whose `error_variance` has the σ̂_i². An `ErrorModel`
+smooths them, in the bins of the component's `grid`. The first of `regressors.blocks`, the
+categorical terms, is taken as the workers, and its `codes` have each row's worker.
 """
 
 from typing import Any
@@ -38,6 +42,8 @@ def binned_variances(component: ComponentEstimate, by: Any, bins: int) -> tuple[
             raise KSSError(f"{label} must be a number in every row of the sample. Fill it in.")
         x = numbers
     leave_out = fit.error_variance
+    # With a worker's rows at one firm left out together, the variance of a one-firm worker's mean
+    # error may be imputed from workers who move. `error_variance` does not have that part.
     if isinstance(fit.rule, StayerRule) and fit.rule.imputes:
         leave_out = leave_out + fit.rule.imputed_by_row(fit.vectors)
     rows = pd.DataFrame(

@@ -10,6 +10,11 @@ identified* directions: eigenvectors of B whose eigenvalues dominate, as behind 
 mobility network. At q = 0 the interval is the normal one (KSS, Theorem 2); above, it is curved
 (KSS, section 6.1). Under random projections (JLA), the draws come in independent *batches*, whose
 spread gives the simulation error.
+
+`estimation.main` is the least-squares fit that gives the components. Its *hat* holds the leverages,
+and a *rule* makes leave-out error variances of them. The KSS estimate is y'Cy for a
+`LeaveOutMatrix` C. Controls are *partialled* if they were fitted first and taken off y. `method`
+names the estimator of the sampling variance, and "auto" is "smooth".
 """
 
 from collections.abc import Callable
@@ -169,11 +174,11 @@ class ComponentEstimate:
         The fit that it comes from.
     shared_inference
         The work that the variances of that fit's components share.
-    define
+    linearize
         Builds the linearisation, which holds arrays as long as the data. It raises
         `NoStandardError` if there can be none.
     is_bound
-        Whether KSS is an upper bound if stayers' errors persist.
+        Whether KSS is only an upper bound, should the errors of workers with one firm persist.
     numerator
         For a share of var(y), the component itself, by which weak identification is judged.
     """

@@ -5,6 +5,12 @@ This is the work behind `simulate.monte_carlo`, after the experiment in KSS, sec
 component, it records the plug-in (PI), homoscedastic (HO) and leave-out (KSS) estimates, the
 standard error, and an interval for each q: the number of directions taken as weakly identified.
 Draws are seeded by their number, so it does not matter which process runs them.
+
+`estimation.main` is the fit, and its `system` the normal equations. `weigh` multiplies rows by the
+root of any weights, and `unweigh` undoes it. A component's `SamplingVariance` is all of its
+inference that does not depend on y, and its `c_matrix` is the C of the estimate y'Cy. The variance
+has a costly *double sum* over C, which *probes*, vectors of random signs, estimate. A *rough* C
+takes shortcuts that suit standard errors only.
 """
 
 import itertools

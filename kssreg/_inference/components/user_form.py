@@ -3,6 +3,12 @@
 The caller's A is over `params`, the coefficients in statsmodels' coding. Each of those is a linear
 *function* of the regressors' coefficients, which keep every level, and those in turn of the
 *internal* ones that the solver works in. A is carried over to the last, and estimated there.
+
+`parameters.combine` gives such functions, and `system.basis` takes internal coefficients to the
+regressors'. `estimation.main` is the fit that gives the components; its `system` is the whole
+model's unless controls were partialled out. A component's `values` are its plug-in, homoscedastic
+and leave-out estimates. A *nested* level of a categorical term has all its rows in one cluster, and
+is left out with it. The fit's `rule` is a `WholeWorkerRule` if whole workers are left out.
 """
 
 from dataclasses import replace
@@ -58,6 +64,7 @@ def quadratic_form(
         return replace(component, values=component.values * np.nan, reasons=(reason,))
     if Covariance(fit, "KSS").involves_nested_level(random_function).any():
         if isinstance(fit.rule, WholeWorkerRule) and not _squares_a_worker(quadratic, fit.rule):
+            # The estimate stands, with a note on what its standard error assumes.
             return replace(component, reasons=(WORKER_MEANS,))
         reason = f"A involves levels that have no leave-out variance: {NESTED_REASON}"
         return replace(component, values=component.values * [1, 1, np.nan], reasons=(reason,))
@@ -72,6 +79,8 @@ def _squares_a_worker(quadratic: SparseQuadratic, rule: WholeWorkerRule) -> bool
     is_large = np.abs(entries.data) > _ROUNDING * np.abs(entries.data).max(initial=0)
     among_nested = is_large & is_nested[entries.row] & is_nested[entries.col]
     row, column = entries.row[among_nested], entries.col[among_nested]
+    # The workers' `size` coefficients come first, worker by worker, one for each of the `slots`:
+    # the intercept and any slopes.
     workers = regressors.blocks[0]
     same_worker = row // len(workers.slots) == column // len(workers.slots)
     return bool((same_worker | (np.maximum(row, column) >= workers.size)).any())

@@ -9,6 +9,10 @@ The points with one value of the component form a paraboloid. The critical value
 curvature κ, in coordinates where the covariance is the identity. The paper takes κ at the vertex,
 where it is largest. Here each end of the interval takes it near the point where the ellipsoid
 touches, which gives shorter intervals. That rule is checked by simulation, not proved.
+
+A *component* is a quadratic form in a regression's coefficients, such as the variance of the firm
+effects. A direction is *weakly identified* if its eigenvalue is so large that the square of its
+estimate is far from normal. `critical_value(κ, q, alpha)` gives z.
 """
 
 from functools import partial

@@ -8,6 +8,11 @@ itself, which needs no matrix of restrictions by restrictions.
 
 Restrictions arrive over the regressors' coefficients, one for each level and column. The solver
 works in *internal* coefficients, which `system.basis` takes to those.
+
+A `System` is a model's normal equations: `x` is the weighted X, `width` is k, `solve` applies S⁻¹,
+and `coefficients`, `project` and `residual` apply S⁻¹X', P and I - P. `fit.hat.inverse.full(F)` is
+FS⁻¹F'. A *block* of the regressors is the columns of one categorical term, and *pinned*
+coefficients are zero by convention.
 """
 
 from dataclasses import dataclass, replace
@@ -228,6 +233,7 @@ def _restrict(regressors: Regressors, functions: Sparse, null_basis: Sparse) -> 
         if touched[block_columns].any():
             touched[block_columns] = True
         else:
+            # An anchor is the means that the solver takes off the block's slopes.
             blocks.append(replace(block, anchor=None))
     touched[extra_columns] = True
     touched_basis = null_basis[:, np.unique(null_basis[touched].indices)]

@@ -13,6 +13,12 @@ the paper, which splits the sample and refers to the normal. With W = ML' - LM, 
 where the error variances s_i come from the restricted residuals, or in small models from leaving
 three rows out (Anatolyev and Sølvsten). The statistic is referred to a standardised F. JLA is the
 approximation of leverages by random projections, whose draws come in independent *batches*.
+
+A `Hat` holds the blocks P_cc, and `hat.inflation` the M_cc⁻¹. `hat.within` projects off the levels
+that lie wholly inside a cluster, and so are left out with it. `hat.units` multiplies by such
+blocks, sums rows by unit, and spreads a unit's value over its rows. The *border* is the dense and
+small controls, which the blocks of a large sample may omit. A *probe* is a vector of random signs
+that estimates the double sum. `spilled` may move an array to disk.
 """
 
 from dataclasses import dataclass

@@ -3,6 +3,11 @@
 Either way the restricted model is laid out on the rows of the fit and factored, so that no matrix
 of restrictions is needed, however many coefficients are dropped. A `Specification` is a formula's
 terms with the values of their variables; a term's *factors* are the variables that it multiplies.
+
+*Params* are the coefficients in statsmodels' coding, and `spec.numerics` gives a term's numeric
+factors. An `Estimation` is a finished fit, and `joint` is its least squares on all terms.
+`roles.effects` are its worker, firm and like terms. `lay_out` builds a model's regressors and its
+`System`, the factored normal equations.
 """
 
 from collections.abc import Mapping, Sequence
@@ -75,6 +80,7 @@ def from_restricted(
     `scope` has the caller's names, for those in the formula that are not columns.
     """
     sample, spec = estimation.sample, estimation.design.spec
+    # `names` is None for a model that was built from arrays.
     if not isinstance(text, str) or spec.names is None:
         raise KSSError(
             "restricted= takes a formula, and a model that came from one. Use terms= or r_matrix=."

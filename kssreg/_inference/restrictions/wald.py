@@ -8,6 +8,12 @@ refers a Wald statistic to F, not chi-squared.
 
 A *nested level* has all its rows in one cluster and is left out with it. With matches left out,
 such a level is the effect of a *stayer*: a worker with one firm.
+
+A *match* is a worker's rows at one firm. `hypothesis.y` is the outcome less fitted values that meet
+the restrictions, `hypothesis.removed` gives the part of an outcome's fit that they remove, and
+`hypothesis.functions` has them as rows over the coefficients. A *hat* holds the leverages and the
+clusters, and its `within` projects off the nested levels. `fit.rule` makes the leave-out error
+variances; its `unestimable` is None unless some nested levels have none.
 """
 
 from collections.abc import Sequence

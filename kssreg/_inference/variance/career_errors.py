@@ -10,6 +10,12 @@ where jobs that are h apart in a career have the correlation ρ^h. A *job* is a 
 level of the second effect. With the variance τ² of a job's error, half the mean squared difference
 between two jobs is τ² (1 - ρ^h), and its rise with h gives ρ. Where no worker has three jobs, ρ is
 taken as zero. Squares are products of the residuals e and the leave-out residuals u.
+
+The *passing* error is independent from row to row. `regressors.blocks` are the categorical terms,
+workers first and then firms, and their `codes` have each row's level; `regressors.solved` counts
+the large ones. An `ErrorModel` is a smoothed covariance of the errors, scaled in the bins of a
+`Grid`, and its `root_times` multiplies by that covariance's root. Its `units` are the clusters that
+are left out, whose `mean_direction` is their root weights, scaled to unit length.
 """
 
 from typing import NamedTuple
@@ -140,6 +146,7 @@ def _variances_along_means(fit: Fit) -> Array:
 
     # The mean errors of workers at extreme firms count most, so the level follows the firm effect.
     expected = passing * np.bincount(worker) + job_variance * weight - along_mean
+    # Each row's firm effect: the coefficient of block 1 in slot 0, its intercept.
     firm_effect = system.values(LinearPredictor(((1, 0),), bare=True), fit.coefficients)
     mean_effect = np.bincount(worker, firm_effect) / np.bincount(worker)
     bins = quantile_bins(mean_effect, min(len(weight) // _PER_BIN, _BINS))

@@ -14,6 +14,12 @@ two: *across* its mean, for errors that cancel within it, and *along* its mean. 
 are nested in a cluster are left out with it and their errors are not estimated, it has one. These
 one or two are the *parts* below. A *mover* is a worker with several firms, and a *stayer* has one.
 The largest block of effects is taken as the workers', and the next as the firms'.
+
+A *block* is the columns of one categorical term, whose `codes` have each row's level. A fit's `hat`
+holds the leverages, and `hat.left_out` is None if units are rows. `hat.solved_units` are the units:
+`sums` adds rows up by unit, and `spread` gives each row its unit's value. `hat.within` projects off
+the *nested* levels, which lie wholly inside a cluster. The fit's `rule` makes the σ̂_i²; its
+`unestimable` is None unless the errors of some nested levels are not estimated.
 """
 
 from dataclasses import dataclass
@@ -114,6 +120,7 @@ def pay_of(fit: Fit) -> Array:
 def _firm_squares(fit: Fit) -> Array:
     """Each row's squared firm effect, shrunk so that noise alone does not make it large."""
     system, elimination = fit.system, fit.system.elimination
+    # Block 1 is the firms', and slot 0 is its intercept.
     firm_effect = system.values(LinearPredictor(((1, 0),)), fit.coefficients)
     squares = (firm_effect - np.average(firm_effect, weights=fit.weights)) ** 2
     if not elimination.n_eliminated or system.regressors.solved < 2:
@@ -234,6 +241,7 @@ def _products(fit: Fit, outcome: OutcomeVectors) -> list[Array]:
         return [sums(y * (leave_out - outcome.residual))]
     along = sums(direction * y) * sums(direction * leave_out)
     across = sums(y * leave_out) - along
+    # A stayer's mean error is left out with the worker effect, so the rule supplies its variance.
     if isinstance(rule, StayerRule):
         along = along + rule.along_means(outcome)
     return [across, along]

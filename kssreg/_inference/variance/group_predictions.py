@@ -9,6 +9,10 @@ With a group's rows on a circle, a row's samples are the next quarter of them an
 that. Of any two rows, one is then predicted without the other or their first samples are apart, so
 the product of their error variances has an unbiased estimate. With halves of the whole group as
 samples, half of the pairs would have a conservative one.
+
+An *effect* is a categorical term, whose values are the groups. A *conservative* estimate is too
+large on average. `Entries` are four arrays, with each entry's sample (0 or 1), row, column and
+weight; `two_matrices` makes P_1 and P_2 of them. `MAX_SAMPLE` caps the rows of a sample.
 """
 
 import numpy as np

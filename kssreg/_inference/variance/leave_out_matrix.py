@@ -7,6 +7,11 @@ X is the n x k regressors and y the outcome, both times the root of any weights.
 M = I - XS⁻¹X', e = My, and the plug-in estimate is y'By with B = XS⁻¹AS⁻¹X'. A *unit* c is the
 row or cluster that is left out at a time. L is block diagonal, with the blocks B_cc M_cc⁻¹, so
 that the bias correction is y'Le. Then C = B - (LM + ML') / 2.
+
+`hat.system` is the normal equations: its `x` is X, `solve` applies S⁻¹, and `coefficients` applies
+S⁻¹X'. `ROUGH_TOLERANCE` lets an iterative solver stop early, which suffices for standard errors.
+`fit.centered` is y, less its mean if the fit centres it, and `fit.scale` is the error variance
+under homoscedasticity.
 """
 
 from collections.abc import Callable, Sequence

@@ -31,6 +31,7 @@ class ThreeOut(Frozen):
 
     def __init__(self, hat: Hat) -> None:
         n = hat.system.n
+        # `hat` describes the design. Its `draws` is None unless its leverages are approximate.
         if hat.clustered or hat.draws is not None or n > MOST_ROWS:
             raise KSSError(
                 "'leave_three_out' takes time n³, and needs independent rows and exact leverages: "

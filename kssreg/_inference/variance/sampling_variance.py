@@ -8,6 +8,12 @@ eigenvalues λ_l of B dominate, their eigenvectors w_l are *weak directions*, an
 normal. It is then split as Σ λ_l (b_l² - var b_l) + θ_q, where the b_l = w_l'y and the *remainder*
 θ_q are jointly normal (KSS, Theorem 3). Every variance here is the covariance of (b, θ_q), which is
 1 x 1 if q is 0. A *probe* is a vector of random signs that estimates a trace.
+
+The estimators are "smooth", which models the error variances; "split", the paper's split-sample
+one; and "leave_three_out". A *hat* holds the diagonal blocks of P, one for each row or cluster that
+is left out; its `draws` counts the random projections that approximate them, and is None if they
+are exact. A *rule* makes leave-out error variances of them. `c_matrix.of_total` is the multiple of
+var(y) in the component, and `fit.centered` is y, less its mean if the fit centres it.
 """
 
 from dataclasses import dataclass, replace
@@ -74,7 +80,7 @@ class SharedInference:
     ----------
     exact_rule
         The fit's rule for its leave-out error variances.
-    moving
+    is_mover
         (n,) which rows are of workers with several firms; None without workers and firms.
     seed
         The seed of all probes.

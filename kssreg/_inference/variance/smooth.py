@@ -13,6 +13,10 @@ vectors of random signs. Under clusters, blocks of the errors' covariance take t
 With q weakly identified directions w_l, b_l = w_l'y is the estimate along each and θ_q is what
 they leave of the component. C is then θ_q's, and the result is the covariance of all q + 1
 (KSS, section 5.2). A `Grid` has the cells in which the s_i are scaled for one component.
+
+`errors.root_times` multiplies by the root of the errors' smoothed covariance. `c_matrix.gradient`
+is 2Cy, and `c_matrix.of_total` is the multiple of var(y) that the component has in it, as
+var(residual) does.
 """
 
 from collections.abc import Callable

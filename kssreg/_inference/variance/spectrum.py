@@ -7,6 +7,10 @@ Theorem 2); the q directions with a large one are *weakly identified* (KSS, sect
 
 A `c_matrix` is the component's leave-out matrix, which serves here to apply A and B. A *probe* is
 a vector of random signs on the rows.
+
+A `c_matrix`'s `a_times` applies A, `plug_in_times` applies B, and `without` takes eigenpairs out of
+B. Its `hat.system` is the normal equations: `x` is X, `gram` is S, `solve` applies S⁻¹, `width` is
+k, and `live` marks the coefficients that are estimated, and not fixed at zero.
 """
 
 from collections.abc import Callable

@@ -15,6 +15,12 @@ variance σ̃_i². For a *lone* unit, which has no second sample, the *conservat
 X is the regressors, S = X'X, and the component is β'Aβ. With B = XS⁻¹AS⁻¹X', M = I - XS⁻¹X' and
 the diagonal L_ii = B_ii / M_ii, C is B - (LM + ML) / 2. With q weakly identified directions w_l,
 C is that of θ_q, the part of the component that they leave, and b_l = w_l'y.
+
+An *effect* is a categorical term, and a *mover* is a worker who changes firms. `regressors.blocks`
+are the effects' columns, workers first, and their `codes` have each row's level; elsewhere a
+*block* is a slice of the rows of C. `c_matrix.parts` are the terms of A with their factors. A
+`Moment` among them is the covariance over rows of aβ and bβ, for its matrices `a` and `b`, under
+the weights `shares`. `c_matrix.blocks` has the B_ii, and `hat.inflation` the 1 / M_ii.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -79,6 +85,7 @@ def refuse_unless_applicable(c_matrix: LeaveOutMatrix) -> None:
         raise _not_applicable(
             "it needs independent rows, and a component that does not involve var(y)"
         )
+    # Controls are in the border if they are dense or small, and else in `extra` or further blocks.
     if hat.system.border.size or regressors.extra is not None or len(regressors.blocks) > 2:
         raise _not_applicable(
             "it needs one or two effects and no controls; controls='partial' takes those out"
@@ -86,6 +93,7 @@ def refuse_unless_applicable(c_matrix: LeaveOutMatrix) -> None:
     if len(regressors.blocks) < 2:
         return
     worker, root_weight = regressors.blocks[0], regressors.root
+    # `is_laplacian` says that the two effects have intercepts only.
     if not elimination.is_laplacian or (np.bincount(worker.codes) != 2).any():
         raise _not_applicable(
             "with two effects it needs exactly two rows for each worker, and no slopes"
