@@ -47,7 +47,6 @@ from kssreg._sample.roles import cells
 from kssreg.errors import KSSError
 
 # The significance level of the intervals in the summary.
-_SUMMARY_ALPHA = 0.05
 _UNBOUNDED_NOTE = (
     "The variance of the second group's effects cannot be told from zero, so the slope has no "
     "bounded interval, and that of the correlation is unreliable."
@@ -143,8 +142,13 @@ class EffectComparison(ShownAsSummary):
         first, second, _ = self.effects.columns  # the two groups, and the weight
         return EffectGap.of(table, f"Mean {self._effect} effect: {first} less {second}", notes)
 
-    def summary(self) -> Summary:
-        """Tabulate the slope, the correlation, their 95% intervals, and the test.
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Tabulate the slope, the correlation, their intervals, and the test.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level of the intervals.
 
         Returns
         -------
@@ -152,7 +156,7 @@ class EffectComparison(ShownAsSummary):
         """
         first, second, _ = self.effects.columns  # the two groups, and the weight
         table = pd.DataFrame([self.slope, self.corr]).join(
-            [self.se, self._corrected_slope.intervals(_SUMMARY_ALPHA)]
+            [self.se, self._corrected_slope.intervals(alpha)]
         )
         notes = list(self.notes)
         if np.isinf(table.loc["slope"]).any():

@@ -106,7 +106,7 @@ def further_sections(
     for effect, column in options.compare_effects:
         formula = str(res.model.formula)
         compare = cache(partial(compare_effects, formula, data, effect, column, **arguments))
-        yield f"compare {effect} {column}", partial(_comparison, compare)
+        yield f"compare {effect} {column}", partial(_comparison, compare, options.alpha)
         if options.gap:
             yield f"gap {effect} {column}", partial(_gap, res, compare, effect, options)
     for effect in options.shrink:
@@ -241,14 +241,14 @@ def _projection(res: KSSResults, effect: str, formula: str, alpha: float) -> Sec
     return Section(projection.summary(alpha), pd.DataFrame(columns), support=support)
 
 
-def _comparison(compare: Callable[[], EffectComparison]) -> Section:
+def _comparison(compare: Callable[[], EffectComparison], alpha: float) -> Section:
     """The section of `compare_effects`, without its figure: a bin of that can be a single firm."""
     comparison = compare()
     table = pd.DataFrame([comparison.slope, comparison.corr])
-    table = table.join([comparison.se, comparison.conf_int()])
+    table = table.join([comparison.se, comparison.conf_int(alpha)])
     test = pd.DataFrame(_test_numbers(comparison.test), ["test"])
     return Section(
-        comparison.summary(),
+        comparison.summary(alpha),
         pd.concat([table, test]),
         support=lambda: [table_support.comparison(comparison)],
     )

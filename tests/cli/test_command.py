@@ -168,6 +168,16 @@ def test_a_mistake_in_the_options(path, words, capsys):
     assert main([str(path), FORMULA, *words]) == 2 and capsys.readouterr().err.count("\n") == 1
 
 
+def test_a_comparison_of_effects_follows_alpha(rows, path, tmp_path):
+    words = ["--compare-effects", "firm", "older", "--alpha", "0.5", "--out", str(tmp_path / "o")]
+    assert main([str(path), FORMULA, *words]) == 0
+    tables = json.loads((tmp_path / "o" / "results.json").read_text())["tables"]
+    expected = compare_effects(FORMULA, rows).conf_int(0.5)
+    assert tables["compare firm older"]["rows"]["slope"]["upper"] == pytest.approx(
+        expected.loc["slope", "upper"]
+    )
+
+
 def test_warm_up_reaches_every_kernel():
     """In a new process, a kernel has a signature only if it ran. Those that it calls are compiled
     into it, and have none when it comes from the cache."""
