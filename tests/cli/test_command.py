@@ -172,7 +172,7 @@ def test_a_comparison_of_effects_follows_alpha(rows, path, tmp_path):
     words = ["--compare-effects", "firm", "older", "--alpha", "0.5", "--out", str(tmp_path / "o")]
     assert main([str(path), FORMULA, *words]) == 0
     tables = json.loads((tmp_path / "o" / "results.json").read_text())["tables"]
-    expected = compare_effects(FORMULA, rows).conf_int(0.5)
+    expected = kssreg.compare_effects(FORMULA, rows).conf_int(0.5)
     assert tables["compare firm older"]["rows"]["slope"]["upper"] == pytest.approx(
         expected.loc["slope", "upper"]
     )
