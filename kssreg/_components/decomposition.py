@@ -15,6 +15,13 @@ rows in a cluster that is left out. And it has a caveat if it rests on the error
 A predictor lists its coefficients as `slots`, each (block, slot): a categorical term, of which the
 workers' is block 0, and its intercept or one of its slopes. A *bare* predictor is the
 coefficient itself, not multiplied by its variable.
+
+n is the number of rows. `fit.system` is the normal equations; its `null` has random changes of the
+coefficients that leave the fit as it is. `fit.rule` is how the errors' covariance is estimated. A
+*match* is the rows of one worker at one firm. A `Statistic` is a row of the table: its `values`,
+(groups, 3), and the derivatives of its KSS value by each moment (`gradient`) and by var(y)
+(`of_total`). A *batch* is a group of a fit's random projections; the spread between batches is the
+simulation error.
 """
 
 import itertools
@@ -318,6 +325,7 @@ class Decomposition(Frozen):
             return statistic
         reasons: tuple[str, ...] = (NESTED_LEVELS,)
         if not (squares_levels and all(is_nested)):
+            # With one worker in each cluster, a covariance can still be corrected.
             if isinstance(self.fit.rule, WholeWorkerRule):
                 return replace(statistic, reasons=(*statistic.reasons, WORKER_MEANS))
             reasons = (NESTED_LEVELS, SEVERAL_WORKERS)
@@ -422,7 +430,7 @@ class Decomposition(Frozen):
 
         It is (batches,), to first order and up to a constant; and empty if the fit is exact.
         """
-        if self.fit.hat.draws is None:
+        if self.fit.hat.draws is None:  # the leverages are exact
             return np.empty(0)
         gradient, _ = statistic.derivatives(group)
         parts = [

@@ -7,6 +7,11 @@ Leverages and traces are exact, or come from random projections (JLA; KSS, secti
 `draws` random vectors, after the `top` leading directions of the inverse of X'X, which are the
 bottlenecks of the mobility graph, are taken exactly. Unless the user fixed the draws, the fit is
 repeated with more of both until its simulation error is negligible.
+
+A *factored design* is the sample, its regressors X, and their normal equations (a `System`), ready
+for solves. The *rule* makes the errors' covariance from the outcome and its leave-out residuals. A
+*match* is the rows of one worker at one firm; a *mover* has several, and a *stayer* one. The draws
+come in *batches*, whose spread is the simulation error. `decomposition.total[0]` is var(y).
 """
 
 from collections.abc import Callable

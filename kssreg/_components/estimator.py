@@ -3,6 +3,9 @@
 The model is y_i = x_i'β + ε_i, with independent errors of variances σ_i², and S = Σ x_i x_i'. The
 target is a quadratic form θ = β'Aβ, such as the variance of firm effects. Its three estimates are
 the plug-in (PI), the one corrected for homoscedastic errors (HO), and the leave-out one (KSS).
+
+`fit.sandwiches` has the two matrices below, exact or estimated by random projections, and
+`fit.scale` is the residual variance.
 """
 
 from collections.abc import Sequence

@@ -3,6 +3,10 @@
 X is the n x k matrix of regressors, each row times the root of its weight, and S = X'X. Σ̂ is the
 leave-out estimate of the errors' covariance. The *internal* coefficients belong to columns that
 were made orthonormal within each level of an effect; the solver works in those.
+
+V is the leave-out covariance of those coefficients. An `ImplicitMatrix` stands for a k x k matrix
+that is never formed. `hat.draws` is the number of random projections, or None if the leverages are
+exact. `spilled` may move a long array to disk, and changes no value.
 """
 
 import numpy as np
@@ -114,6 +118,7 @@ class Fit(Frozen):
         """S⁻¹ and V with entries that can be read: exact, or estimated by random projections."""
         if self.hat.draws is None:
             return Sandwiches(self.hat.inverse, self.covariance)
+        # `shifts` is how Σ̂ varies between batches of draws, for the simulation error.
         sandwiches = estimate_sandwiches(
             self.hat.inverse, self.covariance, self.rule.shifts(self.vectors)
         )

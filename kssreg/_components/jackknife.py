@@ -3,6 +3,10 @@
 The plug-in estimate of a quadratic form is β̂'Aβ̂. X is the weighted regressors, with rows x_i,
 S = X'X, and B_ii = x_i'S⁻¹AS⁻¹x_i. A acts on the *internal* coefficients, which belong to columns
 that were made orthonormal on the whole sample, and so differ from those of a sub-panel.
+
+`quadratic` is A. A `System` is the normal equations: its `x` is X, `solve` multiplies by S⁻¹,
+`basis` takes internal coefficients to the regressors' own, and `null` has random changes of those
+that leave the fitted values as they are. A *pinned* coefficient is zero by convention.
 """
 
 import numpy as np

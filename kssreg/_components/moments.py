@@ -12,6 +12,10 @@ The first term reads T's *entries*, its values where the sparse columns' X'X can
 adds the part of the *border* K, which brings in the other columns: KK' for S⁻¹, and KY' + YK' for
 V, whose `partner` is Y. The second term takes a solve for each predictor and group. The
 sparse columns are stored once for each *cell*, a set of rows in which they are equal.
+
+The places of those entries are `system.pattern`. A predictor's matrix, n x k, takes the
+coefficients to its values. As `GatheredRows` it is a sum of `parts`, each a set of cells and a
+matrix with one row for each cell; the first part has the sparse columns.
 """
 
 from collections.abc import Sequence
@@ -196,6 +200,7 @@ class Moments:
             return 0.0
 
         def of_run(rows: Array | slice) -> Array:
+            """The part of some `rows`, which are few enough to bound the memory."""
             # Each part of a predictor is multiplied once for a cell, and looked up by its rows.
             images = [
                 [
@@ -261,6 +266,7 @@ def _centring(
     n_groups = means[0].shape[0]
     centring = np.empty((len(matrices), len(pairs), n_groups))
 
+    # `contrasts` are the mean rows, solved with S. `between` gives a'Tb from two of their images.
     def of_pairs(contrasts: list[SolvedContrasts], matrix: ImplicitMatrix) -> list[Array]:
         images = matrix.images(contrasts)
         return [matrix.between(images[a], images[b]) for a, b in pairs]

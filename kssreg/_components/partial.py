@@ -6,6 +6,10 @@ from a smaller model of the effects and their slopes alone.
 A *block* is the coefficients of one categorical term, and a *slot* is its intercept or one of its
 slopes, written (block, slot). A *linear predictor* is one value for each row that is linear in
 the coefficients, such as the row's firm effect; it is given by its slots.
+
+An *effect* is a categorical term whose variance is reported. A predictor is `ungrouped` if it also
+has the columns that are in no block, and `bare` if it is the coefficient itself, not times its
+variable. The dense regressors are (raw columns - `design.means`) @ `design.transform`.
 """
 
 from dataclasses import replace
@@ -27,10 +31,11 @@ def partial_out(design: Design, system: System, method: Method) -> tuple[NamedPr
     control_slots = tuple(
         (block, slot) for block, slot in regressors.everything.slots if block not in effect_blocks
     )
+    # `basis` takes the solver's coefficients to those of the regressors themselves.
     coefficients = system.basis @ system.fit(regressors.weigh(design.y))[0]
     # With center=False the level of y matters: as in statsmodels, the controls are zero
     # where the covariates are zero and each category is at its first level.
-    first_dense = regressors.offsets[-2]
+    first_dense = regressors.offsets[-2]  # the dense columns come last
     origin = -design.means @ design.transform @ coefficients[first_dense:]
     origin += sum(
         coefficients[regressors.offsets[block]]

@@ -6,6 +6,10 @@ tr(A S⁻¹) and tr(A V), where S = X'X for the regressors X, and V is the coeff
 covariance. Those matrices are at hand only on the *pattern*, where the sparse columns' X'X can be
 nonzero. A group mean joins coefficients that share no row, so its part of A lies off the pattern.
 That part, the *remainder*, takes a solve for each group, or else random vectors called *probes*.
+
+A predictor is *pooled* if it has such means. A `RowMatrix` is its (rows, k) matrix, in `sparse` and
+`dense` columns. The *border* is the low-rank term by which the other columns enter S⁻¹. A *batch*
+is a group of a fit's random projections; the spread between batches is the simulation error.
 """
 
 from collections.abc import Mapping, Sequence
@@ -135,6 +139,7 @@ class PooledMoment(Moment):
 
 def cost_of_solves(system: System, predictors: Sequence[PooledPredictor]) -> float:
     """About how many operations exact traces take, with solves for every group of `predictors`."""
+    # `upper` is as wide as the matrix that is solved with: one column a firm, with two effects.
     upper, solver = system.pattern.upper, system.solver
     one_solve = (
         _COST_PER_COLUMN * upper.shape[0] + _COST_PER_ENTRY * system.elimination.product_size
@@ -164,6 +169,7 @@ def probed_traces(
         SolvedContrasts(fit.system, predictor.transposed_times(probes).T, ROUGH_TOLERANCE)
         for predictor in predictors.values()
     ]
+    # The probes are solved with S once. `between` gives a'Tb from two images, for T = S⁻¹ or V.
     traces = []
     for matrix in (fit.hat.inverse, fit.covariance):
         images = dict(zip(predictors, matrix.images(contrasts), strict=True))

@@ -10,6 +10,11 @@ values there. The other columns enter S⁻¹ as KK', where K is the *border*. A 
 one value for each row that is linear in β, such as the row's firm effect, and is given as its n x k
 matrix. Under random projections (JLA), the random vectors, or *draws*, come in *batches*, whose
 spread measures the simulation error.
+
+A `rule` is the fit's way to estimate the errors' covariance. Here it only lays blocks out:
+`rule.blocks(T)` are those of X T X', and `rule.outer(u, v)` those of the symmetric part of u v'.
+`rule.hat.draws` is None if the fit is exact. An `ImplicitMatrix` is a k x k matrix that is never
+formed, such as S⁻¹ or the coefficients' covariance; `sandwich` makes S⁻¹ A S⁻¹ as one.
 """
 
 from abc import ABC, abstractmethod

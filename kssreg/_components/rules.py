@@ -2,6 +2,12 @@
 
 A *match* is the rows of one worker at one firm, and a *stayer* has one match. A level of an effect
 is *nested* if all its rows are in one cluster, so that it is left out with that cluster.
+
+A *rule* makes that covariance from the outcome and its leave-out residuals. The plain one estimates
+nothing along nested levels. `StayerRule` does so for stayers, from their single rows or from
+similar movers' matches. `WholeWorkerRule` corrects covariances with the worker effects when whole
+workers are left out. The *hat* has the leverages of the *units*, the rows or clusters that are left
+out at a time. A *clock* is a categorical factor that tells the time.
 """
 
 import numpy as np
@@ -26,6 +32,8 @@ def choose_rule(sample: Sample, hat: Hat, y: Array) -> ErrorVarianceRule:
         imputes = sample.data.stayers == "impute"
         return StayerRule(hat, similar_matches(sample, clusters, y) if imputes else None)
     # A cluster of several workers pairs each with the others' firms, which no sparse matrix holds.
+    # So the rule below needs one worker in each cluster, and the workers to be the term that the
+    # solver eliminates in closed form, which is the first.
     eliminated = hat.system.regressors.blocks[0].codes
     if (
         hat.system.pattern.n_eliminated

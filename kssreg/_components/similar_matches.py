@@ -4,6 +4,9 @@ A *match* is the rows of one worker at one firm. A stayer's only match cannot be
 variance of its mean error is borrowed from the *donors*: the movers' matches in the same cell.
 Cells are cut by the match's length, then by its mean weight if weights vary, the size of the firm,
 and the worker's mean pay. This is not in KSS.
+
+The result is an `Imputation`: each match's cell, whether it is a donor, its length in rows and its
+total weight.
 """
 
 import numpy as np
@@ -21,11 +24,12 @@ _SAME_WEIGHT = 1e-9  # mean weights within this ratio differ by rounding alone
 def similar_matches(sample: Sample, left_out: LeaveOutClusters, y: Array) -> Imputation:
     """The cells of a sample whose clusters, `left_out`, are its matches. `y` is (n,)."""
     worker, firm = sample.match_codes()
-    members = left_out.members
+    members = left_out.members  # (matches, n): ones at each match's rows
     first_row = members.indices[members.indptr[:-1]]
     length = np.diff(members.indptr)
     weight = length * 1.0 if sample.weights is None else members @ sample.weights
     mean = members @ (y if sample.weights is None else y * sample.weights) / weight
+    # A match that has all the rows of a level, its worker's, is a stayer's.
     return cells_of_matches(
         worker[first_row], firm[first_row], length, weight, y=mean, donor=~left_out.nests_a_level
     )

@@ -11,6 +11,9 @@ categorical factor are usually *dense columns*.
 An *effect* is a categorical term that has rows in the variance decomposition, such as the firm in
 the two-way model (KSS, equation 6); all else is a *control*. A *linear predictor* is one value for
 each row that is linear in the coefficients, such as the row's firm effect. n is the number of rows.
+
+A `LinearPredictor` is given by its `slots`, each the numbers (block, slot). A `bare` one is the
+coefficient itself, not times its variable.
 """
 
 import itertools
@@ -144,7 +147,7 @@ class Design:
         Which terms are effects, and which are dropped or need no columns.
     weights : ndarray of shape (n,), or None
         The regression weights.
-    grouping : Grouping
+    clustering : Clustering
         What is left out at a time.
     families : tuple of Family
         One for each block of `regressors`, in the same order.
@@ -233,6 +236,7 @@ class Design:
         """The fitted value less the effects' intercepts; None if the model has nothing else."""
         effect_slots = {predictor.slots[0] for predictor in self.effects.values()}
         slots = tuple(slot for slot in self.regressors.everything.slots if slot not in effect_slots)
+        # The ungrouped columns, which follow the blocks, are the caller's sparse and the dense.
         end_of_blocks = self.regressors.offsets[-3]
         has_ungrouped = self.regressors.width > end_of_blocks
         return LinearPredictor(slots, has_ungrouped) if slots or has_ungrouped else None

@@ -7,6 +7,9 @@ the spread between *batches* of draws measures the simulation error.
 R is the Schur complement: what is left of X'X for the sparse columns once the largest block of
 dummies (the workers) is eliminated. With two effects it is a Laplacian on firms. Beyond the paper,
 JLA takes the leading *directions* of R⁻¹, the bottlenecks of the mobility network, exactly.
+
+A `System` is the normal equations, and is `factored` if R has a Cholesky factor. A *match* is the
+rows of one worker at one firm, and each of a worker's matches but the first counts as a *move*.
 """
 
 from dataclasses import dataclass

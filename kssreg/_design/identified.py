@@ -8,6 +8,11 @@ This goes beyond the paper, which has two effects.
 The test uses *null vectors*: changes of the coefficients that leave every fitted value as it is. A
 random null vector gives each row a value for each effect. In a set of rows that agree on all those
 values, each effect can only move by a constant, so it is identified.
+
+A `Block` is a categorical term's dummies: each row's level as `codes`, and their number as
+`levels`. A *pinned* dummy has a coefficient of zero by convention. A *family* is the terms that
+share a block. A term is `absorbed` if it stands right of the bar in "y ~ x | worker + firm".
+`settle` is the loop that drops rows until the model can be fitted.
 """
 
 import numpy as np

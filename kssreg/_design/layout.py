@@ -16,6 +16,10 @@ Columns that others span, or nearly span, are handled here too:
 - an *absorbed* covariate is spanned by the other columns, and leaves the model;
 - an *anchored* column lies almost in an effect's span, as female:year does in the workers'. The
   solver gets it less its mean in each level of that effect, so that no digits cancel.
+
+`spec` has the terms and their values. `roles` says which are effects, the worker first, and which
+need no columns (`dropped`, `spanned`). A *cluster* is rows that are left out together, such as a
+*match*: those of one worker at one firm. In a block's `slots`, None stands for the intercept.
 """
 
 from dataclasses import dataclass, replace
@@ -93,7 +97,7 @@ def lay_out(
     # Drop the dense columns that others span until none is left. The passes share one factor.
     system, clusters = like, clustering.clusters
     if clusters is None and not clustering.shares_cells:
-        clusters = np.arange(sparse_regressors.n, dtype=np.int32)  # no cell spans two clusters
+        clusters = np.arange(sparse_regressors.n, dtype=np.int32)  # so that no rows are merged
     while True:
         dense = _DenseColumns.of(spec, columns, sparse_regressors, weights, centred)
         redundant = [columns[j] for j in np.flatnonzero(~dense.is_independent)]
@@ -115,6 +119,7 @@ def lay_out(
                 references=references,
             )
             first_dense = regressors.offsets[-2]
+            # The dense columns come last. Those that are not `live` are collinear with others.
             spanned = np.flatnonzero(~system.live[first_dense:])
             redundant = [
                 columns[j] for j in spanned if not stays_unidentified(design, system, int(j))

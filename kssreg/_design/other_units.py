@@ -4,6 +4,9 @@ A *unit* is the row or cluster that is left out at a time: an observation, a *ma
 one worker at one firm) or a whole worker. The factor of X'X does not depend on it, so long as each
 cluster lies within one level of the *eliminated block*, the effect that the solver takes out in
 closed form. That is nearly always the worker's, and the factor is then reused.
+
+A `FactoredDesign` is a sample with its regressors and their normal equations (a `System`). A block
+`leaves_with_cluster` if a level with all its rows in one cluster is left out with that cluster.
 """
 
 from dataclasses import replace
@@ -34,6 +37,7 @@ def design_leaving_out(factored: FactoredDesign, unit: Unit, method: Method) -> 
     sample = sample_leaving_out(factored.sample, unit)
     design, system = factored.design, factored.system
     clustering = Clustering(sample.clusters, sample.by_match)
+    # Unless the workers are the eliminated block, which is the first, start afresh.
     if design.block_of(sample.roles.effects[0]) > 0 or not system.pattern.n_eliminated:
         return FactoredDesign(
             sample, *lay_out(sample.spec, sample.roles, sample.weights, clustering, method)

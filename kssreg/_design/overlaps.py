@@ -10,6 +10,11 @@ depends on it is reported as NaN.
 
 Also here are the notes on centring. With a term such as female:year, the worker effects are those
 at year = 0, so their variance depends on where that zero lies.
+
+A *family* is the terms that share their categorical factors, and a `LinearPredictor` picks one of
+its intercepts or slopes as (family, slot). Terms with numbers alone are *dense columns*; their
+coefficients come last, and `design.transform` takes them to those of the raw columns. `system` is
+the normal equations, whose `basis` takes the solver's coefficients to the design's.
 """
 
 from typing import NamedTuple

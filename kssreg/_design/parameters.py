@@ -14,6 +14,9 @@ its atoms over every *source*: each set of fitted coefficients that has the same
 A parameter does not exist if it needs a cell that the data lack. To detect that, each such cell
 gets an arbitrary coefficient, and their total, the parameter's *missing part*, is carried in an
 extra column k + 1. A combination of parameters exists if their missing parts cancel.
+
+A *family* is the terms that share their categorical factors, and so their cells. *Dense columns*
+are the terms with numbers alone; they are fitted as (raw columns - `means`) @ `transform`.
 """
 
 from collections.abc import Iterator

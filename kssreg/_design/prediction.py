@@ -8,6 +8,9 @@ Terms with numbers alone are *dense columns*.
 A prediction is NaN if the row has a missing value or a cell that the fit did not see, or if it is
 not identified. The last is tested on random *null vectors*: changes of the coefficients that leave
 every fitted value of the estimation sample as it is. n is the number of new rows.
+
+A `Frame` is the package's view of any table. A formula's *factor* evaluates to a `Numeric` or to a
+`Categorical`, whose `codes` number its `levels`, with -1 for a missing value.
 """
 
 from collections.abc import Mapping

@@ -5,6 +5,10 @@
   effects and the constant are shown as *absorbed*, as if they stood right of the formula's bar.
 - Under frequency weights, the model is fitted on *copies*: each of the caller's rows, repeated as
   often as its count says. The copies of a row are adjacent, and the caller sees one of them.
+
+A `Frame` is the package's view of a table; its `rows` are the positions that it selects, or None
+for all. A `Problem` is a model with its sample, and an `Attrition` the account of the rows dropped.
+`drops.dropped_at` is 0 for each input row that is kept.
 """
 
 from dataclasses import dataclass, replace

@@ -11,6 +11,12 @@ equation 3 and Lemma 1). Rows are dropped in two stages to get there:
 
 A `Hat` has the diagonal blocks of the hat matrix P, one for each unit. They are exact, or estimated
 by JLA: the approximation by random projections.
+
+A hat's `singular_units` cannot be left out, and `system.saturated()` marks the rows of leverage 1.
+An *effect* is a categorical term whose variance is reported, and a *match* the rows of one worker
+at one firm. `sample.data` has the model's options: `prune` is in `PRUNING_LEVEL` if it asks for a
+leave-out connected set, `has_graph` says that workers move between the second effect's levels, and
+`clusters` is the caller's own column of them, if any.
 """
 
 from dataclasses import dataclass, replace
@@ -219,6 +225,7 @@ def _solves_only_graph(factored: FactoredDesign) -> bool:
     sample, design = factored.sample, factored.design
     solved = {term for family in design.families[:2] for term in family.terms}
     is_pruned = sample.data.prune in PRUNING_LEVEL and sample.data.has_graph
+    # `is_laplacian`: without the workers, the normal equations are those of a graph of firms.
     is_plain = factored.system.elimination.is_laplacian and sample.data.clusters is None
     return is_pruned and is_plain and solved == set(sample.roles.effects[:2])
 
@@ -235,6 +242,7 @@ def _rows_to_drop(factored: FactoredDesign, options: FitOptions) -> tuple[Array,
 
     # A third factored block often brings rows of leverage 1. A few solves find them for less than
     # the leverages cost, which would have to be computed again once the rows are dropped.
+    # `regressors.solved` counts those blocks, each the dummies and slopes of a categorical term.
     if jla_settings is None and sample.clusters is None and system.regressors.solved <= 2:
         saturated = factored.hat(None).singular_units  # the fit needs these leverages anyway
     elif _solves_only_graph(factored) and not len(factored.hat(jla_settings).singular_units):

@@ -9,6 +9,10 @@ In C(year):C(educ), the dummies of all the years of one education add up to a su
 so the mean of that education could go to either term. Such a set of cells, whose columns add up to
 a function of the effect's level, is a *tied set*. One cell of each is pinned, by preference one at
 the factors' reference levels, which gives the shared part to the effect.
+
+A block's `codes` are each row's cell, its `levels` the number of cells, and its `slots` each slot's
+values by row, with None for the intercept. A family's `members` has each factor's level in each
+cell.
 """
 
 from collections.abc import Sequence

@@ -4,6 +4,10 @@ An *effect* is a categorical term such as firm, or a slope on one, and a *level*
 values. The fit has n rows and k *internal* coefficients, those that the solver works in. V is their
 leave-out covariance (KSS, Remark 1). Effects are identified up to a constant at best, so they are
 always *centred*: taken less their mean over the rows, under the model's weights.
+
+A *moment* is the covariance over rows of two effects, a quadratic form β'Aβ whose bias is tr(A V).
+A *function* is a row of k weights on the coefficients; `system.basis` has one for each regressor's
+own coefficient. `fit.rule.unestimable` marks the coefficients whose noise cannot be estimated.
 """
 
 from dataclasses import dataclass
@@ -112,6 +116,7 @@ def net_bias(fit: Fit, moment: Moment, first: Sparse, second: Sparse) -> tuple[f
     Row r of `first` and of `second`, (regressors, k), is the function that gives each effect's
     covariance with regressor r. The regressors must be uncorrelated, and of variance 1.
     """
+    # `sandwiches.covariance` is V, and `paired` gives a'Vb for each pair of rows a and b.
     bias = moment.traces([fit.sandwiches.covariance])[0]
     if first.shape[0]:
         bias -= fit.covariance.paired(first, None if second is first else second).sum()

@@ -10,6 +10,10 @@ Each ψ_g is known only up to its own constant, which sorting does not need. The
 *zero levels*, over whose rows each group's mean effect is zero. With the shares taken as given, all
 three are linear in the fits' coefficients (KSS, equation 7). The groups' variances add up, unless
 some clusters have rows of both: each cluster's two parts in the error are then added first.
+
+An *effect* is a categorical term such as firm, and a *level* one of its values. An `Effect` has the
+`estimates`, the `shares` and the coefficients' positions (`columns`), each by level. A *function*
+is a row of weights on a fit's coefficients.
 """
 
 from typing import Any
@@ -57,7 +61,7 @@ def gap(
         terms.append((Covariance(effect.fit, cov_type), functions))
         notes += effect.why_no_estimates
     variances = np.sum([covariance.variances(functions) for covariance, functions in terms], axis=0)
-    shared = SharedClusters.of(*estimations)
+    shared = SharedClusters.of(*estimations)  # None if no cluster has rows of both groups
     if shared is not None:
         scores = np.zeros((shared.count, len(PARTS)))
         for group, (covariance, functions) in enumerate(terms):

@@ -7,6 +7,10 @@ the unit, the coefficients are β̂ - S⁻¹ X_c' u_c. A row needs only its own 
 S⁻¹ is known on the *pattern*, the pairs of sparse columns that one unit touches, which is enough.
 The other columns add KK' to it, where K is the *border*. Under random projections, u and the
 entries on the pattern are estimates.
+
+An *effect* is a categorical term such as firm. An `Effect` has each row's level (`codes`), the
+levels' `shares` of the weight, and the (levels, k) matrix `functions` that takes β̂ to their
+effects.
 """
 
 import numpy as np
@@ -60,6 +64,7 @@ def without_units(effect: Effect, units: RowGroups, residual: Array) -> Array:
     by_level = np.column_stack([effect.functions @ system.border, -np.ones(len(effect.shares))])
 
     def changes(run: slice, sums: Sparse) -> Array:
+        """The change for each piece in a `run` of units. `sums` adds rows up by unit, times u."""
         some = slice(*np.searchsorted(unit_of_piece, np.array([run.start, run.stop], np.int32)))
         unit, level = unit_of_piece[some] - run.start, level_of_piece[some]
         scores = system.x.premultiplied(sums)  # X_c' u_c, as a row for each unit

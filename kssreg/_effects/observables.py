@@ -1,4 +1,9 @@
-"""A further formula on the estimation sample, as the columns that statsmodels would give it."""
+"""A further formula on the estimation sample, as the columns that statsmodels would give it.
+
+It gives the regressors of a second stage, and the observables in the prior of shrunken effects.
+`parsed` is the formula's syntax, in which a term is `absorbed` if it stands right of a bar, `|`. A
+`Specification` is its terms with their values, and `Coding` turns those into columns.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -6,6 +6,11 @@ off W's q columns, τ² is the leave-out estimate of ψ'Rψ / (J - q) for the ef
 
 A *stayer* is a worker with one firm. Stayers' errors do not enter the estimated firm effects, so
 their mean pay is further evidence on a firm.
+
+An *effect* is a categorical term such as firm. An `Effect` has each row's level (`codes`), the
+levels' `estimates` and `shares` of the weight, and the matrix `functions` that takes the fit's
+coefficients to ψ. In a formula, `NOBS` names a level's number of rows, and `STAYERS_PAY` its
+stayers' pay.
 """
 
 import re
@@ -86,6 +91,7 @@ def prior_variance(effect: Effect, mean: PriorMean) -> tuple[float, float, float
     residual = estimates - mean.basis @ (mean.basis.T @ estimates)
     loadings = csr(mean.basis[:, 1:].T / np.sqrt(count)) @ effect.functions
     moment = variance_of(effect, np.full(count, 1 / count))
+    # The bias of the estimates' variance net of W, and its simulation error.
     bias, error = net_bias(effect.fit, moment, loadings, loadings)
     freedom = count - rank
     variance = float(residual @ residual - count * bias) / freedom

@@ -12,6 +12,11 @@ zero with the weight 1 / τ². So the fit's own solver serves. G is ψ's J x J b
 Where clusters are left out, a cluster has one error variance *along* its mean and one *across* it.
 If X₀ is constant within clusters, as in matches, only the first matters. Otherwise the excess is a
 *shock* that the cluster's rows share: one more block, with prior rows of its own.
+
+A *cell* here is the rows on which X₀ is the same. `errors.variances` has, for each *unit* (the row
+or cluster that is left out at a time), the variance across and then along, or only one of them. In
+`Regressors`, `extra` is sparse columns in no block, and `root` the root of the weights. A `System`
+is their normal equations, whose `basis` takes its *internal* coefficients to the regressors' own.
 """
 
 from dataclasses import dataclass, replace

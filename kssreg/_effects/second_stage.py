@@ -10,6 +10,11 @@ off W, both sides of the normal equations (G'MG) γ = G'Mz are corrected:
   left out at a time. That effect is independent of the unit's errors.
 
 This goes beyond the paper. A *stayer* is a worker with one firm.
+
+An *effect* is a categorical term such as firm, and y is the outcome of the fit that estimated it,
+`estimation.joint`. An `Effect` has each row's level (`codes`), the levels' `estimates`, and the
+matrix `functions` that takes the fit's coefficients to them. `Observables` is the formula's columns
+and their *labels*, on the `rows` that have them all.
 """
 
 from collections.abc import Iterator, Mapping
@@ -94,7 +99,7 @@ def second_stage(
         naive = transform @ equations.naive()
         if any(effect.why_no_variance for effect in effects.values()):
             pass  # the warnings say why
-        elif np.linalg.eigvalsh(equations.moments)[0] <= 0:
+        elif np.linalg.eigvalsh(equations.moments)[0] <= 0:  # the corrected G'MG
             ratios = dict.fromkeys(effects)
             warnings.append(
                 f"The KSS variance of {' and '.join(effects)}, net of the other regressors, is not "
@@ -175,6 +180,7 @@ def _equations(
     root = np.zeros(fit.system.n)
     root[data.rows] = fit.system.regressors.weigh(np.ones(len(root)))[data.rows]
     root /= np.linalg.norm(root)
+    # The first d columns are filled below with M times the leave-out effects.
     instruments, transform = _orthonormal_controls(data, list(by_label), root)
 
     def net(values: Array) -> tuple[Array, Array]:

@@ -15,6 +15,11 @@ With A = GU / τ² + [0, K], the effects have the mean ψ₀ + Aθ̂ and the cov
 
 τ² is itself estimated. As in Prasad and Rao's mean squared error, each variance gains twice the
 square of what a standard error of τ² moves the level's mean by.
+
+An *effect* is a categorical term such as firm. An `Effect` has each row's level (`codes`), and the
+levels' `estimates` and `shares` of the weight; `centred` takes off the mean under those shares. A
+*unit* is the row or cluster that is left out at a time. A *mover* has several firms, and a *stayer*
+one.
 """
 
 from collections.abc import Mapping

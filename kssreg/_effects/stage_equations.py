@@ -4,6 +4,10 @@ G has each row's true effect for d effects, Ĝ their estimates, and W the p cont
 orthonormal. M is the projection off W. A *unit* is the row or cluster that the fit leaves out at a
 time, and the *leave-out effects* are each row's effects from the fit without its unit. A *stayer*
 is a worker with one firm.
+
+z is the new outcome and v its error; γ and δ are the coefficients. An *effect* is a categorical
+term such as firm, and a *match* the rows of one worker at one firm. `fit.hat` has the leverages:
+`leverage` by row, and `blocks`, the hat matrix's diagonal blocks, by unit.
 """
 
 from dataclasses import dataclass
@@ -89,6 +93,7 @@ class LeftOut:
     @cached
     def _inverse_roots(self) -> Array:
         hat = self.fit.hat.for_standard_errors()
+        # For each unit's block P, the inverse root of I - P.
         return hat.units.inverse_of_complement(hat.blocks, 0.5)
 
     def restored(self, values: Array) -> Array:

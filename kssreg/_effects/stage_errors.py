@@ -14,6 +14,12 @@ mean. Its covariance is the sum of four terms:
    variance terms 1 to 3 hold only half. The rest is tr(C²), for the covariance C of η with v - ηγ.
 
 The parts within clusters and term 4 come from *probes*: residuals with a random sign for each unit.
+
+A unit is a row or cluster of the first fit, and the *leave-out effects* are each row's effects
+without its unit. `clusters` are the second stage's own. In `Equations`, `moments` is the corrected
+G'G net of W, `forms` are the quadratic forms behind it, and `root` is the root of each row's share
+of the weight. `restored` residuals are scaled up for leverage, as in HC2. `in_runs(task, values)`
+calls `task` on some groups at a time, with the matrix that sums their rows times `values`.
 """
 
 from dataclasses import dataclass

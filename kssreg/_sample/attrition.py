@@ -2,6 +2,10 @@
 
 Rows are dropped in *steps*, such as for missing values or by pruning to a connected set. An
 *effect* is a categorical term such as the worker or the firm, and a *mover* has several firms.
+
+`STEPS` lists all steps in order. `data.effects` has each effect's codes by input row and its number
+of levels, the worker first and the firm second. A row is *complete* if it has all its values and a
+positive weight.
 """
 
 from dataclasses import dataclass

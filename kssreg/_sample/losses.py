@@ -4,6 +4,10 @@
 several firms. It always loses some workers and firms. A note is made only if it loses a whole level
 of another factor (a region, say), a large connected set, or most of the rows. A row is *complete*
 if it has all its values and a positive weight. Each function returns a list of notes, often empty.
+
+`data` is the model on all input rows. Its `effects` are the categorical terms whose variances are
+reported, the worker first, and `has_graph` says that workers move between the second one's levels.
+`drops.dropped_at` has the step that dropped each input row, or 0 if it is kept.
 """
 
 import numpy as np

@@ -5,6 +5,9 @@ values, and decides which terms are the *effects*: the categorical terms whose v
 reported, of which the first is the worker and the second the firm. A *match* is the rows of one
 worker at one firm; a *stayer* has one firm, and a *mover* several. A *cluster* is a group of rows
 that is left out together (KSS, Remark 3). *Codes* number a term's levels from 0.
+
+A `DropReasons` records the step that dropped each input row in `dropped_at`, with 0 for a kept row.
+A term's *cells* are the combinations of its factors' levels that occur, which `cross` numbers.
 """
 
 from collections.abc import Sequence

@@ -67,7 +67,7 @@ def assign_roles(spec: Specification, wanted: Sequence[str] | str | None) -> Rol
         is_requested = coarse.absorbed if named is None else coarse in named
         return not (fine in profiles and is_requested)
 
-    is_formula = spec.names is not None
+    is_formula = spec.names is not None  # and not a model from arrays
     spanning = {term: _spanning_terms(spec, term) for term in spec.terms} if is_formula else {}
     candidates = [
         term for term in codes if not any(can_absorb(fine, term) for fine in spanning.get(term, ()))
@@ -86,6 +86,7 @@ def assign_roles(spec: Specification, wanted: Sequence[str] | str | None) -> Rol
             kept.append(term)
             continue
         fine, coarse = spec.name(finer[0]), spec.name(term)
+        # Going by the columns' names, this is a two-way model, which needs both terms.
         if are_workers_and_firms(fine, coarse) and (named is None or term in named):
             raise KSSError(
                 f"There are no movers: every {fine} has a single {coarse}, so the two effects "

@@ -8,6 +8,10 @@ The *effects* are the categorical terms whose variances are reported: the worker
 others. A *match* is the rows of one worker at one firm; a *mover* has several firms, and a *stayer*
 one. A *unit* is the row or cluster that is left out at a time. *Codes* number levels from 0, and
 have the shape (n,), for the n kept rows.
+
+The *design* is the regressors, and it is *factored* once its normal equations can be solved.
+`data.has_graph` says that workers move between the second effect's levels. `spilled` may move a
+long array to disk, and changes no value.
 """
 
 from collections.abc import Iterator, Mapping

@@ -10,6 +10,11 @@ and a leave-out (KSS, equation 1) estimate. The table itself is not in the paper
 need the entry of (X'X)⁻¹ for each firm's two levels. That is at hand if it lies on the *pattern*,
 where X'X can be nonzero, as when a worker is at the firm in both periods. Otherwise it costs a
 solve, or is estimated by random probes.
+
+A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`decomposition`). Its
+`qualified` gives a raw estimate its NaNs and caveats. `estimation.main` is the fit behind the
+components: that of the whole design, or under controls="partial" that of the effects alone. A
+*probe* is a random vector that estimates a trace.
 """
 
 from dataclasses import dataclass, replace
@@ -100,6 +105,7 @@ class Periods:
         if len(matching) > 1:
             raise KSSError(f"{' and '.join(matching)} both have {factor}. Name one as effect=.")
         (name,) = matching
+        # A family is the terms that share an effect's categorical factors.
         members = design.family_of(design.effects[name]).members
         # For each factor: its code in each level of the effect, and its labels.
         by_factor = {
@@ -126,7 +132,7 @@ class Periods:
     def _levels(self) -> _Levels:
         estimation = self.component_set.estimation
         design, system = estimation.design, estimation.main.system
-        codes = design.family_of(design.effects[self.effect]).block.codes
+        codes = design.family_of(design.effects[self.effect]).block.codes  # each row's level
         example_row = np.empty(codes.max() + 1, np.intp)  # any one row of each level
         example_row[codes] = np.arange(len(codes))
         predictor = estimation.predictors.effects[self.effect]

@@ -5,6 +5,11 @@ that has rows in the variance decomposition, such as worker or firm, and a *mome
 covariance over rows of two effects. Its between part is the covariance of the two effects' group
 means, and its within part is the whole less that. Each is a quadratic form in the coefficients,
 with a plug-in, a homoscedastic and a leave-out estimate (KSS, equation 1).
+
+A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`decomposition`). Its
+`qualified` gives a raw estimate its NaNs and caveats. `grouped` has each row's group and weight,
+and `family_of(predictor).block.codes` each row's level of an effect. A *probe* is a random vector
+that estimates a trace.
 """
 
 import itertools
@@ -50,7 +55,7 @@ def between(
         for name, predictor in design.effects.items()
         if is_constant_within(design.family_of(predictor).block.codes, grouped.groups)
     }
-    to_means = grouped.means()
+    to_means = grouped.means()  # (groups, n): takes the rows' values to their groups' means
     group_weight = np.bincount(grouped.groups, grouped.weight)
     group_means = {
         name: PooledPredictor.of_groups(

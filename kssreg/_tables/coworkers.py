@@ -8,6 +8,11 @@ a leave-out estimate (KSS, equation 1).
 
 With w a row's weight, T its group's total weight, α its worker effect and m the group's mean of α,
 the coworkers' mean is (1 + p) m - p α, where p = w / (T - w).
+
+A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`decomposition`).
+`grouped` has each row's group and weight. A `PooledPredictor` is a value for each row, linear in
+the coefficients: a part from the row's own, plus `spread` times groups' means. A *probe* is a
+random vector that estimates a trace.
 """
 
 from dataclasses import replace
@@ -53,7 +58,7 @@ def coworkers(
     group_weight = np.bincount(groups, weight)[groups]
     p = np.divide(weight, group_weight - weight, out=np.zeros(len(groups)), where=has_coworkers)
     spread = regular_rows(groups[:, None], (1 + p)[:, None], grouped.count)  # m to (1 + p) m
-    to_means = grouped.means()
+    to_means = grouped.means()  # (groups, n): takes the rows' values to their groups' means
     effect_rows = {name: effect_matrix(estimation, name) for name in effects}
     predictors = {name: PooledPredictor.of(effect_rows[name]) for name in effects}
     predictors[_COWORKERS] = PooledPredictor.of(

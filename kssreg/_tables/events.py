@@ -10,6 +10,10 @@ If effects are additive and moves exogenous, the gain from moving up between two
 loss from moving down. Between two groups it need not: on a job ladder, the moves up span more than
 the moves down. So the test takes off what the fitted model predicts of the gain plus the loss. What
 is left is a sum of residuals, whose mean is zero whoever moves where.
+
+A `Timeline` lists the n rows by worker and time (`order`), and marks each *step* from one to the
+next that stays with a worker (`same_worker`) and is also one period long (`is_consecutive`).
+`estimation.degeneracy` is empty unless the model fits y perfectly.
 """
 
 import itertools
@@ -246,6 +250,7 @@ def _symmetry(
     """
     low, high = np.array(list(itertools.combinations(range(groups), 2))).T
     up, down = low * groups + high, high * groups + low
+    # `unweigh` divides by the root weight, which the fit's residuals are multiplied by.
     unweigh = estimation.system.regressors.unweigh
 
     def net_changes(values: Array) -> Array:
@@ -263,6 +268,7 @@ def _symmetry(
         for some in column_blocks(len(testable), len(outcome)):
             pairs = testable[some]
             contrasts = (changes[up[pairs]] + changes[down[pairs]]).toarray() - 2 * baseline
+            # Two versions of each worker's part in the error, whose product is its variance.
             first, second = residuals.scores(unweigh(contrasts.T))
             variances[pairs] = row_dots(first.T, second.T)
     errors = np.sqrt(np.where(variances > 0, variances, np.nan))

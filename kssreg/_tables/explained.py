@@ -10,6 +10,10 @@ The correction needs only the diagonal *blocks* of B, one for each row or cluste
 A *nested level* has all its rows in one cluster, as a stayer's worker effect has when matches are
 left out. The errors' variance along such a level cannot be estimated by leaving its cluster out,
 which matters if the smaller model lacks the level.
+
+The *rule* is how the errors' covariance is estimated, the *hat* has the leverages, and a `System`
+is a model's normal equations. `estimation.joint` is the fit of the whole design, controls included.
+A *match* is the rows of one worker at one firm, and a *stayer* has only one.
 """
 
 from collections.abc import Mapping, Sequence
@@ -120,6 +124,7 @@ def explained(
         reasons = (NESTED_LEVELS,)
 
     # Under random projections: the correction by batch of draws, which gives the simulation error.
+    # `within` takes off the part along nested levels.
     batches = removed.batches(fit.hat.within(fit.centered), fit.residual)
     shared_inference = SharedInference(
         rule, estimation.sample.is_mover, estimation.options.seed, is_rough=False

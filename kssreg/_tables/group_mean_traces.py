@@ -12,6 +12,12 @@ leave-out covariance of the coefficients (KSS, Remark 1), its three estimates ar
 A fit keeps S⁻¹ and V only where X'X can be nonzero, but a group's mean joins coefficients that
 share no row. So the two traces take either a solve for each group, which is exact, or *probes*:
 vectors of random signs, each of which gives an unbiased estimate.
+
+A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`decomposition`).
+`estimation.main` is the fit behind the components: that of the whole design, or under
+controls="partial" that of the effects alone. A *batch* is a group of a fit's random projections;
+the spread between batches is the simulation error. An estimate's `linearize` builds, on request,
+what its standard error needs.
 """
 
 from collections.abc import Mapping

@@ -1,6 +1,10 @@
 """Turn the `by=` argument of `between` and `coworkers` into groups of a fit's rows.
 
 An *effect* is a categorical term that has rows in the variance decomposition, such as firm.
+
+`estimation.main` is the fit behind the components: that of the whole design, or under
+controls="partial" that of the effects alone. An effect's *block* has each row's level as `codes`,
+and their number as `levels`.
 """
 
 from dataclasses import dataclass
@@ -83,4 +87,5 @@ def cut(estimation: Estimation, by: Any) -> GroupedRows:
         names.append(str(labels.name))
     label = " and ".join(keys if all(isinstance(key, str) for key in keys) else names)
     weight = np.ones(sample.n) if sample.weights is None else sample.weights
+    # `cross` numbers the combinations of the keys that occur.
     return GroupedRows(weight, cross(coded_keys)[0], missing, label)

@@ -14,6 +14,11 @@ forecast is itself the leave-out estimate of that variance.
 
 The *surprise*, change less forecast, is a difference of leave-out residuals. Both tests are of sums
 of surprises, with a covariance that allows any dependence within a worker.
+
+A `Timeline` lists the n rows by worker and time (`order`). `WorkerResiduals` has the residuals, and
+those with each whole worker left out, both times the root weight, which `unweigh` takes off. Its
+`inflated` is the map from the first to the second. `estimation.joint` is the fit of the whole
+design, and `estimation.degeneracy` is empty unless it fits y perfectly.
 """
 
 from dataclasses import dataclass
@@ -158,6 +163,7 @@ def _tests(
 ) -> tuple[pd.DataFrame, float]:
     """`MoveLine.table` and the joint p-value. `gaps` are the estimates less their nulls, and equal
     `contrasts`, (n, estimates), times the residuals."""
+    # Two versions of each worker's part in the errors, whose product is their covariance.
     first, second = residuals.scores(contrasts)
     covariance = (first.T @ second + second.T @ first) / 2
     variances = np.diag(covariance)

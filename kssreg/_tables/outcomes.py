@@ -15,6 +15,13 @@ A is not symmetric if the two effects differ, so β₁'Aβ₂ is estimated in tw
 
 The solver has S⁻¹ = S₀⁻¹ + KK'. S₀⁻¹ is the inverse for the sparse, *solved* columns alone, and K,
 the *border*, adds the other columns. A *probe* is a random vector that estimates a trace.
+
+A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`decomposition`).
+`estimation.main` is the fit behind the components: that of the whole design, or under
+controls="partial" that of the effects alone. A fit's *hat* has its leverages, its `solved_units`
+are the rows or clusters that are left out at a time, and its *rule* estimates the errors'
+covariance. The *factor* is the Cholesky factor behind S₀⁻¹. A level is *nested* in a cluster that
+has all its rows.
 """
 
 import re

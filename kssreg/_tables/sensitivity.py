@@ -4,6 +4,11 @@ A *match* is the rows of one worker at one firm; a *mover* has several, and a *s
 out rows assumes that all errors are uncorrelated, leaving out matches that those of different
 matches are, and leaving out workers only that those of different workers are. All three use the
 same rows and the same factor of X'X, and differ only in their leverages and error variances.
+
+An `Estimation` is a finished fit. Its `factored` design is the sample with its normal equations,
+and a *hat* has the leverages; the hat's `singular_units` cannot be left out. `settle` drops their
+rows. Under matches, stayers' rows are left out singly, or their error variance is *imputed* from
+movers.
 """
 
 from collections.abc import Iterator

@@ -3,6 +3,11 @@
 A *mover* is a worker with several firms. The fewer there are, the noisier the firm effects, and the
 larger the bias of the plug-in variance. The target is held fixed as movers are dropped at random,
 so an unbiased estimate should stay level while the plug-in one rises.
+
+An `Estimation` is a finished fit, and a `ComponentSet` its table of variance components.
+`sample.rows` are the kept rows' positions in the input. `drop_and_prune` drops rows and keeps the
+leave-out connected set of the rest; `settle` then drops what still cannot be left out, and sets up
+the normal equations.
 """
 
 from collections.abc import Iterator, Sequence
@@ -28,9 +33,10 @@ def thinned(
     component is the same in all of them.
     """
     sample = estimation.sample
-    options = replace(estimation.options, top=None)  # each refit chooses its exact JLA directions
+    options = replace(estimation.options, top=None)  # each refit tunes its own random projections
     if not len(shares) or not all(isinstance(s, int | float) and 0 <= s < 1 for s in shares):
         raise KSSError(f"dropped={shares!r} must be shares from 0 to under 1, such as [0, 0.5].")
+    # `has_graph`: workers move between the second effect's levels, as between firms.
     if sample.is_mover is None or not sample.data.has_graph:
         raise KSSError("limited_mobility needs workers who move between firms. Add both effects.")
     data = sample.data

@@ -4,6 +4,8 @@ The length of a *period* is not asked of the user: it is the median time between
 successive rows. Two rows are *consecutive* if the time between them rounds to one period. So a date
 that is a day late changes nothing, months may differ in length, and a hole in the calendar is not
 bridged even if it is there for every worker.
+
+It serves the event study and the other checks of workers' moves between firms.
 """
 
 from dataclasses import dataclass
@@ -36,7 +38,7 @@ class Timeline:
     @classmethod
     def of(cls, worker: Array, time: pd.Series) -> "Timeline":
         """Order the rows, given each one's worker, (n,), and its value of the time column."""
-        period, labels = encode_periods(time)
+        period, labels = encode_periods(time)  # codes in order of time; -1 if missing
         worker_period = pair_codes(worker, period + np.int32(1))
         has_place = (period >= 0) & (np.bincount(worker_period)[worker_period] == 1)
         order = np.flatnonzero(has_place)[np.argsort(worker_period[has_place])]

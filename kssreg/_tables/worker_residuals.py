@@ -9,6 +9,10 @@ worker. The residuals are those of the model under test, so a large sum raises i
 error. Its tails are then lighter than the normal's, to which it is referred, and not Student's.
 
 Vectors over the rows are times the root of any weights.
+
+The hat's `solved_units` are here the workers: `sums` adds rows up by worker, and `spread` gives
+each row its worker's value. Its `singular_units` are the workers who cannot be left out.
+`hat.system.residual` multiplies by M.
 """
 
 from dataclasses import dataclass
