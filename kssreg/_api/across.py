@@ -5,6 +5,10 @@ The effect has a value for each firm in each *period*, a level of the factor giv
 effects of periods s and t. Each has three estimates: plug-in (PI), corrected for errors of one
 variance (HO), and leave-out (KSS). `Periods` computes them, and this module lays them out.
 The paper has no such table, but each covariance is a quadratic form of the kind that it estimates.
+
+An entry comes as a `ComponentEstimate`, whose `values` are PI, HO and KSS in that order. `caveats`
+gives the notes on entries that are NaN, approximated or upper bounds. "Firm" stands for a level of
+the effect's other factor, whatever that is.
 """
 
 import itertools

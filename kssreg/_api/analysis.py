@@ -10,6 +10,21 @@
 - An *effect* is a categorical term that has rows in the decomposition, such as firm.
 - `by` and `weights` are the caller's column names or arrays: the groups within which the
   components are taken, and weights of the components that replace the model's.
+
+The objects of the lower layers:
+
+- `estimation.joint` is the fit of all terms together, and `estimation.system` its normal equations.
+  `estimation.main` is the fit that gives the components: `joint`, except under controls="partial",
+  where it has the effects alone. A fit's `hat` holds its leverages.
+- The *design* is the regressors, with a coefficient for every level of an effect. A *predictor*
+  picks one effect's part of the fitted values. Residuals are kept times the root of the weights,
+  which `unweigh` undoes.
+- A `frame` is the caller's table on the sample's rows, and its *source* is the file or query, if
+  any, that it was read from. Frequency weights repeat rows; `first_copies` picks each once.
+- *Pruning* drops the rows that cannot be left out, and *attrition* is the account of them. To
+  *factor* a problem is to build and factorise its normal equations.
+- *Projections* and *draws* are the random vectors that approximate leverages in a large fit.
+  `project` is unrelated: it regresses an effect on observables.
 """
 
 import re
@@ -198,7 +213,7 @@ class Analysis(Frozen):
         """The part of the fit that predicts y for new rows. It holds no row of the data."""
         estimation = self.estimation
         with self.running():
-            # The null vectors go along, to tell which predictions the data do not identify.
+            # The null vectors v, with Xv = 0, tell which predictions the data do not identify.
             columns = [estimation.joint.design_coefficients, estimation.system.null]
         return Forecaster.of(estimation.design, np.column_stack(columns))
 

@@ -4,6 +4,11 @@
 of the formula; and `results.effects**2`, which it sums over each term's columns to get sequential
 (type I) sums of squares. A term right of the formula's bar, as in "y ~ x | worker", is *absorbed*:
 it is fitted, but has no columns in `params`.
+
+An `Analysis` holds a fit with its data, and its `estimation` is the least-squares fit. A `spec`
+lists the formula's terms. A `Coding` lays out the columns of `params`: its `spans` has the range of
+columns of each term that is not absorbed. `smaller_system` gives the normal equations of fewer
+terms on the same rows, and `weigh` multiplies each row by the root of its weight.
 """
 
 from collections.abc import Callable

@@ -2,6 +2,10 @@
 
 A *component* is a row of a decomposition, such as var(firm). Each has a plug-in (PI), a
 homoscedastic (HO) and a leave-out (KSS) estimate. A *model* is the name that the caller gave a fit.
+
+`state_of(fit).statistics` has a fit's counts and sums of squares, and the name of what it leaves
+out at a time: a row or a cluster. `analysis_of(fit).component_set` finds its components by name,
+for inference, and needs the fit's rows.
 """
 
 from collections.abc import Mapping, Sequence

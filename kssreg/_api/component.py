@@ -9,6 +9,11 @@ eigenvalue is a large share of the sum of all squares is *weakly identified*: it
 non-normal. q is the number of such directions (KSS, section 5).
 
 The public class is a handle on a frozen `ComponentEstimate`, which does the work.
+
+A large fit may be approximated by *random projections*, so that `kss` depends on a seed. A *stayer*
+is a worker with one firm; `is_bound` says that `kss` is only an upper bound if stayers' errors
+persist. The *curvature* says how far the weak directions bend the interval from the normal one, and
+a *Lindeberg statistic* how much of an estimate rests on a single row.
 """
 
 from contextlib import AbstractContextManager

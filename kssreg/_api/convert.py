@@ -4,6 +4,11 @@ The model is rebuilt from its formula where kssreg reads that formula into the v
 since only a formula says which terms are categorical effects. Otherwise it is rebuilt from
 statsmodels' arrays, and has no effects. `leave_out` is the unit that is left out at a time: a row
 ("observation"), or a cluster within which errors may be correlated.
+
+A `Frame` wraps the data, and a `scope` has the caller's names that the formula uses. A `spec` is
+the formula's outcome and terms with their values, and its `Coding` gives their columns and labels.
+`pose` *prunes* the rows, dropping those that cannot be left out as `prune` says, and `model_of`
+wraps the result as a model.
 """
 
 import warnings

@@ -8,6 +8,11 @@ separate fits have their standard errors combined, with the correlation that sha
 A component is *weakly identified* if a few contrasts of the effects, q in number, carry much of
 its noise, as behind a bottleneck in the mobility network. Its estimate is then not normal (KSS,
 section 5). The paper has no test of differences.
+
+A `ComponentEstimate` has the `values` PI, HO and KSS, the `reasons` for any NaN, and the fit that
+it comes from (`estimation`). Its `weaknesses` gives q first, or 0 if the weak contrasts hardly
+change the interval. `mc_error` is the noise from the random projections that approximate a large
+fit. A *cluster* is a group of rows that a fit leaves out together.
 """
 
 from collections.abc import Callable, Mapping

@@ -6,6 +6,11 @@ e_i / (1 - P_ii) (KSS, equation 3), which statsmodels calls `resid_press`. Leavi
 lowers the coefficients by S⁻¹x_i times that residual.
 
 In shapes, n is the number of rows and p the length of `params`.
+
+`coefficients` links `params` to the fit, and its `estimation.joint` is the least-squares fit of all
+terms. That includes the *absorbed* ones, right of the formula's bar, which are not in `params`.
+`system` is the normal equations, in the solver's own coefficients: `x` is X, `solve` applies S⁻¹,
+and `basis` takes those coefficients to the design's. `hat` holds the leverages.
 """
 
 from typing import Any

@@ -2,6 +2,11 @@
 
 This is the only place that knows what held the data. After it, a DataFrame, a file and a query are
 the same `Frame`, and frequency weights are repeated rows.
+
+A `Frame` gives the columns of the caller's table on selected rows. Its *source* is the file or
+query that it was read from, or None if the table was in memory. `ModelOptions` has the choices that
+shape the sample, such as `weights` and `leave_out`. `uncounted` lists the rows whose frequency
+weight is zero or missing.
 """
 
 import os

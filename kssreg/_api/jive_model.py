@@ -3,6 +3,12 @@
 The *first stage* regresses the treatment on the instruments and the controls. With many of them its
 fit has each case's own error in it, which biases two-stage least squares. The unbiased jackknife
 estimator, UJIVE, leaves that error out. The class only wires `kssreg._instruments` together.
+
+An `InstrumentProblem` is the model before any fit. Its `complete` is the sample of rows with no
+missing value, and `factored(...).sample` is what remains once those that cannot be left out are
+dropped. A *record* is the plain numbers that the results print and save. `running` sets the
+progress bars, and the *spill*: where the columns of a large file wait on disk. "jla" approximates
+the leverages by random projections.
 """
 
 import os

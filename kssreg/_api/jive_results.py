@@ -3,6 +3,13 @@
 The results are a handle on a *record*, the plain numbers that are printed and saved. While the data
 is at hand they also hold the *first stage*: the sample, factorisations and leverages, which further
 outcomes share. The *robust* test and interval stay valid if the first stage is weak.
+
+The first stage regresses the treatment on the instruments and controls. Its *strength* is the
+leave-out estimate of the variation in the treatment that the instruments explain, over its standard
+error: about 0 if they are irrelevant. "jla" approximates its leverages by random projections.
+
+`stage.factored.sample` is the estimation sample. Its `data` has all the input rows, and its `rows`
+are the positions of those that were kept.
 """
 
 import os
@@ -256,6 +263,7 @@ class JIVEResults(ShownAsSummary):
         return pd.DataFrame(list(rows.values()), list(rows), names)
 
     def _columns(self, text: str, eval_env: Any) -> Iterator[tuple[str, Array]]:
+        """The label and the values, on all input rows, of each column that `text` stands for."""
         data = first_stage_behind(self).factored.sample.data
         return columns_of(text, data, caller_scope(text, eval_env, data.frame))
 

@@ -9,6 +9,12 @@ A *mover* is a worker with several firms. Neither check is part of the KSS paper
   of the effects' variances grows, beside the homoscedastic (HO) and leave-out (KSS) corrections.
 
 The numbers come from `kssreg._tables`; this module wraps them as DataFrames that print and plot.
+
+An `Estimation` is a finished fit. Its `main` is the least-squares fit behind its `decomposition`,
+the table of *components* such as var(firm), whose `statistics` are the rows by name. A *moment* is
+a variance, covariance or correlation of the worker and firm effects. `predictors.controls` picks
+the other terms' part of the fitted values, and `averager.deviations` takes off the weighted mean. A
+*component set* finds one fit's components by name. A *stayer* has one firm.
 """
 
 from collections.abc import Sequence
@@ -134,6 +140,7 @@ def event_study(
     study.moves = estimates.moves
     study.symmetry = estimates.symmetry
     study.lost = estimates.lost
+    # `cell` is each move's line of the table, and `rows` its positions in the sample.
     study._moves_behind = (estimates.rows, estimates.cell)  # noqa: SLF001  # pandas owns __init__
     study.attrs = {"outcome": outcome_name, "notes": estimates.notes}
     return study

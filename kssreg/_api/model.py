@@ -8,6 +8,13 @@ It wraps a `Problem`, which is the pruned rows, whatever held them; or after `re
 An *effect* is a categorical term whose variance is reported, such as firm, and the other terms are
 *controls*. A *match* is the rows of one worker at one firm. A *mover* has several firms, and a
 *stayer* one. A term right of the formula's bar is *absorbed*: fitted, but not listed in `params`.
+
+`_source` is that `Problem` or `ModelRemains`; elsewhere a *source* is data given as a path or a
+lazy frame. `pose` makes a problem from a `spec`, the formula's terms with their values, and a
+`frame`, the caller's table. Its `pruned` has the rows that stay connected through movers, and its
+`sample` the final rows, which may take a factorisation to find. A `Presentation` says which terms
+`params` lists, and which rows frequency weights dropped. `running` sets the progress bars, and
+where a large source's columns wait on disk.
 """
 
 import os

@@ -4,6 +4,11 @@ This is the experiment of KSS, section 8.7. A *draw* is one simulated outcome: a
 new errors. In each draw a variance *component*, such as var(firm), gets its plug-in (PI),
 homoscedastic (HO) and leave-out (KSS) estimates, a standard error, and an interval for each q, the
 number of directions that the interval treats as weakly identified. `redraw` does the work.
+
+The *design* is the fit's regressors and weights, which stay fixed. An *effect* is a categorical
+term such as firm. A direction is *weakly identified* if it alone carries much of the component's
+noise, so that the estimate is not normal. `analysis_of` gives the computations behind the results,
+and its `component_set` finds their components by name.
 """
 
 from collections.abc import Callable, Sequence

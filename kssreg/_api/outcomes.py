@@ -7,6 +7,12 @@ well as within them. HO corrects that bias for errors of one covariance, and KSS
 This extends the paper's estimator from β'Aβ to β₁'Aβ₂, for the coefficients of two outcomes.
 
 `Outcomes` computes the moments. This module fits the outcomes alike, and lays the moments out.
+
+An `estimation` is one outcome's finished fit, and its `main_component` the name of the variance of
+most interest, usually "var(firm)". The *controls* are the terms that are not effects; under
+controls="partial" they are *partialled*: fitted first, taken off y, and treated as known. A
+*component set* finds one fit's moments by name. A `Problem` is an outcome's rows after *pruning*,
+which drops those that cannot be left out. A `spec` is a formula's terms with their values.
 """
 
 import inspect
@@ -306,7 +312,7 @@ def compare_outcomes(formula: str, data: Any, **options: Any) -> OutcomeComparis
 def _problem_of_each_outcome(
     formula: str, inputs: Inputs, fit_options: FitOptions
 ) -> dict[str, tuple[str, Problem]]:
-    """For each outcome, its own formula and its pruned rows. All share one factor."""
+    """For each outcome, its own formula and its pruned rows. All share one factorisation."""
     frame, scope, model_options = inputs.frame, inputs.scope, inputs.options
     parsed = parse(formula, frame.names, 2)  # 2 asks for two or more outcomes
     specs = for_each_outcome(parsed, frame, scope)  # they differ in their outcome alone
@@ -331,7 +337,7 @@ def _problem_of_each_outcome(
         for outcome in outcomes
     )
 
-    # The first outcome's rows are pruned and factored, and the others share that factor.
+    # The first outcome's rows are pruned and factored, and the others share that work.
     first_problem = pose(replace(specs[0], outcome=first_outcome), frame, scope, model_options)
     warn(*first_problem.pruned.notes)
     others = [first_problem.with_outcome(outcome, fit_options) for outcome in other_outcomes]

@@ -13,6 +13,13 @@ the data was a path or a lazy frame. After `remove_data`, "problem" is None, and
 has "matches" in place of either.
 
 No factorisation is saved. A loaded fit computes it again when it first needs it.
+
+A fit's `state.source` is where its numbers come from, one class for each of those three cases: an
+`Analysis` has the rows, `FitRemains` has none, and `SavedMatches` has one entry for each worker at
+each firm. This is not the data's source of "from_source". The `record` is the "report", and the
+`forecaster` the "predictor". *Attrition* is the account of the dropped rows. `options.draws` is set
+if random projections approximated the fit: its saved variance components then stand, as a refit
+might draw others.
 """
 
 import io

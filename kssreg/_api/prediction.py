@@ -6,6 +6,12 @@ the rows of a sparse matrix of shape (predictions, coefficients of the design).
 
 A level that lies wholly inside one left-out cluster is *nested*. The leave-out variance of a
 prediction that involves one cannot be estimated, and is NaN.
+
+`state.analysis` computes from the fit's data. The design has a coefficient for every level, while
+`params` has statsmodels' coding, and lacks the *absorbed* terms right of the formula's bar.
+`regressors.everything` selects all terms, and `joined` makes their rows one sparse matrix.
+`unweigh` divides each row by the root of its weight. V is `covariance.factor` times
+`covariance.form`. `fit.hat.draws` is None unless random projections approximate the leverages.
 """
 
 from typing import Any

@@ -7,6 +7,10 @@ v'Vv, for V the covariance of β̂ (KSS, equation 7 and section 8.5).
 
 The public class gives a `ProjectionEstimate` the interface of statsmodels' results. (This is not
 the random projections that approximate leverages.)
+
+The estimate's `coefficients` computes the covariances and tests, from the first fit's V. That fit's
+`cov_type` chooses V, and "KSS" is the leave-out covariance. The regression is *over rows*: each row
+of the sample has its level's effect for the outcome.
 """
 
 from typing import Any

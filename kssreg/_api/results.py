@@ -12,9 +12,18 @@ request, from the `Estimation`: the least-squares fit with its variance decompos
 - A *component* is a quadratic form β'Aβ, such as var(firm), or a ratio of such forms; a *moment*
   is a variance or covariance of effects over rows. Each has three estimates: the plug-in β̂'Aβ̂
   (PI), that less a bias for errors of one variance (HO), and the leave-out one (KSS).
+- A *unit* is the row or cluster that is left out at a time. A *match* is the rows of one worker at
+  one firm, and a *stayer* is a worker with one firm.
 - q is the number of directions of a component that its interval treats as weakly identified.
 - "jla", or *random projections*, approximates the leverages and the bias where exact ones would
   cost too much. A *probe* is a random vector that estimates a trace.
+
+`_state.source` is the `Analysis`, or what `remove_data` left of it; elsewhere a *source* is data
+given as a path or a lazy frame. The state's `record` has the numbers that `summary` prints. An
+estimation's `system` is the normal equations of all terms, and its `main` is the fit behind the
+components, which has the effects alone under controls="partial". A fit's `hat` has its leverages.
+Residuals are kept times the root of the weights, which `unweigh` undoes. A *scope* holds the
+caller's names that a formula uses.
 
 "KSS, equation 1" and the like cite Kline, Saggio and Sølvsten, arXiv:1806.01494.
 """

@@ -3,6 +3,20 @@
 Such a file holds *matches*, one record for the rows of each worker at each firm, and the fit took
 its controls as known. `kssreg._storage.matches` gives the saved figures from those. Anything else
 is computed as for any fit, on the rows, which are read from the saved path on first use.
+
+The *effects* are the worker and firm terms, and the *controls* the others. `Analysis`, the base
+class, computes from the rows; `_on_matches` is a refit with one row for each match and the effects
+alone. In either, `main` is the fit behind the variance *components*, such as var(firm). The
+`record` has the numbers of the saved summary, and its `facts` the counts and sums of squares.
+
+`_matches` is the file's entry "collapsed", with
+
+- "matches": each match's "length" in rows, and its "weight";
+- "options": the model's options;
+- "open": the effects that the controls overlap, so that the data do not identify them;
+- "slopes" and "recipe": the controls' coefficients, and their terms and levels;
+- "partialled": what was kept of taking the controls off y. Its "control_squares" is the sum of
+  squares of the fitted controls within matches.
 """
 
 from collections.abc import Mapping
@@ -135,7 +149,7 @@ class SavedMatches(Analysis):
         design = self._on_matches.design
         table, notes = effect_table(design, Covariance(self._on_matches.main, cov_type), name)
         name, predictor = find_effect(design, name)
-        codes = design.family_of(predictor).block.codes
+        codes = design.family_of(predictor).block.codes  # each match's level of the effect
         table["nobs"] = np.bincount(codes, self._matches["matches"]["length"]).astype(np.int64)
         if name in self._matches["open"]:
             table, notes = table.assign(effect=np.nan, se=np.nan), [unidentified_note(name)]
@@ -158,6 +172,7 @@ class SavedMatches(Analysis):
     @memoized
     def forecaster(self) -> Forecaster:
         design, fit = self._on_matches.design, self._on_matches.main
+        # Each effect's coefficients by level. `slots[0]` locates them among the design's columns.
         effects = {
             variable.name: pd.Series(
                 fit.design_coefficients[

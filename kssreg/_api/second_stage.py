@@ -4,6 +4,11 @@ An *effect* is a categorical term such as firm. The public class gives a `Second
 interface of statsmodels' results. An effect's coefficient is a ratio, whose denominator is the
 effect's leave-out variance net of the other regressors. Where that is *weak*, or known only
 roughly, the coefficient is not normal, and its interval is Fieller's.
+
+Fieller's interval has the values of a ratio that a test on its two parts does not reject. For each
+effect, `estimate.ratios` has the 2 x 2 covariance of its coefficient and of the relative error in
+that denominator, or None if the denominator is not positive. The estimate's `warnings` and
+`remarks` are notes for the user. `root` is the square root, but NaN for a negative variance.
 """
 
 from dataclasses import dataclass, replace
@@ -35,10 +40,15 @@ _WEAK = 0.1
 
 @dataclass(frozen=True, eq=False)
 class _Coefficients(Labelled):
-    """Inference on a few coefficients whose covariance is at hand. They are their own functions."""
+    """Inference on a few coefficients whose covariance is at hand.
+
+    `Labelled` reads statsmodels' arguments for tests, and asks these methods for the numbers.
+    `weights` and `functions` are both sparse (rows, params) matrices here, with a linear
+    combination of the coefficients in each row. `identified`, a mask of those rows, is not needed.
+    """
 
     estimate: SecondStageEstimate  # the coefficients and their covariance
-    labels: LabelledFunctions  # their names, with the identity
+    labels: LabelledFunctions  # their names, with an identity matrix that maps each to itself
     freedom: float = np.inf  # the degrees of freedom of the test at hand
 
     @property

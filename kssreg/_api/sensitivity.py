@@ -6,6 +6,12 @@ stayer's only match cannot be told from the stayer's effect. So var(worker) fall
 the variance that is assumed for that error, times the stayers' share of the rows.
 
 The fits come from `kssreg._tables.sensitivity`; this module tabulates them.
+
+An `Estimation` is a finished fit, and its `decomposition` the table of its components. `refits`
+gives one for each choice of what is left out at a time: `ROWS`, `MATCHES`, `IMPUTED` (matches, with
+the variance of stayers' errors taken from movers) and `WORKERS`. A component's `values` are its
+plug-in, homoscedastic and leave-out estimates, the last at `KSS_COLUMN`. `decomposition.raw` is a
+covariance whether or not the data identify it. `WORKER_MEANS` and `NEGATIVE` are notes' texts.
 """
 
 from typing import Any
@@ -114,6 +120,7 @@ def sensitivity(estimation: Estimation, se: bool, alpha: float) -> Sensitivity:
         table.loc[label] = values[:, KSS_COLUMN]
         table.is_bound.loc[label] = [component.is_bound for component in components]
         if label == ROWS:
+            # "no noise" and "one variance" are this fit's plug-in and homoscedastic estimates.
             table.iloc[:2] = values[:, :KSS_COLUMN].T
             notes += [reason for component in components for reason in component.reasons]
         if label == WORKERS:

@@ -2,6 +2,10 @@
 
 An *effect* is a categorical term such as firm, and a *level* one of its values. Each level has a
 raw estimate, a prior mean, and a *shrunken* estimate: its posterior mean, given all the estimates.
+
+A `Shrinkage` is the computed posterior. Its `table` is by level, with the raw `effect`, the `prior`
+mean, `shrunk` with its `se`, and the level's rows, `nobs`. Its `warnings` and `remarks` are notes
+for the user. "KSS" marks a leave-out estimate, which is corrected for the raw effects' noise.
 """
 
 from typing import Any

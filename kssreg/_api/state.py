@@ -4,6 +4,11 @@ Results hold a `FitState`, whose source is an `Analysis` while the data is at ha
 anything on request. `remove_data` *strips* the state, and leaves only the *remains* that are
 defined here. A *record* is the plain numbers that `summary` prints. A *scope* holds the caller's
 variables and functions that the formula uses.
+
+*Pruning* drops the rows that cannot be left out, and a `Problem` is the model on those that remain.
+A `Presentation` says how the fit is shown, such as which terms `params` lists. `SavedMatches` is
+the `Analysis` of a file from release 0.2, which holds no rows. A record's `facts` are the fit's
+counts and sums of squares, and its `sample` the sizes after each step of pruning.
 """
 
 from dataclasses import dataclass

@@ -7,6 +7,11 @@ standard error and interval of KSS.
 
 A *stayer* is a worker with one firm. If matches are left out and errors persist within them, a
 component that involves stayers' effects is only an upper bound (`is_bound`).
+
+A *match* is the rows of one worker at one firm. A `ComponentEstimate` has the `values` PI, HO and
+KSS; the `reasons` for any NaN; and `mc_error`, the standard deviation of KSS over seeds if random
+draws approximate it, or else 0. `INFERENCE` names the columns se, lower, upper and q, the number of
+weakly identified directions that the interval allows for.
 """
 
 from collections.abc import Mapping, Sequence
