@@ -9,6 +9,13 @@ fitted on its own, and two things are reported (KSS, section 8.5):
 - The test that the effects are equal (KSS, appendix B.5). Both groups are *pooled* in one model in
   which every term is apart by group (equation 10), and that is tested against the model with the
   one effect in common (equation 9). The paper writes both in first differences.
+
+A `spec` is a formula's terms with their values, and `pooled.apart` and `pooled.in_common` are those
+two models. `pose` makes a `Problem` of a spec by *pruning*: dropping the rows that cannot be left
+out. An `estimation` is a finished fit, and `roles.effects` its effects' terms, the worker first.
+`SharedClusters.of` finds the left-out clusters that have rows in both groups, or gives None; its
+`codes` number each group's rows by cluster. `cells` numbers the combinations of some factors'
+levels. A `Presentation` says how a fit is shown, and changes no estimate.
 """
 
 import os
@@ -46,7 +53,6 @@ from kssreg._sample.model_data import ModelOptions
 from kssreg._sample.roles import cells
 from kssreg.errors import KSSError
 
-# The significance level of the intervals in the summary.
 _UNBOUNDED_NOTE = (
     "The variance of the second group's effects cannot be told from zero, so the slope has no "
     "bounded interval, and that of the correlation is unreliable."
