@@ -9,7 +9,7 @@ their mean over rows.
 import numpy as np
 import pandas as pd
 
-from kssreg._base.arrays import selection
+from kssreg._base.arrays import Array, selection
 from kssreg._base.checks import suggest
 from kssreg._components.decomposition import unidentified
 from kssreg._components.fit import Fit
@@ -55,10 +55,17 @@ def unidentified_note(name: str) -> str:
     return f"The data do not identify the effects of {name} up to one constant: all are NaN."
 
 
+def _rests_on_stayers_rows(fit: Fit, columns: Array) -> bool:
+    """Whether some of these coefficients lie within a match whose rows go one at a time."""
+    if not fit.rule.has_stayers or fit.rule.imputes or fit.hat.left_out is None:
+        return False
+    return bool(fit.hat.left_out.unestimable[columns].any())
+
+
 def effect_table(
     design: Design, covariance: Covariance, name: str
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Each level's "effect", "se" and "nobs" in a table; and the reason for each kind of NaN.
+    """Each level's "effect", "se" and "nobs" in a table; and the notes to warn of.
 
     Under random projections, "mc_error" is the simulation error of "se".
     """
@@ -69,10 +76,16 @@ def effect_table(
     table = table.assign(se=np.nan, nobs=np.bincount(codes).astype(np.int64))
     if table["effect"].isna().any():
         return table, [unidentified_note(name)]
-    levels = selection(design.regressors.columns(*predictor.slots[0]), fit.system.width)
+    columns = design.regressors.columns(*predictor.slots[0])
+    levels = selection(columns, fit.system.width)
     shares = np.bincount(codes, Averager(fit.system.n, fit.weights).shares)
     variances, simulation_errors = covariance.deviation_variances(levels, shares)
     notes = covariance.explain(variances, levels, f"the effects of {name}", allows_jla=True)
+    if covariance.cov_type == "KSS" and _rests_on_stayers_rows(fit, columns):
+        notes.append(
+            f"If errors persist within matches, the standard errors of stayers' {name} effects are "
+            "far too small. stayers='impute' allows for that, by taking them to be like movers'."
+        )
     table["se"] = errors = root(variances)
     if simulation_errors is not None:
         # The delta method takes the error of a variance to the error of its root.
