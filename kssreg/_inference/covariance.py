@@ -75,7 +75,7 @@ class Covariance(Frozen):
     cov_type
         Which covariance it is.
     factor
-        The covariance is this times `form`: s² if "nonrobust", NaN if y is fitted perfectly, else 1.
+        The covariance is this times `form`: s² if "nonrobust", NaN for a perfect fit, else 1.
     """
 
     def __init__(self, fit: Fit, cov_type: CovType) -> None:
