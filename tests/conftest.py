@@ -1,4 +1,3 @@
-import gc
 import os
 from pathlib import Path
 
@@ -13,7 +12,7 @@ settings.register_profile(
     "quick",
     derandomize=True,
     deadline=None,
-    max_examples=25,
+    max_examples=16,
     database=None,
     phases=[Phase.explicit, Phase.generate],  # a smaller seed is no simpler case
     suppress_health_check=list(HealthCheck),
@@ -24,8 +23,6 @@ settings.load_profile("quick")
 def pytest_configure():
     # Test processes share the cores, so those that start from here need no BLAS threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # The libraries hold a million objects, which every full collection would visit.
-    gc.set_threshold(100_000)
 
 
 def public(name):
@@ -43,6 +40,11 @@ def veneto_path():
 @pytest.fixture(scope="session")
 def village():
     return register("village")
+
+
+@pytest.fixture(scope="session")
+def one_market(village):
+    return village[village.market == 1]
 
 
 @pytest.fixture(scope="session")

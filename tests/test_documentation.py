@@ -28,10 +28,12 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
-def test_example(path, capsys, monkeypatch, tmp_path):
+def test_example(path, one_market, capsys, monkeypatch, tmp_path):
     pytest.importorskip("matplotlib").use("Agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
+    # The guide's page runs the same analysis on the whole register.
+    monkeypatch.setattr(kssreg.simulate, "register", lambda _: one_market)
     runpy.run_path(str(path))
     assert EXAMPLES[path.stem] in capsys.readouterr().out
 

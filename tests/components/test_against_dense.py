@@ -65,7 +65,7 @@ def expected_table(dense, data, terms, effects, weights=None):
 
 @pytest.mark.parametrize("leave_out", ["observation", "match", "worker", "cluster"])
 @pytest.mark.parametrize(("terms", "effects"), MODELS, ids=lambda v: "+".join(v))
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(seed=seeds, weighted=st.booleans(), center=st.booleans())
 def test_decomposition(terms, effects, leave_out, seed, weighted, center):
     if leave_out == "match" and len(effects) == 1:

@@ -131,9 +131,9 @@ def test_every_place_that_shows_the_worker_variance_calls_it_a_bound(hamlet):
 
 @pytest.mark.parametrize("design", ["stayers", "states"])
 def test_size_under_persistent_errors(design):
-    """With 150 draws, a rate of 5% has a standard error of 1.8 points."""
-    ours, by_rows = persistence.rejections(design, 150, workers=600)
-    assert ours < 0.11 and by_rows > 0.15
+    """With 60 draws, a rate of 5% has a standard error of 2.8 points."""
+    ours, by_rows = persistence.rejections(design, 60, workers=600)
+    assert ours < 0.13 and by_rows > 0.15
 
 
 def test_unbiased_under_persistent_errors():

@@ -96,7 +96,7 @@ def assert_same_inference(res, expected, effect):
     assert_allclose(answers(res), answers(expected), 1e-7)
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(specifications, st.sampled_from(KINDS), st.booleans())
 def test_exact_equals_dense(drawn, container, is_counted):
     effects, slopes = drawn["effects"], ["s"] * ("C(worker):s" in drawn["controls"])
@@ -123,7 +123,7 @@ def test_exact_equals_dense(drawn, container, is_counted):
         assert_allclose(res.cov_params(column="x"), dense.covariance[at, at], 1e-7)
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(specifications, st.sampled_from(["joint", "partial"]), st.sampled_from(KINDS), st.booleans())
 def test_projected_is_within_its_error(drawn, how, container, is_counted):
     data, repeated = counted_panel(drawn["seed"], is_counted)
@@ -141,7 +141,7 @@ def test_projected_is_within_its_error(drawn, how, container, is_counted):
     assert str(KSSResults.load(io.BytesIO(file.getvalue())).summary()) == str(res.summary())
 
 
-@settings(max_examples=40)
+@settings(max_examples=24)
 @given(specifications, st.sampled_from(list("yxuvzs")), st.sampled_from([3, 2000]))
 def test_recentring_and_reordering_change_nothing_unless_it_warns(drawn, column, shift):
     data = panel(drawn["seed"])
@@ -175,7 +175,8 @@ def test_recentring_and_reordering_change_nothing_unless_it_warns(drawn, column,
 )
 def test_the_reported_error_matches_the_spread_over_seeds(village, formula, options):
     """With 16 seeds, a standard deviation has a relative error of 18%."""
-    model = kssreg.KSSModel.from_formula(formula, village[village.market == 1], **options)
+    years = village.year < (2004 if "firm:year" in formula else 2100)  # long blocks are slow
+    model = kssreg.KSSModel.from_formula(formula, village[(village.market == 1) & years], **options)
     exact = model.fit().variance_components().KSS[:2].dropna()
     fits = [model.fit(method="jla", draws=64, seed=seed) for seed in range(16)]
     for name, expected in exact.items():

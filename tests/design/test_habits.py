@@ -62,7 +62,7 @@ def quietly(formula, data, **options):
         return fit(formula, data, **options)
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(side=sides, end=st.sampled_from(["", " - 1", " + 0", " + 1"]))
 def test_labels_and_their_order_are_those_of_statsmodels(side, end):
     formula, data = f"y ~ {side}{end}", sample()

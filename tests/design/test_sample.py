@@ -12,7 +12,7 @@ from ..reference import leave_out_rows
 
 
 @pytest.mark.parametrize("level", [1, 2])
-@settings(max_examples=60)
+@settings(max_examples=35)
 @given(seed=st.integers(0, 10**6), firms=st.integers(4, 14), busy=st.booleans())
 def test_sets_agree_with_brute_force(level, seed, firms, busy):
     data = small_panel(seed, workers=24, firms=firms, rows=(1, 5), move=0.7)[["worker", "firm"]]

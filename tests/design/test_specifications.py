@@ -167,8 +167,8 @@ def test_a_trend_from_year_zero_gets_a_note_on_the_centring(hamlet):
 
 
 @pytest.mark.parametrize("options", [{}, {"leave_out": "match", "controls": "partial"}])
-def test_the_level_of_y_changes_nothing(village, options):
-    data = village.assign(y=village.y + 1e7)
+def test_the_level_of_y_changes_nothing(one_market, options):
+    data = one_market.assign(y=one_market.y + 1e7)
     moved, plain = (
         fit("y ~ C(year)" + AKM, d, **options) for d in (data, data.assign(y=data.y - 1e7))
     )

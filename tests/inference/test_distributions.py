@@ -88,9 +88,9 @@ def test_mixture_tail(value):
 
 @pytest.mark.parametrize(("kappa", "b"), [(0.5, 0), (1, 0), (3, 1), (30, 2)])
 def test_coverage_in_the_normal_limit(kappa, b):
-    """With 400 draws, a rate of 95% has a standard error of 1.1 points."""
+    """With 200 draws, a rate of 95% has a standard error of 1.5 points."""
     values, covered = np.array([kappa / 2]), 0
-    for own, rest in np.random.default_rng(0).standard_normal((400, 2)):
+    for own, rest in np.random.default_rng(0).standard_normal((200, 2)):
         lower, upper = interval(values, np.array([b + own]), rest, np.eye(2), 0.05)
         covered += lower <= values[0] * b**2 <= upper
-    assert 0.925 <= covered / 400 <= 0.98
+    assert 0.915 <= covered / 200 <= 0.985

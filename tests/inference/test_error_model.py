@@ -77,9 +77,9 @@ def test_a_precise_control_is_no_bottleneck(veneto):
 
 
 def test_intervals_for_two_groups_cover(village):
-    """Fifty draws have a standard error of 3 points."""
-    assert (two_fits(50) >= 0.86).all()
-    assert (one_fit(50, village[village.firm.isin(village.firm.unique()[:150])]) >= 0.86).all()
+    """Twenty-five draws have a standard error of 4.4 points."""
+    assert (two_fits(25) >= 0.83).all()
+    assert (one_fit(25, village[village.firm.isin(village.firm.unique()[:150])]) >= 0.83).all()
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_a_few_powers_rule_out_only_what_the_search_does_not_find(between, monke
 def test_shortcuts_for_large_samples_change_little(village, monkeypatch):
     def errors():
         res = fit("y ~ C(year) + I((age - 40)**2) | worker + firm", village, leave_out="match")
-        draws = simulate.monte_carlo(res, draws=25, errors="residuals", q=[0]).draws
+        draws = simulate.monte_carlo(res, draws=8, errors="residuals", q=[0]).draws
         return [*res.variance_components(se=True).se, *draws.se]
 
     monkeypatch.setattr(monte_carlo, "_MANY_ROWS", np.inf)

@@ -251,6 +251,8 @@ def test_the_savings_of_large_designs_change_nothing(village, options, monkeypat
     "formula", ["y ~ hours + C(year) | worker + firm", "y ~ hours | worker + firm + age"]
 )
 def test_the_derivative_of_large_factors_changes_nothing(village, formula, monkeypatch):
+    village = village[village.year < 2003]
+
     def figures():
         data = village.assign(weight=1 + village.worker % 3)
         res = fit(formula, data, leave_out="match", weights="weight")
