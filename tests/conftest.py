@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -23,6 +24,14 @@ settings.load_profile("quick")
 def pytest_configure():
     # Test processes share the cores, so those that start from here need no BLAS threads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """matplotlib warns of many open figures, whichever tests left them."""
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
 
 
 def public(name):

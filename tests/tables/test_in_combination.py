@@ -175,8 +175,9 @@ def test_event_study_against_a_loop(rows, exact):
     pay = (firm.wy - match.wy) / (firm.w - match.w)
     edges = np.quantile(np.repeat(pay, data.w), [0.25, 0.5, 0.75], method="inverted_cdf")
     data, moves = data.assign(rank=1 + np.searchsorted(edges + 1e-11, pay)), []
-    for _, career in data.sort_values("year").groupby("worker"):
-        career = career[["year", "firm", "rank", "y"]].assign(w=career.w).to_numpy()
+    data = data.sort_values("year")
+    values = data[["year", "firm", "rank", "y", "w"]].to_numpy()
+    for career in (values[at] for at in data.groupby("worker").indices.values()):
         for year, firm, rank, y, w in (career[t : t + 4].T for t in range(len(career) - 3)):
             if firm[0] == firm[1] != firm[2] == firm[3] and year[3] == year[0] + 3:
                 moves.append([rank[1], rank[2], w[0], *(w[0] * y)])
