@@ -84,7 +84,9 @@ def panel(
     -------
     DataFrame
         `worker`, `firm`, `year`, `x` and `y`; the observables `size`, `block` and `older`; and
-        the truth: `alpha`, `psi`, `mean` (of y) and `variance` (of the error).
+        the truth: `alpha`, `psi`, `mean` (of y) and `variance` (of the error). `size` is the
+        firm's mean number of workers in a period, not the log-normal size behind `psi` and
+        `variance`. `older` is drawn for each worker, and has no bearing on y.
 
     Examples
     --------
@@ -181,7 +183,8 @@ def stochastic_blocks(
     """Simulate two periods of movers in markets that few of them cross: a bottleneck.
 
     With so few crossings, the firm variance is weakly identified, in q = `blocks` - 1 directions.
-    The paper has such a stochastic block model for two blocks (KSS, section 7).
+    The paper has such a stochastic block model for two blocks (KSS, section 7). Every worker draws
+    a second firm, and the few who draw their first again are not movers.
 
     Parameters
     ----------
@@ -273,7 +276,8 @@ def cases(
     Returns
     -------
     DataFrame
-        The columns are y, treated, judge, cell, session, the control x, and age, which is balanced.
+        The columns are y, treated, judge, cell, session, the control x, and age, which is
+        independent of all else.
     """
     require_count("judges", judges, 2)
     require_count("cases_per_judge", cases_per_judge, 1)

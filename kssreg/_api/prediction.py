@@ -12,6 +12,8 @@ prediction that involves one cannot be estimated, and is NaN.
 `regressors.everything` selects all terms, and `joined` makes their rows one sparse matrix.
 `unweigh` divides each row by the root of its weight. V is `covariance.factor` times
 `covariance.form`. `fit.hat.draws` is None unless random projections approximate the leverages.
+`fit.scale` is the common error variance, ssr / df_resid. `state.scope` has the caller's names, for
+evaluating the formula on new data.
 """
 
 from typing import Any

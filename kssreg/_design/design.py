@@ -1,6 +1,6 @@
 """The design: a model's terms on the estimation sample, as columns of the regressor matrix X.
 
-`lay_out` builds a `Design`; later stages read it to learn which coefficients belong to which term.
+`layout.lay_out` builds a `Design`, which tells later stages the coefficients of each term.
 
 A *term* of the formula is a product of *factors*, each categorical or numeric. A *cell* is a
 combination of levels of a term's categorical factors that occurs in the data. A *slot* is what the
@@ -13,7 +13,9 @@ the two-way model (KSS, equation 6); all else is a *control*. A *linear predicto
 each row that is linear in the coefficients, such as the row's firm effect. n is the number of rows.
 
 A `LinearPredictor` is given by its `slots`, each the numbers (block, slot). A `bare` one is the
-coefficient itself, not times its variable.
+coefficient itself, not times its variable. Only in `shares_cells` is a cell the solver's: a set of
+rows that are stored as one. `regressors.offsets` has the first column of each block, of the
+caller's sparse matrix and of the dense columns, and then the number of columns.
 """
 
 import itertools
@@ -90,7 +92,7 @@ class Column:
     slot : Slot
         The numeric columns whose product it is; () for the constant.
     level : int or None
-        Only in files of format version 1: the column is the dummy of this level of the term.
+        Only in fits saved in format version 1: the column is the dummy of this level of the term.
     """
 
     term: Term

@@ -10,7 +10,8 @@ their mean pay is further evidence on a firm.
 An *effect* is a categorical term such as firm. An `Effect` has each row's level (`codes`), the
 levels' `estimates` and `shares` of the weight, and the matrix `functions` that takes the fit's
 coefficients to ψ. In a formula, `NOBS` names a level's number of rows, and `STAYERS_PAY` its
-stayers' pay.
+stayers' pay. `sample.roles.effects` lists the worker's term, the firm's, and then any others. An
+effect's `block` numbers its term's coefficients in the design, and `slot` 0 is their intercept.
 """
 
 import re

@@ -11,7 +11,8 @@ identity along them, so on residuals its inverse acts as the pseudo-inverse M_cc
 
 `units.left_out.members`, (clusters, n), marks each cluster's rows. Cluster c has the basis vectors
 from `layout.first[c]` on, and its stored block starts at `layout.offset[c]`. A row's *share* is
-its part of its cell's weight.
+its part of its cell's weight. A cluster's *basis vectors* are orthonormal, and span its rows of the
+solved columns, net of the levels with all their rows in it.
 """
 
 import numpy as np

@@ -22,6 +22,12 @@ of rows that are left out together. Where that pays, X is stored without repeate
 of rows that are equal in them. Each part is a `Cells`, whose `to_rows` and `to_cells` carry
 weighted vectors to and fro, and a matrix on those cells. `spilled` returns the same array, on disk
 if it is large.
+
+A *pinned* coefficient is zero by convention. A block's `anchor` holds the means that are taken off
+its slots before solving. Step 1 is skipped unless `regressors.eliminate`. `is_laplacian` says that
+the solved columns are just two blocks of intercepts. A `RowMatrix` is [sparse, dense], with k
+columns. A predictor's `ungrouped` says whether it includes the `extra` and dense columns. The
+`method` "exact" factors R; "auto" and "jla" (leverages by random projections) may iterate instead.
 """
 
 from collections.abc import Callable, Iterator

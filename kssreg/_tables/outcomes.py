@@ -22,6 +22,12 @@ controls="partial" that of the effects alone. A fit's *hat* has its leverages, i
 are the rows or clusters that are left out at a time, and its *rule* estimates the errors'
 covariance. The *factor* is the Cholesky factor behind S₀⁻¹. A level is *nested* in a cluster that
 has all its rows.
+
+`hat.within` projects off the nested levels. A `WholeWorkerRule` applies if each cluster lies within
+one worker, and some hold the whole worker. A fit's `center` says whether its rule takes y less its
+mean. `raw` gives a moment whether or not it is identified, with `values` of shape (groups of rows,
+3), here one group; `qualified` adds the NaNs and caveats. `averager.shares` is each row's share of
+the weight. A `CrossPart` is the moment of two fits, from which standard errors are made.
 """
 
 import re

@@ -22,6 +22,11 @@ arithmetic on their blocks, `basis` takes vectors to the blocks' coordinates, `t
 batches that run together, and `sketch` runs them. A *shift* is the change if one batch alone were
 used. `system.cell_fit(b)` is X b on the rows of `jla`, each of which pools the data's rows that
 are equal in the sparse columns.
+
+JLA is the Johnson-Lindenstrauss approximation. A *sandwich* is S⁻¹ D S⁻¹ for a symmetric D. A
+`LinkedMatrix` H is a sparse matrix less (F'G + G'F) / 2, for sparse F and G; its `paired(u, v)` is
+u'Hv for each column. The *remainder* of A is a term of low rank, beside its part on the pattern. A
+*stayer* is a worker with one firm, and a *mover* has several.
 """
 
 from collections.abc import Callable, Iterator
