@@ -14,6 +14,10 @@ random projections (JLA), the matrix's entries are noisy, but a function can be 
 A fit's `system` is its normal equations, and its `hat` holds the leverages; `hat.draws` and
 `hat.jla` are None if those are exact. Its `rule` makes the leave-out Σ̂ of the outcome and the
 residuals. A *stayer* is a worker with one firm, and a *match* is a worker's rows at one firm.
+
+An `ImplicitMatrix` V gives FVF' for functions F by `full`, and its diagonal by `variances` or
+`paired`. `weighted_sandwich` is the V of a diagonal Σ̂. A plain `ErrorVarianceRule` makes Σ̂ of the
+first and last of its `OutcomeVectors`, which are usually the outcome and the leave-out residual.
 """
 
 from collections.abc import Mapping
@@ -126,6 +130,7 @@ class Covariance(Frozen):
         sizes = abs(functions)
         # The natural size of each coefficient, so that the units of the regressors do not matter.
         scale = self.system.scale.copy()
+        # The dense columns come last, and `offsets[-2]` is the first of them.
         scale[self.system.regressors.offsets[-2] :] = 0  # the dense columns, which are not levels
         return sizes @ (scale * is_nested) > _NESTED_SHARE * (sizes @ scale)
 

@@ -132,6 +132,7 @@ def _components(
     by_rows, changed = {}, {}
     for name in (f"var({worker})", f"var({firm})", f"cov({pair})"):
         plug_in, homoscedastic, kss = estimation.decomposition.statistics[name].values[0]
+        # The homoscedastic correction is the trace times `scale`, the residual variance.
         trace = (plug_in - homoscedastic) / fit.scale - of_own_means * (name == f"var({worker})")
         by_rows[name], changed[name] = float(kss), float(kss - trace * added_variance)
     return by_rows, changed
@@ -148,6 +149,7 @@ def _matches(estimation: Estimation) -> _Matches:
     if stride > 1:
         rows = np.flatnonzero((np.arange(workers.levels) % stride == 0).take(workers.codes))
     worker = workers.codes[rows] // stride
+    # `employer` has the firm of each input row, and `sample.rows` finds the kept rows among those.
     match = pair_codes(worker, sample.data.employer[sample.rows[rows]]).astype(np.intp)
     worker_of_match = np.empty(match.max() + 1, np.intp)
     worker_of_match[match] = worker
@@ -170,6 +172,7 @@ def _matches(estimation: Estimation) -> _Matches:
         means = np.bincount(match, root * fitted) / weight
         career_means = np.bincount(worker_of_match, weight * means)[worker_of_match] / career_weight
         of_others = weight * (means - career_means) ** 2
+    # σ̂_i²: the centred outcome times the residual from a fit without row i.
     variances = root * (fit.y[rows] - fit.mean) * fit.leave_out_residual[rows]
     return _Matches(
         worker=worker_of_match,
@@ -186,7 +189,8 @@ def _matches(estimation: Estimation) -> _Matches:
 def _is_constant_within_matches(fit: Fit, rows: Array | slice, match: Array) -> bool:
     """Whether the columns of all large terms are constant within the matches of these rows.
 
-    Those terms are the first `solved` blocks. One whose only slot is its intercept has no slopes.
+    A block is the columns of one categorical term, and the first `solved` blocks are the large
+    ones. A block's `slots` are its intercept and any slopes, and its `codes` the rows' levels.
     """
     regressors = fit.system.regressors
     return all(

@@ -19,6 +19,10 @@ the number of instruments as `rank`. Its `transposed_times` gives G'v, and `own_
 G)v. `restored(v)` and `treatment_errors` are M_W v and M D, inflated to the size of errors.
 `solved_units.sums` adds rows up by unit. Large models approximate the leverages by `draws` random
 projections.
+
+`center` is a flag: whether Y and D are taken less their means. `y.less(b, d)` is Y - bD with its
+residuals. `stage.hat` and `stage.controls_hat` hold the leverages behind M and M_W, and their
+`system` the normal equations. The 2 x 2 matrices below are in the order (u, D).
 """
 
 from dataclasses import dataclass, replace

@@ -18,6 +18,10 @@ Y is the outcome, and ⁺ marks a pseudo-inverse. A `System` is the normal equat
 `Hat` holds the diagonal `blocks` of its hat matrix, and its `units` multiply by such blocks.
 `hat.leave_out` applies each M_cc⁺, and `hat.within` projects off the levels of categorical terms
 that lie wholly inside a cluster. `singular_units` are those that cannot be left out.
+
+`inverse_of_complement(blocks, p)` gives each (I - block) to the power -p, and `inflate` multiplies
+by those. A hat's `jla` and `draws` are None if it is exact. `weigh` multiplies rows by the root of
+any weights. `factored.left_out` is the clusters, or None if units are rows.
 """
 
 from dataclasses import dataclass, replace

@@ -2,6 +2,11 @@
 
 The *first stage* is all of an instrumented fit that precedes the outcome: the sample, the
 factorisations and the leverages. A *factor* is one operand of a formula, such as age or C(race).
+
+The *input rows* are all the rows of the user's table, `data.frame`, and `sample.rows` has the
+positions of those that the fit keeps. A `scope` has the caller's names, for those in a formula that
+are not columns. A variable is `Numeric`, with a label for each column of its `values`, or else a
+category, whose `codes` are each row's position in its `levels`.
 """
 
 from collections.abc import Iterator, Mapping
@@ -34,6 +39,7 @@ def columns_of(text: str, data: ModelData, scope: Mapping[str, Any]) -> Iterator
         factor, *others = term.factors
         if others:
             raise KSSError(f"{term.label} is an interaction. For a product, write I(a * b).")
+        # `parsed.names` has the factors that are plain names, and not expressions.
         variable = evaluator.factor(factor, factor in parsed.names)
         if isinstance(variable, Numeric):
             yield from zip(variable.labels, variable.values.T, strict=True)

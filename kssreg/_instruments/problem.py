@@ -14,6 +14,10 @@ drops rows that cannot be left out. `settle` factors the normal equations, and d
 they show cannot be. The *effects* are here the largest categorical control and the largest
 categorical instrument. A term's *factors* are its variables, and `cells` codes each row's
 combination of their levels.
+
+A `FactoredDesign` is a final sample with its factored normal equations. `sample.clusters` has each
+row's cluster, and is None if units are rows. `drop_and_prune` drops rows by position, records the
+named reason, and prunes again. `remembered` computes a value once and keeps it on the object.
 """
 
 from dataclasses import dataclass, replace

@@ -4,6 +4,12 @@ An *effect* is a categorical term such as firm, and a *level* is one of its valu
 intercepts, and each slope on it, are a *linear predictor*: one coefficient for each level, and so
 one value for each row. They are identified up to a constant at best, so they are reported less
 their mean over rows.
+
+A predictor's `slots[0]` is the pair (term, intercept or slope) that `regressors.columns` turns into
+its levels' positions in `fit.design_coefficients`. Its *family* is the terms on the same
+categorical `factors`: `block.codes` has each row's level, and `members` has each level's code in
+each factor. `Averager.shares` are the rows' weights, scaled to sum to one. A *stayer* is a worker
+with one firm, and a *match* is a worker's rows at one firm.
 """
 
 import numpy as np
@@ -57,6 +63,8 @@ def unidentified_note(name: str) -> str:
 
 def _rests_on_stayers_rows(fit: Fit, columns: Array) -> bool:
     """Whether some of these coefficients lie within a match whose rows go one at a time."""
+    # With matches left out, a stayer's rows go one at a time unless the rule `imputes` from workers
+    # who move. `unestimable` marks the coefficients of levels that lie inside a cluster.
     if not fit.rule.has_stayers or fit.rule.imputes or fit.hat.left_out is None:
         return False
     return bool(fit.hat.left_out.unestimable[columns].any())

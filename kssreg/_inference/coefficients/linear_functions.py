@@ -14,6 +14,10 @@ An *absorbed* coefficient belongs to a term right of the formula's bar, which is
 params. In a joint test, `method` chooses the Wald test or the leave-out test of many restrictions,
 and `use_f` refers a Wald statistic to F, not chi-squared. `root` is the square root, but NaN for a
 negative variance, and `blank` sets some rows and columns to NaN.
+
+`selection(positions, count)` is those rows of the identity. `fit.design_coefficients` are the k
+coefficients, and `system.identifies` marks the functions that the data identify.
+`covariance.explain` gives notes on why standard errors are NaN.
 """
 
 from abc import ABC, abstractmethod

@@ -111,10 +111,12 @@ def project(
 
     # Each level's weight in them, (levels, labels), allowing for the centring of the effects.
     regressors = fit.system.regressors
+    # The effect has a single slot, held as (number of the block, number of the slot in it).
     block_number, slot = predictor.slots[0]
     block = regressors.blocks[block_number]
     columns = regressors.columns(block_number, slot)
     level_shares = np.bincount(block.codes, all_rows.shares)
+    # A (levels, rows) matrix that adds rows up by level; `block.levels` is their number.
     sums = group_sums(block.codes[complete], block.levels)
     by_level = sums @ influence
     absolute = sums @ np.abs(influence)
@@ -154,6 +156,7 @@ def _observables(evaluator: Evaluator, text: str) -> tuple[Array, list[str], Arr
     if not is_complete.any():
         raise KSSError(f"No row of the sample has all of {text!r}. Check those columns.")
     rows = np.flatnonzero(is_complete)
+    # Codes the terms as statsmodels would, with a dummy for all but a reference level.
     coding = Coding(spec.take(rows))
     require_dense(len(rows), coding.count, "The projection's design", "Use fewer columns.")
     return rows, coding.all_labels(), coding.matrix(len(rows)).toarray()

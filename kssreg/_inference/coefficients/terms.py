@@ -81,9 +81,8 @@ class ByTerm(Labelled):
     @cached
     def bse(self) -> tuple[pd.Series, list[str]]:
         """The standard errors, and the reason for each kind of NaN."""
-        if (
-            self.spec.names is None
-        ):  # a model from arrays has a term for each column: do all at once
+        # A model from arrays has no `names`, and a term for each column: do all at once.
+        if self.spec.names is None:
             functions, identified = self.functions(csr(sparse.identity(self.labels.count)))
             parts = [self.errors(functions, identified, "the coefficients")]
         else:
@@ -162,6 +161,7 @@ class TermCoefficients(Coefficients, ByTerm):
         design = self.estimation.design
         text = " and ".join(f"{term.label} = 0" for term in terms)
         # A smaller model, where one says the same, needs no matrix of restrictions.
+        # `roles.spanned` has the terms whose columns lie within another term's.
         if restricted.owns_its_columns(design.spec, terms, design.roles.spanned):
             return self._run(restricted.without_terms(self.estimation, terms), text, method, use_f)
         if any(term.absorbed for term in terms):
@@ -179,6 +179,7 @@ class TermCoefficients(Coefficients, ByTerm):
 
     @memoized
     def overall(self) -> RestrictionTest:
+        # `Term(())` is the intercept. `nested` is the hypothesis that the smaller model suffices.
         constant = (Term(()),) if self.estimation.system.spans_constant else ()
         smaller = replace(self.estimation.design.spec, terms=constant)
         hypothesis = restricted.nested(self.estimation, smaller)

@@ -12,6 +12,11 @@ rows that are left out together. An `Estimation` is a finished fit: `joint` is i
 all terms, and `main` is the one that gives the variance components, which differs only if the
 controls were partialled out of y first. Its `decompose` gives those components under other row
 weights, and a `ComponentSet` gives their standard errors.
+
+A `Group` is one fit's variance of the effect, with the matrix that gives the common levels'
+effects. `SharedClusters.of` is None if the fits share no cluster. A `Specification` is a formula's
+terms with their variables' values; a `Term`'s *factors* are its variables, and an `absorbed` one is
+fitted but not reported. `roles.effects` are the terms that are effects.
 """
 
 from collections.abc import Callable
@@ -78,6 +83,7 @@ def _group(effect: str, component_set: ComponentSet, common: Array) -> Group:
     system = component_set.estimation.main.system
     predictor = component_set.estimation.predictors.effects[effect]
     # The rows of `basis` that take the solver's coefficients to the common levels' effects.
+    # `columns(*slots[0])` are the positions of all the effect's coefficients, one for each level.
     levels = csr(system.basis[system.regressors.columns(*predictor.slots[0])[common]])
     return Group(component_set.component(f"var({effect})"), RowMatrix(levels, None, system.width))
 
@@ -89,6 +95,7 @@ def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlop
         design = estimation.design
         _, predictor = find_effect(design, effect)
         effects = estimated_effects(design, estimation.joint, predictor)
+        # Each row's level, as a position in `effects`.
         codes = design.family_of(predictor).block.codes
         estimates.append(effects)
         row_levels.append(codes)
@@ -136,6 +143,7 @@ def corrected_slope(effect: str, groups: dict[str, Estimation]) -> CorrectedSlop
     if covariance.isna().any():
         notes.append(unidentified_note(effect))
     elif any(variance.isna().any() for variance in variances):
+        # A level with all its rows in one cluster has no leave-out variance.
         notes.append(NESTED_LEVELS)
     elif corr.isna().any():
         notes.append("A corrected variance is not positive, so what divides by it is NaN.")

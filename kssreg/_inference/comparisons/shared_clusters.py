@@ -14,6 +14,9 @@ in the errors, which the former has twice. Vectors over rows are times the root 
 A fit's `hat.blocks` are the clusters' diagonal blocks of its hat matrix. A `c_matrix` applies the
 matrix C of an estimate y'Cy, and its `gradient` is 2Cy. A sample's `roles.effects` are the worker
 term and then the firm term, and a *match* is a worker's rows at one firm.
+
+An estimation's `main` is the fit that gives its components. A `Categorical` has each row's `codes`,
+which are positions in its distinct values, the `levels`.
 """
 
 from collections.abc import Iterator, Sequence
@@ -84,6 +87,7 @@ class SharedClusters:
         proxies = []
         for fit in self.fits:
             units = fit.hat.units
+            # The blocks M_cc^(-1/2), by which `inflate` multiplies the residuals.
             standardiser = units.inverse_of_complement(fit.hat.blocks, 0.5)
             proxies.append(units.inflate(standardiser, fit.residual))
         return proxies
@@ -128,8 +132,10 @@ def _cluster_ids(sample: Sample) -> list[Categorical]:
         return [sample.cluster_column]
     if sample.clusters is None:
         return []
+    # With no column of the user's, a cluster is a worker, or if `by_match` a match.
     ids = list(sample.spec.factors(sample.roles.effects[0]))
     if sample.by_match:
         firm_factors = sample.spec.factors(sample.roles.effects[1])
+        # The variables that name the employer, such as firm in firm:year, given each row's worker.
         ids += careers.employer(firm_factors, sample.role_codes()[0])
     return ids

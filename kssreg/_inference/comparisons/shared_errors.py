@@ -7,6 +7,9 @@ A *cluster* is a group of rows whose errors may be correlated. A sample's `data.
 kind: "observation" for none, "match" for a worker's rows at one firm, "worker", or else a column of
 the user's, which is then its `cluster_column`. `roles.effects` are the model's categorical terms,
 worker first, and a term's *factors* are its variables.
+
+A `Categorical` has each row's integer `codes`. `a.codes_of(b)` gives b's rows in a's codes, with -1
+for a value that a lacks. `design.y` is the outcome.
 """
 
 import numpy as np

@@ -70,6 +70,8 @@ class SharedNoise:
                 products[g] += [row_dots(images[g], other[codes]) for other in by_cluster[1 - g]]
         terms = np.concatenate(by_direction)
         # The bias depends on y_g directly, and through u_g, whose map from y_g is transposed here.
+        # `residual` applies M, the identity less the hat matrix, and `leave_out` each M_cc⁻¹.
+        # `within` projects off the levels that lie wholly inside a cluster.
         gradients = [
             (of_residuals + fit.system.residual(fit.hat.leave_out(fit.hat.within(of_outcome)))) / 2
             for fit, (of_outcome, of_residuals) in zip(fits, products, strict=True)
@@ -87,6 +89,7 @@ class SharedNoise:
         # Group g's errors move moment 0, the covariance, and moment g + 1, its own variance.
         for g, group in enumerate(self.groups):
             of_covariance = group.influence(shares * effects[1 - g]) - self.gradients[g]
+            # The group's leave-out variance of the effects is y'Cy, and this is its gradient 2Cy.
             of_variance = group.variance.sampling_variance.c_matrix.gradient(clusters.fits[g])
             scores[:, [0, g + 1]] += clusters.scores(g, np.c_[of_covariance, of_variance])
         # A sign's square is 1, so the terms within a cluster are constant, as if left out.

@@ -13,6 +13,10 @@ A *level* is one value of the effect, such as one firm, and a *cluster* is a gro
 left out together. `estimation.main` is a group's fit, and its `system` has the weighted regressors
 `x` and solves with X'X. An `ErrorModel`'s `root_times` multiplies by the root of the errors'
 covariance. `mc_error` is the simulation error of random projections, or 0.
+
+A component's `sampling_variance` holds the `c_matrix` C of its estimate y'Cy, whose `gradient` is
+2Cy, and the `grid` of bins in which its error variances are smoothed. `less_noise` takes linear -
+noise with the floor above.
 """
 
 from dataclasses import dataclass

@@ -15,6 +15,12 @@ the covariance over rows of two of them, its `a` and `b`. The base class `Compon
 the estimates, and a `linearization` whose `parts` are the moments, each with the component's
 derivative in it. A part's `blocks` are the diagonal blocks of its plug-in matrix, one for each row
 or cluster that is left out. q is the number of weakly identified directions.
+
+A `LeaveOutMatrix` applies one block of C. Its `gradient(fit)` is twice the block times that fit's
+outcome. A `DirectedMoment` applies the moment's A itself, and not its symmetric part. `grid.cells`
+has the bin of each *unit*, the row or cluster that is left out, and `units.spread` gives each row
+its unit's value. `scale_parts` multiplies by one factor for each row; or under clusters by up to
+two, across and along their means. `squared_norm` estimates a matrix's sum of squared entries.
 """
 
 from collections.abc import Callable

@@ -13,6 +13,11 @@ unless `by=` is given. Its `gradient` is its derivative in each moment, and `of_
 var(y), the decomposition's `total`. Under random projections, `batches` has its KSS value by each
 independent group of draws. `partialled_controls` are the fitted controls that controls="partial"
 took off y, and are otherwise None.
+
+A `Sum` is a tuple of the names of predictors that are added up, and a `Pair` names the two sides of
+a moment. A `Linearization` is a component's first-order form, whose `QuadraticPart`s are moments.
+`is_ratio` marks a correlation or a share, and `is_bound` a KSS value that may be only an upper
+bound. `reasons` are notes for the user. `averager.count` is the number of groups.
 """
 
 import re

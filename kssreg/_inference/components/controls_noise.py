@@ -39,6 +39,7 @@ NOISY_CONTROLS = (
 
 def are_partialled(estimation: Estimation) -> bool:
     """Whether controls were taken off y by a fit whose normal equations are at hand."""
+    # `joint` is the whole model that fitted the partialled controls, or else None.
     return estimation.predictors.joint is not None
 
 
@@ -48,9 +49,12 @@ def scores(estimation: Estimation, variance: SamplingVariance, q: int) -> tuple[
     fit, system, controls = estimation.main, estimation.system, estimation.design.controls
     assert controls is not None
     c_matrix = variance.remainder(q)
+    # The eigenvalues of B, and its eigenvectors w, (n, q). `plug_in_times` applies the rest of B.
     _, weak_directions = variance.leading(q)
     plug_in = np.column_stack([weak_directions, 2 * c_matrix.plug_in_times(fit.outcome)])
     # Slopes on an effect stay in the smaller model, and are not taken off y.
+    # `slots[0][0]` is the number of an effect's block. `controls` sums all of the fit but the
+    # effects' intercepts.
     effect_blocks = {effect.slots[0][0] for effect in estimation.design.effects.values()}
     slots = tuple(slot for slot in controls.slots if slot[0] not in effect_blocks)
     # Z without the weights. `ungrouped` adds the columns that are in no block.

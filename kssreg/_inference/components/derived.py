@@ -12,6 +12,9 @@ coefficients, each with the derivative in it, and `of_total` is the derivative i
 `linearize` builds it on demand. `reasons` are notes for the user, `is_bound` marks an estimate that
 may be only an upper bound, and `numerator` is the component that a share of var(y) is of. The
 *Lindeberg statistic* is one row's largest squared weight in the weak directions.
+
+A linearisation `is_zero` if the component is zero whatever the outcome, and `is_ratio` if it is
+only approximate. Controls are *partialled* if they were fitted first and taken off y.
 """
 
 from collections.abc import Iterable, Sequence
@@ -158,6 +161,7 @@ def inference(components: Iterable[ComponentEstimate], alpha: float) -> tuple[Ar
         if has_inference(component):
             lower, upper = component.interval(alpha, "auto", "auto")
             rows.append([component.se("auto"), lower, upper, component.choose_q("auto")])
+            # A count and the Lindeberg statistic; each is 0 unless it is large enough to matter.
             weak_directions, large_lindeberg = subject.weaknesses("auto")
             if weak_directions:
                 templates.append(_WEAK)

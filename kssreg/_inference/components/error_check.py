@@ -32,6 +32,7 @@ def binned_variances(component: ComponentEstimate, by: Any, bins: int) -> tuple[
     """
     require_count("bins", bins, 2, _MOST_BINS)
     estimation, fit = component.estimation, component.estimation.main
+    # Each row's worker's mean fitted value, (n,).
     x = pay_of(fit)
     label = "pay: the worker's mean fitted value"
     if by is not None:
@@ -44,6 +45,7 @@ def binned_variances(component: ComponentEstimate, by: Any, bins: int) -> tuple[
     leave_out = fit.error_variance
     # With a worker's rows at one firm left out together, the variance of a one-firm worker's mean
     # error may be imputed from workers who move. `error_variance` does not have that part.
+    # The fit has a `StayerRule` if it leaves out such matches and has such workers.
     if isinstance(fit.rule, StayerRule) and fit.rule.imputes:
         leave_out = leave_out + fit.rule.imputed_by_row(fit.vectors)
     rows = pd.DataFrame(

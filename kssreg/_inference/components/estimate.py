@@ -15,6 +15,11 @@ spread gives the simulation error.
 and a *rule* makes leave-out error variances of them. The KSS estimate is y'Cy for a
 `LeaveOutMatrix` C. Controls are *partialled* if they were fitted first and taken off y. `method`
 names the estimator of the sampling variance, and "auto" is "smooth".
+
+`SamplingVariance.leading(q)` gives the q leading eigenvalues of B and their eigenvectors, (n, q). A
+`VarianceEstimate.covariance` is (q + 1, q + 1): the estimates along those directions, and last the
+part of the component that they leave, which at q = 0 is all of it. A `PatternQuadratic` is a kind
+of `QuadraticForm`, an operator for A.
 """
 
 from collections.abc import Callable

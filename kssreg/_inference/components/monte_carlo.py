@@ -11,6 +11,10 @@ root of any weights, and `unweigh` undoes it. A component's `SamplingVariance` i
 inference that does not depend on y, and its `c_matrix` is the C of the estimate y'Cy. The variance
 has a costly *double sum* over C, which *probes*, vectors of random signs, estimate. A *rough* C
 takes shortcuts that suit standard errors only.
+
+`Fit(rule, y, center)` fits another outcome: the `rule` holds the design and its leverages, and
+`center` is a flag. `system.project` gives fitted values. An `ErrorModel` is the smoothed covariance
+of the errors, and `root_times` multiplies by its root.
 """
 
 import itertools
@@ -266,6 +270,7 @@ def _shrunken_fit(estimation: Estimation) -> Array:
     for name in estimation.design.effects or [""]:
         plug_in, _, corrected = table.statistics[f"var({name or 'fitted'})"].values[0]
         if plug_in > 0 and corrected < plug_in:
+            # Each row's value of this effect, less the mean over rows.
             deviations = table.averager.deviations(
                 fit.system.values(table.predictors[name], fit.coefficients)
             )

@@ -63,6 +63,8 @@ def quadratic_form(
         reason = "A involves coefficients that the data do not identify."
         return replace(component, values=component.values * np.nan, reasons=(reason,))
     if Covariance(fit, "KSS").involves_nested_level(random_function).any():
+        # That rule needs each cluster to lie within one worker, as under leave_out="worker".
+        # Leaving out matches, or clusters of several workers, gives another.
         if isinstance(fit.rule, WholeWorkerRule) and not _squares_a_worker(quadratic, fit.rule):
             # The estimate stands, with a note on what its standard error assumes.
             return replace(component, reasons=(WORKER_MEANS,))
@@ -73,6 +75,7 @@ def quadratic_form(
 
 def _squares_a_worker(quadratic: SparseQuadratic, rule: WholeWorkerRule) -> bool:
     """Whether A multiplies two coefficients that are left out with the same worker."""
+    # `unestimable` is a (k,) mask of the coefficients of nested levels.
     is_nested, regressors = rule.unestimable, rule.system.regressors
     assert is_nested is not None
     entries = quadratic.matrix.tocoo()
@@ -83,6 +86,7 @@ def _squares_a_worker(quadratic: SparseQuadratic, rule: WholeWorkerRule) -> bool
     # the intercept and any slopes.
     workers = regressors.blocks[0]
     same_worker = row // len(workers.slots) == column // len(workers.slots)
+    # A nested coefficient of a later term is not traced to its worker, so it always counts.
     return bool((same_worker | (np.maximum(row, column) >= workers.size)).any())
 
 

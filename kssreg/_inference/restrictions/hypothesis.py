@@ -120,8 +120,11 @@ def from_functions(fit: Fit, functions: Sparse, target: Array, method: Method) -
     null_basis, particular = _solutions(functions @ sparse.diags(system.scale), target)
     null_basis = sparse.diags(system.scale * ~regressors.pinned) @ null_basis
     particular = system.scale * particular
+    # X times `particular`: `rows(everything)` is the unweighted X, and `weigh` multiplies by the
+    # root of any weights.
     shift = regressors.weigh(regressors.rows(regressors.everything).times(particular))
     smaller = _restrict(regressors, functions, csr(null_basis))
+    # `solved_units.codes` has each row's cluster, if clusters are left out.
     restricted = System.build(smaller, method, clusters=fit.hat.solved_units.codes)
     rank = system.rank - restricted.rank
     return _checked(Hypothesis(fit, rank, fit.outcome - shift, restricted=restricted))
@@ -225,6 +228,8 @@ def _restrict(regressors: Regressors, functions: Sparse, null_basis: Sparse) -> 
     others become extra columns.
     """
     offsets = regressors.offsets
+    # `offsets` has the first column of each block, then of the extra columns at -3 and of the dense
+    # ones at -2, and last k.
     extra_columns, dense_columns = slice(offsets[-3], offsets[-2]), slice(offsets[-2], None)
     touched = np.bincount(functions.indices, minlength=regressors.width) > 0
     blocks = []
@@ -233,14 +238,17 @@ def _restrict(regressors: Regressors, functions: Sparse, null_basis: Sparse) -> 
         if touched[block_columns].any():
             touched[block_columns] = True
         else:
-            # An anchor is the means that the solver takes off the block's slopes.
+            # An anchor has the means of the block's slope variables within the levels of another
+            # block, which the solver takes off for accuracy. That block may be gone or renumbered.
             blocks.append(replace(block, anchor=None))
     touched[extra_columns] = True
     touched_basis = null_basis[:, np.unique(null_basis[touched].indices)]
     x = regressors.rows(regressors.everything)
     if not touched[dense_columns].any():
         x = replace(x, dense=None)
+    # `joined` is the sparse and dense columns as one sparse matrix; `dense=None` zeroes the dense.
     extra = csr(x.joined() @ touched_basis)
     extra.sort_indices()
     dense = regressors.dense[:, ~touched[dense_columns]]
+    # `root` is the root of the rows' weights, or None.
     return Regressors(tuple(blocks), extra if extra.shape[1] else None, dense, regressors.root)

@@ -19,6 +19,11 @@ that lie wholly inside a cluster, and so are left out with it. `hat.units` multi
 blocks, sums rows by unit, and spreads a unit's value over its rows. The *border* is the dense and
 small controls, which the blocks of a large sample may omit. A *probe* is a vector of random signs
 that estimates the double sum. `spilled` may move an array to disk.
+
+A `Hypothesis` holds its `rank`, and the `restricted` model's normal equations or `functions` F with
+B = XS⁻¹F'FS⁻¹X', where X is the regressors and S = X'X. A system's `residual` applies its M, and
+its `border` has a column for each such control. `fit.center` is a flag: whether y is taken less its
+mean. `hat.leave_out` applies each M_cc⁻¹, and `hat.jla` is None if the leverages are exact.
 """
 
 from dataclasses import dataclass
@@ -86,6 +91,7 @@ class RemovedBlocks(Frozen):
             smaller = estimation.restricted_hat(hypothesis.restricted, hat.left_out)
             n_border = max(system.border.shape[1], smaller.system.border.shape[1])
             if hat.clustered and hypothesis.rank > _RANK_PER_CONTROL * n_border:
+                # In a large sample, this hat's blocks omit the border.
                 hat = hat.for_standard_errors()
                 smaller = smaller if hat.includes_border else smaller.without_border_blocks()
             self.blocks = hat.blocks - smaller.blocks_in(hat.units)
@@ -105,6 +111,8 @@ class RemovedBlocks(Frozen):
         multiplier = units.times(self.blocks, centered)  # of M_cc⁻¹ e_c
         if smaller is not None:
             multiplier += centered - units.times(hat.blocks, centered)
+        # `totals` is how each batch alone would change the sum of left_c' M_cc⁻¹ right_c, for two
+        # vectors. `by_jla_cell` first merges the rows that share one estimated leverage.
         batches = {"projections": hat.jla.totals(*hat.by_jla_cell(multiplier, residual))}
         if smaller is not None and smaller.jla is not None:
             # M̃ moves by -M̃ (the change of its inverse) M̃, so both vectors are taken times M̃_cc.

@@ -86,6 +86,7 @@ def from_restricted(
             "restricted= takes a formula, and a model that came from one. Use terms= or r_matrix=."
         )
     has_outcome = "~" in text and bool(text.partition("~")[0].strip())
+    # With 1, the formula must have one outcome; with None, any left side is ignored.
     parsed = parse(text, sample.frame.names, 1 if has_outcome else None)
     (outcome,) = parsed.outcomes or spec.outcome.labels
     if outcome.replace(" ", "") != spec.outcome.labels[0].replace(" ", ""):
@@ -117,6 +118,7 @@ def smaller_system(estimation: Estimation, smaller: Specification) -> System:
     effects = [term.label for term in design.roles.effects if smaller.find(term.label)]
     if not any(term.factors for term in smaller.terms):  # at most a constant is left
         smaller = replace(smaller, variables={})
+    # Says which of its terms are effects, and which are redundant.
     roles = assign_roles(smaller, effects)
     # The smaller model may be cheap to factor even if the fit needed random projections.
     method: Method = "auto" if estimation.options.method == "jla" else "exact"

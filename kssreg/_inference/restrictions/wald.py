@@ -163,6 +163,7 @@ def run_test(
     if fit.is_perfect:
         return no_test(HypothesisSummary(text, rank, fit.df_resid), cov_type, use_f)
     removed = hypothesis.removed(hypothesis.y)
+    # `scale` is the residual variance, the sum of squares over its degrees of freedom.
     classical_f = float(removed @ removed / rank / fit.scale)
     summary = HypothesisSummary(text, rank, fit.df_resid, classical_f)
     if cov_type == "nonrobust" and method != "leave_out":
@@ -186,6 +187,7 @@ def run_test(
     if method == "wald" or (method == "auto" and (prefers_wald or cov_type != "KSS")):
         hypothesis = hypothesis.with_functions()
         assert hypothesis.functions is not None
+        # The covariance of the restrictions, (rank, rank).
         matrix = covariance.form.full(hypothesis.functions)
         eigenvalues = np.linalg.eigvalsh(matrix)
         if eigenvalues[0] > _SINGULAR * eigenvalues[-1] > 0:
@@ -206,6 +208,7 @@ def run_test(
 def _involves_nested_levels(hypothesis: Hypothesis) -> bool:
     """Whether what the hypothesis removes from a random outcome has a part along nested levels."""
     hat = hypothesis.fit.hat
+    # `left_out` is the clusters, or None if rows are left out one at a time.
     if hat.left_out is None or not hat.left_out.has_nested_levels:
         return False
     removed = hypothesis.removed(np.random.default_rng(0).standard_normal(len(hypothesis.y)))

@@ -16,6 +16,11 @@ workers first and then firms, and their `codes` have each row's level; `regresso
 the large ones. An `ErrorModel` is a smoothed covariance of the errors, scaled in the bins of a
 `Grid`, and its `root_times` multiplies by that covariance's root. Its `units` are the clusters that
 are left out, whose `mean_direction` is their root weights, scaled to unit length.
+
+A fit's `rule` is a `WholeWorkerRule` if whole workers are left out, one to a cluster, as under
+leave_out="worker"; every other fit gets the plain `ErrorModel`. `units.sums` adds rows up by
+cluster, and `units.spread` gives each row its cluster's value. `weigh` multiplies rows by the root
+of any weights, which the residuals already have once.
 """
 
 from typing import NamedTuple
@@ -55,6 +60,7 @@ class _CareerErrorModel(ErrorModel):
         super().__init__(fit, grid)
         clusters = self.units
         assert isinstance(clusters, ClusterUnits)
+        # `nests_a_level` marks the clusters that hold all the rows of a level, here of a worker.
         is_whole_worker = clusters.spread(clusters.left_out.nests_a_level)
         self._worker_direction = clusters.mean_direction * is_whole_worker
         variances = remembered(fit, "career_variances", lambda: _variances_along_means(fit))

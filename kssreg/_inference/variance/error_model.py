@@ -20,6 +20,11 @@ holds the leverages, and `hat.left_out` is None if units are rows. `hat.solved_u
 `sums` adds rows up by unit, and `spread` gives each row its unit's value. `hat.within` projects off
 the *nested* levels, which lie wholly inside a cluster. The fit's `rule` makes the σ̂_i²; its
 `unestimable` is None unless the errors of some nested levels are not estimated.
+
+A `StayerRule` is the rule when a worker's rows at one firm are a cluster and some workers are
+stayers. `OutcomeVectors` are a `y`, a `residual` and a `leave_out` residual, all times the root of
+any weights, which `unweigh` takes off. `fit.vectors` are the fit's own, and `residual_products`
+puts residuals in the place of y.
 """
 
 from dataclasses import dataclass
@@ -93,6 +98,7 @@ class Grid:
         """The grid of the component with this leave-out matrix. `is_mover` marks movers' rows."""
         units = c_matrix.hat.solved_units
         leverage = units.sums(c_matrix.hat.leverage)
+        # Each unit's sum of B_ii.
         bias_weight = c_matrix.rule.traces(c_matrix.blocks)
         # Stayers' weights may be zero but for rounding, which must not decide their bins.
         bias_weight = bias_weight * (np.abs(bias_weight) > _ZERO_WEIGHT * np.abs(bias_weight).max())
@@ -130,6 +136,7 @@ def _firm_squares(fit: Fit) -> Array:
     # if all other firms' effects were known. Signal and noise are both multiplied by it.
     precision = elimination.schur_diagonal[columns - elimination.n_eliminated]
     signal = squares.mean() * precision.clip(0) / _PRECISION_DISCOUNT
+    # `scale` is the residual variance, and `basis` takes the solver's coefficients to the effects.
     noise = fit.scale * system.basis.diagonal()[columns] ** 2
     shrinkage = np.divide(signal, signal + noise, out=np.ones(len(signal)), where=noise > 0)
     return squares * shrinkage[system.regressors.blocks[1].codes] ** 2
@@ -253,6 +260,7 @@ def _sizes(fit: Fit) -> list[Array]:
     if hat.left_out is None:
         return [np.ones(fit.system.n)]
     if _mean_direction(fit) is None:
+        # The part of each P_ii that is due to the nested levels.
         nested_leverage = hat.left_out.nested_leverage
         return [np.maximum(sums(hat.leverage - nested_leverage), 0)]
     return [sums(np.ones(fit.system.n)) - 1, np.ones(hat.solved_units.count)]

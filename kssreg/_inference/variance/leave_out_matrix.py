@@ -12,6 +12,10 @@ that the bias correction is y'Le. Then C = B - (LM + ML') / 2.
 S⁻¹X'. `ROUGH_TOLERANCE` lets an iterative solver stop early, which suffices for standard errors.
 `fit.centered` is y, less its mean if the fit centres it, and `fit.scale` is the error variance
 under homoscedasticity.
+
+A `QuadraticForm`'s `times` applies its A, and `value` is β'Aβ. `rule.traces` gives each unit's
+tr(B_cc), and `rule.outer(U, V)` the diagonal blocks of the symmetric part of UV'. `fit.outcome` is
+y itself. `weigh` multiplies rows by the root of any weights.
 """
 
 from collections.abc import Callable, Sequence

@@ -38,6 +38,7 @@ class ThreeOut(Frozen):
                 f"at most {MOST_ROWS:,} rows (there are {n:,}), leave_out='observation' and "
                 "method='exact'. Use 'smooth'."
             )
+        # `project` applies P.
         self.m = np.ascontiguousarray(np.eye(n) - hat.system.project(np.eye(n)))
 
     @cached

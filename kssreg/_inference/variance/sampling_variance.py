@@ -14,6 +14,10 @@ one; and "leave_three_out". A *hat* holds the diagonal blocks of P, one for each
 is left out; its `draws` counts the random projections that approximate them, and is None if they
 are exact. A *rule* makes leave-out error variances of them. `c_matrix.of_total` is the multiple of
 var(y) in the component, and `fit.centered` is y, less its mean if the fit centres it.
+
+The remainder is the whole component less its q weak directions, and `remainder(q)` is its C.
+`c_matrix.gradient` is 2Cy, and `plug_in_times` applies B. `conditional_variance` is that of θ_q
+given b. `center` is the fit's flag for centring y, and `fit.outcome` is y uncentred.
 """
 
 from dataclasses import dataclass, replace
@@ -255,6 +259,7 @@ class SamplingVariance:
         whose size gives q (KSS, section 6.1)."""
         eigenvalues, weak_directions = self.leading(len(covariance) - 1)
         b = weak_directions.T @ fit.outcome
+        # Each w'Σ̂w, for the leave-out estimate Σ̂ of the errors' covariance.
         b_variances = np.array([fit.rule.variance_along(w, fit.vectors) for w in weak_directions.T])
         theta_q = kss - eigenvalues @ (b * b - b_variances)
         return interval(eigenvalues, b, theta_q, covariance, alpha)
@@ -265,6 +270,7 @@ class SamplingVariance:
         hat = self.c_matrix.hat
         if hat.draws is None:
             return 0.0
+        # For each row or cluster that is left out, its sums of P_ii, of B_ii and of σ̂_i².
         p = hat.units.traces(hat.blocks)
         b = self.c_matrix.rule.traces(self.c_matrix.blocks)
         variance = hat.units.sums(fit.error_variance)

@@ -83,6 +83,7 @@ def estimate(
     errors = error_model(fit, grid)
     scores = errors.root_times(np.column_stack([weak_directions, c_matrix.gradient(fit)]))
     covariance = scores.T @ scores
+    # The variance of the last estimate, θ_q, given the others; at q = 0, the only entry.
     linear = conditional_variance(covariance)
     noise = 2 * find_double_sum(errors, linear / 4)
     covariance[-1, -1] += max(linear - noise, noise) - linear
@@ -92,6 +93,7 @@ def estimate(
     # Weak directions may well leave little signal, so the floor is news only without them.
     if linear < 2 * noise and not weak_directions.size:
         notes.append("The variance is at its floor, that of an estimate with no signal.")
+    # In such a cell of the grid, the leave-out variances did not have a positive sum.
     if errors.has_unscaled_cells:
         notes.append(
             "Some smoothed error variances were not positive; squared residuals stand in there."

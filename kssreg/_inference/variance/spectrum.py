@@ -76,6 +76,7 @@ def spectrum(c_matrix: LeaveOutMatrix, count: int, seed: int) -> Spectrum:
         return _leading(values, vectors, max(count, _ENOUGH_COUNT), total, system)
     values, vectors = _lanczos(c_matrix, min(count, system.rank - 1), rng)
     leading = _leading(values, vectors, count, float(values @ values), system)
+    # B less the eigenpairs just found. Its squared entries sum to the other eigenvalues' squares.
     remainder = c_matrix.without(leading.values, leading.vectors)
     other_squares = squared_norm(remainder.plug_in_times, system.n, rng, leading.total)
     leading = replace(leading, total=leading.total + other_squares)

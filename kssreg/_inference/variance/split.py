@@ -92,6 +92,7 @@ def refuse_unless_applicable(c_matrix: LeaveOutMatrix) -> None:
         )
     if len(regressors.blocks) < 2:
         return
+    # `root` is the root of the rows' weights, or None.
     worker, root_weight = regressors.blocks[0], regressors.root
     # `is_laplacian` says that the two effects have intercepts only.
     if not elimination.is_laplacian or (np.bincount(worker.codes) != 2).any():
@@ -100,6 +101,7 @@ def refuse_unless_applicable(c_matrix: LeaveOutMatrix) -> None:
         )
     if root_weight is not None and np.ptp(root_weight) > 0:
         raise _not_applicable("its paths need equal weights")
+    # The workers' `size` columns come first, so a and b must have entries only beyond them.
     is_on_firms_alone = all(
         isinstance(part, Moment)
         and min(part.a.sparse.indices.min(), part.b.sparse.indices.min()) >= worker.size
@@ -116,6 +118,7 @@ def predictions(hat: Hat) -> Predictions:
     system = hat.system
     worker, *others = system.regressors.blocks
     if not others:
+        # X is stored orthonormal within each group, with equally many entries in every row.
         basis = system.x.sparse.data.reshape(system.n, -1)
         identity = csr(sparse.identity(system.n))
         return Predictions(identity, group_predictions(worker.codes, basis), differenced=False)
@@ -236,6 +239,7 @@ class Split(Frozen):
         rows = np.empty((len(positions), self.size))
         _differenced_rows(x.indices, x.data, solutions, weights, rows)
         rows[positions, positions + block.start] -= weights[block]
+        # These are the q weak directions, (n, q), with their eigenvalues; None if q is 0.
         if self.c_matrix.removed_eigenpairs is not None:
             eigenvalues, eigenvectors = self.c_matrix.removed_eigenpairs
             on_units = units @ eigenvectors
