@@ -16,6 +16,11 @@ A `LinearPredictor` is given by its `slots`, each the numbers (block, slot). A `
 coefficient itself, not times its variable. Only in `shares_cells` is a cell the solver's: a set of
 rows that are stored as one. `regressors.offsets` has the first column of each block, of the
 caller's sparse matrix and of the dense columns, and then the number of columns.
+
+Slot 0 of an effect's block is its intercept. `regressors.everything` is the predictor of the whole
+fitted value, and `regressors.width` the number of columns. In `spec`, `numerics(term)` has the
+texts of a term's numeric factors, and `numeric(factor)` has one's `values`, (n, columns), and their
+`labels`. A *reference cell* is one whose coefficient is zero by convention.
 """
 
 import itertools
@@ -239,6 +244,6 @@ class Design:
         effect_slots = {predictor.slots[0] for predictor in self.effects.values()}
         slots = tuple(slot for slot in self.regressors.everything.slots if slot not in effect_slots)
         # The ungrouped columns, which follow the blocks, are the caller's sparse and the dense.
-        end_of_blocks = self.regressors.offsets[-3]
+        end_of_blocks = self.regressors.offsets[-3]  # the number of columns in all the blocks
         has_ungrouped = self.regressors.width > end_of_blocks
         return LinearPredictor(slots, has_ungrouped) if slots or has_ungrouped else None

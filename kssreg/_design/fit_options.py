@@ -76,8 +76,10 @@ class FitOptions:
         elif system.factored:  # solves are cheap
             directions = most_directions(system)
         else:
-            directions = FEW_DIRECTIONS
+            directions = FEW_DIRECTIONS  # a small count, as each now costs iterative solves
         directions = min(directions, most_directions(system))
+        # `is_laplacian`: the sparse columns are just two sets of dummies. `cluster_size` is the
+        # number of rows that all but a few clusters stay within; 1 if single rows are left out.
         links = system.elimination.links  # workers x firms, with an entry for each match
         moves = links.nnz - links.shape[0] if system.elimination.is_laplacian else 0
         draws = self.draws or _first_draws(moves, system.elimination.cluster_size)
@@ -95,5 +97,5 @@ def _first_draws(moves: int, cluster_size: int) -> int:
 
 def most_directions(system: System) -> int:
     """The largest number of directions that JLA may take exactly on this system."""
-    schur_width = system.pattern.upper.shape[0]
+    schur_width = system.pattern.upper.shape[0]  # `upper` is the structure of R's upper triangle
     return min(_MOST_DIRECTIONS, schur_width // _COLUMNS_PER_DIRECTION)

@@ -13,6 +13,11 @@ A `Block` is a categorical term's dummies: each row's level as `codes`, and thei
 `levels`. A *pinned* dummy has a coefficient of zero by convention. A *family* is the terms that
 share a block. A term is `absorbed` if it stands right of the bar in "y ~ x | worker + firm".
 `settle` is the loop that drops rows until the model can be fitted.
+
+`system` is the normal equations, and `method` chooses their solver. Its `null` has a random null
+vector in each column, and `only_constants_unidentified` says that null vectors only pass constants
+between terms. `roles.effects[0]` is the worker. A block's `pinned` is a mask, (levels, slots), or
+None; *slot* 0 is the dummies themselves, and any others are slopes.
 """
 
 import numpy as np
@@ -82,15 +87,17 @@ def _largest_set(blocks: list[Block], method: Method) -> Array:
     """Whether each row is in the largest set that identifies these blocks' dummies, in a model
     with no other regressor."""
     dummies = sorted((Block(b.codes, b.levels) for b in blocks), key=lambda block: -block.levels)
+    # These blocks alone: no other sparse columns, no dense ones, and no weights.
     regressors = Regressors(tuple(dummies), None, np.empty((len(dummies[0].codes), 0)), None)
     null_vectors = System.build(regressors, method).null
     partitions = []  # of the rows, by their value of one block in one null vector
     for b, block in enumerate(dummies):
+        # `columns(b, 0)` has the positions of block b's dummies among the coefficients.
         for values in null_vectors[regressors.columns(b, 0)].T:
             order = np.argsort(values)
             is_new_value = np.diff(values[order], prepend=values.min()) > _SAME_VALUE
             value_codes = np.empty(block.levels, np.int32)
             value_codes[order] = np.cumsum(is_new_value)
             partitions.append((value_codes[block.codes], int(value_codes.max()) + 1))
-    set_codes = cross(partitions)[0]
+    set_codes = cross(partitions)[0]  # equal for the rows that agree in every partition
     return set_codes == np.bincount(set_codes).argmax()

@@ -20,6 +20,14 @@ Columns that others span, or nearly span, are handled here too:
 `spec` has the terms and their values. `roles` says which are effects, the worker first, and which
 need no columns (`dropped`, `spanned`). A *cluster* is rows that are left out together, such as a
 *match*: those of one worker at one firm. In a block's `slots`, None stands for the intercept.
+
+A `Block` has each row's level as `codes`, their number as `levels`, and its number of coefficients
+as `size`. It `spans_constant` if it has intercepts and none is pinned. A family's `members` has
+each factor's code in each level of its block. A `Column` describes a dense column by its term and
+its `slot`, the numeric columns whose product it is. `Regressors` is X: the blocks, of which the
+last `bordered` are in the border; any sparse `exog` of the caller's (`spec.sparse_columns`); and
+the dense columns. Its `weigh` multiplies rows by the root weights. `spilled` returns the same
+array, perhaps on disk.
 """
 
 from dataclasses import dataclass, replace
@@ -118,9 +126,10 @@ def lay_out(
                 regressors=system.regressors,
                 references=references,
             )
-            first_dense = regressors.offsets[-2]
+            first_dense = regressors.offsets[-2]  # the position in X of the first dense column
             # The dense columns come last. Those that are not `live` are collinear with others.
             spanned = np.flatnonzero(~system.live[first_dense:])
+            # One stays if dropping it would silently decide how an effect and controls split.
             redundant = [
                 columns[j] for j in spanned if not stays_unidentified(design, system, int(j))
             ]
@@ -176,6 +185,7 @@ def _arrange(
             return False
         if is_worker(family):
             return True
+        # `is_constant_within(a, b)`: each group of b has one value of a.
         return not clustering.by_match and is_constant_within(clusters, family.block.codes)
 
     def priority(family: Family) -> tuple[bool, bool, int]:
@@ -238,6 +248,8 @@ def _with_anchor(block: Block, effect_position: int, effect: Block) -> Block:
     means = np.column_stack([_level_means(s, effect.codes) for s in block.slots if s is not None])
     enclosing_level = np.zeros(effect.levels, np.int64)
     enclosing_level[effect.codes] = block.codes
+    # The anchor names the effect's block by position. For each of that effect's levels, it has the
+    # mean of each slope's variable, and the level of `block` that it lies in.
     return replace(block, anchor=Anchor(effect_position, means, enclosing_level))
 
 

@@ -7,6 +7,12 @@ closed form. That is nearly always the worker's, and the factor is then reused.
 
 A `FactoredDesign` is a sample with its regressors and their normal equations (a `System`). A block
 `leaves_with_cluster` if a level with all its rows in one cluster is left out with that cluster.
+
+A *block* is the columns of one categorical term, and `roles.effects[0]` is the worker.
+`pattern.n_eliminated` counts the eliminated columns, and is 0 if there are none. `data.clusters` is
+the caller's own column of clusters; `sample.clusters` has the code of each row's unit, or is None
+for single rows. `stayers` is the option for workers who have one firm. `lay_out` builds a design
+and its system anew, whereas `like=` offers a factor for reuse.
 """
 
 from dataclasses import replace

@@ -15,6 +15,12 @@ A *family* is the terms that share their categorical factors, and a `LinearPredi
 its intercepts or slopes as (family, slot). Terms with numbers alone are *dense columns*; their
 coefficients come last, and `design.transform` takes them to those of the raw columns. `system` is
 the normal equations, whose `basis` takes the solver's coefficients to the design's.
+
+A *slot* is an intercept, or the product of numeric columns that a slope multiplies. `slot_values`
+gives it by row, or None for all ones. `regressors.values(predictor, coefficients)` is that part of
+each row's fitted value, `regressors.weigh` multiplies rows by the root weights, and
+`regressors.offsets[-2]` is the position of the first dense coefficient. `roles.dropped` are the
+terms that are out of the model.
 """
 
 from typing import NamedTuple
@@ -84,7 +90,7 @@ def joint_overlap_notes(design: Design, system: System) -> list[str]:
     # A constant can always pass between sets of dummies, and does no harm.
     if system.only_constants_unidentified or not design.effects:
         return []
-    random_null_vector = system.null[:, 0]
+    random_null_vector = system.null[:, 0]  # each column is one; a single one serves
     effects, controls = _moved_terms(design, random_null_vector, _NEGLIGIBLE_CHANGE)
     return [joint_note(effects, controls)] if _is_joint(effects, controls) else []
 

@@ -17,6 +17,13 @@ extra column k + 1. A combination of parameters exists if their missing parts ca
 
 A *family* is the terms that share their categorical factors, and so their cells. *Dense columns*
 are the terms with numbers alone; they are fitted as (raw columns - `means`) @ `transform`.
+
+In `coding`, `spans` has each term's positions in `params`, and `widths` each factor's number of
+columns in a piece. `decomposition(factor)` gives the two maps from a value for each level to the
+constant and to the contrasts; `spread` maps either on to a parameter for each level. A `Slot` is a
+tuple of (factor, position among its columns), and () is the intercept. In `regressors`, `width` is
+k, `columns(b, s)` has the positions of slot s of family b, and `pinned` marks the coefficients that
+are zero by convention. `selection` gives those rows of the identity matrix.
 """
 
 from collections.abc import Iterator
@@ -113,6 +120,7 @@ class Parameters(Frozen):
         functions.eliminate_zeros()
         functions.sort_indices()  # SciPy would do it in place later, while another thread reads
         not_in_model = (np.diff(functions.indptr) == 0) | (term in self.design.roles.dropped)
+        # Arbitrary and unlike, so that no combination of such parameters cancels.
         missing[not_in_model] = np.random.default_rng(0).uniform(1, 2, not_in_model.sum())
         return functions, missing
 
@@ -190,7 +198,7 @@ class Parameters(Frozen):
         centring those columns adds. There are k + 1 columns."""
         design = self.design
         on_dense = np.vstack([design.transform, -design.means @ design.transform])
-        first_dense = design.regressors.offsets[-2]
+        first_dense = design.regressors.offsets[-2]  # the number of columns before the dense ones
         on_sparse = csr((len(on_dense), first_dense))
         missing = csr((len(on_dense), 1))
         return csr(sparse.hstack([on_sparse, csr(on_dense), missing], format="csr"))

@@ -11,6 +11,12 @@ every fitted value of the estimation sample as it is. n is the number of new row
 
 A `Frame` is the package's view of any table. A formula's *factor* evaluates to a `Numeric` or to a
 `Categorical`, whose `codes` number its `levels`, with -1 for a missing value.
+
+A factor's `state` is what transforms such as center(x) fitted. `spec.names` lists the factors that
+are bare column names, and is None for a model from arrays. `Block(codes, levels, slots)` is a
+family's columns: each row's cell, the number of cells, and each slot's values. `Regressors` joins
+the blocks, any sparse `exog` and the dense columns. A `RowMatrix` is X, held as a sparse and a
+dense part side by side.
 """
 
 from collections.abc import Mapping
@@ -113,7 +119,7 @@ class Forecaster:
             warn(f"Predictions are NaN for levels unseen in the sample: {'; '.join(unseen)}.")
         dense = (raw_columns(spec, self.columns, n) - self.means) @ self.transform
         regressors = Regressors(tuple(blocks), spec.sparse_columns, dense, None)
-        x = regressors.rows(regressors.everything)
+        x = regressors.rows(regressors.everything)  # X with all its terms, unweighted
         products = x.times(self.coefficients)
         estimates, null_changes = products[:, 0], products[:, 1:]
         is_unidentified = is_usable & (np.abs(null_changes).max(axis=1) > _NULL_TOLERANCE)
@@ -167,7 +173,7 @@ def _from_frame(
             kind = "numbers" if isinstance(fitted, Numeric) else "categories"
             raise KSSError(f"{factor} held {kind} in the fit, but not in the new data. Convert it.")
         if isinstance(new, Categorical) and isinstance(fitted, Categorical):
-            fitted_codes = fitted.find(new.levels)
+            fitted_codes = fitted.find(new.levels)  # each new level's code in the fit, or -1
             if (fitted_codes < 0).any():
                 unseen.append(f"{fitted.name} {first_few(new.levels[fitted_codes < 0])}")
             # The appended entry keeps the code of a missing value at -1.

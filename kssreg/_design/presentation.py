@@ -9,6 +9,11 @@
 A `Frame` is the package's view of a table; its `rows` are the positions that it selects, or None
 for all. A `Problem` is a model with its sample, and an `Attrition` the account of the rows dropped.
 `drops.dropped_at` is 0 for each input row that is kept.
+
+An `Attrition` has a table of `steps`, the reason for each `dropped` row by its label, and the count
+for each reason, `losses`. `sample.data.frame` has all the input rows, here the copies.
+`frame.aligned` turns a column's name or an array into a Series on the frame's rows. A `Term` with
+no factors is the constant.
 """
 
 from dataclasses import dataclass, replace

@@ -17,6 +17,13 @@ An *effect* is a categorical term whose variance is reported, and a *match* the 
 at one firm. `sample.data` has the model's options: `prune` is in `PRUNING_LEVEL` if it asks for a
 leave-out connected set, `has_graph` says that workers move between the second effect's levels, and
 `clusters` is the caller's own column of them, if any.
+
+`sample.clusters`, in contrast, has each row's cluster code for any kind of cluster, and is None if
+single rows are left out. `singular_units` has such codes, or else rows' positions. A *family* is
+the terms that share their categorical factors, and `design.families` starts with those that the
+solver factors. An effect may be measured where a covariate is zero; the *centring notes* say so, as
+`far` if that zero is far from the data and as `near` if not. `remembered` caches a result on an
+object, and `latest` does so for the last argument only.
 """
 
 from dataclasses import dataclass, replace

@@ -13,6 +13,10 @@ the factors' reference levels, which gives the shared part to the effect.
 A block's `codes` are each row's cell, its `levels` the number of cells, and its `slots` each slot's
 values by row, with None for the intercept. A family's `members` has each factor's level in each
 cell.
+
+A block's `pinned` is a mask, (cells, slots). A factor's `reference` is the code of its contrast's
+base level, by default its first. Unlike a block's, a factor's `levels` are the values themselves. A
+*kernel* is a function that numba compiles, as `@compiled` asks.
 """
 
 from collections.abc import Sequence

@@ -145,6 +145,7 @@ class Coding(Frozen):
     def _full_labels(self, factor: str) -> list[str] | None:
         """The suffixes if the factor in full is a constant and contrasts; None if it is dummies."""
         try:
+            # `full_labels` is set for contrasts such as Poly, which keep their columns in full.
             return self.contrast(factor).full_labels
         except KSSError:  # a dummy for each level needs no base
             return None

@@ -12,6 +12,11 @@ with a file's text such as 007 as numbers, and `parsing` a frame that takes othe
 numbers as numbers too, or None. An `Expression` is a factor as valid Python, with the `names` that
 it reads and the `functions` that it calls. `uses_of` finds what it does with each column, such as
 comparing it with text, and `operand` converts the column to suit.
+
+A frame's `indexed` is a column under the user's row labels, and `aligned` turns an array into a
+Series on the selected rows. C() returns a `CategoricalCall`, which only holds its arguments:
+`data`, `contrasts` and `levels`. `encode` gives each row's code, -1 if missing, and the levels.
+`as_numbers` gives floats, or None for a column that does not hold numbers.
 """
 
 import ast
@@ -215,6 +220,7 @@ class Evaluator:
             "Q": ChainMap(columns, namespace).__getitem__,
         }
         called = {name: namespace[name] for name in expression.functions if name in namespace}
+        # `fast_code` is the expression's text, with cubes and fourth powers as products.
         return transforms.run(expression.fast_code, ChainMap(called, columns, namespace), state)
 
     def _explain_failure(self, text: str, expression: Expression, error: Exception) -> KSSError:

@@ -4,6 +4,11 @@ This is the entry to the folder. `parse` reads the text into terms, each a produ
 as x or C(firm). An `Evaluator` then gives each factor's *variable*: its `Numeric` or `Categorical`
 values on the rows. `scope` holds the user's variables and functions that the formula names. In
 "y ~ x | worker + firm", the terms right of the *bar* are *absorbed*, and always categorical.
+
+`Parsed` has the texts of the `outcomes`, the `terms`, the factors that are bare `names` and not
+expressions, and as `ratios` the pairs written a / b. A `Categorical` has its column's `name`, its
+distinct `levels`, and each row's position in them, `codes`. A `Frame` is the data. `on_disk`
+returns the same variable, with its long array perhaps in a memory-mapped file.
 """
 
 from collections.abc import Iterator, Mapping
@@ -44,6 +49,7 @@ def for_each_outcome(
         frame, scope, check_input=False, id_columns=_id_columns(spec.variables, frame)
     )
     frame = evaluator.frame
+    # `parsing` gives a frame that reads text of plain numbers as numbers, or else None.
     evaluator = replace(evaluator, frame=frame.parsing(parsed.outcomes) or frame)
     specs = []
     for text in parsed.outcomes:

@@ -50,17 +50,18 @@ def frame_for(
         words = Words.of(formula, [subset] if isinstance(subset, str) else [], names, eval_env)
         source = source.seeking(words.exact, words.loose)
         frame = Frame.of_source(source, words.columns_of(source), spill)
-        warn(*frame.log.warnings)
+        warn(*frame.log.warnings)  # those that arose in reading the source
     if subset is None:
         return frame
     is_label = isinstance(subset, str) and frame.index.dtype.kind == "O" and subset in frame.index
     if isinstance(subset, str) and not is_label:
         return rows_meeting(frame, subset, {"np": np, "pd": pd, **caller_scope(subset, eval_env)})
-    return frame.subset(subset)
+    return frame.subset(subset)  # by a mask, index labels or a slice of them
 
 
 def rows_meeting(frame: Frame, test: str, scope: Mapping[str, Any]) -> Frame:
     """The rows in which an expression such as "age >= 25" is true."""
+    # The option as the caller spelt it: in Python, or on the command line.
     option = worded(python=f"subset={test!r}", command=f"--subset {test!r}")
     variable = Evaluator(frame, scope, check_input=False).factor(test, is_name=test in frame)
     if isinstance(variable, Categorical):  # as booleans are: distinct `levels`, and row `codes`

@@ -3,6 +3,12 @@
 Here y is the outcome, treated the *treatment*, C(judge) the *instruments*, and the other terms are
 *controls*. The *first stage* regresses the treatment on the controls and instruments together. A
 *term* is a product of *factors*, and a factor's *variable* is its values on the rows.
+
+`parse_instruments` gives two ordinary formulas: `controls`, the outcome on the controls, and
+`instruments`, the treatment on the instruments. `joined` has both outcomes and all terms. Each has
+`outcomes`, `terms`, and as `names` the factors that are bare column names. `follows_bar` says that
+the formula is spelt "y ~ x | cell | treated ~ judge", in which a *bar* is a |. A `Specification` is
+an outcome, terms and their variables; `scope` holds the user's own names.
 """
 
 from collections.abc import Mapping

@@ -16,6 +16,9 @@ for ids above 2^53. And Python finds the text "11" unequal to the number 11 with
 cannot name, and the names that are `functions`. `operand` then converts one column. In a `Frame`,
 the data, `column` is a column as stored, and `numbers` has a file's text such as 007 as numbers.
 `scope` holds the user's variables, and Q("a b") quotes a column's name.
+
+`as_numbers` gives a column as floats, or None if it does not hold numbers. `date_uses` says whether
+a constant looks like a date, and `as_dates` converts or refuses a column that is used as one.
 """
 
 import ast

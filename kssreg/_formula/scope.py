@@ -72,7 +72,7 @@ def caller_scope(formula: Any, eval_env: Any = 0, columns: Container[str] = ()) 
     the user's variables of the same name.
     """
     if isinstance(eval_env, int):
-        frame, _ = caller()
+        frame, _ = caller()  # the first stack frame outside this package
         for _ in range(eval_env):
             frame = frame.f_back or frame
         visible: Any = {} if eval_env < 0 else ChainMap(frame.f_locals, frame.f_globals)

@@ -7,6 +7,10 @@ This is what the formula stage hands to pruning and to the design.
 *Pruning* drops the rows that cannot be left out, and the *design* is the matrix of regressors. A
 variable's `state` is what transforms such as center(x) fitted, and an `Evaluator` computes a
 factor's variable from the data. `spilled` moves a long array to a memory-mapped file.
+
+A `Numeric` has `values`, (n, columns), and their `labels`. A `Categorical` has a `name` without
+C(), its distinct `levels`, and each row's position in them, `codes`; its `take` drops the levels
+that no longer occur. A term's `label` is its factors' texts, joined by colons.
 """
 
 import re

@@ -11,6 +11,9 @@ for the operands, so that it never has to read a column's name or an expression.
 A *bare name* is an operand that is a name alone, not an expression. An *absorbed* term is fitted,
 but its coefficients are not listed. `split` cuts tokens at an operator, `operands` lists their
 operands' texts, and `label_of` spaces an expression as statsmodels' labels do.
+
+`exponent` gives the whole number that a token is, or else 0. `unreadable` and `too_large` return
+errors to raise. A `Term` with no factors is the intercept.
 """
 
 import re

@@ -199,6 +199,7 @@ def _earlier_rows(ids: pd.Series, time: pd.Series, offset: int) -> Array:
     Other periods count in their order.
     """
     id_codes, id_levels = encode(ids)
+    # As `encode`, with the levels in the order of time.
     period_codes, periods = encode_periods(time)
     rows = np.flatnonzero((id_codes >= 0) & (period_codes >= 0))
     numbers = as_numbers(pd.Series(periods))

@@ -6,6 +6,10 @@ Rows are dropped in *steps*, such as for missing values or by pruning to a conne
 `STEPS` lists all steps in order. `data.effects` has each effect's codes by input row and its number
 of levels, the worker first and the firm second. A row is *complete* if it has all its values and a
 positive weight.
+
+`drops.survival` has, for each input row, the position in `STEPS` of the step that dropped it, or
+len(STEPS) if it is kept. `drops.complete` is a mask, and `drops.step_numbers()` maps the steps that
+ran to their positions. `totals` gives the weighted sum of the values for each code.
 """
 
 from dataclasses import dataclass

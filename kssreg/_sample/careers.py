@@ -6,6 +6,10 @@ terms are effects by default, whether the graph of workers' moves is pruned, and
 interaction such as firm:year is the employer.
 
 Throughout, `worker` is each row's worker as an integer code, (n,), on the same rows as the factors.
+
+A `Categorical` has its column's `name`, its distinct values as `levels`, and each row's position in
+them as `codes`. An *effect* is a categorical term whose variance is reported. The `is_named_as_`
+tests go by the last word of a column's name.
 """
 
 from collections.abc import Sequence

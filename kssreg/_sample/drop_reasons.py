@@ -5,7 +5,11 @@ The leave-out estimator exists only if every row can be left out (KSS, Lemma 1),
 leave-one-out (leave-two-out) connected set stays connected without any one (two) workers (KSS,
 Algorithms 1 and 2). A *mover* is a worker with several firms, and a *stayer* has one.
 
-*Codes* number the levels of an id from 0.
+*Codes* number the levels of an id from 0, and `encode` gives -1 for a missing id. A `MobilityGraph`
+takes and gives sets of movers as masks over its `mover_codes`. Its `largest_connected` also marks
+the *cut* workers, each of whom holds the set together. `with_stayers` gives a mask over all
+workers: those movers, and the stayers at their firms. `worker_rows` is each worker's number of
+rows.
 """
 
 from dataclasses import dataclass, replace
@@ -49,7 +53,7 @@ STEPS: dict[Step, str] = {
     "leverage": "leverage of 1",
     "identified": "outside the largest set in which all effects are identified",
     "clusters": "in a cluster that cannot be left out",
-    "thinned": "dropped to thin the movers out",
+    "thinned": "dropped to thin the movers out",  # on purpose, to refit with fewer movers
 }
 _STEP_NUMBER = {step: number for number, step in enumerate(STEPS)}
 Effect = tuple[Array, int]  # a categorical term's codes, (input rows,), and its number of levels

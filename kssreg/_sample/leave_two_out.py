@@ -9,6 +9,12 @@ Give each match outside a spanning tree a random 64-bit label, and each match in
 the labels of the cycles through it. A set of matches is then a cut exactly when its labels XOR to
 zero, but for a chance of 2**-64. So two workers are a cutting pair when a subset of one's matches
 has the same XOR as a subset of the other's.
+
+`graph.matches` is a CSR matrix, (movers, firms). `graph.starts` and `graph.neighbours` are
+adjacency lists, with the movers numbered first. A *cut worker* alone holds a set together:
+`largest_connected` gives a set and its cut workers, and `leave_one_out` prunes until it has none.
+`depth_first` marks them in `is_cut`, and skips the movers whose entry time in its scratch array
+`work` is `EXCLUDED`.
 """
 
 import numpy as np

@@ -8,6 +8,12 @@ if it has all its values and a positive weight. Each function returns a list of 
 `data` is the model on all input rows. Its `effects` are the categorical terms whose variances are
 reported, the worker first, and `has_graph` says that workers move between the second one's levels.
 `drops.dropped_at` has the step that dropped each input row, or 0 if it is kept.
+
+`data.effects` maps each such term to its codes on the input rows and its number of levels.
+`drops.rows` has the positions of the kept rows, and `drops.at("connected")` of those outside the
+largest connected set. A *factor* is a column or expression of the formula; `kept.factors(term)`
+gives a term's categorical ones, each with its `levels` and each row's position in them, `codes`.
+`careers.employer` picks the firm out of an interaction such as firm:year.
 """
 
 import numpy as np

@@ -8,6 +8,11 @@ that is left out together (KSS, Remark 3). *Codes* number a term's levels from 0
 
 A `DropReasons` records the step that dropped each input row in `dropped_at`, with 0 for a kept row.
 A term's *cells* are the combinations of its factors' levels that occur, which `cross` numbers.
+
+`cells` and `cross` give each row's cell, and for each factor its level in each cell. In `spec`, a
+*variable* is a factor's values, `Numeric` or `Categorical`; its `missing` and `infinite` are masks
+of rows. `careers.moving_factors` keeps the factors that are neither times, such as year, nor fixed
+for a worker, such as sex.
 """
 
 from collections.abc import Sequence

@@ -9,6 +9,11 @@ the most cells.
 A coarse term is *nested* in a fine one if each fine cell lies within one coarse cell, as industry
 is in firm; it is then not identified. A *profile* is an interaction such as year:female, which is a
 control by default. A term is `absorbed` if it stands right of the bar in "y ~ x | worker + firm".
+
+In `spec`, `categoricals(term)` and `numerics(term)` are the texts of a term's factors of each kind,
+and `factors(term)` the values of the categorical ones. `name(term)` is firm for C(firm), and `find`
+looks a term up by such a text. `is_constant_within(a, b)` says that each group of b has one value
+of a. `params` is the results' vector of coefficients.
 """
 
 from collections.abc import Sequence

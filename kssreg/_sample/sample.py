@@ -12,6 +12,12 @@ have the shape (n,), for the n kept rows.
 The *design* is the regressors, and it is *factored* once its normal equations can be solved.
 `data.has_graph` says that workers move between the second effect's levels. `spilled` may move a
 long array to disk, and changes no value.
+
+`data.clusters` is the user's own column of clusters, if any, and `data.employer` has each input
+row's firm. `data.effects` maps each effect to its codes on the input rows and its number of levels.
+`data.complete` is a `DropReasons` that drops only rows with a missing value or a zero weight.
+`PRUNING_LEVEL` maps prune= to the number of workers, 1 or 2, that the graph must be able to lose. A
+frame's `rows` are its positions in the user's table, or None for all.
 """
 
 from collections.abc import Iterator, Mapping
@@ -121,7 +127,7 @@ class Sample:
         if len(self.roles.effects) < 2:
             return None
         worker, firm = self.match_codes() if self.by_match else self.role_codes()
-        return movers(worker, firm)[worker]
+        return movers(worker, firm)[worker]  # `movers` gives a mask by worker, not by row
 
     @cached
     def cluster_column(self) -> Categorical | None:
