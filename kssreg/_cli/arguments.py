@@ -2,6 +2,11 @@
 
 An option has the name of the Python argument that it sets, and results.json echoes it under that
 name. The option of a further table can be given several times, and is a list.
+
+A formula such as y ~ x | worker + firm has the outcome, the controls, and right of the bar the
+categorical *effects*; a third part, treated ~ judge, gives it instruments. A *match* is the rows of
+one worker at one firm, and a *stayer* is a worker with one firm. The *exports* are the files about
+single workers, firms or rows.
 """
 
 import argparse
@@ -62,7 +67,7 @@ def read(words: list[str]) -> argparse.Namespace:
     """The options in the command's arguments. A mistake ends the program.
 
     Beside them, `small_groups` says whether `--by` and `--difference` keep the groups that are
-    below `--min-cell`. They do in a folder that has single units anyway, unless it was given.
+    below `--min-cell`. They do if there are exports, unless `--min-cell` was given.
     """
     command = parser()
     options = command.parse_args(words)

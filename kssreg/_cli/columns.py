@@ -108,5 +108,6 @@ def _required(options: argparse.Namespace, columns: list[str]) -> Iterator[tuple
             else:
                 expressions.append(factor)
     for text in expressions:
+        # `names` is the set of the variables that the expression uses.
         names = Expression.of(text, columns).names - _NOT_COLUMNS
         yield from ((name, text) for name in sorted(names))

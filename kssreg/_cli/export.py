@@ -46,6 +46,8 @@ def effects_with_keys(res: KSSResults, name: str, effects: pd.DataFrame) -> pd.D
     level = np.arange(len(keys))
     text_keys = [key for key in keys if key in frame and _kind(keys[key]) == "string"]
     if text_keys:
+        # The effect's `family` is the terms with its categorical factors, and their `block` of
+        # coefficients has in `codes` each row's level: its position in the table `effects`.
         _, predictor = find_effect(design, name)
         level_of_row = design.family_of(predictor).block.codes
         parts = []
@@ -57,6 +59,7 @@ def effects_with_keys(res: KSSResults, name: str, effects: pd.DataFrame) -> pd.D
         level = spellings.pop(0).to_numpy()
         keys = keys.iloc[level].reset_index(drop=True)
         keys[text_keys] = spellings.to_numpy(object)
+    # `beside` adds the columns to `keys`, and renames one whose name is taken.
     return beside(keys, {label: column.to_numpy()[level] for label, column in effects.items()})
 
 

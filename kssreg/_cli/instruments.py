@@ -9,6 +9,10 @@ rows). A `FirstStage` is its regression of the treatment on those. Its `factored
 estimation sample, whose `rows` are positions among the input rows, `sample.data`. A `RestsOn` lists
 lines of a table, the groups of rows that each rests on, and a function that gives those groups'
 members.
+
+`Privacy` does the screening, with a `UnitCounter`, which counts the judges in groups of rows, and
+`Mentions`, which finds the levels with too few of them that a text names. `SCOPE` has the modules
+that a formula may use.
 """
 
 import argparse
@@ -55,6 +59,7 @@ def report(
     arguments = {name: getattr(options, name) for name in _MODEL_OPTIONS}
     model = JIVEModel.from_formula(options.formula, data, eval_env=SCOPE, **arguments)
     res = model.fit(
+        # Both are flags: --center sets the first, and --no-center clears the second.
         center=options.center_outcome and options.center,
         method=options.method,
         draws=options.draws,
@@ -117,6 +122,7 @@ def _balance_support(stage: FirstStage, covariates: list[str]) -> Iterator[Rests
         for label, column in columns_of(text, sample.data, SCOPE):
             values = column[sample.rows]
             sides = np.column_stack([values > np.nanmin(values), values < np.nanmax(values)])
+            # The one line needs both groups, 0 and 1, which are the columns of `sides`.
             yield RestsOn([label], np.array([[0, 1]]), partial(_members, sides))
 
 
@@ -130,6 +136,7 @@ def _privacy(stage: FirstStage, minimum: int) -> Privacy:
     sample = stage.factored.sample
     data = sample.data
     terms = stage.problem.terms.instruments
+    # `spec.factors` gives a term's categorical variables, with each input row's level in `codes`.
     factors = [v for term in terms for v in data.spec.factors(term) if not v.is_boolean]
     judges = max(factors, key=lambda variable: len(variable.levels), default=None)
     codes = np.arange(len(data.frame)) if judges is None else judges.codes

@@ -60,6 +60,8 @@ def _read(
 
     say(f"Reading {', '.join(columns)} from {options.file}")
     whole = Frame.of_source(source, columns, options.spill)
+    # `log` has what the reader found: its guesses (`detected`), its counts of the lines that were
+    # no rows, by kind (`skipped`), its warnings, and the files' names.
     # Files may be named after firms, so their names stay out of `detected`, which --out holds.
     for verb, names in (("Read", whole.log.files_read), ("Not read", whole.log.files_left_out)):
         if names:

@@ -1,6 +1,9 @@
 """Run the command, and turn each way of failing into one line and an exit code.
 
 Nothing slow is imported until the options are read, so that `--help` and a mistake answer at once.
+
+`warm-up` compiles the package's numba functions ahead of use. A `KSSError` is a refusal of the data
+or the model, and `NotWritten` says that the folder of --out could not be written.
 """
 
 import errno

@@ -19,6 +19,11 @@ The *input rows* are those that meet `--subset` and have no missing value, befor
 for the two, and its `minimum` is `--min-cell`. A *factor* is a variable as the formula spells it,
 such as C(firm). `frame` has the data's columns, and `frame.rows` is None if it has all the file's
 rows.
+
+`sample.data` is the model on the rows before pruning, of which `complete.rows` are the positions of
+the input rows, and `effects` the categorical terms that are decomposed. Its `spec` has the
+formula's `terms` and each factor's values, and `numerics` names a term's numeric factors.
+`unit_factors` names the factors that tell workers and firms apart.
 """
 
 import re
@@ -69,6 +74,8 @@ class _Levels(NamedTuple):
         if len(levels) and not any(codes is unit for unit in counter.units):
             rows = counter.rows[codes[counter.rows] >= 0]
             on_rows = replace(counter, rows=rows)
+            # `selection` marks each row's level in a (rows, levels) matrix. A level's size is the
+            # lesser of its numbers of workers and of firms.
             sizes = on_rows.sizes(lambda at: selection(codes[rows[at]], len(levels)))
             is_small = sizes < counter.minimum
         texts = (levels[:0] if is_small.all() else levels).astype(str)
@@ -155,6 +162,7 @@ class Mentions:
             and word[0] not in self._frame
         ]
         for factor in self._text_ids if words else []:
+            # Each word's position among the factor's levels, or -1.
             codes = self._factors[factor].find(pd.Index([word[0] for word in words]))
             for word, code in zip(words, codes, strict=True):
                 if code >= 0 and self._levels(factor).is_small[code]:

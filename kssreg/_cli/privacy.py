@@ -11,6 +11,10 @@ in `summary`, and its lines in the DataFrame `numbers`. Its `support` says what 
 parts (`RestsOn` or `Counted`) whose `labels` name the lines, or are None for the whole table. It
 `is_exempt` if the user asked for small groups. `blanked`, if it has one, makes the section with NaN
 in the withheld lines.
+
+A `TextTable` has its rows of text cells in `body`, each with its label first. Its own `labels` are
+the positions of the columns that hold labels. `mentions.first` gives the position in a text of the
+first small level, or None.
 """
 
 from collections.abc import Iterable

@@ -66,6 +66,8 @@ def report(
     `detected` is what the reader guessed, in words. The files go to the folder `draft`, unless it
     is None. `say` reports progress.
     """
+    # `center` is a flag: whether the error variances take y less its mean. `controls` says whether
+    # those are fitted with the effects, or taken off y first.
     model_arguments, fit_arguments = (
         {name: value for name in names if (value := getattr(options, name)) is not None}
         for names in (_MODEL_OPTIONS, _FIT_OPTIONS)
@@ -162,6 +164,8 @@ def _write_exports(
         # The names of the effects, and of the slopes that vary by an effect's level.
         names = itertools.chain(design.effects, *design.slopes.values())
         raw = ((f"effects {name}", (name, res.effects(name))) for name in names)
+        # A section's `exports` has, by the file's title, an effect's name and a table by its
+        # levels.
         further = (section.exports.items() for section in sections.values())
         for title, (name, by_level) in itertools.chain(raw, *further):
             table = effects_with_keys(res, name, by_level)
@@ -232,6 +236,7 @@ def _coefficients(res: KSSResults, privacy: Privacy, alpha: float) -> pd.DataFra
     coefficients = analysis_of(res).coefficients(res.cov_type)
     terms = table_support.control_terms(res)
     labels = [label for term in terms for label in coefficients.term_labels(term)]
+    # `table_support.controls` says which rows each coefficient rests on.
     withheld = privacy.withheld(labels, table_support.controls(res)).intersection(labels)
     if withheld:
         warn(f"--min-cell withholds {len(withheld):,} of the coefficients from results.json.")

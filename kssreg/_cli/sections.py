@@ -138,6 +138,7 @@ def main_section(res: KSSResults, options: argparse.Namespace) -> Section:
         if "error variances" in figures:
             yield table_support.pay_bins(res, "error variances")
 
+    # `controls` and `pay_bins` give the rows behind the coefficients and behind that figure.
     return Section(res.summary(alpha=options.alpha, se=options.se), table, figures, support)
 
 
@@ -154,7 +155,10 @@ def _with_figure(tabulate: Callable[[], Any]) -> Section:
 
 
 def _by(res: KSSResults, column: str, options: argparse.Namespace) -> Section:
-    """The variance components within each group of `column`."""
+    """The variance components within each group of `column`.
+
+    `options.small_groups` is a flag: whether the files keep the groups below --min-cell.
+    """
     table = res.variance_components(options.shares, options.se, options.alpha, by=column)
     text = TextTable.of(format_components(table, np.nan), f"Within groups of {column}")
     return Section(
@@ -310,6 +314,7 @@ def _gap(
 def _marked_levels(res: KSSResults, name: str, column: str) -> pd.Index:
     """The levels of the effect `name` in whose rows `column` is 1."""
     estimation = analysis_of(res).estimation
+    # Its `codes` has each row's level, and its `estimates` is indexed by the levels.
     effect = Effect.of(estimation, name)
     marks = as_numbers(estimation.sample.frame.column(column))
     marks = np.full(len(effect.codes), np.nan) if marks is None else marks
@@ -342,6 +347,8 @@ def _event_study(res: KSSResults, time: str, options: argparse.Namespace) -> Sec
 
 
 def _of_study(study: EventStudy) -> Section:
+    # `study` is a DataFrame of mean outcomes, with a line for each group of origin and of
+    # destination. `moves` counts each line's moves, and `symmetry` compares moves up and down.
     means = pd.DataFrame(study).assign(moves=study.moves)
     numbers = pd.concat({"means": means, "symmetry": study.symmetry})
     return Section(study.summary(), numbers, {"": study.plot, "symmetry": study.plot_symmetry})

@@ -84,6 +84,7 @@ class RestsOn:
             )
             for factor in spec.numerics(term)
         }
+        # The base level, and two groups for each numeric column; `_term_members` has their order.
         n_compared = 1 + 2 * sum(len(lowest) for lowest, _ in extremes.values())
         compared = np.tile(len(labels) + np.arange(n_compared), (len(labels) + 1, 1))
         first_group = np.arange(len(labels) + 1)  # the last, for the intercept, is the base level
@@ -199,6 +200,7 @@ def unit_factors(sample: Sample) -> list[str]:
     spec, effects = sample.spec, sample.roles.effects
     if not effects:
         return []
+    # Each row's code in the first effect. `effects` has the terms of worker, firm and any others.
     worker = sample.role_codes()[0]
     variables = {f: spec.categorical(f) for term in spec.terms for f in spec.categoricals(term)}
     # A *clock* is a factor that tells the time, such as year. A *moving* one changes within careers

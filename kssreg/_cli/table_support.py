@@ -107,6 +107,7 @@ def regression(res: KSSResults, formula: str, has_outcome: bool = False) -> Iter
 
 def pay_bins(res: KSSResults, figure: str) -> RestsOn:
     """The figure of error variances has a point for each bin of the workers' pay."""
+    # `main` is the fit that gives the components, and pay is the worker's mean fitted value.
     bins = quantile_bins(pay_of(analysis_of(res).estimation.main), PAY_BINS)
     return RestsOn.every_group([figure], bins)
 
@@ -126,6 +127,7 @@ def all_groups(res: KSSResults, column: str) -> RestsOn:
 
 def coworkers(res: KSSResults, columns: list[str]) -> RestsOn:
     """The table is over the rows that are not alone in their group."""
+    # `groups` has each row's group, and `missing` marks the rows that lack a value of `columns`.
     grouped = analysis_of(res).grouped_rows(columns)
     rows = np.flatnonzero((np.bincount(grouped.groups)[grouped.groups] > 1) & ~grouped.missing)
     return RestsOn.every_group(None, np.zeros(len(rows), int), rows)
@@ -139,6 +141,8 @@ def across(res: KSSResults, factor: str, index: pd.Index) -> RestsOn:
     """
     analysis = analysis_of(res)
     design = analysis.estimation.design
+    # `periods.effect` names the effect that varies by period, such as firm:year. `block.codes` has
+    # each row's level of it.
     periods = Periods.of(analysis.component_set, factor, None, "auto")
     level_of_row = design.family_of(design.effects[periods.effect]).block.codes
     is_present = periods.cells >= 0  # `cells` has the effect's levels, (periods, firms), or -1
@@ -165,6 +169,8 @@ def across(res: KSSResults, factor: str, index: pd.Index) -> RestsOn:
 
 def comparison(effects: EffectComparison) -> Counted:
     """Two groups that are fitted apart, and the levels that they have in common."""
+    # `whole_size` is the lesser of a fit's numbers of workers and of firms. `effects.effects` has a
+    # row for each common level.
     sizes = [UnitCounter.of(_sample(res), 1).whole_size() for res in effects.results.values()]
     return Counted(None, [min(len(effects.effects), *sizes)])
 
@@ -173,6 +179,7 @@ def moves(check: MoveSlope) -> Iterator[RestsOn]:
     """The table rests on all the moves, and the figure on each of its bins, on either side."""
     rows, bins = moves_by_bin(check)  # each move's rows on either side, (moves, 2), and its bin
     yield RestsOn.every_group(None, np.zeros(rows.size, int), rows.ravel())
+    # The label "" is the figure's. Bin b has two groups: 2b before the move, and 2b + 1 after.
     yield RestsOn.every_group([""], (2 * bins[:, None] + [0, 1]).ravel(), rows.ravel())
 
 

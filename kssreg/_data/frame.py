@@ -9,6 +9,9 @@ by reading the source again. Its `Traits` say of a column whether it is text tha
 such as 007 (`is_numerals`), and with which decimal `mark`. A *loaded* result is one that was saved
 and read back. `plain` makes a column an ordinary Series, with NaN for Stata's and SPSS's missing
 codes.
+
+A `Spill` is the folder in which a large source's columns wait on disk. A `Log` has the reader's
+guesses and warnings.
 """
 
 import os

@@ -29,6 +29,7 @@ def persistence_warnings(estimation: Estimation) -> list[str]:
         f"{name} {value:.3g} for {test.by_rows[name]:.3g}"
         for name, value in test.by_matches.items()
     ]
+    # The first component is the workers' variance.
     changes[0] += f" ({test.imputed:.3g} with stayers='impute')"
     return [
         f"Errors persist within matches (z = {test.statistic:.1f}), so leaving out rows is biased, "

@@ -10,6 +10,12 @@ A `ComponentEstimate` has the three estimates in `values`, its caveats in `reaso
 `mc_error` the standard error that random projections add, which is zero for an exact fit. Rows, or
 pairs of rows, are *treated conservatively* if their part in the sampling variance is biased
 upwards.
+
+`linearization.is_quadratic` says that the component is exactly some β'Aβ: it is no ratio, and does
+not involve var(y). `variance(method, q).covariance` is the joint covariance of the q weak
+directions and the rest of the estimate. `diagnostics.q` is the q that was chosen, and
+`diagnostics.method` the estimator of the sampling variance that ran; "smooth" uses a model of the
+error variances.
 """
 
 from kssreg._base.options import SEMethod, WeakDirections

@@ -304,6 +304,7 @@ def sensitivity(
     whole.remove()
     panels = np.ravel(grid.subplots(sharey=True))
     rows = np.arange(len(values))
+    # The first two rows are PI and HO, and the others are leave-out estimates.
     colors = np.array([COLORS["PI"], COLORS["HO"], *[COLORS["KSS"]] * (len(values) - 2)])
     for ax, name in zip(panels, values, strict=True):
         bounds = is_bound[name].to_numpy()

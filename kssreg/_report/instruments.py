@@ -4,6 +4,17 @@ A *record* is the plain numbers that are printed and saved; it holds no row and 
 UJIVE is the leave-out estimator, which is shown beside OLS and two-stage least squares (2SLS). The
 first stage's *strength* is the leave-out estimate of what the instruments explain, over its
 standard error. The *robust* test and interval stay valid if that is weak.
+
+A `FirstStage` is the regression of the treatment on the controls and the instruments, such as
+dummies for judges. Its `factored` has the estimation `sample` and the `design`, whose `absorbed`
+are the covariates that other columns span. `hat` and `controls_hat` have the leverages with and
+without the instruments, and `solved_units.count` is the number of clusters. `sample.data` has all
+the input rows. `Residuals` is a variable with its residuals on the controls and on all regressors.
+
+In `Estimates`, `se` lets the effect differ between people, and `se_homogeneous` does not.
+`mc_error` is the standard error that random projections ("jla") add. `needs_robust` says that the
+normal interval is off: the first stage is weak, or its noise makes that interval too wide.
+`robust.accepted` gives the values that are not rejected: an interval, two rays or the whole line.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -194,6 +205,7 @@ def instrument_summary(record: InstrumentRecord, alpha: float) -> Summary:
         for name, column in columns.items()
     ]
     if estimates.needs_robust:  # UJIVE's normal test and interval give way to the robust ones
+        # These rows are z, its p-value and the interval's ends; the last column is UJIVE's.
         for row in rows[3:]:
             row[-1] = ""
     pieces = [f"[{number(a)}, {number(b)}]" for a, b in estimates.robust.accepted(alpha)]

@@ -50,11 +50,13 @@ def fit_notes(estimation: Estimation, losses: dict[str, int], cov_type: CovType)
         )
     if sample.weights is not None:
         notes.append("The fit and the moments are weighted.")
+    # The controls' fitted values, if they were fitted beforehand and taken off y.
     if estimation.predictors.partialled_controls is not None:
         notes.append(
             "The controls were partialled out of y first, and their part is not corrected."
         )
     if estimation.options.method == "jla":
+        # The rows of the table of components, by name.
         statistics = decomposition.statistics
         names = [name for name in statistics if name.startswith(("var(", "cov("))]
         errors = [
@@ -72,6 +74,7 @@ def _has_long_matches(sample: Sample) -> bool:
     # `has_graph` says that workers move between the second effect's levels, as between firms.
     if data.leave_out != "observation" or len(sample.roles.effects) < 2 or not data.has_graph:
         return False
+    # Each row's worker and firm, as codes. `movers` gives a mask over the workers.
     worker, firm = sample.match_codes()
     is_mover = movers(worker, firm)[worker]
     matches = worker[is_mover].astype(np.int64) * (firm.max() + 1) + firm[is_mover]

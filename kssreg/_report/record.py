@@ -11,6 +11,10 @@ An `Estimation` is a finished fit. Its `system` is the normal equations of the w
 cannot be left out. `ByTerm` gives the coefficients term by term: `spans` has each term's positions
 in `params`, and `of_term` has its coefficients as linear functions of the fit, with a mask of those
 that the data identify.
+
+`main` is the fit on `system`, except under controls="partial", where it is the fit of the effects
+alone to y less the fitted controls. `roles.effects` has the effects' terms. A term is a product of
+`factors`, of which `spec.categoricals` names the categorical ones.
 """
 
 from dataclasses import dataclass
@@ -137,6 +141,7 @@ def statistics_of(estimation: Estimation) -> FitStatistics:
     weighted_y = regressors.weigh(design.y)  # times the root of the weights, as is `residual`
     root_weights = regressors.weigh(np.ones(system.n))
     residual = estimation.residual
+    # `total` has var(y) for each group of rows, and here all rows are one group.
     var_y = float(estimation.decomposition.total[0])
     return FitStatistics(
         outcome=design.spec.outcome.labels[0],
@@ -184,6 +189,7 @@ def shown_coefficients(coefficients: ByTerm, roles: Roles) -> tuple[pd.DataFrame
         n_shown = len(identified)
         n_omitted += count - n_shown
         free_lines -= n_shown
+    # `root` is the square root, with NaN for a negative variance.
     table = pd.DataFrame(
         {"coef": values, "std err": root(np.array(variances))}, labels, dtype=float
     )

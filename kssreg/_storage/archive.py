@@ -7,6 +7,9 @@ entries "a0", "a1", ... for the arrays. In the JSON, whatever JSON lacks is a *t
 {kind: [contents]}, such as {"tuple": [1, 2]} or {"array": ["a0"]}. Every dict is tagged too.
 
 The kinds, and the order of their contents, are part of the file format.
+
+`KSSResults` and `JIVEResults` are the two kinds of fit that are saved: a variance decomposition,
+and a fit with instruments.
 """
 
 import datetime

@@ -45,6 +45,8 @@ def _from_version_2(state: State) -> State:
         recipe, slopes, effects = itemgetter("recipe", "coefficients", "effects")(
             state.pop("recipe_predictor")
         )
+        # `effects` has each effect's estimates by its name, and `centring` is the number that
+        # centring the controls' columns took off the fit.
         # Those effects went with centred columns, so the last of them takes up the difference.
         *_, firm = effects
         effects = {**effects, firm: effects[firm] - controls.centring(recipe, slopes)}
@@ -83,5 +85,6 @@ def _matches_of_version_1(problem: State) -> State:
         # One code for each combination of the factors' levels.
         effect_codes.append(cross([(v["codes"], len(v["levels"])) for v in variables])[0])
     worker, firm = effect_codes
+    # `pair_codes` numbers the matches, and `movers` marks the workers with several firms.
     clusters = stayers_apart(pair_codes(worker, firm), movers(worker, firm)[worker])
     return {"clusters": pd.Series(clusters, problem["data"].index), "employer": firm}

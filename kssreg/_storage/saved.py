@@ -12,6 +12,12 @@ variables' values. A `Scope` has the caller's variables and functions that the f
 A `Sample` is the rows that remain after *pruning*, which drops those that cannot be left out. Its
 `frame` has the data's columns on them, its `data` has the model on all input rows, and `Attrition`
 is the account of the dropped ones. A *match* is the rows of one worker at one firm.
+
+A *factor* is a variable of the formula, and a `Term` a product of factors, which is `absorbed` if
+it is right of the formula's bar. A categorical factor has each row's position among its `levels` in
+`codes`, and its `Contrast` turns levels into columns. `roles.effects` has the terms that are
+decomposed, such as worker and firm. `Attrition` has each `dropped` row's reason, and in `losses`
+their counts by reason.
 """
 
 from collections.abc import Sized
@@ -103,7 +109,7 @@ def problem_state(sample: Sample, attrition: Attrition) -> State:
     the others. A row that frequency weights repeat is in "data" once, with its count in "repeats".
     """
     frame, repeats = sample.frame, None
-    # A slice means that no row is repeated.
+    # `first` has the position of each row's first copy; it is a slice if no row is repeated.
     if not isinstance(first := first_copies(frame), slice):
         frame, repeats = frame.take(first), np.diff(first, append=sample.n)
     columns = {}

@@ -130,6 +130,8 @@ class Reading:
         if name not in self.columns:
             self._fetch(name)
         column = self.columns[name]
+        # A column that `is_padded` trims its text on the way out, so clearing that keeps the
+        # padding.
         values = (replace(column, is_padded=False) if verbatim else column).series(rows)
         if self.spill is not None:
             drop_pages()
@@ -268,6 +270,7 @@ def _on_disk(batches: Iterator[list[Piece]], names: list[str], spill: Spill) -> 
             with pa.ipc.new_stream(file, record.schema) as writer:
                 writer.write_batch(record)
 
+    # `map_of` has `write` fill a nameless file, and gives that file mapped into memory.
     content = pa.py_buffer(spill.map_of(write))
     mapped = []
     for start, batch in written:

@@ -18,6 +18,12 @@ A *mover* is a worker with several matches, and a *stayer* has one. The entries 
 table of components (`Decomposition`). A *predictor* is a named part of the fitted value, such as
 the firm effect, and a *moment* is the covariance of two. A `Statistic` is a row of that table, and
 its `gradient` is its derivative by each moment. q is the number of weakly identified directions.
+
+The entry "centre" is a number, but "center" is a flag: whether the error variances take y less its
+mean. "options" has what was left out ("leave_out"), and whether the "stayers" borrow movers' error
+variances. A `ComponentSet` makes the estimates of a table's rows; its `saved` is the table that the
+file has. A statistic's `values` are its plug-in, homoscedastic and leave-out estimates, and
+`CONTROLS` is the name of the controls' predictor.
 """
 
 from dataclasses import dataclass, replace
@@ -84,6 +90,8 @@ def refit(state: State, options: FitOptions, record: SummaryRecord) -> Estimatio
     predictors, net_y = NamedPredictors.of(factored.design), y
     if len(state["slopes"]["values"]):
         controls = partialled["known"]
+        # The controls have no columns in this design, so their predictor is empty, and their fitted
+        # values count as known.
         predictors = replace(predictors, controls=LinearPredictor(()), partialled_controls=controls)
         net_y = y - controls
     imputation, is_mover = None, sample.is_mover
@@ -127,6 +135,10 @@ class _MatchEstimate(ComponentEstimate):
         fit, variance = self.estimation.main, self.sampling_variance
         assert isinstance(fit.rule, CollapsedRule)
         estimate = variance.estimate(fit, method, q)
+        # `remainder(q).blocks` has the weight B_ii of each match's error variance in the bias of
+        # the component less its q leading directions. `grid.cells` has each match's group of
+        # similar leverage and B_ii, by which the method "smooth" sets the level of the error
+        # variances.
         added = fit.rule.added_variance(variance.remainder(q).blocks, variance.grid.cells)
         estimate.covariance[-1, -1] += added
         return estimate

@@ -16,6 +16,11 @@ file's entry "collapsed", with the "recipe", the "slopes", and the effects' term
 `Coding` lays terms out as columns, and its `spans` has each term's positions. `ByTerm` is the
 interface behind `params`, `bse` and tests, and supplies `wald_test`. `identified` marks the
 functions that the data determine.
+
+`self.labels` is not text: it has `params` as named functions of the p coefficients. Its `count` is
+their number, and its `combine` forms linear combinations of them. `_coding.count` is p. `selection`
+gives rows of the identity matrix. The recipe's "hidden" are the terms right of the bar, and the
+method "leave_out" is the KSS test of many restrictions, which needs the rows.
 """
 
 from collections.abc import Callable, Mapping
@@ -200,6 +205,8 @@ def forecaster(recipe: State, coefficients: Array, effects: dict[str, pd.Series]
         variables: dict[str, Variable] = {}
         for factor, variable in spec.variables.items():
             if isinstance(variable, Numeric):
+                # A slot is pairs (numeric factor, which of its columns); the empty slot is the
+                # intercept.
                 picks = np.array([dict(slot).get(factor, 0) for slot in slots])[slot_of_row]
                 variables[factor] = replace(variable, values=np.eye(len(variable.labels))[picks])
             else:
@@ -214,6 +221,8 @@ def forecaster(recipe: State, coefficients: Array, effects: dict[str, pd.Series]
         families.append(((name,), [np.arange(len(values))], ((),)))
         estimates.append(values.to_numpy())
     stacked = np.concatenate(estimates)
+    # `columns`, `means` and `transform` are for regressors outside the families, and here there are
+    # none. Further columns of `coefficients` would be changes that leave the fit as it is.
     return Forecaster(
         spec=replace(spec, variables=spec.variables | ids, names=[*(spec.names or ()), *ids]),
         families=families,

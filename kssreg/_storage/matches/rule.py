@@ -109,6 +109,7 @@ class CollapsedRule(ErrorVarianceRule):
 
     def correction_weights(self, blocks: Array) -> CorrectionWeights:
         """The weights of the products y e in a bias correction. `from_within` is apart."""
+        # The diagonal matrix L of the correction y'Le. `units` says that single rows are left out.
         return CorrectionWeights(self.hat.units, self.weights(blocks) * self._inflation)
 
     def row_variances(self, outcome: OutcomeVectors) -> Array:
@@ -155,5 +156,7 @@ class _ImputedChange:
         rule, jla = self.rule, self.rule.hat.jla
         assert rule.imputation is not None and jla is not None
         workers = rule.system.regressors.blocks[0]  # the worker effect: each row's `codes`
+        # `jla.basis` picks the rows whose leverage is estimated, so its transpose puts them back
+        # among all n. `workers.levels` is the number of workers.
         borrowed = rule.imputation.borrowed(jla.basis.T @ (self.derivative * change))
         return np.bincount(workers.codes, borrowed, workers.levels)

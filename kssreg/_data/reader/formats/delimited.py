@@ -8,6 +8,10 @@ A `Header` has its `row`, its `width` in cells, and the number of words that it 
 all rows are empty. Two kinds of line are skipped and counted in the `Log`: a *filler*, which is
 empty or repeats the header, and a *note*, which has another width and is one field or starts with
 #. A `Piece` is one column of one block, and a *mark* is the decimal mark, "." or ",".
+
+A `Block` has whole rows as UTF-8 bytes in `content`. A `Transcoder` turns the file's bytes into
+UTF-8; its `guessed_code_page` is the encoding if that is a guess from before Unicode, such as
+cp1252, and else None. `text_piece` makes a column's text numbers where that loses nothing.
 """
 
 import csv
@@ -131,6 +135,7 @@ class Delimited(File):
         transcoder = encodings.Transcoder(self.label, self._encoding, not self._options.encoding)
         parts = self._after_header(transcoder)
         blocks = whole_rows(parts, self._header_line + 1, self._sep, len(self.names), self.label)
+        # `pool.map` calls `parse(shared, block)` in threads, and yields the results in order.
         with TaskPool(shared=None, threads=cores()) as pool:
             tasks = ((block,) for block in blocks if block.content and not block.content.isspace())
             try:

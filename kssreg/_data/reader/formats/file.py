@@ -4,6 +4,10 @@ A `Piece` is consecutive values of one column, as an Arrow array, with the name 
 `origin`, and for text how they were written, `spelling`. A *batch* is a piece of each column on the
 same rows. A `Log` gathers what the user is told of the reading. A *mark* is the decimal mark, "."
 or ",", or None if it is unclear.
+
+`numerals.parse` and `keep_as_text` give a piece's values and their spelling. `trimmed` takes the
+padding off text, and `without_codes` makes text such as NA missing. `Stream` says whether the
+columns wait on disk or in memory.
 """
 
 from abc import ABC, abstractmethod

@@ -51,6 +51,7 @@ class Sheet(File):
             raise KSSError(f"{label} has no sheet {options.sheet!r}. {advice}")
         titles = [options.sheet] if options.sheet else book.sheet_names
         sheets = {title: book.get_sheet_by_name(title) for title in titles}
+        # The arguments of `to_python` are whether to skip empty leading cells, and the most rows.
         first_rows = {
             title: [list(map(_as_text, row)) for row in sheet.to_python(False, _HEADER_ROWS)]
             for title, sheet in sheets.items()
