@@ -22,6 +22,11 @@ coefficients that leave the fit as it is. `fit.rule` is how the errors' covarian
 (groups, 3), and the derivatives of its KSS value by each moment (`gradient`) and by var(y)
 (`of_total`). A *batch* is a group of a fit's random projections; the spread between batches is the
 simulation error.
+
+The rule's `unestimable` is a mask of the nested levels' coefficients, or None; `imputes` says that
+stayers' error variances are borrowed from movers. It is a `WholeWorkerRule` if each cluster lies
+within one worker and some hold the whole worker, unless matches are left out. An `Averager` takes
+weighted means within the groups; its `shares` are each row's share of its group's weight.
 """
 
 import itertools
@@ -221,6 +226,7 @@ class Decomposition(Frozen):
         parts = np.array(
             [weight * self._raw[pair][0, PI_COLUMN] for pair, weight in weights.items()]
         )
+        # The fit's residuals are times the root of the weights, which `unweigh` takes off.
         residual = fit.system.regressors.unweigh(fit.residual)
         system_fit = fit.y - residual
         partialled_controls = self._model.partialled_controls
@@ -501,6 +507,7 @@ def null_directions(system: System, predictor: LinearPredictor) -> Array:
         return np.empty((0, system.n))
     regressors = system.regressors
     # A bare predictor is a coefficient itself, and so is in that coefficient's units.
+    # `system.scale` is, for each coefficient, the change that moves y by about 1.
     size = system.scale[regressors.columns(*predictor.slots[0])[0]] if predictor.bare else 1.0
     return np.array([regressors.values(predictor, change) for change in system.null.T]) / size
 

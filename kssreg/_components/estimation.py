@@ -12,6 +12,11 @@ A *factored design* is the sample, its regressors X, and their normal equations 
 for solves. The *rule* makes the errors' covariance from the outcome and its leave-out residuals. A
 *match* is the rows of one worker at one firm; a *mover* has several, and a *stayer* one. The draws
 come in *batches*, whose spread is the simulation error. `decomposition.total[0]` is var(y).
+
+`options.center` is a flag: whether the rule takes y less its mean. `system.factored` is also a
+flag: whether solves use a Cholesky factor, and not iterations. A hat's `draws` is None if it is
+exact, and its `singular_units` are the rows or clusters that cannot be left out. An *effect* is a
+categorical term whose variance is reported; all other terms are *controls*.
 """
 
 from collections.abc import Callable
@@ -197,6 +202,7 @@ def to_tolerance(
     most_top = most_directions(system)
     while True:
         estimation = once(replace(options, method="jla", draws=draws, top=top))
+        # The error as a multiple of the tolerance. Draws that the user fixed are never raised.
         excess = _excess_error(estimation) if options.draws is None else 0.0
         if excess <= 1:
             return estimation
@@ -224,6 +230,7 @@ def _estimate_once(factored: FactoredDesign, options: FitOptions) -> Estimation:
     if system is factored.system:
         hat = factored.hat(options.jla_settings(system))
     elif system.elimination is factored.system.elimination:  # no control was among those factored
+        # The smaller model shares the factored sparse columns, so `on` reuses their leverages.
         hat = factored.hat(options.jla_settings(system)).on(system)
     else:
         left_out = None if clusters is None else LeaveOutClusters.of(system, clusters)

@@ -6,6 +6,8 @@ the plug-in (PI), the one corrected for homoscedastic errors (HO), and the leave
 
 `fit.sandwiches` has the two matrices below, exact or estimated by random projections, and
 `fit.scale` is the residual variance.
+
+An `ImplicitMatrix` stands for a square matrix over the coefficients that is too large to form.
 """
 
 from collections.abc import Sequence

@@ -7,6 +7,10 @@ were made orthonormal within each level of an effect; the solver works in those.
 V is the leave-out covariance of those coefficients. An `ImplicitMatrix` stands for a k x k matrix
 that is never formed. `hat.draws` is the number of random projections, or None if the leverages are
 exact. `spilled` may move a long array to disk, and changes no value.
+
+`regressors.weigh` multiplies each row by the root of its weight, `regressors.root`. `Sandwiches`
+holds S⁻¹ as `inverse` and V as `covariance`. `release_memory` hands freed memory back to the
+operating system.
 """
 
 import numpy as np

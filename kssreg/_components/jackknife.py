@@ -7,6 +7,11 @@ that were made orthonormal on the whole sample, and so differ from those of a su
 `quadratic` is A. A `System` is the normal equations: its `x` is X, `solve` multiplies by S⁻¹,
 `basis` takes internal coefficients to the regressors' own, and `null` has random changes of those
 that leave the fitted values as they are. A *pinned* coefficient is zero by convention.
+
+`system.coefficients(y)` is least squares of a weighted y, in internal coefficients, and
+`system.scale`, (k,), is the change in each of the regressors' coefficients that moves y by about 1.
+`regressors.rows(regressors.everything)` is the unweighted X, in the regressors' own coefficients,
+and `weigh` multiplies rows by the root weight.
 """
 
 import numpy as np

@@ -16,6 +16,10 @@ sparse columns are stored once for each *cell*, a set of rows in which they are 
 The places of those entries are `system.pattern`. A predictor's matrix, n x k, takes the
 coefficients to its values. As `GatheredRows` it is a sum of `parts`, each a set of cells and a
 matrix with one row for each cell; the first part has the sparse columns.
+
+A `RowMatrix` is a matrix held as its `sparse` and `dense` columns: `premultiplied(L)` is L times
+it, `joined()` is all of it as one sparse matrix, and `span` is a range of its rows. `together` and
+`in_threads` run tasks side by side if their last argument, a size, makes that pay.
 """
 
 from collections.abc import Sequence

@@ -10,6 +10,11 @@ the coefficients, such as the row's firm effect; it is given by its slots.
 An *effect* is a categorical term whose variance is reported. A predictor is `ungrouped` if it also
 has the columns that are in no block, and `bare` if it is the coefficient itself, not times its
 variable. The dense regressors are (raw columns - `design.means`) @ `design.transform`.
+
+`regressors.offsets` has the position of the first coefficient of each block, then of any other
+sparse columns, then of the dense ones, and last their total number. Slot 0 is a block's intercept
+if it has one. `regressors.everything` is the predictor of the fitted values, and `bordered` counts
+the last blocks, which are so small that the solver takes them with the dense columns.
 """
 
 from dataclasses import replace
@@ -27,6 +32,7 @@ def partial_out(design: Design, system: System, method: Method) -> tuple[NamedPr
     `system` is the normal equations of the whole design.
     """
     regressors = system.regressors
+    # `slots[0][0]` is the number of an effect's block.
     effect_blocks = sorted(predictor.slots[0][0] for predictor in design.effects.values())
     control_slots = tuple(
         (block, slot) for block, slot in regressors.everything.slots if block not in effect_blocks

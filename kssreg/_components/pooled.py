@@ -10,6 +10,12 @@ That part, the *remainder*, takes a solve for each group, or else random vectors
 A predictor is *pooled* if it has such means. A `RowMatrix` is its (rows, k) matrix, in `sparse` and
 `dense` columns. The *border* is the low-rank term by which the other columns enter S⁻¹. A *batch*
 is a group of a fit's random projections; the spread between batches is the simulation error.
+
+The remainder is of low rank, and is held as two thin factors. It also has the product of the two
+predictors' overall means, which centres the moment. From `Moment` come `a`, `b`, `shares`, which
+sum to one, and `_random_factors`: random columns u and v such that the symmetric part of u v' has
+the expectation S⁻¹AS⁻¹. A `Fit` has S⁻¹ as `hat.inverse` and V as `covariance`; its
+`sandwiches.batches` is None if it is exact.
 """
 
 from collections.abc import Mapping, Sequence
@@ -144,6 +150,8 @@ def cost_of_solves(system: System, predictors: Sequence[PooledPredictor]) -> flo
     one_solve = (
         _COST_PER_COLUMN * upper.shape[0] + _COST_PER_ENTRY * system.elimination.product_size
     )
+    # `product_size` counts the entries in a product with that matrix, and `symbolic.offset[-1]`
+    # those stored in its factor.
     if isinstance(solver, Cholesky):
         one_solve += solver.symbolic.offset[-1] / _FACTOR_ENTRIES_PER_COST
     else:

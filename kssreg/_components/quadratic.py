@@ -15,6 +15,11 @@ A `rule` is the fit's way to estimate the errors' covariance. Here it only lays 
 `rule.blocks(T)` are those of X T X', and `rule.outer(u, v)` those of the symmetric part of u v'.
 `rule.hat.draws` is None if the fit is exact. An `ImplicitMatrix` is a k x k matrix that is never
 formed, such as S⁻¹ or the coefficients' covariance; `sandwich` makes S⁻¹ A S⁻¹ as one.
+
+A `RowMatrix` is a matrix held as its `sparse` and `dense` columns, and `system.width` is k. The
+first `system.n_solved` columns are the factored ones. `matrix.paired(left, right)` is a'Tb for each
+pair of their rows a and b, where T is `matrix`. `hat.includes_border` says whether the blocks cover
+the border's part too.
 """
 
 from abc import ABC, abstractmethod

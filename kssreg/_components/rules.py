@@ -8,6 +8,8 @@ nothing along nested levels. `StayerRule` does so for stayers, from their single
 similar movers' matches. `WholeWorkerRule` corrects covariances with the worker effects when whole
 workers are left out. The *hat* has the leverages of the *units*, the rows or clusters that are left
 out at a time. A *clock* is a categorical factor that tells the time.
+
+`hat.left_out` is the clusters, with each row's as `codes`; or None if single rows are left out.
 """
 
 import numpy as np
@@ -28,12 +30,15 @@ def choose_rule(sample: Sample, hat: Hat, y: Array) -> ErrorVarianceRule:
     clusters = hat.left_out
     if clusters is None or not clusters.has_nested_levels:
         return ErrorVarianceRule(hat)
+    # Matches are the clusters, so the nested levels are stayers' own effects.
     if sample.by_match:
         imputes = sample.data.stayers == "impute"
         return StayerRule(hat, similar_matches(sample, clusters, y) if imputes else None)
     # A cluster of several workers pairs each with the others' firms, which no sparse matrix holds.
     # So the rule below needs one worker in each cluster, and the workers to be the term that the
     # solver eliminates in closed form, which is the first.
+    # `blocks[0].codes` is each row's level of that term, `n_eliminated` is 0 if no term is
+    # eliminated, and `role_codes()` has each row's worker and then its firm.
     eliminated = hat.system.regressors.blocks[0].codes
     if (
         hat.system.pattern.n_eliminated

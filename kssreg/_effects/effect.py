@@ -8,6 +8,11 @@ always *centred*: taken less their mean over the rows, under the model's weights
 A *moment* is the covariance over rows of two effects, a quadratic form β'Aβ whose bias is tr(A V).
 A *function* is a row of k weights on the coefficients; `system.basis` has one for each regressor's
 own coefficient. `fit.rule.unestimable` marks the coefficients whose noise cannot be estimated.
+
+An `Estimation` is a finished model, and its `joint` is the `Fit` of all its terms together.
+`predictor.slots[0]` is an effect's (block, slot). In `Moment(system, a, b, shares)`, a and b take
+the coefficients to one value for each row, or for each set of rows with equal levels; `traces`
+gives tr(A T), and `batches` the bias under each group of random projections.
 """
 
 from dataclasses import dataclass

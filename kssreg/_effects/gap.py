@@ -14,6 +14,12 @@ some clusters have rows of both: each cluster's two parts in the error are then 
 An *effect* is a categorical term such as firm, and a *level* one of its values. An `Effect` has the
 `estimates`, the `shares` and the coefficients' positions (`columns`), each by level. A *function*
 is a row of weights on a fit's coefficients.
+
+A `Covariance` is that of one fit's coefficients: `variances` gives those of some functions,
+`explain` the reasons for their NaNs, and `internal` rewrites them for the solver's own
+coefficients. Its `system` has the weighted regressors X as `x`, and `solve` multiplies by (X'X)⁻¹.
+`root` is a square root that is NaN for a negative variance. `degeneracy` is empty unless a fit is
+perfect.
 """
 
 from typing import Any

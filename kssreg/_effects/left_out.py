@@ -11,6 +11,12 @@ entries on the pattern are estimates.
 An *effect* is a categorical term such as firm. An `Effect` has each row's level (`codes`), the
 levels' `shares` of the weight, and the (levels, k) matrix `functions` that takes β̂ to their
 effects.
+
+`fit.system` has X as `x` and K as `border`, and `solve` multiplies by S⁻¹.
+`pattern.row_products(entries, a, b)` is a_i'Hb_i for each row i, where H has those entries.
+`hat.left_out` is the clusters, or None if rows are left out; its `unestimable` marks the
+coefficients of levels that lie within one cluster. `RowGroups` has each row's unit as `codes`, and
+`in_runs` calls a function on some units at a time.
 """
 
 import numpy as np

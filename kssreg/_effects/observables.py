@@ -3,6 +3,11 @@
 It gives the regressors of a second stage, and the observables in the prior of shrunken effects.
 `parsed` is the formula's syntax, in which a term is `absorbed` if it stands right of a bar, `|`. A
 `Specification` is its terms with their values, and `Coding` turns those into columns.
+
+A *factor* is a variable or expression in the formula. `parsed.outcomes` are those left of the ~,
+and `parsed.names` those that are plain names. A `Variable` is a factor's values, with a mask
+`missing`. The sample's `evaluator` computes them from its `frame`, the caller's data on the rows
+that the fit kept; `id_columns` name the columns that identify the model's effects.
 """
 
 from collections.abc import Mapping

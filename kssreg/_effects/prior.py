@@ -64,6 +64,8 @@ class PriorMean:
         is_listed = [label != "Intercept" for label in observables.labels]
         labels = np.array(["Intercept", "(missing)", *np.array(observables.labels)[is_listed]])
         columns = np.column_stack([np.ones(count), is_unseen, means[:, is_listed]])
+        # `is_kept` marks the columns that add to the span of the earlier ones, and `columns @
+        # transform` is orthonormal.
         is_kept, transform = orthonormalizer(columns, _COLLINEAR * np.linalg.norm(columns, axis=0))
         if is_kept.sum() >= count:
             raise KSSError(
@@ -76,6 +78,7 @@ class PriorMean:
                 f"{is_unseen.sum():,} levels have no row with all the prior's columns. They share "
                 "one prior mean."
             )
+        # Columns 0 and 1 are the constant and the mark of levels with no complete row.
         if not is_kept[2:].all():
             notes.append(
                 f"Left out of the prior, as collinear once averaged within {effect.name}: "
@@ -90,6 +93,7 @@ def prior_variance(effect: Effect, mean: PriorMean) -> tuple[float, float, float
     count, rank = mean.basis.shape
     estimates = effect.estimates.to_numpy()
     residual = estimates - mean.basis @ (mean.basis.T @ estimates)
+    # Each row takes the coefficients to ψ's covariance with one standardised column of W.
     loadings = csr(mean.basis[:, 1:].T / np.sqrt(count)) @ effect.functions
     moment = variance_of(effect, np.full(count, 1 / count))
     # The bias of the estimates' variance net of W, and its simulation error.

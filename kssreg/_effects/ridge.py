@@ -17,6 +17,12 @@ A *cell* here is the rows on which X₀ is the same. `errors.variances` has, for
 or cluster that is left out at a time), the variance across and then along, or only one of them. In
 `Regressors`, `extra` is sparse columns in no block, and `root` the root of the weights. A `System`
 is their normal equations, whose `basis` takes its *internal* coefficients to the regressors' own.
+
+A `Block` has each row's level as `codes`. Its `slots` are the variables that the levels' dummies
+multiply, with None for the intercept's ones. Its `anchor` is any means that are taken off those
+variables for precision; it is dropped here. The first `regressors.solved` blocks are X₀'s. `weigh`
+multiplies rows by `root`, and `unweigh` divides. `units.codes` is each row's cluster, or None if
+units are rows, and `units.spread` gives each row its unit's value.
 """
 
 from dataclasses import dataclass, replace

@@ -15,6 +15,12 @@ An *effect* is a categorical term such as firm, and y is the outcome of the fit 
 `estimation.joint`. An `Effect` has each row's level (`codes`), the levels' `estimates`, and the
 matrix `functions` that takes the fit's coefficients to them. `Observables` is the formula's columns
 and their *labels*, on the `rows` that have them all.
+
+An effect's `why_no_estimates` and `why_no_variance` are lists of reasons, empty if all is well.
+`LeftOut` has the `units` and their errors of prediction (`residual`). `Equations` holds both sides
+of the normal equations, with the corrected G'MG as `moments`. In a `Parsed` formula, a term is a
+product of `factors`, and `names` are the factors that are plain names. `hat.draws` is the number of
+random projections, or None if the fit is exact.
 """
 
 from collections.abc import Iterator, Mapping

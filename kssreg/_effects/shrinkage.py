@@ -20,6 +20,12 @@ An *effect* is a categorical term such as firm. An `Effect` has each row's level
 levels' `estimates` and `shares` of the weight; `centred` takes off the mean under those shares. A
 *unit* is the row or cluster that is left out at a time. A *mover* has several firms, and a *stayer*
 one.
+
+ψ₀ is `ridge.effects`, and `ridge.times` multiplies by G. `effect.functions` takes the fit's
+coefficients to ψ. `mean.basis` is W made orthonormal, with the constant first, and `mean.transform`
+takes its coefficients to those of the observables. An `ErrorModel` has smoothed error variances by
+unit; `variances[-1]` are those along each unit's mean. `hat.solved_units` are the units, with each
+row's as `codes`, or None if they are rows.
 """
 
 from collections.abc import Mapping
@@ -118,6 +124,7 @@ def _posterior(
     precision = u.T @ (u - a) / variance
     precision[rank:, rank:] += np.eye(border.shape[1]) / errors.variances[-1].mean()
     a[:, rank:] += border
+    # 1 if another effect absorbs the constant, whose coefficient θ[0] is then held at zero.
     first = int(precision[0, 0] * variance < _ABSORBED_CONSTANT)
     covariance = np.zeros(precision.shape)
     covariance[first:, first:] = np.linalg.inv(precision[first:, first:])

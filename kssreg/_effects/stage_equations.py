@@ -8,6 +8,11 @@ is a worker with one firm.
 z is the new outcome and v its error; γ and δ are the coefficients. An *effect* is a categorical
 term such as firm, and a *match* the rows of one worker at one firm. `fit.hat` has the leverages:
 `leverage` by row, and `blocks`, the hat matrix's diagonal blocks, by unit.
+
+`fit.rule.has_stayers` says that matches are left out and some workers are stayers. `stayers_apart`
+makes each of their rows a unit of its own. `hat.for_standard_errors()` is the hat, in a large
+sample without the controls' small part in its blocks. `units.inflate(blocks, values)` multiplies
+each unit's values by its block.
 """
 
 from dataclasses import dataclass

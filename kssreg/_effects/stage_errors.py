@@ -20,6 +20,13 @@ without its unit. `clusters` are the second stage's own. In `Equations`, `moment
 G'G net of W, `forms` are the quadratic forms behind it, and `root` is the root of each row's share
 of the weight. `restored` residuals are scaled up for leverage, as in HC2. `in_runs(task, values)`
 calls `task` on some groups at a time, with the matrix that sums their rows times `values`.
+
+`slopes` is γ̂. `equations.estimates` and `outcome` are Ĝ and z net of W, and `by_level` has each
+effect's sums of Z by level. The first fit has the regressors X, and `system.solve` multiplies by
+the inverse of S = X'X. `effect.functions` takes its coefficients to the levels' effects, and
+`effect.combined(w)` is the weights on them that sum the centred effects times w. `fit.centered` is
+its weighted y, less the mean if it centres y, and its `rule` estimates the errors' covariance.
+`look_up(table, codes, scale)` is `table[codes]` with each row times `scale`.
 """
 
 from dataclasses import dataclass

@@ -15,6 +15,11 @@ A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`
 `qualified` gives a raw estimate its NaNs and caveats. `estimation.main` is the fit behind the
 components: that of the whole design, or under controls="partial" that of the effects alone. A
 *probe* is a random vector that estimates a trace.
+
+An estimate's `values` are (3,): plug-in, homoscedastic and leave-out. A `PooledPredictor` is a
+matrix from coefficients to values, as a local part plus `spread` times groups' means.
+`pooled_moments` estimates the covariances of pairs of those. A `RowMatrix` is a matrix held as its
+`sparse` and `dense` columns.
 """
 
 from dataclasses import dataclass, replace
@@ -184,6 +189,7 @@ class Periods:
         if s < t:
             return covariance, correlation(f"corr{arguments}", moments)
         # A period's correlation with itself is 1 or NaN, and has no sampling error.
+        # `correlation` takes a covariance and two variances, which are here all the same.
         unity = correlation(f"corr{arguments}", moments * 3)
         return covariance, replace(zero("", unity), name=unity.name, values=unity.values)
 

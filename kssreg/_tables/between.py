@@ -10,6 +10,12 @@ A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`
 `qualified` gives a raw estimate its NaNs and caveats. `grouped` has each row's group and weight,
 and `family_of(predictor).block.codes` each row's level of an effect. A *probe* is a random vector
 that estimates a trace.
+
+An estimate's `values` are (3,): plug-in, homoscedastic and leave-out. `decomposition.raw` is a
+moment over all rows, whether or not it is identified. `null_directions` are random changes of an
+effect's values, (changes, n), that leave the fit as it is. `pooled_moments` estimates covariances
+of groups' means. `combination` is a weighted sum of estimates, and `zero` one that is zero by
+design; the "" passed to them is a name to be set later.
 """
 
 import itertools

@@ -13,6 +13,11 @@ A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`
 `grouped` has each row's group and weight. A `PooledPredictor` is a value for each row, linear in
 the coefficients: a part from the row's own, plus `spread` times groups' means. A *probe* is a
 random vector that estimates a trace.
+
+An estimate's `values` are (3,): plug-in, homoscedastic and leave-out. A `Statistic` has them as (1,
+3). `decomposition.qualified` gives a raw estimate its NaNs and caveats; it takes each side as a
+tuple of effects' names. `null_directions` are random changes of an effect's values, (changes, n),
+that leave the fit as it is. `grouped.missing` marks the rows that lack a value to be grouped by.
 """
 
 from dataclasses import replace

@@ -14,6 +14,11 @@ is left is a sum of residuals, whose mean is zero whoever moves where.
 A `Timeline` lists the n rows by worker and time (`order`), and marks each *step* from one to the
 next that stays with a worker (`same_worker`) and is also one period long (`is_consecutive`).
 `estimation.degeneracy` is empty unless the model fits y perfectly.
+
+`sample.match_codes()` is each row's worker and firm, and `data.employer` is None if the model lacks
+either. `estimation.residual` is the residuals of the whole model, controls included.
+`WorkerResiduals.scores` takes weights on those residuals, (n, sums), and gives two (workers, sums)
+arrays.
 """
 
 import itertools

@@ -14,6 +14,13 @@ which matters if the smaller model lacks the level.
 The *rule* is how the errors' covariance is estimated, the *hat* has the leverages, and a `System`
 is a model's normal equations. `estimation.joint` is the fit of the whole design, controls included.
 A *match* is the rows of one worker at one firm, and a *stayer* has only one.
+
+A `WholeWorkerRule` applies if whole workers are left out, and a `StayerRule` if matches are and
+there are stayers; it `imputes` if it borrows their error variance from movers. `fit.centered` is
+the weighted outcome, less its mean if the fit centres it, and `fit.scale` is the residual variance.
+`restricted.factored` says whether that model has a Cholesky factor. `removed.smaller` is P̃'s
+blocks, or None. A `LeaveOutMatrix` is the C for which the leave-out estimate is y'Cy;
+`SharedInference` and `linearize` serve the standard error.
 """
 
 from collections.abc import Mapping, Sequence

@@ -18,6 +18,10 @@ A `ComponentSet` holds a finished fit (`estimation`) and its table of moments (`
 controls="partial" that of the effects alone. A *batch* is a group of a fit's random projections;
 the spread between batches is the simulation error. An estimate's `linearize` builds, on request,
 what its standard error needs.
+
+A predictor's local part is its `sparse` columns, and `means` has a row for each group. A `Fit` has
+S⁻¹ as `hat.inverse`, V as `covariance` and s² as `scale`; `hat.draws` is None if it is exact. A
+`Linearization` is a list of (multiple, quadratic form) that add up to the estimate.
 """
 
 from collections.abc import Mapping

@@ -72,6 +72,8 @@ def cut(estimation: Estimation, by: Any) -> GroupedRows:
     effect_blocks = {}
     column_keys = []
     for key in keys:
+        # `spec.find` gives the formula's term of that name, and `roles.effects` lists the terms
+        # that are effects.
         term = design.spec.find(key) if isinstance(key, str) else None
         if term is not None and term in design.roles.effects:
             effect_blocks[key] = design.family_of(design.effects[design.spec.name(term)]).block
@@ -81,6 +83,7 @@ def cut(estimation: Estimation, by: Any) -> GroupedRows:
     names = list(effect_blocks)
     missing = np.zeros(sample.n, bool)
     for key in column_keys:
+        # `aligned` gives the key's values on the sample's rows.
         codes, labels = encode_groups(sample.frame.aligned(key, "by"))
         coded_keys.append((codes, len(labels)))
         missing |= pd.isna(labels)[codes]

@@ -19,6 +19,10 @@ A `Timeline` lists the n rows by worker and time (`order`). `WorkerResiduals` ha
 those with each whole worker left out, both times the root weight, which `unweigh` takes off. Its
 `inflated` is the map from the first to the second. `estimation.joint` is the fit of the whole
 design, and `estimation.degeneracy` is empty unless it fits y perfectly.
+
+`residuals.is_predicted` marks the rows of workers who can be left out. `sample.match_codes()` is
+each row's worker and firm. `roles.effects[1]` is the firm's term, and
+`family_of(predictor).block.codes` each row's level of it.
 """
 
 from dataclasses import dataclass

@@ -28,6 +28,9 @@ one worker, and some hold the whole worker. A fit's `center` says whether its ru
 mean. `raw` gives a moment whether or not it is identified, with `values` of shape (groups of rows,
 3), here one group; `qualified` adds the NaNs and caveats. `averager.shares` is each row's share of
 the weight. A `CrossPart` is the moment of two fits, from which standard errors are made.
+
+`fit.centered` is the weighted y, less its mean if `center`. A block's `codes` are each row's level
+of an effect, and `levels` is their number.
 """
 
 import re
@@ -218,6 +221,7 @@ class Outcomes:
         if a == b:  # A is symmetric
             return values, batches
         fit_1, fit_2 = self._fit(outcome_a), self._fit(outcome_b)
+        # The quadratic form of cov(a, b): its `a` and `b` take coefficients to the rows' effects.
         moment = self._first.part((a, b)).quadratic
         assert isinstance(moment, Moment)
         directed = DirectedMoment(moment.system, moment.a, moment.b, moment.shares)
@@ -233,6 +237,7 @@ class Outcomes:
         """The leave-out estimate of the bias in the skew part: one value if it is exact, or else
         one for each probe. `directed` is the unsymmetric A."""
         hat, system = fit_1.hat, fit_1.system
+        # If single rows are left out, the skew part has no bias.
         if not isinstance(hat.solved_units, ClusterUnits):
             return np.zeros(1)
         clusters = hat.solved_units.left_out
@@ -280,7 +285,7 @@ class Outcomes:
         """Pairs of matrices (u, v), each with k rows, whose products u v' add up to all of
         S⁻¹ A S⁻¹ that has a skew bias; None if they would cost too much."""
         # If the solved columns have rank 1 or less in every cluster, their part of B is symmetric
-        # there, and only the border's part counts.
+        # there, and only the border's part counts. `layout.is_diagonal` says whether they have.
         system, estimation = directed.system, self._first.estimation
         counts_workers = isinstance(estimation.main.rule, WholeWorkerRule)  # a further direction
         if solved_units.layout.is_diagonal and not counts_workers:

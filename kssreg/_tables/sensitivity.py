@@ -9,6 +9,11 @@ An `Estimation` is a finished fit. Its `factored` design is the sample with its 
 and a *hat* has the leverages; the hat's `singular_units` cannot be left out. `settle` drops their
 rows. Under matches, stayers' rows are left out singly, or their error variance is *imputed* from
 movers.
+
+`design_leaving_out` is the same design with another kind of unit left out, and `sample_leaving_out`
+the same for a sample. In `sample.data`, `employer` is each row's firm, or None without two effects;
+`clusters` is any column of the caller's to leave out by; and `prune` says how rows that cannot be
+left out are dropped. A design's `hat_source` is another whose leverages it reuses.
 """
 
 from collections.abc import Iterator

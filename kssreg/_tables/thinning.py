@@ -8,6 +8,12 @@ An `Estimation` is a finished fit, and a `ComponentSet` its table of variance co
 `sample.rows` are the kept rows' positions in the input. `drop_and_prune` drops rows and keeps the
 leave-out connected set of the rest; `settle` then drops what still cannot be left out, and sets up
 the normal equations.
+
+`sample.is_mover` marks movers' rows, and `role_codes()[0]` is each row's worker. `sample.data` is
+the model on all the input rows; its `effects` has each effect's codes and number of levels, the
+worker's and then the firm's. `PRUNING_LEVEL` has the values of `prune` that keep the graph of
+workers and firms connected. `options.top` is the number of directions that random projections take
+exactly.
 """
 
 from collections.abc import Iterator, Sequence

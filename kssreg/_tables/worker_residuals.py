@@ -13,6 +13,12 @@ Vectors over the rows are times the root of any weights.
 The hat's `solved_units` are here the workers: `sums` adds rows up by worker, and `spread` gives
 each row its worker's value. Its `singular_units` are the workers who cannot be left out.
 `hat.system.residual` multiplies by M.
+
+An `Estimation` is a finished fit, and a *hat* has its leverages. `hat.within` projects off the
+levels that have all their rows in one worker, above all the worker's own effect, and
+`hat.leave_out` multiplies each worker's rows by the inverse of their block of M.
+`sample.cluster_column` is any column by which the fit leaves rows out, and `role_codes()[0]` each
+row's worker.
 """
 
 from dataclasses import dataclass
