@@ -53,6 +53,7 @@ class Autocovariances(ShownAsSummary):
 
     def _running(self) -> AbstractContextManager[None]:
         """The context of later work: its progress bars, and the data's place on disk."""
+        # The fit's rows. `spill` is where a large table's columns wait on disk, or None.
         sample = self._periods.component_set.estimation.sample
         return running(self._progress, spill=sample.frame.spill)
 
@@ -146,6 +147,7 @@ class Autocovariances(ShownAsSummary):
             return table_of(
                 {row.name: row for row in rows},
                 title=f"{self.effect} effects across {self.counts.index.name}",
+                # None leaves out the standard errors and intervals.
                 alpha=alpha if se else None,
                 progress=self._progress,
             )

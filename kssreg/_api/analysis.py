@@ -140,6 +140,7 @@ class Analysis(Frozen):
     @cached
     def component_set(self) -> ComponentSet:
         """The components over the whole sample, under the model's weights."""
+        # `saved` is None, or a loaded fit's PI, HO and KSS, which replace those of the refit.
         return replace(ComponentSet.of(self.estimation), saved=self._saved_table)
 
     def components(self, by: Any = None, weights: Any = None) -> ComponentSet:
@@ -151,6 +152,7 @@ class Analysis(Frozen):
     def groups(self, by: Any, weights: Any) -> dict[Any, ComponentSet]:
         """A component set for each group, by its label. Without `by`, the one label is None."""
         return {
+            # `labels` names all the groups, and `group` is this one's position among them.
             None if group_set.labels is None else group_set.labels[group_set.group]: group_set
             for group_set in self.components(by, weights).each_group()
         }
@@ -163,6 +165,7 @@ class Analysis(Frozen):
         estimates = {
             (label, component_set.resolve(name)): component_set.component(name)
             for label, component_set in self.groups(by, weights).items()
+            # `statistics` is a dict of the decomposition's rows, by name.
             for name in requested or component_set.decomposition.statistics
         }
         index = pd.MultiIndex.from_tuples(list(estimates))
@@ -184,6 +187,7 @@ class Analysis(Frozen):
     def parameters(self) -> Parameters:
         """The map from the design's coefficients to `params`, which has statsmodels' coding."""
         estimation = self.estimation
+        # The formula's terms, with those that `params` omits marked as absorbed.
         listed = self.presentation.listed(estimation.sample)
         return Parameters(replace(estimation.design, spec=listed))
 
@@ -236,6 +240,7 @@ class Analysis(Frozen):
         with self.running():
             # For each effect, its value at each level, and each row's level.
             effects = {
+                # An effect's `block` is its coefficients, one for each level.
                 f"{name}_effect": (
                     estimated_effects(design, estimation.joint, predictor).to_numpy(),
                     design.family_of(predictor).block.codes,
@@ -247,6 +252,7 @@ class Analysis(Frozen):
                 "leverage": estimation.main.hat.leverage,
             }
         # A source's other columns take a pass each, so they are read once and not for each chunk.
+        # `verbatim` gives a column with any padding that its text has in the file.
         fetched = {
             name: frame.verbatim(name) for name in data_columns if name not in frame.in_memory
         }
@@ -260,6 +266,7 @@ class Analysis(Frozen):
             }
             computed = {name: values[codes[rows]] for name, (values, codes) in effects.items()}
             computed |= {name: values[rows] for name, values in by_row.items()}
+            # `beside` adds the computed columns, with a prefix on any whose name is taken.
             yield beside(pd.DataFrame(columns, pd.RangeIndex(len(rows))), computed)
 
     # What is printed

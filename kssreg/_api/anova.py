@@ -86,6 +86,7 @@ def sequential_squares(analysis: Analysis) -> Array:
         residual = smaller_system(estimation, smaller_spec).residual(weighted_y)
         return dot(residual, residual)
 
+    # Start from the absorbed terms, which have no span.
     included = [term for term in spec.terms if term not in coding.spans]
     ssr_before = residual_squares(included)
     for term, span in coding.spans.items():
@@ -136,4 +137,5 @@ class with_squares:
     def __pow__(self, power: int) -> Array:
         analysis = self._analysis_of(self._results)
         with analysis.running():
+            # These are squares already, so `effects**2` returns them as they are.
             return sequential_squares(analysis) ** (power // 2)

@@ -6,6 +6,9 @@ homoscedastic (HO) and a leave-out (KSS) estimate. A *model* is the name that th
 `state_of(fit).statistics` has a fit's counts and sums of squares, and the name of what it leaves
 out at a time: a row or a cluster. `analysis_of(fit).component_set` finds its components by name,
 for inference, and needs the fit's rows.
+
+A fit's `method` is "exact", or "jla" if random projections approximate it. `number` formats a value
+as text, and `choose_two` picks the two names to compare.
 """
 
 from collections.abc import Mapping, Sequence

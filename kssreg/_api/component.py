@@ -50,6 +50,7 @@ class VarianceComponent:
         self._estimate = estimate
         self._progress = progress
         self.name = estimate.name
+        # `mc_error` is the Monte Carlo error of the random projections, not a sampling error.
         self.mc_error = estimate.mc_error
         self.pi, self.ho, self.kss = map(float, estimate.values)
         # A log of what was asked of this object. No figure depends on it.
@@ -66,6 +67,7 @@ class VarianceComponent:
 
     def _log(self, method: SEMethod, notes: list[str]) -> None:
         """Record which variance estimator ran, and add the notes that are new."""
+        # "auto" becomes "smooth"; any other name stays.
         self.se_method = choose_method(method)
         self.notes = list(dict.fromkeys([*self.notes, *notes]))
 

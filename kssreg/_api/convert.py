@@ -164,6 +164,7 @@ def _model_from_formula(
         )
     except KSSError:
         return None
+    # The outcome's values are a single column, (n, 1).
     if not (same_columns and np.array_equal(spec.outcome.values[:, 0], sm_model.endog)):
         return None
     problem = pose(spec, frame, scope, options)

@@ -13,6 +13,9 @@ A `ComponentEstimate` has the `values` PI, HO and KSS, the `reasons` for any NaN
 it comes from (`estimation`). Its `weaknesses` gives q first, or 0 if the weak contrasts hardly
 change the interval. `mc_error` is the noise from the random projections that approximate a large
 fit. A *cluster* is a group of rows that a fit leaves out together.
+
+The argument "auto" asks an estimate for the default variance estimator or choice of q.
+`SMOOTH_NOTE` is a text that says that standard errors rest on a model of the error variances.
 """
 
 from collections.abc import Callable, Mapping
@@ -151,7 +154,9 @@ def difference_of_groups(name: str, groups: dict[Any, ComponentSet]) -> Differen
     """The component `name` in the first of two groups of one fit, less that in the second."""
     estimates = {label: component_set.component(name) for label, component_set in groups.items()}
     first, second = estimates.values()
+    # A new component, 1 * first - 1 * second, with inference of its own.
     gap = combination(f"The difference in {first.name}", [(1.0, first), (-1.0, second)])
+    # An Index of all the fit's groups, for its name.
     labels = next(iter(groups.values())).labels
     assert labels is not None
     # q is 0, and the interval agrees with the z test, unless a bottleneck bends the interval.
@@ -198,6 +203,7 @@ def _correlation(
 
     Where it is not known, -1 gives a bound on the standard error.
     """
+    # `of` gives None unless the fits have left-out clusters in common.
     if independent is None and (clusters := SharedClusters.of(first.estimation, second.estimation)):
         correlation = min(clusters.correlation([first, second]), _MOST_CORRELATION)
         return correlation, [_SHARED_CLUSTERS_NOTE.format(clusters.n_shared, correlation)]

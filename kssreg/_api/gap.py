@@ -3,6 +3,9 @@
 The *gap* is the first group's mean effect, such as its mean firm effect, less the second group's.
 *Sorting* is the part that comes from the groups' being at different firms, and *pay setting* the
 part that comes from their having different effects at the same firm.
+
+The table arrives computed: `ResultTable` is a DataFrame that keeps the attributes in `_metadata`.
+The function `numbers` formats a table's entries as text.
 """
 
 from typing import Any

@@ -16,6 +16,9 @@ out. An `estimation` is a finished fit, and `roles.effects` its effects' terms, 
 `SharedClusters.of` finds the left-out clusters that have rows in both groups, or gives None; its
 `codes` number each group's rows by cluster. `cells` numbers the combinations of some factors'
 levels. A `Presentation` says how a fit is shown, and changes no estimate.
+
+`Inputs` has the table (`frame`), the caller's names that the formula uses (`scope`) and the model's
+options. `leave_out` is what is left out at a time: a row, or a cluster of rows.
 """
 
 import os
@@ -260,6 +263,7 @@ def _problem_on(inputs: Inputs, rows: Array, spec: Specification, options: Model
         """Weights or clusters that were given as a value for each input row, or as a name."""
         if argument is None or isinstance(argument, str):
             return argument
+        # `aligned` makes it a Series on all the input rows; `role` names it in errors.
         return inputs.frame.aligned(argument, role).take(rows).set_axis(frame.index)
 
     options = replace(
@@ -276,6 +280,7 @@ def _compare(
     """`compare_effects`, once the data is read."""
     frame, scope = inputs.frame, inputs.scope
     spec = from_formula(formula, frame, scope)
+    # `levels` has the values of `by`, `codes` each row's position in it, and `missing` is a mask.
     group = Evaluator(frame, scope).categorical(by, frame.indexed(by), {})
     if len(group.levels) != 2:
         raise KSSError(
@@ -298,6 +303,7 @@ def _compare(
         estimation = analysis_of(results[label]).estimation
         estimations[f"{by} = {label}"] = estimation
         effect, _ = find_effect(estimation.design, effect)  # in the model's own spelling
+        # `sample.rows` has the positions, among the group's rows, of those that pruning kept.
         kept_rows.append(group_rows[estimation.sample.rows])
     # The last group's fit gives the terms' roles and the kind of test.
     roles = estimation.design.roles
@@ -315,6 +321,7 @@ def _compare(
         leave_out = clusters
     elif isinstance(leave_out, str) and leave_out == worker:
         # A worker who is in both groups has an effect in each, and is left out of each apart.
+        # `pooled.effects[0]` is the term worker x group.
         clusters[pooled_rows], _ = cells(pooled.apart, pooled.effects[0].factors)
         leave_out = clusters
     pooled_options = ModelOptions(
@@ -332,10 +339,12 @@ def _compare(
     method = choose_method(fit_options.get("method", "auto"))
     analysis = analyse(
         pooled_problem,
+        # `center` is a flag, to centre y in the error variances; `draws` counts random projections.
         FitOptions(method=method, **fit_options_among("center", "draws", "seed")),
         **fit_options_among("executor", "progress"),
     )
     description = f"the effects of {effect} are the same for both values of {by}"
+    # The hypothesis that the smaller model, `in_common`, suffices.
     hypothesis = nested(analysis.estimation, pooled.in_common)
     covariance = analysis.covariance(cov_type)
     test = run_test(analysis.estimation, covariance, hypothesis, description, "auto", use_t)

@@ -54,6 +54,7 @@ class Influence(OLSInfluence):
         self.k_vars = fit.system.rank
         self.endog = fit.y.copy()
         self.resid = fit.residual.copy()
+        # `fit.scale` is the residual sum of squares over its degrees of freedom.
         self.scale = np.nan if fit.is_perfect else fit.scale
 
     @property
@@ -82,10 +83,12 @@ class Influence(OLSInfluence):
         system = coefficients.estimation.system
         param_count = coefficients.labels.count
         require_dense(system.n, param_count, "dfbeta", "Put the effects right of a bar.")
-        # Each of params is a linear function of the coefficients that the solver works in.
+        # Each of params is a linear function, a sparse row, of the design's coefficients, and so of
+        # those that the solver works in. `identified` is a mask of params, (p,).
         functions, identified = coefficients.functions(csr(sparse.identity(param_count)))
         internal_functions = csr(functions @ system.basis)
         sensitivities = np.empty((system.n, param_count))
+        # A few columns at a time, to bound the memory.
         for columns in column_blocks(param_count, system.n):
             sensitivities[:, columns] = system.x.times(
                 system.solve(internal_functions[columns].toarray().T)
@@ -123,6 +126,7 @@ class Influence(OLSInfluence):
         """Tabulate the measures by row; with `dfbetas` if there are at most 100 params."""
         index = self._coefficients.estimation.sample.frame.index
         columns = {
+            # statsmodels gives these as pairs: [0] is the measure, [1] its p-value or threshold.
             "cooks_d": self.cooks_distance[0],
             "standard_resid": self.resid_studentized_internal,
             "hat_diag": self.hat_matrix_diag,

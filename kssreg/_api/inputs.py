@@ -61,6 +61,8 @@ def read_inputs(
     require_options(options)  # before a long read
     arguments = [options.weights, options.leave_out, freq_weights, *columns]
     frame = frame_for(data, formula, arguments, subset=subset, spill=spill, eval_env=eval_env)
+    # Whether the caller gave a path or a lazy frame. If so, and the model has two or more effects,
+    # such as worker and firm, `params` will not list their levels.
     from_source = frame.source is not None and not isinstance(data, Frame)
     uncounted = None
     if freq_weights is not None:

@@ -95,6 +95,7 @@ class JIVEModel:
             )
         with running("auto", spill=inputs.frame.spill):
             problem = InstrumentProblem.of(formula, inputs.frame, inputs.scope, inputs.options)
+        # Warnings that the formula may not mean what its writer meant.
         warn(*problem.complete.data.spec.notes)
         return cls(formula, problem)
 
@@ -133,6 +134,8 @@ class JIVEModel:
             )
         options = FitOptions(method=method, center=bool(center), draws=draws, seed=seed)
         with running(progress, executor, self._problem.complete.frame.spill):
+            # The first stage, the outcome with its residuals, and the three estimates. Unless
+            # `draws` is given, the projections grow in number until their error is negligible.
             stage, y, estimates = fit_to_tolerance(self._problem, options)
         record = InstrumentRecord.of(stage, self.endog_names, y, estimates)
         warn(*record.warnings)
@@ -163,6 +166,8 @@ class JIVEModel:
     def sample(self) -> pd.DataFrame:
         """The rows, the levels of the largest terms, and y's mean and variance after each step."""
         sample = self._sample
+        # `drops` has the step that dropped each input row. `ran` makes the table list the step
+        # "leverage" even if it dropped none.
         steps = attrition(sample.data, sample.drops.ran("leverage")).steps
         return steps.drop(columns="movers", errors="ignore")
 

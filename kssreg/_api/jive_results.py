@@ -10,6 +10,11 @@ error: about 0 if they are irrelevant. "jla" approximates its leverages by rando
 
 `stage.factored.sample` is the estimation sample. Its `data` has all the input rows, and its `rows`
 are the positions of those that were kept.
+
+`effective_f` is the variation that the instruments fit over the part of it that is noise: about 1
+if they are irrelevant. `partial_r2` is the share of the treatment's variance, net of the controls,
+that they truly explain. A record's `warnings` and `remarks` are both notes for the user; only the
+first are also issued as warnings.
 """
 
 import os
@@ -147,6 +152,7 @@ class JIVEResults(ShownAsSummary):
         require_choice("method", method, ("auto", "normal", "robust"))
         if method == "normal" or (method == "auto" and not self.is_robust):
             return intervals(self.params, self.bse, stats.norm(), alpha)
+        # From the lower end of the first interval to the upper end of the last.
         pieces = self.robust_set(alpha)
         return pd.DataFrame({0: self._labelled(pieces[0][0]), 1: self._labelled(pieces[-1][1])})
 
@@ -178,6 +184,7 @@ class JIVEResults(ShownAsSummary):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        # R and q of R params = q, for one parameter: the treatment, at position 0.
         weights, target, _ = read_restrictions(r_matrix, 1, lambda _: {self._record.treatment: 0})
         if self.is_weak:
             warn("The first stage is weak, so this test may reject too often. Use robust_pvalue.")
@@ -271,8 +278,12 @@ class JIVEResults(ShownAsSummary):
         """The results for an outcome that is given on all input rows."""
         shared = first_stage_behind(self)
         with running("auto", spill=shared.factored.sample.frame.spill):
+            # `shared` itself, unless the column has missing values: then a refit without those
+            # rows.
             stage = stage_for(shared, label, column)
+        # The outcome, with its residuals on the controls and on controls and instruments together.
         y = stage.residuals(column[stage.factored.sample.rows], label)
+        # `center` is a flag: whether to take the outcome and the treatment less their means.
         estimates = estimate(stage, y, stage.options.center)
         return JIVEResults(InstrumentRecord.of(stage, label, y, estimates), None, stage)
 

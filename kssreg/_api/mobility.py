@@ -122,12 +122,15 @@ def event_study(
     controls = estimation.predictors.controls
     if adjusted and controls is not None:
         fit, decomposition = estimation.main, estimation.decomposition
+        # `values` is (groups, 3), for PI, HO and KSS; the whole sample is the only group.
         plug_in_variance = decomposition.statistics["var(controls)"].values[0, 0]
         if np.isnan(plug_in_variance):
             raise KSSError("The data do not identify the controls' part. Leave out adjusted=True.")
-        # Under controls="partial", the controls were taken off y before this fit.
+        # Under controls="partial", the controls were taken off y before this fit, and these are
+        # their fitted values, (n,). Otherwise this is None.
         partialled = estimation.predictors.partialled_controls
         offset = 0 if partialled is None else partialled
+        # `values` evaluates the controls' part on each row, (n,).
         fitted_controls = fit.system.values(controls, fit.coefficients) + offset
         outcome = outcome - decomposition.averager.deviations(fitted_controls)
         outcome_name += " less the controls"
@@ -193,6 +196,7 @@ class LimitedMobility(ResultTable):
         -------
         matplotlib.figure.Figure
         """
+        # "main" is the default component's name. The index is (share dropped, component).
         name = name or self.attrs["main"]
         component_names = self.index.unique(level=1)
         if name not in component_names:
@@ -218,6 +222,7 @@ def limited_mobility(
     # A decomposition starts with the variances of its m effects, and a covariance and a
     # correlation for each pair of them: m² rows in all.
     moment_count = len(estimation.design.effects) ** 2
+    # `thinned` refits once for each share, and counts the movers that remain.
     for component_set, mover_count in thinned(estimation, shares, seed):
         names = list(component_set.decomposition.statistics)[:moment_count]
         estimates = {name: component_set.component(name) for name in names}
@@ -226,7 +231,8 @@ def limited_mobility(
         notes += table.attrs["notes"]
         # Only the numbers are kept: a ComponentTable would keep each refit in memory.
         tables.append(pd.DataFrame(table.to_numpy(), table.index, table.columns))
-        firm_count = sample.role_codes()[1].max() + 1  # the roles are worker, then firm
+        # `role_codes` gives each row's worker [0] and firm [1], numbered from 0.
+        firm_count = sample.role_codes()[1].max() + 1
         sample_sizes.append([sample.n, mover_count, firm_count])
     by_share = LimitedMobility(pd.concat(tables, keys=shares, names=["dropped", None]))
     by_share.samples = pd.DataFrame(

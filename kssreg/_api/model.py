@@ -290,6 +290,8 @@ class KSSModel(Model):
         problem = self._problem
         analysis = analyse(problem, options, executor, progress, self._presentation)
         with analysis.running():
+            # Each is a list of texts, often empty: on what the factorisation found, on a perfect
+            # fit, and on signs that errors persist within matches.
             warn(
                 *problem.factorisation_notes(analysis.estimation.factored),
                 *analysis.estimation.degeneracy,
@@ -336,6 +338,7 @@ class KSSModel(Model):
         if not self._has_data:
             return None
         spec = self._sample.spec
+        # The caller's own `exog`, if it was given as a sparse matrix.
         if spec.sparse_columns is not None:
             return spec.sparse_columns.copy()
         coding = self._coding
@@ -438,6 +441,7 @@ class KSSModel(Model):
                     "params lacks the terms right of the bar, and the effects of a fit from a "
                     "file. Use results.predict(data)."
                 )
+            # NaN may count as 0 only if the data leave nothing but constants unidentified.
             if np.isnan(params).any() and not self._factored.system.only_constants_unidentified:
                 raise KSSError("Some params are not identified. Use results.predict(data).")
         if exog is None:

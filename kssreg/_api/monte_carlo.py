@@ -9,6 +9,9 @@ The *design* is the fit's regressors and weights, which stay fixed. An *effect* 
 term such as firm. A direction is *weakly identified* if it alone carries much of the component's
 noise, so that the estimate is not normal. `analysis_of` gives the computations behind the results,
 and its `component_set` finds their components by name.
+
+"smooth" is the default estimator of a component's standard error, which models each row's error
+variance. `spill` is where a large table's columns wait on disk.
 """
 
 from collections.abc import Callable, Sequence
@@ -138,6 +141,7 @@ def monte_carlo(
         for component in requested or ()
     ]
     analysis = analysis_of(res)
+    # Raises unless so many arrays fit in memory.
     analysis.require_room("monte_carlo", _ARRAYS)
     with running(progress, executor, analysis.spill):
         table, every_draw = redraw(

@@ -3,6 +3,10 @@
 A *move* takes a worker from one firm to the next. Its *forecast* is the change in the firm effect,
 from the fit without that worker, and its *change* is that in the worker's mean outcome, less the
 model's other terms. The numbers come from `kssreg._tables.move_slope`.
+
+A `MoveLine` is that regression of changes on forecasts, already fitted. Its `table` has the rows
+"slope" and "gain", in that order. Its `rows`, (moves, 2), are positions in the estimation sample:
+the worker's last row at the old firm, and the first at the new one.
 """
 
 from typing import Any

@@ -124,6 +124,8 @@ class OutcomeComparison(ShownAsSummary):
         row_effect, _ = find_effect(estimation.design, effect)
         column_effect, _ = find_effect(estimation.design, other or effect)
         for name in (row_effect, column_effect):
+            # `find_effect` also finds slopes on an effect, such as school:ses, which are not
+            # compared.
             if name not in self._outcomes.effects:
                 raise KSSError(f"{name} are slopes. {suggest('', self._outcomes.effects)}")
         with self._running():
@@ -223,6 +225,9 @@ class OutcomeComparison(ShownAsSummary):
             rows += [outcomes.correlation(first, second) for first, second in across_outcomes]
             weak_identification_notes = []
             for row in rows:
+                # Of the rows that have a standard error, note those where a few directions carry
+                # much of the noise, so that the estimate is not normal. Only the first note is
+                # shown.
                 if se and has_inference(row):
                     weak_identification_notes += row.identification_notes("auto")
             return table_of(
@@ -261,6 +266,7 @@ class OutcomeComparison(ShownAsSummary):
         matplotlib.figure.Figure
         """
         table = self.table(se)
+        # `is_ratio` picks the correlations.
         return figures.components(table[is_ratio(table.index)], "correlation", ax)
 
 
@@ -322,6 +328,7 @@ def _problem_of_each_outcome(
     right_side = formula.partition("~")[2]
     formulas = {}
     for name in parsed.outcomes:
+        # `parsed.names` has the plain columns, as opposed to expressions such as np.log(y).
         needs_quotes = name in parsed.names and not name.isidentifier()
         formulas[name] = f"`{name}` ~{right_side}" if needs_quotes else f"{name} ~{right_side}"
 
@@ -329,6 +336,8 @@ def _problem_of_each_outcome(
     lacks_an_outcome = np.zeros(len(frame), bool)
     for outcome in outcomes:
         outcome_only = replace(specs[0], outcome=outcome, variables={})
+        # The two Nones are for weights and clusters. `complete` masks the rows with no missing
+        # value.
         lacks_an_outcome |= ~complete_rows(
             outcome_only, frame, None, None, model_options.missing
         ).complete

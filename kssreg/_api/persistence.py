@@ -78,6 +78,7 @@ def write(fit: SavedFit, target: PathOrFile, inputs: Sequence[str] = ()) -> None
     elif isinstance(source, SavedMatches):
         tree["matches"] = source.state
     else:
+        # Raises unless a copy of the columns at hand would fit in memory.
         source.require_room("Saving the rows", arrays=len(source.problem.pruned.frame.in_memory))
         attrition = source.presentation.attrition(source.problem)
         tree["problem"] = saved.problem_state(source.problem.sample, attrition)
@@ -97,6 +98,7 @@ def read(origin: PathOrFile, pickled_scope: Mapping[str, Any] | None = None) -> 
     tree = migrate(tree, version)
     options = FitOptions(**tree["settings"])
     record = saved.restore_record(tree["report"])
+    # The saved table, for its column names: they are not looked up among the caller's variables.
     columns = tree["problem"]["data"] if tree["problem"] else ()
     outer_scope = pickled_scope
     if outer_scope is None:
@@ -104,6 +106,7 @@ def read(origin: PathOrFile, pickled_scope: Mapping[str, Any] | None = None) -> 
     scope = Scope({**outer_scope, **tree["scope"]})
     source: Analysis | FitRemains
     if tree["problem"]:
+        # `record.sample` is the table of the sample's size after each step that dropped rows.
         problem = saved.restore_problem(tree["problem"], record.sample, scope)
         projected = record.components if options.draws else None
         source = Analysis(

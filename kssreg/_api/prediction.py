@@ -51,6 +51,7 @@ def get_prediction(
         if weights is None and estimation.sample.weights is not None:
             weights = estimation.sample.weights[shown]
     elif transform:
+        # The new data's predictions, and its rows of the design.
         mean, design_rows = analysis.forecaster().rows(exog, state.scope)
         functions = design_rows.joined()
     else:
@@ -61,6 +62,7 @@ def get_prediction(
                 "transform=False takes a column for each of params, and no bar. Pass a DataFrame."
             )
         coefficients = analysis.coefficients(state.cov_type)
+        # From rows over `params` to rows over the design, with a mask of those that are identified.
         functions, identified = coefficients.functions(matrix)
         mean = coefficients.values(functions, identified)
 
@@ -71,12 +73,14 @@ def get_prediction(
     if exog is None and fit.hat.draws is None:
         # An exact fit has x'Vx for all its own rows at once. Each x holds the root of its row's
         # weight, so that root is divided out twice.
+        # `form` is a matrix that is never built; `diagonal(X)` gives x' form x for each row x of X.
         unscaled = regressors.unweigh(regressors.unweigh(covariance.form.diagonal(fit.system.x)))
         variances = np.where(
             covariance.involves_nested_level(functions), np.nan, covariance.factor * unscaled[shown]
         )
     else:
         variances[finite_rows] = covariance.variances(functions)
+    # `explain` gives the reasons for any standard errors that are NaN.
     warn(*covariance.explain(variances[finite_rows], functions, "the predictions"))
     if np.ndim(weights) and np.shape(weights) != (len(mean),):
         raise KSSError(f"weights= must have one value for each of the {len(mean):,} predictions.")

@@ -59,6 +59,7 @@ class Projection(ShownAsSummary):
         self.nobs = estimate.nobs
         self.notes = list(estimate.notes)
         self.df_resid = estimate.coefficients.covariance.fit.df_resid
+        # `table` has a row for each column of the observables.
         self.params = estimate.table["coef"].rename(None)
         self.bse = estimate.table["se"].rename(None)
         self.bse_naive = estimate.table["naive"].rename(None)
@@ -134,6 +135,7 @@ class Projection(ShownAsSummary):
         """
         table = coefficient_table(self.params, self.bse, self._distribution, self.use_t, alpha)
         table = table.rename(columns={"std err": f"{self._coefficients.covariance.cov_type} se"})
+        # After the coefficient and its valid standard error.
         table.insert(2, "naive se", self.bse_naive)
         title = f"Projection of {self.name} effects, {self.nobs:,} rows"
         note = "The naive standard errors take the estimated effects for independent data."

@@ -235,6 +235,7 @@ class KSSResults(LikelihoodModelResults):
         if by is None and weights is None and not se:
             table = self._state.components  # needs no rows, so it survives `remove_data`
             if shares:
+                # Correlations and R² have no unit, and stay as they are.
                 table[~report.is_ratio(table.index)] /= self._state.statistics.var_y or np.nan
             return table
         with self._analysis.running():
@@ -477,6 +478,7 @@ class KSSResults(LikelihoodModelResults):
         analysis = self._analysis
         with analysis.running():
             grouped_rows = analysis.grouped_rows(by)
+            # var(y) as a component, not a number; its three estimates are the same.
             var_y = analysis.component_set.total
             estimates, notes = between(analysis.component_set, grouped_rows, method)
             title = f"Between and within {grouped_rows.label}"
@@ -774,6 +776,7 @@ class KSSResults(LikelihoodModelResults):
         """A description of the covariance."""
         description = f"Standard errors are {self.cov_type}"
         if self.cov_type in LEAVE_OUT_TYPES:
+            # `leave_out` is the unit's name, such as "observation" or "match".
             description += f", with each {self._state.statistics.leave_out} left out"
         return {"description": f"{description}.", "use_t": self.use_t}
 
@@ -1072,6 +1075,7 @@ class KSSResults(LikelihoodModelResults):
     def resid_pearson(self) -> Array:
         """`wresid` over the root of `scale`."""
         residuals = self.wresid.to_numpy()
+        # `degeneracy` holds a note if the model fits y perfectly, and is otherwise empty.
         fits_exactly = bool(self._estimation.degeneracy)
         return residuals / np.sqrt(np.nan if fits_exactly else self.scale)
 
@@ -1248,6 +1252,7 @@ class KSSResults(LikelihoodModelResults):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
+        # -2 llf, plus this penalty for each independent coefficient.
         return self._state.statistics.criterion(2)
 
     @property
@@ -1367,6 +1372,7 @@ class KSSResults(LikelihoodModelResults):
         remain. Tests, intervals of components and row-level series then raise an error.
         """
         state = self._state.stripped()
+        # `model_source` is a pair: what is left of the data, and how the fit is shown.
         self.model = KSSResults._make_model(self.model.formula, *state.model_source)
         self._state = state
         self._components = {}

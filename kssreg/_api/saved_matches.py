@@ -17,6 +17,11 @@ alone. In either, `main` is the fit behind the variance *components*, such as va
 - "slopes" and "recipe": the controls' coefficients, and their terms and levels;
 - "partialled": what was kept of taking the controls off y. Its "control_squares" is the sum of
   squares of the fitted controls within matches.
+
+"KSS" is the leave-out covariance. A *meat* is the middle of a sandwich covariance. `by` and
+`weights` ask for components within groups or under other weights, and so need the rows. The
+methods that have no docstring give what those of `Analysis` do: `project` regresses an effect on
+observables, `effects` tabulates one by level, and `forecaster` predicts y for new rows.
 """
 
 from collections.abc import Mapping
@@ -115,7 +120,8 @@ class SavedMatches(Analysis):
         estimation = self.estimation
         if estimation.predictors.partialled_controls is None or self._matches["open"]:
             return super().project(name, formula, scope, cov_type)
-        # The effects are the first blocks of both fits, so they have the same coefficients in each.
+        # The effects' columns come first both in `main` and in the fit with the controls, so their
+        # coefficients have the same positions in each.
         estimate = project(estimation, Covariance(estimation.main, cov_type), name, formula, scope)
         return replace(estimate, notes=(*estimate.notes, _KNOWN_CONTROLS))
 
@@ -131,6 +137,7 @@ class SavedMatches(Analysis):
         return components.SavedComponents(
             estimation,
             estimation.decomposition,
+            # The work that the components' standard errors share.
             ComponentSet.of(estimation).shared_inference,
             saved=self._record.components,
             within_variance=matches["partialled"]["control_squares"]
@@ -162,6 +169,7 @@ class SavedMatches(Analysis):
         def on_rows() -> ByTerm:
             return TermCoefficients(self.estimation, self.covariance(cov_type), self.parameters)
 
+        # The classical covariance needs no meat, so an empty one stands in.
         meats = {"nonrobust": np.empty((0, 0)), **self.state["middles"]}
         if cov_type not in meats:
             return on_rows()
@@ -172,7 +180,8 @@ class SavedMatches(Analysis):
     @memoized
     def forecaster(self) -> Forecaster:
         design, fit = self._on_matches.design, self._on_matches.main
-        # Each effect's coefficients by level. `slots[0]` locates them among the design's columns.
+        # Each effect's coefficients by level. An effect has one slot: the pair (number of its
+        # term's block, number of its intercept within that block), which locates their columns.
         effects = {
             variable.name: pd.Series(
                 fit.design_coefficients[

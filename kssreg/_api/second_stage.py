@@ -65,6 +65,8 @@ class _Coefficients(Labelled):
 
     def testing(self, r_matrix: Any) -> "_Coefficients":
         """These coefficients, with the fewest degrees of freedom of those in the restrictions."""
+        # `_read` gives R, as `weights`, of R params = q. Its nonzero columns are the coefficients
+        # tested.
         involved = self._read(r_matrix).weights.nonzero()[1]
         return replace(self, freedom=self.estimate.freedom[involved].min(initial=np.inf))
 
@@ -127,6 +129,7 @@ class SecondStage(ShownAsSummary):
         self.weak = [
             label
             for label, covariance in estimate.ratios.items()
+            # [1, 1] is the variance of the denominator's relative error.
             if covariance is None or covariance[1, 1] > _WEAK**2
         ]
         self.notes = [*estimate.warnings, *estimate.remarks]
@@ -159,6 +162,7 @@ class SecondStage(ShownAsSummary):
             if covariance is None:
                 table.loc[label] = -np.inf, np.inf
             else:  # the coefficient's error is a ratio whose two parts are estimated as 0 and 1
+                # `fieller` uses the normal, so find the level at which that has Student's quantile.
                 level = 2 * stats.norm.sf(stats.t.isf(alpha / 2, self.freedom[label]))
                 ends = fieller(np.array([0.0, 1.0]), covariance, level)
                 table.loc[label] = np.add(self.params[label], ends)
@@ -225,6 +229,7 @@ class SecondStage(ShownAsSummary):
             bool(np.isfinite(self.freedom).any()),
             alpha,
         )
+        # The last two columns are the interval's ends.
         table[table.columns[-2:]] = ends.to_numpy()
         table.insert(0, "naive", self.params_naive)
         title = f"Second stage of {self._estimate.outcome}, {self.nobs:,} rows"

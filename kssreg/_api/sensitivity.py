@@ -71,6 +71,7 @@ class Sensitivity(ResultTable):
         -------
         statsmodels.iolib.summary.Summary
         """
+        # `is_ratio` picks the correlations.
         digits = np.where(is_ratio(self.columns), 4, 5)
         rows = []
         for label, values in self.iterrows():
@@ -109,10 +110,12 @@ def sensitivity(estimation: Estimation, se: bool, alpha: float) -> Sensitivity:
     names = list(estimation.decomposition.statistics)[: len(design.effects) ** 2]
     blank = pd.DataFrame(np.nan, pd.Index(_ASSUMPTIONS, name="assumed"), names)
     table = Sensitivity(blank.copy())
+    # All False to begin with.
     table.is_bound = blank.notna()
     inferred = {column: blank.copy() for column in _INFERENCE}
     notes = []
     for label, refit in refits(estimation):
+        # The first effect is the worker's; this is its name in the table.
         worker = design.spec.name(design.roles.effects[0])
         component_set = ComponentSet.of(refit)
         components = [component_set.component(name) for name in names]
@@ -124,9 +127,11 @@ def sensitivity(estimation: Estimation, se: bool, alpha: float) -> Sensitivity:
             table.iloc[:2] = values[:, :KSS_COLUMN].T
             notes += [reason for component in components for reason in component.reasons]
         if label == WORKERS:
+            # var(worker), as the worker effect's covariance with itself. Row 0 is the whole sample.
             ceiling = refit.decomposition.raw((worker,), (worker,)).values[0, KSS_COLUMN]
         notes += [f"{label}: {note}" for note in simulation_notes(components)]
         if se:
+            # `columns` is (components, 4). Its last, the number of weak directions, is not used.
             columns, inference_notes = inference(components, alpha)
             for column, by_component in zip(_INFERENCE, columns.T, strict=False):
                 inferred[column].loc[label] = by_component
@@ -136,6 +141,7 @@ def sensitivity(estimation: Estimation, se: bool, alpha: float) -> Sensitivity:
 
     variance = f"var({worker})"
     assert sample.is_mover is not None
+    # `is_mover` is a mask of rows, so this is the stayers' weighted share of the rows.
     share = float(np.average(~sample.is_mover, weights=sample.weights))
     imputed_part = table.loc[MATCHES, variance] - table.loc[IMPUTED, variance]
     table.stayers = pd.Series(

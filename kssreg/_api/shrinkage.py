@@ -94,6 +94,7 @@ class ShrunkenEffects(ResultTable):
             {
                 "sd of the raw effects": self["effect"].std(),
                 "sd of the shrunken effects": self["shrunk"].std(),
+                # Less its first value, so that a constant prior gives exactly 0.
                 "sd of the prior's mean": (self["prior"] - self["prior"].iloc[0]).std(),
                 "sd of the true effects about it (KSS)": about_prior,
                 "root mean square of se": np.sqrt((self["se"] ** 2).mean()),

@@ -8,7 +8,9 @@ variables and functions that the formula uses.
 *Pruning* drops the rows that cannot be left out, and a `Problem` is the model on those that remain.
 A `Presentation` says how the fit is shown, such as which terms `params` lists. `SavedMatches` is
 the `Analysis` of a file from release 0.2, which holds no rows. A record's `facts` are the fit's
-counts and sums of squares, and its `sample` the sizes after each step of pruning.
+counts and sums of squares, and its `sample` the sizes after each step of pruning. *Draws* are the
+random projections that approximate a large fit. `running` sets the progress bars, and where a large
+table's columns wait on disk.
 """
 
 from dataclasses import dataclass
@@ -114,6 +116,7 @@ class FitState:
         """The variance decomposition, as a new table that the caller may change."""
         if self.stored_record:
             return self.stored_record.components.copy()
+        # `frame` lays the variance components, such as var(firm), out as a DataFrame.
         return self.analysis.components().frame()
 
     @property

@@ -94,6 +94,7 @@ class ComponentTable(ResultTable):
         words = name[0] if name and isinstance(name[0], tuple) else name
         text = " ".join(map(str, words))
         for row in self._rows.values():
+            # `name_key` ignores spacing, and the order of a pair.
             if name_key(row.name) == name_key(text):
                 return VarianceComponent(row, self._progress)
         row_names = [row.name for row in self._rows.values()]
@@ -121,6 +122,7 @@ class ComponentTable(ResultTable):
         -------
         matplotlib.figure.Figure
         """
+        # Without the correlations and R², which have no unit.
         moments = self[~is_ratio(self.index)]
         label = self._title
         if upper_bounds := [row.name for row in self._rows.values() if row.is_bound]:
@@ -153,6 +155,7 @@ def caveats(rows: Sequence[ComponentEstimate]) -> list[str]:
         notes.append(f"Upper bounds if stayers' errors persist: {first_few(upper_bounds)}.")
     notes += simulation_notes(rows)
     if negative := [row.name for row in rows if "var(" in row.name and _is_negative(row)]:
+        # `NEGATIVE` is the text of the note on negative variances.
         notes.append(NEGATIVE.format(first_few(negative)))
     return list(dict.fromkeys(notes))
 
