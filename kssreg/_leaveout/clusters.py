@@ -18,6 +18,11 @@ A *match* is a worker's rows at one firm, and a *stayer* has only one. `Cells` i
 matrix U of the rows' root weights, with columns of unit length: `to_cells` applies U', `to_rows`
 and `times` apply U, `after(A)` is A U, and `shared_out(d)` is the diagonal of U diag(d) U'. `pick`
 reads one row of each cell. A plain `Cells(n)` is the identity.
+
+Of the `System`, which is the design's normal equations, `coefficients(y)` is a least-squares fit,
+and `on_cells` has one row for each cell. `cells.hold_equal(codes)` says that no cell has two of the
+codes. `cluster_bases` gives each cluster's dimension and an orthonormal basis, as rows, of what
+some columns span in it.
 """
 
 from dataclasses import dataclass, replace

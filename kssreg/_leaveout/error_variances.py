@@ -17,6 +17,11 @@ its clusters, or None if rows are left out; `units` does arithmetic on `blocks`;
 blocks of M_cc⁻¹; `within` applies Q; and `jla` is its random projections, whose draws come in
 *batches*. An `ImplicitMatrix` is a k x k matrix that is never formed. A *cell* is a set of rows
 whose sparse columns are equal and stored once; a row's *share* is its part of the cell's weight.
+
+This base rule serves unless nested levels call for `StayerRule` or `WholeWorkerRule`.
+`system.elimination.x` is the sparse columns by cell, and `pattern.outer(x, x, s)` is x' diag(s) x
+where X'X can be nonzero. `system.border` is the K, (k, p), for which the other columns add KK' to
+S⁻¹, and `weighted_times(s, K)` is X' diag(s) X K. `hat.solved_units.sums` adds rows up by unit.
 """
 
 from collections.abc import Iterator
@@ -161,6 +166,7 @@ class ErrorVarianceRule(Frozen):
         y = self.hat.within(outcome.y)
         if self.hat.left_out is None:  # a row's variance enters its cell's by the row's share
             y = y * self.system.cells.shared_out(np.ones(self.system.cells.count))
+        # Two vectors on the cells whose product has the same noise as that of these on the rows.
         y, residual = self.hat.by_jla_cell(y, outcome.residual)
         # `jla.basis` takes vectors on the cells to the basis in which its blocks are stored.
         return BatchShifts(jla, y=jla.basis @ y, residual=jla.basis @ residual)

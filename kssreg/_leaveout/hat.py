@@ -20,6 +20,12 @@ flat array; a cluster's block is stored in an orthonormal *basis* of the span of
 row's *share* is its part of its cell's weight, and `cells.shared_out` gives each row that share of
 its cell's value. `system.border` is K, and `system.border_leverage` the diagonal of X K K' X'. A
 *draw* is one random projection. `spilled` returns the same array, on disk if it is large.
+
+`inverse.entries` is the solved columns' inverse wherever their X'X can be nonzero, and
+`solved_blocks` makes blocks of P from it. `jla.uncorrected_blocks` estimates those blocks, and
+`jla.blocks` is the same, adjusted for the bias of inverting. `units.inflate(inverse, values)`
+multiplies by inverse blocks, and `rebased` changes the blocks' basis. `system.over(cells, codes)`
+is the same design, stored on those cells if it can be, and otherwise on single rows.
 """
 
 import numpy as np

@@ -10,8 +10,12 @@ a match.
 The sandwich is S⁻¹ Ω S⁻¹, with S = X'X. The *pattern* is where the solved columns' X'X can be
 nonzero, and *entries* are a matrix's values there, in a flat array; `pattern.outer(a, b, s)` gives
 those of the symmetric part of a' diag(s) b. `left_out` is the clusters: `members`, (clusters, n),
-marks their rows, `on_cells` has a cell for a row, and `columns` marks the coefficients of *nested*
-levels, whose rows are all in one cluster. A *run* is a slice of consecutive clusters.
+marks their rows, `on_cells` treats each cell as a row, and `columns` marks the coefficients of
+*nested* levels, whose rows are all in one cluster. A *run* is a slice of consecutive clusters.
+
+`left_out.codes` is each row's cluster, `nests_a_level` marks the clusters that have a nested level,
+and `weighted_sums(v, run)` is the matrix that adds rows up by cluster, each times its v. `system.x`
+is all of X, and `take(rows)` some of its rows.
 """
 
 import numpy as np

@@ -54,6 +54,7 @@ def solve_each(
         values = right[rows]
         _solve_run(
             (run.start, pointer - pointer[0]),
+            # Each row's cell, and the root of its share in it.
             units.cells.entries_of(rows),
             solved_blocks,
             system.x.take(rows).times(system.border),

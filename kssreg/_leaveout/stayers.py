@@ -17,6 +17,12 @@ A *rule* is a recipe for Σ̂; the base class's is the symmetric part of (Q y)_c
 c, where u is the leave-out residual, `outcome.leave_out`. In `matches`, `mean_direction` is every
 match's d in one (n,) vector, `sums` adds rows up by match, and `spread` gives each row its match's
 value. `hat.units` does arithmetic on the matches' diagonal blocks, which lie in a flat array.
+
+Of the `Hat`, `leverage` is P_ii and `inverse` is (X'X)⁻¹, for the weighted regressors X. That is an
+`ImplicitMatrix`, a matrix H that is never formed: `diagonal(rows)` is r'Hr for each of some rows r,
+and `row_diagonal(H)` is the diagonal of XHX'. `left_out.weighted_sums(d)` has a row d' for each
+match, and `x.premultiplied(A)` is AX. A *batch* is a group of the random vectors that estimate
+leverages.
 """
 
 from collections.abc import Iterator
@@ -95,6 +101,7 @@ class StayerRule(ErrorVarianceRule):
         self.imputation = imputation
         self.matches = hat.solved_units
         self.left_out = hat.solved_units.left_out
+        # A match that holds all rows of a level, which here is a worker, is a stayer's.
         self.staying = self.left_out.nests_a_level[self.left_out.codes]
 
     def on(self, hat: Hat) -> "StayerRule":
@@ -223,6 +230,7 @@ class StayerRule(ErrorVarianceRule):
         for slot in range(n_slots):
             b = self._by_rows(outcome.y, outcome.residual)  # D's diagonal, made into b in place
             added = self._added_by_imputation(outcome, b) if slot == 0 and self.imputes else None
+            # N's columns run stayer by stayer, with the intercept in slot 0. Sum this slot's.
             a = cells.to_rows(basis.T @ (np.arange(basis.shape[0]) % n_slots == slot).astype(float))
             b *= a
             coordinates = basis @ cells.to_cells(b)  # N'Da
@@ -254,7 +262,8 @@ class _ImputedChange:
         assert imputation is not None
         change_along_mean = matches.sums(matches.mean_direction * matches.combination(change))
         members = matches.left_out.members
-        workers = self.rule.system.regressors.blocks[0]
+        workers = self.rule.system.regressors.blocks[0]  # the first categorical term
+        # `members`, (matches, n), marks each match's rows. Read the worker of the first.
         worker_of_match = workers.codes[members.indices[members.indptr[:-1]]]
         borrowed = imputation.borrowed(self.y_along_mean * change_along_mean)
         return np.bincount(worker_of_match, borrowed, workers.levels)

@@ -16,6 +16,11 @@ is a set of rows, such as a match, for which the solved columns are stored once.
 `cells.to_cells` and `to_rows` carry weighted vectors between rows and cells, and `shared_out`
 splits a cell's value among its rows by their weights. `left_out.within` applies Q. The methods of
 `ClusterUnits` mean what those of `RowUnits` do.
+
+An `ImplicitMatrix` is a T that is never formed. Its `entries` are the solved columns' part, its
+`partner` is a (k, p) array, and its `share` is the number 1/2 or 1. `system.border_products(Y)` is
+the diagonal of X K Y' X', and `border_leverage` is that for Y = K. `cluster_bases` gives each
+cluster's dimension, and its basis vectors as rows.
 """
 
 import copy

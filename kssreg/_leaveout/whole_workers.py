@@ -9,6 +9,11 @@ Only N'ΣN, the variance of a worker's mean error, is then out of reach, and the
 
 is unbiased for all the rest of Σ_c, under any dependence within the cluster. This goes beyond KSS.
 
+This rule applies when clusters other than matches are left out, each cluster lies within one
+worker, at least one level is nested, and the workers are the effect that the solver eliminates. The
+usual case is one cluster for each worker. Matches have `StayerRule`, and clusters of several
+workers the base rule.
+
 A component's plug-in estimate is y'By. It needs N'ΣN only if N'BN is not zero, that is, if it
 multiplies a worker's effect by itself: var(worker) does, and cov(worker, firm) does not. Its bias
 correction is y'Le, for the residuals e = My and the block-diagonal L_c = (2I - Q) B_cc M_cc⁺.
@@ -17,7 +22,8 @@ M is the identity less the hat matrix, and M_cc⁺ the pseudo-inverse of its blo
 *rule* is a recipe for the estimate Σ̂; this one overrides that for clusters, which is the
 symmetric part of (Q y)_c u_c'. Of its `hat`, `left_out` is the clusters, `within` applies Q, and
 `inflation` is the blocks that take residuals to u. A `ClusterUnits` does arithmetic on diagonal
-blocks, which lie in one flat array.
+blocks, which lie in one flat array; its `inflate` multiplies by `inflation`. `outcome.leave_out` is
+u. `hat.includes_border` is a flag: whether the blocks cover the controls as well as the effects.
 """
 
 from collections.abc import Iterator

@@ -26,7 +26,7 @@ class BlockLayout(Frozen):
     Attributes
     ----------
     rank
-        (blocks,). The number of rows of each block, which may be zero.
+        (blocks,). The number of rows of each block, which may be zero. A block may be singular.
     is_diagonal
         Whether no block is larger than 1 x 1, so that the flat array is the diagonal.
     first

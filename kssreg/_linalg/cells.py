@@ -14,6 +14,11 @@ slopes. The first `solved` blocks go to the sparse solver, and are called *facto
 others and the `dense` columns are the controls. `extra` is any other sparse columns, and `root`
 the root weights. A `RowMatrix` is sparse columns beside dense ones. `spilled` returns the same
 array, on disk if it is large.
+
+A *cluster* is a group of rows that are left out together. `is_constant_within(a, b)` says that rows
+with the same b have the same a. `totals(codes, count, values, scale)` sums `values` times `scale`
+by code, and `look_up(table, codes, scale, out)` is `table[codes]` times `scale`, added to any
+`out`.
 """
 
 from collections.abc import Iterator
@@ -237,6 +242,7 @@ def cells_of_effects(regressors: Regressors, clusters: Array | None) -> Cells:
         codes = keys[0]
         for key in keys[1:] if clusters is None else [*keys[1:], clusters]:
             if not is_constant_within(key, codes):
+                # A code for each combination that occurs.
                 codes = spilled(pair_codes(codes, key))
     if codes.max() + 1 > _WORTHWHILE * regressors.n:
         return Cells(regressors.n)
@@ -248,9 +254,12 @@ def cells_of_controls(regressors: Regressors) -> Cells:
     """The rows that are equal in all other columns, if there are few such *profiles*."""
     blocks = regressors.blocks[regressors.solved :]
     most = min(_MOST_PROFILES, regressors.n // _LEAST_PROFILE_ROWS)
-    if any(block.anchor is not None for block in blocks):  # its columns vary with an effect
+    # A block with an `anchor` is solved with its slots less their means within each level of
+    # another block, such as the worker. Rows with equal controls then have unequal columns.
+    if any(block.anchor is not None for block in blocks):
         return Cells(regressors.n)
     columns = [slot for block in blocks for slot in block.slots if slot is not None]
+    # A code for each distinct row of these columns, or None if there are more than `most`.
     codes = few_distinct([*regressors.dense.T, *columns, *(b.codes for b in blocks)], most)
     return Cells(regressors.n) if codes is None else SharedCells.of(spilled(codes), regressors.root)
 

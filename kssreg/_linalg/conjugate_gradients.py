@@ -13,9 +13,16 @@ well-connected graph.
 
 An array of *lines* is thus (rows, lanes). In the compiled loops, `load(a, i, like)` is row i of
 `a`, all lanes at once, in the precision of `like`; `store` writes such a row; and
-`multiply_add(a, b, c)` is a b + c in each lane. R comes as a `LinkedMatrix`, which is `base` -
-`first`' `first` with its columns in the order `order`. `first` has a row for each worker whose
-part of R is *unformed*: applied, but never multiplied out.
+`multiply_add(a, b, c)` is a b + c in each lane.
+
+R comes as a `LinkedMatrix`: R = D - A'A, with the sparse fields `base` (D) and `first` (A), whose
+columns are permuted by `order`. A has a row for each worker whose part of R is *unformed*: applied,
+but never multiplied out. `@` works in R's own order, and `multiply(x, out)` on lines in `order`.
+
+An `Elimination` supplies R. Its `is_laplacian` says that the sparse columns are just two effects
+without slopes, and its `laplacians` list the columns of R's diagonal blocks that are scaled
+Laplacians. The diagonal of its `basis` scales each column to unit length; the first `n_eliminated`
+columns are the largest effect's, and the others are R's.
 """
 
 from dataclasses import dataclass, replace
@@ -139,7 +146,8 @@ class ConjugateGradients:
         is_connected = bool(elimination.is_laplacian and skipped.sum() == 1)
         solver = cls(schur, diagonal, [], scale, skipped, is_connected)
         signs = rademacher(np.random.default_rng(0), len(scale), 1)
-        # Bare signs show even one bottleneck, but may have no solution if columns are collinear.
+        # Random signs on the right show even one bottleneck, but may have no solution if columns
+        # are collinear. R times them always has one.
         right = signs * np.sqrt(diagonal.clip(0))[:, None] if is_connected else schur @ signs
         trial = solver._attempt(right, _TRIAL_TOLERANCE, _TRIAL_STEPS, float)
         if not trial.converged:

@@ -22,6 +22,12 @@ are the solved columns, and `root` is the root weights. A block `spans_constant`
 sum to a column of ones, and a *pinned* coefficient is zero by convention. `pattern.upper` and
 `pairs.upper` are the structures of two upper triangles on the remaining columns: the pattern's,
 and R's.
+
+A *cluster* is a group of rows that are left out together. `regressors.columns(b, 0)` is the
+positions of block b's slot 0, which is its intercept if it has one. `as_solved(b)` is that block
+with its pinned columns zeroed and, in some models, its slots centred within another block's levels.
+`regressors.bordered` counts the bordered blocks. A `LinkedMatrix` applies R without multiplying E'E
+out.
 """
 
 from functools import partial
@@ -147,6 +153,7 @@ class Elimination(Reduction):
 
         def compute_entries() -> tuple[Array, Array]:
             """Fill in the values of E. Returns the entries of F'F and the pivots' floor."""
+            # `outer(x, x)` is the entries of X'X, and `split` gives those of I, E and F'F.
             _, cross, remaining = pattern.split(pattern.outer(x, x))
             coupling.data = cross.copy()
             return remaining.copy(), self._pivot_floor(regressors, movers)
@@ -171,6 +178,7 @@ class Elimination(Reduction):
     @cached
     def schur(self) -> Array:
         """The entries of R on `pairs.upper`, for its factor."""
+        # The arguments are the parts of X'X: I, None for the coupling E itself, and F'F.
         return self.reduced_entries(self.identity, None, self.remaining_gram)
 
     @property
@@ -183,6 +191,7 @@ class Elimination(Reduction):
         """The diagonal of R, (remaining columns,)."""
         coupling = self.coupling
         removed = np.bincount(coupling.indices, coupling.data**2, coupling.shape[1])
+        # The diagonal comes first in each row of `upper`.
         return self.remaining_gram[self.pattern.upper.indptr[:-1]] - removed
 
     @property

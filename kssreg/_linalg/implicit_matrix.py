@@ -24,6 +24,12 @@ Cholesky factor can be nonzero. A *function*, or *contrast*, is a row of k weigh
 coefficients. In `system.elimination`, `reduce` takes D's entries to three parts, `expand` takes
 those and Z and Z dR Z to the entries of S₀⁻¹ D S₀⁻¹, and `schur` is R's entries. A `RowMatrix` is
 sparse columns beside dense ones, and a `LowRank` a sum of products u v'.
+
+dR as a `LinkedMatrix` serves for products by `@`, and need not be multiplied out. `system.factored`
+says that `system.solver` is R's `Cholesky`, whose `inverse()`, `square` and `sandwich(dR)` are Z, Z
+Z and Z dR Z at R's nonzeros. Those are the *pairs*, `elimination.pairs.upper`; `holds_pairs` says
+that the pattern has them all. `is_laplacian` means two effects without slopes. A graph of firms is
+*well connected* if no group of them hangs on a few movers.
 """
 
 from dataclasses import dataclass
@@ -201,7 +207,7 @@ class ImplicitMatrix:
         """The entries of the identity on the remaining columns."""
         upper = self.system.elimination.pairs.upper
         entries = np.zeros(upper.nnz)
-        entries[upper.indptr[:-1]] = 1
+        entries[upper.indptr[:-1]] = 1  # the diagonal comes first in each row
         return entries
 
     def _mix(self, trace_with_schur: float, trace_with_identity: float) -> Array:
@@ -347,6 +353,7 @@ class ImplicitMatrix:
         last = rows.indices[rows.indptr[filled + 1] - 1]
         ends_settle_it = (last < pattern.n_eliminated) | (counts[filled] <= 2)
         may_leave = np.zeros(len(counts), bool)
+        # `locate` is -1 for an entry that is off the pattern.
         may_leave[filled] = ~ends_settle_it | (pattern.locate(first, last) < 0)
         return may_leave
 

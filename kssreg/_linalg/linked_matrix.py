@@ -33,14 +33,14 @@ _unsigned = np.uint64  # spares an inner loop numba's test for negative indices
 
 @dataclass(frozen=True, eq=False)
 class LinkedMatrix:
-    """The r x r matrix base - (A'B + B'A) / 2. Make one with `of`, and multiply with `@`.
+    """The r x r matrix base - (A'B + B'A) / 2, for r firms. Make one with `of`; apply it by `@`.
 
     Attributes
     ----------
     base
         (r, r). D, with both triangles, less the part of any rows that were formed.
     first
-        (rows, r). The other rows of A.
+        (rows, r). The rows of A that were not formed.
     second
         (first.nnz,). The values of B on the structure of `first`.
     order

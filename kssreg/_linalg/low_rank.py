@@ -65,6 +65,7 @@ class LowRank:
         if not (self.terms and rows.data.any()):
             return product
         lengths = np.diff(rows.indptr)
+        # The place of each lone link, which is a row's only one; and the rows with several.
         lone, linking = rows.indptr[:-1][lengths == 1], np.flatnonzero(lengths > 1)
         product[lone] = rows.data[lone] * self._diagonal[rows.indices[lone]]
         for weight, u, v in self.terms:

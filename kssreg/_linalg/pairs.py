@@ -87,6 +87,7 @@ class Pairs(Frozen):
     @cached
     def pattern(self) -> Pattern:
         """`upper`, with the methods that read entries on it."""
+        # A `Pattern` can also describe the workers' own columns. Here it has none.
         return Pattern(m=1, cross=csr((0, self._size)), upper=self.upper)
 
     @cached
@@ -104,6 +105,7 @@ class Pairs(Frozen):
         upper = self.upper
         entries = np.empty(upper.nnz)
         _outer(self._leaders, upper.indptr, upper.indices, a, b, np.zeros(self._size), entries)
+        # The diagonal comes first in each row of `upper`.
         entries[upper.indptr[:-1]] = np.bincount(self._column, a * b, self._size)
         return entries
 

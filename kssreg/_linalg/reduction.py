@@ -18,9 +18,10 @@ them has k² pairs. Only the Cholesky factor needs those. Random projections app
 `LinkedMatrix`es and give Z and Z dR Z as `LowRank`s, in time that is linear in the pattern.
 
 `pattern.upper` and `pairs.upper` are the upper triangles, on the remaining columns, of the pattern
-and of all pairs. A `LinkedMatrix` is a matrix less (E'B + B'E) / 2, with the product left
-unformed, and a `LowRank` is a sum of products u v'. A *masked* product is computed only where its
-sparse factor is nonzero.
+and of all pairs. `LinkedMatrix.of(G, E, values)` is G - (E'B + B'E) / 2, where B has these values
+at E's nonzeros; the product is left unformed. A `LowRank` is a weighted sum of the symmetric parts
+of products u v'. A *masked* product is computed only where its sparse factor is nonzero.
+`pairs.outer(a, b)` is the entries of the symmetric part of a'b, for two sets of cross entries.
 """
 
 import numpy as np

@@ -38,7 +38,8 @@ class Anchor:
     """The means of a block's slots within each level of another block, the anchoring block.
 
     The solver works with the slots less these means, so that a trend in calendar years loses no
-    digits. The anchoring block's intercepts absorb the means, and the fit is unchanged.
+    digits. The anchoring block's intercepts absorb the means, and the fit is unchanged. For
+    example, a trend for each birth cohort is anchored by the workers, who each lie in one cohort.
 
     Attributes
     ----------
@@ -94,7 +95,7 @@ class Block:
 
     @property
     def spans_constant(self) -> bool:
-        """Whether the intercepts' columns sum to a column of ones, as none of them is pinned."""
+        """Whether the intercepts' columns sum to a column of ones: slot 0 has none pinned."""
         return self.has_intercept and (self.pinned is None or not self.pinned[:, 0].any())
 
     def take(self, rows: Array | slice) -> "Block":
@@ -273,7 +274,11 @@ class Regressors:
 
     @cached
     def offsets(self) -> list[int]:
-        """The first coefficient of each block, of `extra` and of `dense`; and last of all, k."""
+        """The first coefficient of each block, of `extra` and of `dense`; and last of all, k.
+
+        So it always ends in the start of `extra`, the start of `dense`, and k, even if those parts
+        are empty.
+        """
         sizes = [block.size for block in self.blocks]
         sizes += [0 if self.extra is None else self.extra.shape[1], self.dense.shape[1]]
         return [0, *np.cumsum(sizes).tolist()]
@@ -281,7 +286,7 @@ class Regressors:
     @property
     def extra_start(self) -> int:
         """The first coefficient of `extra`."""
-        return self.offsets[-3]
+        return self.offsets[-3]  # `offsets` ends in (extra_start, dense_start, width)
 
     @property
     def dense_start(self) -> int:
@@ -335,6 +340,7 @@ class Regressors:
             anchor = block.anchor
             if anchor is not None:
                 m = len(block.slots)
+                # Slot 0 is the anchoring block's intercept, which absorbed the means.
                 rows = np.repeat(self.columns(anchor.block, 0), m)
                 columns = (self.offsets[b] + anchor.owner[:, None] * m + np.arange(m)).ravel()
                 shift = csr((anchor.means.ravel(), (rows, columns)), (self.width, self.width))
@@ -381,6 +387,7 @@ class Regressors:
         for b, s in predictor.slots:
             block = self.blocks[b]
             slot = None if predictor.bare else block.slots[s]
+            # Add each row's coefficient, times its value of the slot, to `values`.
             look_up(coefficients[self.columns(b, s)], block.codes, slot, out=values)
         if predictor.ungrouped and self.extra is not None:
             values += self.extra @ coefficients[self.extra_start : self.dense_start]

@@ -12,6 +12,12 @@ memory. A *bottleneck* is a group of firms that few movers join to the others; m
 diagonal was preconditioner enough. Of the `Elimination`, `schur` is R's values, `floor` has a
 least pivot for each column, `is_laplacian` means two effects without slopes, and `has_many_busy`
 means that very many firms have many movers.
+
+`pairs.count` is the number of pairs, and `has_few_pairs` says that it is a small multiple of the
+*links*, the nonzeros of the workers-by-firms `coupling`. `product_size` is the entries that one
+product with R reads. `symbolic.upper` is R's upper triangle, and `is_finished` is False if the
+search for an order gave up early. `is_well_connected` is stricter than empty `laplacians`: the
+trial also found no small eigenvalue.
 """
 
 from kssreg._base.memory import has_room, require_memory

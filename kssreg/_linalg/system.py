@@ -23,11 +23,16 @@ of rows that are equal in them. Each part is a `Cells`, whose `to_rows` and `to_
 weighted vectors to and fro, and a matrix on those cells. `spilled` returns the same array, on disk
 if it is large.
 
-A *pinned* coefficient is zero by convention. A block's `anchor` holds the means that are taken off
-its slots before solving. Step 1 is skipped unless `regressors.eliminate`. `is_laplacian` says that
-the solved columns are just two blocks of intercepts. A `RowMatrix` is [sparse, dense], with k
-columns. A predictor's `ungrouped` says whether it includes the `extra` and dense columns. The
-`method` "exact" factors R; "auto" and "jla" (leverages by random projections) may iterate instead.
+A *pinned* coefficient is zero by convention. A block's `anchor`, if any, holds its slots' means
+within the levels of another block, which are taken off before solving. Step 1 is skipped unless
+`regressors.eliminate`. `is_laplacian` says that the solved columns are just two blocks of
+intercepts. A `RowMatrix` is [sparse, dense], with k columns. The `method` "exact" factors R; "auto"
+and "jla" (leverages by random projections) may iterate instead.
+
+Coefficients run block by block, then `extra`, then dense. `regressors.columns(b, s)` is the
+positions of block b's slot s; slot 0 is the intercept, if there is one. A *predictor* is a part of
+the fit: its `slots` are (block, slot) numbers, and the flag `ungrouped` adds the `extra` and dense
+columns. `regressors.everything` is the whole fit. `solver.skipped` marks R's collinear columns.
 """
 
 from collections.abc import Callable, Iterator
@@ -451,6 +456,7 @@ class System(Frozen):
             predictor, slots=tuple(s for s in predictor.slots if s not in solved.slots)
         )
         if others.slots or (others.ungrouped and regressors.dense.size):
+            # The `Cells` of the last part, which has the controls.
             profiles = self.x.parts[-1][0]
             rows = profiles.regressors_of(regressors).rows(others)
             if regressors.extra is not None:  # those columns are solved, and in the first part
@@ -487,6 +493,7 @@ class System(Frozen):
             largest = abs(regressors.extra).max(axis=0).toarray().ravel()
             scale[regressors.extra_start : self.n_solved] = 1 / np.where(largest > 0, largest, 1)
         if regressors.dense.size:
+            # One row for each profile.
             dense = self.x.parts[-1][0].pick(regressors.dense)
             largest = np.maximum(dense.max(axis=0), -dense.min(axis=0))
             scale[regressors.dense_start :] = 1 / np.where(largest > 0, largest, 1)

@@ -14,7 +14,8 @@ Draws come in *batches*, whose spread measures the simulation error. All units' 
 flat array of `layout.size` entries.
 
 A `BlockLayout` says where: `rank` is each block's number of rows, and `stacks()` groups the blocks
-by size. A *moment* here is a mean over draws, of a product of u and v.
+by size. A *moment* here is a mean over draws, of a product of u and v. `room` is such a flat array,
+and `draws` is the number of draws in all batches together.
 """
 
 from dataclasses import dataclass

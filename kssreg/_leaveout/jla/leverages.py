@@ -19,6 +19,12 @@ movers join to the others. A `Sketch` runs the draws r, and returns the *moments
 of v = M r and of u, the estimated part of P times r. A *task* is the batches that share one solve,
 with a draw in each *lane*, or right-hand side. `solved_units` is the units with their solved
 columns, and `system.elimination.x` is those columns, weighted, on all rows.
+
+The system comes pooled where that pays: one *row* may stand for several data rows that are equal
+in the solved columns. A `BlockLayout` has each block's size as `rank`, and `is_diagonal` if none
+exceeds 1 x 1. `elimination.coupling` is the eliminated-by-remaining part of X'X, and `links` has an
+entry for each eliminated level and remaining column that share a row. `system.factored` says that R
+has a Cholesky factor. `from_signs` and `from_normals` turn moments into blocks.
 """
 
 from dataclasses import dataclass
@@ -186,6 +192,7 @@ class JLALeverages(Frozen):
             return squares @ (np.arange(x.shape[1]) < pattern.n_eliminated)
         # The entries of a T that is the identity on the eliminated block, and zero elsewhere.
         entries = np.zeros(pattern.size)
+        # Entries start with the eliminated block's, which end at `cuts[0]`.
         entries[: pattern.cuts[0]] = self.system.elimination.identity.ravel()
         return units.solved_blocks(entries)
 
@@ -219,6 +226,7 @@ class JLALeverages(Frozen):
         least = estimates.least_eigenvalue
         border_traces = self._solved_units.sums(border_leverage)[self.estimated_units]
         needs_solve = (layout.rank > 0) & (border_traces >= _BORDER_SHARE * least)
+        # NaN marks a unit whose M_cc seems singular.
         singular = np.isnan(least)
         if singular.sum() <= _FEW_SINGULAR:
             needs_solve |= singular

@@ -21,6 +21,11 @@ all lanes at once, in the precision of `like`; `store` writes such a row; and
 units' blocks, and `layout.outer(a, b)` the blocks of the symmetric part of a b'. A *meat* is the
 middle of a sandwich Z D Z. A graph of firms is *well connected* if it has no *bottleneck*, a group
 of firms that few movers join to the others.
+
+A `LinkedMatrix` is a symmetric matrix on the remaining columns that is applied by `@`; its `order`
+has an entry for each column. `LowRank.of(u, v)` is the symmetric part of uv', kept as factors.
+`layout.owner` is the unit of each row of the blocks, `rank` is each block's size, and `is_diagonal`
+says that none exceeds 1 x 1.
 """
 
 from collections.abc import Iterator, Sequence

@@ -23,9 +23,10 @@ batches that run together, and `sketch` runs them. A *shift* is the change if on
 used. `system.cell_fit(b)` is X b on the rows of `jla`, each of which pools the data's rows that
 are equal in the sparse columns.
 
-JLA is the Johnson-Lindenstrauss approximation. A *sandwich* is S⁻¹ D S⁻¹ for a symmetric D. A
-`LinkedMatrix` H is a sparse matrix less (F'G + G'F) / 2, for sparse F and G; its `paired(u, v)` is
-u'Hv for each column. The *remainder* of A is a term of low rank, beside its part on the pattern. A
+JLA is the Johnson-Lindenstrauss approximation. A *sandwich* is S⁻¹ D S⁻¹ for a symmetric D.
+`LinkedMatrix.of(C, F, values)` is H = C - (F'G + G'F) / 2, for sparse C and F, where G has these
+values at F's nonzeros; its `paired(u, v)` is u'Hv for each column. A is the sum of a part on the
+pattern and a *remainder* of low rank, such as the product of means that centres a variance. A
 *stayer* is a worker with one firm, and a *mover* has several.
 """
 
@@ -139,12 +140,15 @@ class TraceBatches:
         exact_part = jla.sketch.exact_sandwich_part(on_sandwich)
         del on_sandwich
         zero = csr((len(self.u), len(self.u)))
+        # This is A_c' V_c + V_c' A_c, where A_c is `cross` and V_c is `covariance.cross`.
         on_inverse = LinkedMatrix.of(zero, elimination.on_cross(-2 * cross), covariance.cross)
         by_draw += on_inverse.paired(self.u, self.u)
         del on_inverse
+        # The number of draws in each batch.
         draws = jla.jla_settings.batches
         traces = np.bincount(np.repeat(np.arange(len(draws)), draws), by_draw) / draws
         # The part of the trace that needs no draws still has the leverages' noise.
+        # The estimate of Z.
         inverse, _ = covariance.estimates
         entries = elimination.expand(eliminated, cross, inverse, exact_part)
         del cross
@@ -153,6 +157,7 @@ class TraceBatches:
         traces += shifts.against(blocks)
         if shifts.imputed is not None:
             traces += [
+                # `eliminated` has a block for each worker, and [0, 0] is the intercept's.
                 dot(eliminated[:, 0, 0], shifts.imputed(shifts.leave_out(b)))
                 for b in range(len(traces))
             ]
@@ -274,6 +279,7 @@ def _shifted(covariance: ImplicitMatrix, shifts: BatchShifts, batch: int) -> Imp
     """V with the leverages of one batch alone."""
     eliminated, cross, remaining = covariance.system.elimination.reduce(shifts.entries(batch))
     if shifts.imputed is not None:
+        # `eliminated` has a block for each worker, and [0, 0] is the intercept's.
         eliminated[:, 0, 0] += shifts.imputed(shifts.leave_out(batch))
     return replace(
         covariance,

@@ -14,7 +14,9 @@ the largest run of columns that is stored as a full triangle, and the other colu
 The *selected inverse* is Z wherever the factor can be nonzero. A `Symbolic` is the factor's plan:
 `order` is the order of elimination; `first`, `width`, `height` and `offset` are each panel's first
 column, shape and start in the flat array; `cost` is in flops; and `layout` is the panels'
-structure, with the position in them of each entry of the pattern.
+structure, with the position in them of each entry of the pattern. `upper` is the pattern's upper
+triangle, as CSR. `dense_block` is a number of columns, and `dense_block_layout` lists them, with
+the starts of their panels. `nonzeros` counts the factor's entries under the diagonal.
 """
 
 from collections.abc import Callable
@@ -146,7 +148,7 @@ class Cholesky(Frozen):
         if self.symbolic.dense_block == len(self.skipped):
             return self._dense_square()
         identity = np.zeros(self.symbolic.upper.nnz)
-        identity[self.symbolic.upper.indptr[:-1]] = 1
+        identity[self.symbolic.upper.indptr[:-1]] = 1  # the diagonal comes first in each row
         return self.sandwich(identity)
 
     def _dense_square(self) -> Array:

@@ -22,6 +22,9 @@ U takes five sparse solves with the fringe, and `LANES` columns are solved at a 
 *Fill* is the entries that factoring adds, and the *selected inverse* is Z wherever the factor can
 be nonzero. `Steps` are a list of assignments x[i] = Σ_j a_ij x[j] on the rows of a work array,
 which `run_steps` carries out in order. `crossed_dots(u, y, i, j)` is u[i] @ y[j] + u[j] @ y[i].
+
+A `Symbolic` is the plan of R's factor: its `dense_block` is m, and its `upper` is the pattern's
+upper triangle. Costs are in flops at the speed of dgemm, the dense matrix product.
 """
 
 from functools import reduce

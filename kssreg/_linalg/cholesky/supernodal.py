@@ -54,9 +54,10 @@ def _exchange(
 ) -> None:
     """Update or read H, the symmetric r x r part of `data` on the rows below a panel.
 
-    With `push`, H -= x y'; otherwise x -= H y. Both x and y are r x depth, and come as (flat array,
-    offset). H is spread over later panels, so it is worked on one such target panel at a time.
-    `block` and `row_at` are scratch, for a target's part of H and for where its rows are in `data`.
+    If the flag `push` is 1, H -= x y'; if it is 0, x -= H y. Both x and y are r x depth, and come
+    as (flat array, offset). H is spread over later panels, so it is worked on one such target panel
+    at a time. `block` and `row_at` are scratch, for a target's part of H and for where its rows are
+    in `data`.
     """
     first, row_start, rows, offset, panel_of = structure
     x, x_start = x_and_start
@@ -80,6 +81,7 @@ def _exchange(
                 wanted = rows[base + a + i]
                 guess = at + wanted - rows[at]  # right at once where the rows have no gaps
                 if guess >= end or rows[guess] != wanted:
+                    # A binary search of the sorted `rows`, between those two places.
                     guess = search(rows, wanted, at, end - 1 if guess >= end else guess)
                 at = guess
                 row_at[i] = offset[target] + (at - start) * width - first_column
