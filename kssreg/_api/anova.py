@@ -136,6 +136,6 @@ class with_squares:
 
     def __pow__(self, power: int) -> Array:
         analysis = self._analysis_of(self._results)
-        with analysis.running():
+        with analysis.running():  # with the fit's progress bars, and its place on disk
             # These are squares already, so `effects**2` returns them as they are.
             return sequential_squares(analysis) ** (power // 2)

@@ -53,7 +53,7 @@ class EventStudy(ResultTable):
         For each two groups: the `gain` on moving up and the `loss` on moving down; their `sum`,
         its `se`, and the `pvalue` that it is zero. Both are net of the change for workers who do
         not move, and of half the `composition`: what the model predicts of their sum, as the moves
-        up and down join different firms.
+        up and down join different firms. Each is a change in the outcome, so a loss is negative.
     lost : Series
         The number of moves that are in no row, by the reason.
     """
@@ -113,8 +113,9 @@ def event_study(
 ) -> EventStudy:
     """Build the table of `KSSResults.event_study`.
 
-    A mover must spend `window` periods of the column `time` at each firm, and firms are ranked
-    into `groups` quantiles. If `adjusted`, the fitted controls are taken off the outcome.
+    `time` is a column's name, or has a value for each row. A mover must spend `window` of its
+    periods at each firm, and firms are ranked into `groups` quantiles. If `adjusted`, the fitted
+    controls are taken off the outcome.
     """
     estimation = analysis.estimation
     outcome = estimation.design.y

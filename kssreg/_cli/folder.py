@@ -10,7 +10,8 @@ is whole. Until it arrives, every move can be taken back: by this run, or by the
 is killed.
 
 `inputs` are the paths of the data that the run reads. `new_draft` and `remove_abandoned` delete a
-draft, this run's or a killed one's, after passing it to the function that they are given.
+draft, this run's or a killed one's, after passing it to the function that they are given. Their
+"folder" or "file" is what the draft will replace. `is_among` compares files, not their spellings.
 """
 
 import hashlib
@@ -89,7 +90,10 @@ def writing_to(out: PathLike) -> Iterator[None]:
 
 
 def write_index(folder: Path, contents: dict[str, Any]) -> None:
-    """Write the index, with `contents` and the names and checksums of the files in `folder`."""
+    """Write the index, with `contents` and the names and checksums of the files in `folder`.
+
+    `contents["versions"]` must have the key "kssreg", by which a later run knows the index as ours.
+    """
     names = sorted(path.name for path in folder.iterdir())
     checksums = {name: _checksum(folder / name) for name in names}
     index = contents | {"files": names, "checksums": checksums}

@@ -4,10 +4,11 @@ Each function gives `RestsOn`: the lines' labels, and for each line the groups o
 `needs`. `--min-cell` withholds a line if one of these groups has too few workers or firms. The
 labels None stand for the whole table.
 
-A function is named for the method of the results `res` whose table it serves. `RestsOn.groups`
-takes the labels, each line's groups, each row's group, and optionally those rows' positions in the
-sample. `RestsOn.every_group` makes each line need all groups. `Counted` gives the lines' numbers of
-workers or firms outright.
+`res` is the fit's results. `RestsOn.groups` takes the labels, each line's groups, each row's group,
+and optionally those rows' positions in the sample. `RestsOn.every_group` makes each line need all
+groups. `RestsOn.coefficients` has a line for each coefficient of a term, and a last one for the
+intercept; each needs the rows that it compares. `Counted` gives the lines' sizes outright: the
+lesser of their numbers of workers and of firms.
 
 An *effect* is a categorical term such as worker or firm, and the other terms are *controls*. A term
 is a product of *factors*; `spec` has their values, and `spans` each term's positions in `params`. A
@@ -69,7 +70,9 @@ def controls(res: KSSResults) -> list[RestsOn]:
 def hypothesis(res: KSSResults, keyword: str, text: str) -> Iterator[RestsOn]:
     """A test rests on all that the controls' coefficients which it names rest on.
 
-    With `keyword="restricted"`, `text` is a smaller formula, and names those that it leaves out.
+    `keyword` is the argument of `wald_test` or `explained` that took `text`. With "restricted",
+    `text` is a smaller formula, and names the terms that it leaves out. To name a whole term counts
+    only if the term has a single coefficient.
     """
     for part in controls(res):
         assert part.labels is not None
@@ -97,7 +100,9 @@ def regression(res: KSSResults, formula: str, has_outcome: bool = False) -> Iter
     """
     sample = _sample(res)
     text = formula if has_outcome else formula.rpartition("~")[2]
-    parsed = parse(text, sample.frame.names, 1 if has_outcome else None)
+    parsed = parse(text, sample.frame.names, 1 if has_outcome else None)  # the number of outcomes
+    # `without_computed` drops the terms that use what the fit computes, such as firm_effect. So the
+    # two empty dicts give the formula no names but the data's columns.
     rows, spec = complete_rows(sample, without_computed(parsed, sample.frame.names), {}, {})
     yield RestsOn.every_group(None, np.zeros(len(rows), np.intp), rows)
     for term in spec.terms:
@@ -142,7 +147,7 @@ def across(res: KSSResults, factor: str, index: pd.Index) -> RestsOn:
     analysis = analysis_of(res)
     design = analysis.estimation.design
     # `periods.effect` names the effect that varies by period, such as firm:year. `block.codes` has
-    # each row's level of it.
+    # each row's level of it. None asks for whichever effect has `factor`; "auto" is the method.
     periods = Periods.of(analysis.component_set, factor, None, "auto")
     level_of_row = design.family_of(design.effects[periods.effect]).block.codes
     is_present = periods.cells >= 0  # `cells` has the effect's levels, (periods, firms), or -1
@@ -170,7 +175,7 @@ def across(res: KSSResults, factor: str, index: pd.Index) -> RestsOn:
 def comparison(effects: EffectComparison) -> Counted:
     """Two groups that are fitted apart, and the levels that they have in common."""
     # `whole_size` is the lesser of a fit's numbers of workers and of firms. `effects.effects` has a
-    # row for each common level.
+    # row for each common level. The 1 is the counter's minimum size, which plays no part here.
     sizes = [UnitCounter.of(_sample(res), 1).whole_size() for res in effects.results.values()]
     return Counted(None, [min(len(effects.effects), *sizes)])
 

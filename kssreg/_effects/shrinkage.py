@@ -74,6 +74,7 @@ def shrink(estimation: Estimation, name: str, prior: str, scope: Mapping[str, An
     if effect.why_no_variance:
         return Shrinkage(effect.name, table, np.nan, coefficients, tuple(warnings), ())
 
+    # τ², its standard error, and its simulation error, which is 0 without random projections.
     variance, variance_se, variance_error = prior_variance(effect, mean)
     if variance > 0 and not effect.fit.is_perfect:
         columns, gamma, covariance = _posterior(
@@ -108,6 +109,7 @@ def smoothed_errors(estimation: Estimation, effect: Effect) -> ErrorModel:
     for members in (mover, ~mover):
         count = min(int(members.sum()) // _UNITS_PER_BIN, _MOST_BINS)
         bins[members] = quantile_bins(smallness[members], count, "top")
+    # "top" cuts the last bin finer. A `Grid` takes each unit's bin, and whether it has a mover.
     return ErrorModel(effect.fit, Grid(2 * bins + mover, mover))
 
 
@@ -154,6 +156,8 @@ def _posterior(
 def _remarks(effect: Effect, table: pd.DataFrame, variance_error: float) -> tuple[str, ...]:
     """What the table assumes of stayers, and what in it is simulated."""
     remarks = []
+    # `rule` estimates the error variances, and `imputes` under stayers="impute". `holds_a_level`
+    # marks the rows whose cluster has all the rows of some level of the effect.
     if effect.fit.rule.has_stayers and not effect.fit.rule.imputes and holds_a_level(effect).any():
         remarks.append(
             "If stayers' errors persist, the prior's variance is too large, the effects are shrunk "

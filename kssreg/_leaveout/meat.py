@@ -7,6 +7,10 @@ sparse ones that are factored, and its product with the *border* K, (k, p), whic
 others. The solved columns are stored once for each *cell*, a set of rows within a cluster, such as
 a match.
 
+For the covariance, the first pair is the outcome, net of the nested levels, and its leave-out
+residuals. K is such that S⁻¹ is the solved columns' own inverse plus KK'.
+`to_cells` gives each cell's weighted mean, times the root of the cell's weight.
+
 The sandwich is S⁻¹ Ω S⁻¹, with S = X'X. The *pattern* is where the solved columns' X'X can be
 nonzero, and *entries* are a matrix's values there, in a flat array; `pattern.outer(a, b, s)` gives
 those of the symmetric part of a' diag(s) b. `left_out` is the clusters: `members`, (clusters, n),

@@ -87,7 +87,7 @@ class Pairs(Frozen):
     @cached
     def pattern(self) -> Pattern:
         """`upper`, with the methods that read entries on it."""
-        # A `Pattern` can also describe the workers' own columns. Here it has none.
+        # A `Pattern` can also describe the workers' own columns, `m` for each. Here it has none.
         return Pattern(m=1, cross=csr((0, self._size)), upper=self.upper)
 
     @cached

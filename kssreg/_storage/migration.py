@@ -40,6 +40,8 @@ def _from_version_2(state: State) -> State:
         added = {"repeats": None, "source": None, "shares_cells": not state["settings"]["draws"]}
         state["problem"] = state["problem"] | added
     elif "collapsed" in state:
+        # A source's fit, with one record for each match; where its rows are, or None; and the meats
+        # of the controls' sandwich covariance, by `cov_type`.
         state["matches"] = {key: state.pop(key) for key in ("collapsed", "path", "middles")}
     elif "recipe_predictor" in state:
         recipe, slopes, effects = itemgetter("recipe", "coefficients", "effects")(
@@ -60,7 +62,7 @@ def _from_version_1(state: State) -> State:
     use_t_is_default = state["use_t"] == (state["cov_type"] == "nonrobust")
     problem = state["problem"]
     if problem:
-        problem = {**problem, "stayers": "rows"}
+        problem = {**problem, "stayers": "rows"}  # a stayer's rows are left out one at a time
         if problem["leave_out"] == "match":
             problem |= _matches_of_version_1(problem)
     return {

@@ -24,6 +24,9 @@ A `Hypothesis` holds its `rank`, and the `restricted` model's normal equations o
 B = XS⁻¹F'FS⁻¹X', where X is the regressors and S = X'X. A system's `residual` applies its M, and
 its `border` has a column for each such control. `fit.center` is a flag: whether y is taken less its
 mean. `hat.leave_out` applies each M_cc⁻¹, and `hat.jla` is None if the leverages are exact.
+
+F is whitened: FS⁻¹F' = I. Up to the rank `FEW`, B is always made of F. `units.inflate` multiplies
+by the blocks that `units.inverse_of_complement` gives, which are negative powers of I - blocks.
 """
 
 from dataclasses import dataclass
@@ -43,9 +46,8 @@ from kssreg._inference.variance.leave_three_out import ThreeOut
 from kssreg._leaveout.hat import Hat
 from kssreg.errors import KSSError
 
-_THREE_OUT_ROWS = (
-    300  # models with no effects get the leave-three-out variance up to here: it is n³
-)
+# Models with no effects get the leave-three-out variance up to here: it takes n³ steps.
+_THREE_OUT_ROWS = 300
 _NOISY_RANK = 5  # but not up to this rank, where its noise makes the test over-reject
 # With so many restrictions to a control, in a large sample, the controls' part in the clusters'
 # blocks is too small to matter to the variance. The estimate itself still has it.

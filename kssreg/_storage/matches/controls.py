@@ -54,7 +54,9 @@ _SINGULAR = 1e-12  # of a correlation matrix's largest eigenvalue; a smaller one
 class SavedControls(ByTerm):
     """Inference on the controls from their saved covariance.
 
-    `on_rows` gives the inference of a refit on the rows, for the tests that need those.
+    `on_rows` gives the inference of a refit on the rows, for the tests that need those. `facts`
+    has the fit's residual sum of squares (`ssr`) and degrees of freedom. In a test, `use_f` asks
+    for F in place of chi-squared. In `errors`, `what` names the estimates in a warning.
     """
 
     def __init__(
