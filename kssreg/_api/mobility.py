@@ -1,10 +1,11 @@
 """Two checks of a worker-firm model: outcomes around moves, and fits with fewer movers.
 
-A *mover* is a worker with several firms. Neither check is part of the KSS paper.
+A *mover* is a worker with several firms. Neither check is in Kline, Saggio and Sølvsten (KSS).
 
-- `EventStudy` is the check of Card, Heining and Kline. Firms are ranked into groups by pay, and
-  movers' mean outcomes are followed from their *origin* group to their *destination*. If worker
-  and firm effects add up, the gain from moving up mirrors the loss from moving down.
+- `EventStudy` is the check of Card, Heining and Kline. Firms are ranked into groups, from 1 for
+  the lowest, by the mean outcome of the worker's coworkers. Movers' mean outcomes are followed from
+  their *origin* group to their *destination*. If worker and firm effects add up, the gain from
+  moving up mirrors the loss from moving down.
 - `LimitedMobility` refits the model as movers are dropped. The bias of the plug-in (PI) estimates
   of the effects' variances grows, beside the homoscedastic (HO) and leave-out (KSS) corrections.
 
@@ -14,7 +15,8 @@ An `Estimation` is a finished fit. Its `main` is the least-squares fit behind it
 the table of *components* such as var(firm), whose `statistics` are the rows by name. A *moment* is
 a variance, covariance or correlation of the worker and firm effects. `predictors.controls` picks
 the other terms' part of the fitted values, and `averager.deviations` takes off the weighted mean. A
-*component set* finds one fit's components by name. A *stayer* has one firm.
+*component set* finds one fit's components by name. A *stayer* has one firm. An `Analysis` holds the
+computations behind `KSSResults`, among them its `estimation`.
 """
 
 from collections.abc import Sequence
@@ -210,7 +212,7 @@ def limited_mobility(
 ) -> LimitedMobility:
     """Build the table of `KSSResults.limited_mobility`, with a refit for each share in `dropped`.
 
-    `seed` fixes the order in which movers go. `se` adds intervals at the level `alpha`.
+    `seed` fixes the order in which movers go. `se` adds intervals with coverage 1 - `alpha`.
     """
     require_count("seed", seed, 0)
     shares = sorted(set(np.ravel(dropped).tolist()))

@@ -102,7 +102,7 @@ class Sensitivity(ResultTable):
 
 
 def sensitivity(estimation: Estimation, se: bool, alpha: float) -> Sensitivity:
-    """Build the table of `KSSResults.sensitivity`. `se` adds intervals at the level `alpha`."""
+    """Build the table of `KSSResults.sensitivity`. `se` adds intervals of coverage 1 - `alpha`."""
     require_alpha(alpha)
     design = estimation.design
     # A decomposition starts with the variances of its m effects, and a covariance and a

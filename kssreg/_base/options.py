@@ -48,4 +48,4 @@ Progress = bool | Literal["auto"]
 
 # Names that the formula of a prior for shrunken effects may use beside the data's columns.
 NOBS = "nobs"  # the number of rows of the row's level
-STAYERS_PAY = "stayers_pay"  # the mean pay of the level's stayers
+STAYERS_PAY = "stayers_pay"  # the mean outcome, net of controls, of the firm's one-firm workers

@@ -5,6 +5,9 @@ column `names` are used here. A `Parsed` formula has `outcomes` and `terms`. A t
 *factors*, each a text: a column's name if it is in the formula's `names`, and otherwise a Python
 expression. The last argument of `parse` is how many outcomes to expect, or None if the formula need
 have none.
+
+An *effect* is a categorical term such as firm, and a *level* is one of its values. --prior is the
+formula for the mean towards which an effect is shrunk; --second-stage regresses on fitted effects.
 """
 
 import argparse
@@ -42,7 +45,10 @@ def has_several_outcomes(formula: str) -> bool:
 
 
 def words_in(options: argparse.Namespace) -> Words:
-    """All that could be the name of a column, in the formula and in the options."""
+    """All that could be the name of a column, in the formula and in the options.
+
+    The reader finds a file's header by these words, before any column's name is known.
+    """
     expressions = [options.subset or "", *_further_formulas(options)]
     expressions += [options.prior, *options.second_stage]
     names = [*_named_columns(options), options.leave_out]
@@ -63,7 +69,8 @@ def without_computed(parsed: Parsed, columns: list[str]) -> Parsed:
 
     def is_computed(factor: str) -> bool:
         words = set(re.findall(r"\w+", factor)) - set(columns)
-        # NOBS and STAYERS_PAY name a level's number of rows, and its stayers' pay.
+        # NOBS names a level's number of rows. STAYERS_PAY names the mean outcome, net of controls,
+        # of a firm's stayers: the workers who have no other firm.
         return any(word in (NOBS, STAYERS_PAY) or word.endswith("_effect") for word in words)
 
     return replace(parsed, terms=[t for t in parsed.terms if not any(map(is_computed, t.factors))])

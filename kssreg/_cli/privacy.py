@@ -10,11 +10,12 @@ of a column, and the *main effects* are worker and firm. A section has its print
 in `summary`, and its lines in the DataFrame `numbers`. Its `support` says what lines rest on, in
 parts (`RestsOn` or `Counted`) whose `labels` name the lines, or are None for the whole table. It
 `is_exempt` if the user asked for small groups. `blanked`, if it has one, makes the section with NaN
-in the withheld lines.
+in the withheld lines. Its `figures` map each figure's name to the function that draws it.
 
 A `TextTable` has its rows of text cells in `body`, each with its label first. Its own `labels` are
 the positions of the columns that hold labels. `mentions.first` gives the position in a text of the
-first small level, or None.
+first small level, or None; `is_note` adds the wordings of notes, such as "firm = 7". A label has
+its level in brackets, as in C(firm)[T.7].
 """
 
 from collections.abc import Iterable
@@ -54,8 +55,13 @@ class Privacy:
 
     @classmethod
     def of(cls, sample: Sample, minimum: int, outcomes: Iterable[str]) -> "Privacy":
-        """The rule for a fit's sample. `outcomes` names the run's outcomes, if it has several."""
+        """The rule for a fit's sample, where `minimum` is `--min-cell`.
+
+        `outcomes` names the run's outcomes, if it has several, so that hours in var(firm[hours])
+        is not taken for a level.
+        """
         counter = UnitCounter.of(sample, minimum)
+        # `whole_size` is the lesser of the sample's numbers of workers and of firms.
         return cls(counter, Mentions(sample, counter, outcomes), counter.whole_size() < minimum)
 
     def names_small_level(self, text: str) -> bool:

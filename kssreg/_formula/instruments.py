@@ -33,7 +33,7 @@ class InstrumentTerms:
     Attributes
     ----------
     treatment : str
-        The treatment's key among the variables. It is in no term, but is pruned with the others.
+        The treatment's key among the variables. It is in no term, but drops rows with the others.
     controls, instruments : tuple of Term
         Any intercept is a control, and so is a term that was listed as both.
     remarks : tuple of str

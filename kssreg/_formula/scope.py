@@ -1,7 +1,8 @@
 """The user's variables and functions that a formula names, captured when it is given.
 
 In "y ~ f(x) + bs(age, knots=knots)", f and knots come from the code that called the package. A
-model keeps them as its *scope*, to evaluate the formula again on pruned rows and in `predict`.
+model keeps them as its *scope*, to evaluate the formula again in `predict`, and on the rows that
+remain once those that cannot be left out are dropped.
 """
 
 import copy
@@ -27,7 +28,7 @@ class Scope(Frozen, Mapping[str, Any]):
     """A read-only mapping from names to the user's values.
 
     Each value is pickled apart, by cloudpickle, so that modules and lambdas survive and a value
-    that cannot be pickled costs only itself.
+    that cannot be pickled costs only itself. `Frozen` lets each attribute be set only once.
     """
 
     def __init__(self, values: Mapping[str, Any]) -> None:

@@ -7,7 +7,8 @@ the user's variables and functions that the formula names.
 
 A `Frame` is the data, and its `aligned` turns a column's name or an array into a Series on its
 rows. `encode` gives a column's sorted distinct values, its *levels*, and each row's position among
-them, its *code*, which is -1 if missing.
+them, its *code*, which is -1 if missing. `as_numbers` gives a column as floats, or None if it does
+not hold numbers.
 """
 
 from collections.abc import Callable, Mapping

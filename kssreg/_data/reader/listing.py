@@ -6,7 +6,7 @@ files' names, and without what starts with "_" or ".". A folder named like year=
 
 A *pattern* is a path with wildcards. A *marker* is a file without rows that a program leaves beside
 the data, such as _SUCCESS. Files that kssreg itself wrote are left out too, unless a pattern
-matches nothing else. `stated_format` is the format that the caller gave, if any.
+matches nothing else. `stated_format` is the format that the caller gave, such as "csv", if any.
 """
 
 import glob

@@ -9,6 +9,9 @@ The base class `Labelled` supplies `labels`, the names of params; `values` and `
 estimates and standard errors of functions; and `wald_test`. `Coefficients` computes them from an
 `estimation` and its `covariance`. A term's `factors` are its variables, and the intercept has none.
 `method` chooses the Wald test or the leave-out test of many restrictions.
+
+The method `self.functions(weights)` gives `functions` and `identified` for `weights` @ params. An
+estimation's `system` is its normal equations, and `spans_constant` if it fits a constant exactly.
 """
 
 from abc import abstractmethod

@@ -5,8 +5,9 @@ from different tables, so rows are matched by their *ids*: the worker, and then 
 
 A *cluster* is a group of rows whose errors may be correlated. A sample's `data.leave_out` names the
 kind: "observation" for none, "match" for a worker's rows at one firm, "worker", or else a column of
-the user's, which is then its `cluster_column`. `roles.effects` are the model's categorical terms,
-worker first, and a term's *factors* are its variables.
+the user's, whose values are then its `cluster_column`, a `Categorical` (otherwise None).
+`roles.effects` are the model's categorical terms, worker first, and a term's *factors* are its
+variables. An `Estimation` is a finished fit, and its `sample` the rows that it kept.
 
 A `Categorical` has each row's integer `codes`. `a.codes_of(b)` gives b's rows in a's codes, with -1
 for a value that a lacks. `design.y` is the outcome.
@@ -25,6 +26,7 @@ def share_errors(first: Estimation, second: Estimation) -> bool:
     """Whether the two samples have a row in common, or a cluster if either leaves out clusters.
 
     Rows are the same if their worker and firm are, and their index label or their outcome too.
+    If both fits have a column of clusters, only those two columns' values are compared.
     """
     a, b = first.sample, second.sample
     if a.cluster_column and b.cluster_column:

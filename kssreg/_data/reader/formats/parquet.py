@@ -1,9 +1,10 @@
 """A Parquet file. Its values keep their types: text stays text, and a time keeps its zone.
 
 As for every `File`, `names` lists the columns, with "" for one to ignore, and `detected` has
-phrases for the user. `batches` yields, for each run of rows, a `Piece` of each column at
-`positions`: an Arrow array with the file's `label`. Only formats without types need `as_text` and
-`log`.
+phrases that tell the user how it is read. `label` is what messages call the file. `batches` yields,
+for each run of rows, a `Piece` of each column at `positions` in `names`: an Arrow array with that
+label. Only formats without types need `as_text`, the positions of the columns that must stay text,
+and `log`, which gathers what the user is told of the reading.
 """
 
 import re
