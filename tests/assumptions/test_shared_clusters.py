@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import kssreg
 from benchmarks import assumptions
 from kssreg import compare_effects
 from kssreg._inference.comparisons import shared_noise
@@ -66,3 +67,12 @@ def test_any_container_and_frequency_weights(data, tmp_path):
             MODEL, source, weights=weights, freq_weights="copies", method="qr", **options
         )
         assert_allclose([*both.corr, both.test.pvalue], [*expected.corr, expected.test.pvalue])
+
+
+def test_fits_of_the_same_rows_under_other_clusters_are_not_independent(data):
+    data = data.assign(team=data.worker % 60, crew="c" + (data.worker % 50).astype(str))
+    fits = {
+        name: kssreg.KSSModel.from_formula("y ~ 1 | worker + firm", data, leave_out=name).fit()
+        for name in ("team", "crew")
+    }
+    assert "in common" in " ".join(kssreg.compare(fits).difference("var(firm)").notes)

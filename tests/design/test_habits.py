@@ -120,6 +120,8 @@ def test_what_may_not_be_meant_warns_and_is_noted(data, formula, message):
         ("y ~ ib2001.year", r"Treatment\(2001\)"),
         ("y ~ c.x#c.x", r"C\(a\):C\(b\)"),
         ("y ~ L.x", r"lag\(x, time=year\)"),
+        ("y ~ F2.x", r"lag\(x, -2, time=year\)"),
+        ("y ~ l(x, 2)", r"lag\(x, 2, time=year\)"),
         ("y ~ l(x, 1)", r"lag\(x, time=year\)"),
         ("y ~ as.factor(year)", r"Write C\(year\)"),
         ("y ~ i(year, older, ref=2001)", r"C\(year, Treatment\(2001\)\):older"),

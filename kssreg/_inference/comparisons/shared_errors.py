@@ -26,11 +26,13 @@ def share_errors(first: Estimation, second: Estimation) -> bool:
     """Whether the two samples have a row in common, or a cluster if either leaves out clusters.
 
     Rows are the same if their worker and firm are, and their index label or their outcome too.
-    If both fits have a column of clusters, only those two columns' values are compared.
+    If both fits have the same column of clusters, only its values are compared.
     """
     a, b = first.sample, second.sample
     if a.cluster_column and b.cluster_column:
-        return _have_common_row([a.cluster_column], [b.cluster_column])
+        share_cluster = _have_common_row([a.cluster_column], [b.cluster_column])
+        if share_cluster or a.cluster_column.name == b.cluster_column.name:
+            return share_cluster
     kinds = {a.data.leave_out, b.data.leave_out}
     worker_suffices = a.cluster_column or b.cluster_column or "worker" in kinds
     ids_a, ids_b = _ids(a), _ids(b)
