@@ -13,6 +13,11 @@ most interest, usually "var(firm)". The *controls* are the terms that are not ef
 controls="partial" they are *partialled*: fitted first, taken off y, and treated as known. A
 *component set* finds one fit's moments by name. A `Problem` is an outcome's rows after *pruning*,
 which drops those that cannot be left out. A `spec` is a formula's terms with their values.
+
+`analysis_of` gives the computations behind a result. `running` sets the progress bars, the executor
+and the `spill`, where long columns wait on disk. A `scope` has the caller's variables that the
+formula names. A `presentation` says whether the data was a path or a lazy frame, and which rows had
+no frequency weight. An estimate's `reasons` are its notes for the user.
 """
 
 import inspect

@@ -11,7 +11,8 @@ repeated with more of both until its simulation error is negligible.
 A *factored design* is the sample, its regressors X, and their normal equations (a `System`), ready
 for solves. The *rule* makes the errors' covariance from the outcome and its leave-out residuals. A
 *match* is the rows of one worker at one firm; a *mover* has several, and a *stayer* one. The draws
-come in *batches*, whose spread is the simulation error. `decomposition.total[0]` is var(y).
+come in *batches*, whose spread is the simulation error. `decomposition.total[0]` is var(y); the
+first axis of a decomposition's arrays is for groups of rows, and here all rows are one group.
 
 `options.center` is a flag: whether the rule takes y less its mean. `system.factored` is also a
 flag: whether solves use a Cholesky factor, and not iterations. A hat's `draws` is None if it is
@@ -141,7 +142,10 @@ class Estimation:
 
     @cached
     def residual(self) -> Array:
-        """The whole design's weighted residuals, (n,). Unlike `joint`, they need no leverages."""
+        """The whole design's residuals, each times the root of its weight, (n,).
+
+        Unlike `joint`, they need no leverages.
+        """
         if self.main.system is self.system:
             return self.main.residual
         return self.system.fit(self.system.regressors.weigh(self.design.y))[1]
@@ -168,7 +172,10 @@ class Estimation:
 
     @cached
     def hat_by_rows(self) -> Hat:
-        """The hat that leaves out movers' matches whole, but stayers' rows one at a time."""
+        """The hat that leaves out movers' matches whole, but stayers' rows one at a time.
+
+        It serves tests of stayers' effects, which leaving out a whole match would not identify.
+        """
         clusters, is_mover = self.sample.clusters, self.sample.is_mover
         assert clusters is not None and is_mover is not None
         left_out = LeaveOutClusters.of(self.system, stayers_apart(clusters, is_mover))
@@ -244,8 +251,9 @@ def _estimate_once(factored: FactoredDesign, options: FitOptions) -> Estimation:
 def _fit_beside_derivative(hat: Hat, make_fit: Callable[[], Fit]) -> Fit:
     """`make_fit()`, in a second thread if this one has a costly derivative to compute meanwhile.
 
-    With two effects and a large factor, the exact moments over all rows share one derivative of
-    the factored matrix's inverse, `solver.square`, which does not depend on the outcome.
+    Z is the inverse of the factored matrix R. Exact traces need products Z D Z, each found as minus
+    the *derivative* of Z as R moves along D. With two effects and a large factor, all variances and
+    covariances over all rows share Z Z, `solver.square`, which does not depend on the outcome.
     """
     solver = hat.system.solver
     if hat.draws or not (isinstance(solver, Cholesky) and hat.inverse.shares_derivative):

@@ -2,8 +2,8 @@
 
 Saved checksums are made of these hashes, so they must never change.
 
-They serve to rank text ids, and to tell whether a file's rows have changed since a fit. A
-`compiled` function, or *kernel*, is compiled by numba.
+They serve to find equal text ids, so that only the distinct texts need sorting, and to tell whether
+a file's rows have changed since a fit. A `compiled` function, or *kernel*, is compiled by numba.
 """
 
 import numpy as np
@@ -31,7 +31,7 @@ def hash_values(values: pa.Array) -> Array:
     else:
         starts = np.arange(rows.start, rows.stop, dtype=np.int64) * (values.type.bit_width // 8)
     content = np.frombuffer(values.buffers()[-1] or b"", np.uint8)
-    content.flags.writeable = False  # so that one compiled kernel serves mapped files too
+    content.flags.writeable = False  # so that one compiled kernel serves memory-mapped files
     hashes = np.empty(len(values), np.uint64)
     _hash_each(content, starts, hashes)
     return hashes

@@ -1,8 +1,10 @@
 """The prior of an effect: its J levels are independent, with the mean Wγ and the variance τ².
 
-W has a constant and the level's observables, and γ is left to the posterior. With R the projection
-off W's q columns, τ² is the leave-out estimate of ψ'Rψ / (J - q) for the effects ψ (KSS, equation
-1). Each level counts once in it, whatever its size.
+`shrinkage.py` draws the estimated effects towards this prior, and estimates γ as it does so.
+
+W has a constant and the level's *observables*: its means of the columns of the user's formula. With
+R the projection off W's q columns, τ² is the leave-out estimate of ψ'Rψ / (J - q) for the effects ψ
+(KSS, equation 1). Each level counts once in it, whatever its size.
 
 A *stayer* is a worker with one firm. Stayers' errors do not enter the estimated firm effects, so
 their mean pay is further evidence on a firm.

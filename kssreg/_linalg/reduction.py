@@ -1,7 +1,10 @@
-"""Block elimination applied to any symmetric matrix D, and the way back to S₀⁻¹ D S₀⁻¹.
+"""Block elimination applied to a symmetric matrix D, and the way back to S₀⁻¹ D S₀⁻¹.
+
+D is zero wherever S₀ must be. It is, for example, the middle of a sandwich covariance, X'ΣX.
 
 The sparse columns of the design are the *eliminated block*, which is its largest categorical term
-(m orthonormal columns for each level), and the *remaining columns* F. Their X'X is
+(m orthonormal columns for each level, for its intercept and slopes), and the *remaining columns* F.
+Dense columns and small blocks of controls are added later, by `System`. Without them, X'X is
 
     S₀ = [[I, E], [E', F'F]],    so that    S₀⁻¹ = T diag(I, Z) T'    with    T = [[I, -E], [0, I]].
 

@@ -2,7 +2,8 @@
 
 The nodes are firms, and a *link* joins two firms that share a worker. A *bottleneck* is a split of
 the firms into two large *sides* with few links across. The gap between the two sides' effects is
-then weakly identified, and shows as the leading eigenvector of the variance of the firm effects.
+then weakly identified, and shows as the leading eigenvector of S⁻¹A, where S = X'X and β'Aβ is the
+variance of the firm effects.
 
 Throughout, `edges` has the two firms of each link, of shape (links, 2), and `sizes` has each firm's
 number of rows.

@@ -1,7 +1,7 @@
 """Tell a source, which is a table that is not in memory, from a data frame.
 
 A source is a path, the `DataFiles` that `kssreg.read` returns, or a lazy table of Dask, Polars or
-DuckDB.
+DuckDB. A `Source` reads any of them alike: it gives the columns' names, and their rows in batches.
 """
 
 import os

@@ -22,9 +22,9 @@ class Header(NamedTuple):
     matches : int
         How many of the caller's words it has; -1 if all rows are empty.
     width : int
-        Its number of cells that are not empty, up to that of the usual row.
+        Its number of cells that are not empty, up to the commonest such number among the rows.
     row : int
-        Its position among the rows.
+        Its position among the rows, from 0.
     """
 
     matches: int
@@ -33,7 +33,7 @@ class Header(NamedTuple):
 
 
 def folded(name: str) -> str:
-    """A name without case, spaces, punctuation between words, or invisible characters."""
+    """A name without case, spaces, quotes, the marks _ - #, or zero-width spaces."""
     text = unicodedata.normalize("NFKC", name).casefold()
     return re.sub(r"[\s_\-\"'#\u200b\ufeff]", "", text)
 
@@ -41,7 +41,10 @@ def folded(name: str) -> str:
 def find_header(
     rows: Sequence[Sequence[str]], words: Collection[str], stated: int | None
 ) -> Header:
-    """The first row with the most of the `words`, or the row that is `stated`, counted from 1."""
+    """The row with the most of the `words`, or the row that is `stated`, counted from 1.
+
+    Ties go to the greater `Header.width`, and then to the earlier row.
+    """
     widths = [sum(bool(cell.strip()) for cell in row) for row in rows]
     if not any(widths):
         return Header(-1, 0, 0)
