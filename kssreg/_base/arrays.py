@@ -130,3 +130,9 @@ def without_rounding(matrix: Sparse) -> Sparse:
     matrix.data[np.abs(matrix.data) < _ROUNDING] = 0
     matrix.eliminate_zeros()
     return matrix
+
+
+def positive_part(matrix: Array) -> Array:
+    """A small symmetric matrix with its negative eigenvalues set to zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, 0)) @ vectors.T

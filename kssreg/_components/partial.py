@@ -41,7 +41,7 @@ def partial_out(design: Design, system: System, method: Method) -> tuple[NamedPr
     coefficients = system.basis @ system.fit(regressors.weigh(design.y))[0]
     # With center=False the level of y matters: as in statsmodels, the controls are zero
     # where the covariates are zero and each category is at its first level.
-    first_dense = regressors.offsets[-2]  # the dense columns come last
+    first_dense = regressors.dense_start
     origin = -design.means @ design.transform @ coefficients[first_dense:]
     origin += sum(
         coefficients[regressors.offsets[block]]

@@ -244,6 +244,6 @@ class Design:
         effect_slots = {predictor.slots[0] for predictor in self.effects.values()}
         slots = tuple(slot for slot in self.regressors.everything.slots if slot not in effect_slots)
         # The ungrouped columns, which follow the blocks, are the caller's sparse and the dense.
-        end_of_blocks = self.regressors.offsets[-3]  # the number of columns in all the blocks
+        end_of_blocks = self.regressors.extra_start  # the number of columns in all the blocks
         has_ungrouped = self.regressors.width > end_of_blocks
         return LinearPredictor(slots, has_ungrouped) if slots or has_ungrouped else None

@@ -126,7 +126,7 @@ def lay_out(
                 regressors=system.regressors,
                 references=references,
             )
-            first_dense = regressors.offsets[-2]  # the position in X of the first dense column
+            first_dense = regressors.dense_start
             # The dense columns come last. Those that are not `live` are collinear with others.
             spanned = np.flatnonzero(~system.live[first_dense:])
             # One stays if dropping it would silently decide how an effect and controls split.

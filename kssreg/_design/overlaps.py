@@ -19,7 +19,7 @@ the normal equations, whose `basis` takes the solver's coefficients to the desig
 A *slot* is an intercept, or the product of numeric columns that a slope multiplies. `slot_values`
 gives it by row, or None for all ones. `regressors.values(predictor, coefficients)` is that part of
 each row's fitted value, `regressors.weigh` multiplies rows by the root weights, and
-`regressors.offsets[-2]` is the position of the first dense coefficient. `roles.dropped` are the
+`regressors.dense_start` is the position of the first dense coefficient. `roles.dropped` are the
 terms that are out of the model.
 """
 
@@ -53,7 +53,7 @@ def _moved_terms(design: Design, change: Array, threshold: float) -> tuple[list[
             for s, term in enumerate(family.terms):
                 if moves(LinearPredictor(((b, s),))):
                     controls.append(term)
-    first_dense = regressors.offsets[-2]
+    first_dense = regressors.dense_start
     raw_coefficients = design.transform @ change[first_dense:]
     for column, coefficient in zip(design.columns, raw_coefficients, strict=True):
         values = slot_values(design.spec, column.slot) if coefficient else None
@@ -79,7 +79,7 @@ def stays_unidentified(design: Design, system: System, column: int) -> bool:
     values = regressors.dense[:, column]
     # The column less its own fit on the other columns is zero, which gives a null vector.
     null_vector = -(system.basis @ system.coefficients(regressors.weigh(values)))
-    first_dense = regressors.offsets[-2]
+    first_dense = regressors.dense_start
     null_vector[first_dense + column] += 1
     effects, controls = _moved_terms(design, null_vector, _NEGLIGIBLE_CHANGE * np.ptp(values))
     return _is_joint(effects, controls)

@@ -198,7 +198,7 @@ class Parameters(Frozen):
         centring those columns adds. There are k + 1 columns."""
         design = self.design
         on_dense = np.vstack([design.transform, -design.means @ design.transform])
-        first_dense = design.regressors.offsets[-2]  # the number of columns before the dense ones
+        first_dense = design.regressors.dense_start
         on_sparse = csr((len(on_dense), first_dense))
         missing = csr((len(on_dense), 1))
         return csr(sparse.hstack([on_sparse, csr(on_dense), missing], format="csr"))

@@ -34,7 +34,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from kssreg._base.arrays import EPS, Array, Sparse, rademacher, row_dots
+from kssreg._base.arrays import EPS, Array, Sparse, positive_part, rademacher, row_dots
 from kssreg._base.groups import look_up
 from kssreg._base.parallel import together
 from kssreg._effects.row_groups import RowGroups
@@ -139,8 +139,7 @@ def _positive(matrix: Array) -> Array:
     """A symmetric matrix without its negative eigenvalues, in units in which its diagonal is ±1."""
     sizes = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.outer(sizes, sizes)
-    values, vectors = np.linalg.eigh(matrix / np.where(scale > 0, scale, 1))
-    return scale * ((vectors * np.maximum(values, 0)) @ vectors.T)
+    return scale * positive_part(matrix / np.where(scale > 0, scale, 1))
 
 
 def _own_term(equations: Equations, residual: Array, clusters: RowGroups) -> Array:

@@ -130,8 +130,7 @@ class Covariance(Frozen):
         sizes = abs(functions)
         # The natural size of each coefficient, so that the units of the regressors do not matter.
         scale = self.system.scale.copy()
-        # The dense columns come last, and `offsets[-2]` is the first of them.
-        scale[self.system.regressors.offsets[-2] :] = 0  # the dense columns, which are not levels
+        scale[self.system.regressors.dense_start :] = 0  # the dense columns, which are not levels
         return sizes @ (scale * is_nested) > _NESTED_SHARE * (sizes @ scale)
 
     def too_many(self, count: int) -> bool:

@@ -29,7 +29,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kssreg._base.arrays import Array, dot
+from kssreg._base.arrays import Array, dot, positive_part
 from kssreg._design.fit_options import FitOptions
 from kssreg._instruments.first_stage import FirstStage, Residuals, centred
 from kssreg._instruments.problem import InstrumentProblem
@@ -201,7 +201,7 @@ def _noise_per_instrument(stage: FirstStage, *variables: Residuals) -> Array:
     own_parts = map(stage.own_part, variables)
     products = np.array([[dot(v.on_all, part) for v in variables] for part in own_parts])
     # Under clusters or random projections, the products need not be a covariance exactly.
-    return _clipped((products + products.T) / (2 * stage.rank))
+    return positive_part((products + products.T) / (2 * stage.rank))
 
 
 def _squared_scores(stage: FirstStage, u: Residuals, d: Residuals) -> Array:
@@ -223,16 +223,10 @@ def _robust_covariance(squares: Array, products: Array, n_instruments: int) -> A
     # At unit diagonal, so that the units of Y and D do not decide what is clipped.
     root = np.sqrt(np.maximum(np.diag(squares), np.finfo(float).tiny))
     scale = np.outer(root, root)
-    linear = scale * _clipped((squares - 2 * n_instruments * products) / scale)
+    linear = scale * positive_part((squares - 2 * n_instruments * products) / scale)
     return linear + (n_instruments + 1) * products
 
 
 def _product_covariance(noise: Array) -> Array:
     """What one instrument adds to the covariance of z'u and z'D, from its `noise` in u and D."""
     return noise[1, 1] * noise + np.outer(noise[1], noise[1])
-
-
-def _clipped(matrix: Array) -> Array:
-    """The nearest positive semi-definite matrix to a symmetric one."""
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 0)) @ vectors.T

@@ -24,7 +24,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kssreg._base.arrays import Array, column_blocks, rademacher
+from kssreg._base.arrays import Array, column_blocks, positive_part, rademacher
 from kssreg._base.memory import require_memory
 from kssreg._components.fit import Fit
 from kssreg._inference.intervals.weak_identification import conditional_variance
@@ -128,8 +128,7 @@ def less_noise(linear: Array, noise: Array, sizes: Array) -> Array:
     `sizes` has a typical size for each estimate, so that their units do not matter.
     """
     scale = np.outer(sizes, sizes)
-    values, vectors = np.linalg.eigh((linear - 2 * noise) / scale)
-    return noise + scale * ((vectors * np.maximum(values, 0)) @ vectors.T)
+    return noise + scale * positive_part((linear - 2 * noise) / scale)
 
 
 def _kurtosis_term(fit: Fit, of_total: float, row_variances: Array) -> float:
